@@ -1,0 +1,57 @@
+"""Anything array-like to a floating-point tensor, without losing precision."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_float_tensor(values: Any, name: str) -> Tensor:
+    """float32 where that holds every value exactly, else float64. May share memory."""
+    if not isinstance(values, Tensor):
+        array = _numeric_array(values, name)
+        dtype = np.float32 if np.can_cast(array.dtype, np.float32) else np.float64
+        array = np.require(array, dtype, ["C", "W"])
+        # NumPy calls an axis of length one contiguous even when its stride is negative.
+        return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
+    if values.is_complex():
+        raise TypeError(f"{name} must be real, not complex. Pass the two parts as columns.")
+    if values.layout != torch.strided:
+        values = values.to_dense()
+    narrow = values.element_size() <= 2 or values.dtype == torch.float32
+    return values.to(torch.float32 if narrow else torch.float64)
+
+
+def first_non_finite_row(values: Tensor) -> int | None:
+    if values.numel() == 0 or bool(values.sum().isfinite()):
+        return None
+    bad = (~values.isfinite()).reshape(len(values), -1).any(dim=1).nonzero()
+    return int(bad[0]) if len(bad) else None
+
+
+def _numeric_array(values: Any, name: str) -> np.ndarray:
+    if hasattr(values, "toarray"):
+        values = values.toarray()
+    if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
+        values = [as_float_tensor(item, name).detach().cpu().numpy() for item in values]
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries. Fill them in, or drop those rows.")
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} must have the same shape in every row. Pad or resize the samples."
+        ) from error
+    if array.dtype.kind == "O":
+        if hasattr(values, "isna"):  # pandas' own missing value has no float form
+            array = np.where(np.asarray(values.isna()), np.nan, array)
+        try:
+            return array.astype(np.float64)
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"{name} must be numbers ({error}). Encode text and categories first."
+            ) from error
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be real numbers, not {array.dtype}. Encode them first.")
+    return array

@@ -1,0 +1,44 @@
+"""Host names, loopback and listening sockets."""
+
+import ipaddress
+import socket
+
+DEFAULT_PORTS = {"http": 8443, "rpc": 29600}
+
+
+def is_loopback(host: str) -> bool:
+    """Judged without DNS, so that a name cannot change its mind between check and use."""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def format_url(scheme: str, host: str, port: int) -> str:
+    return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
+
+
+def listen(host: str, port: int) -> socket.socket:
+    if not 0 <= port <= 65535:
+        raise ValueError(f"--port must be from 0 to 65535, not {port}.")
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        return socket.create_server((host, port), family=family)
+    except OSError as error:
+        raise OSError(
+            f"Cannot listen on {host} port {port}: {error.strerror}. "
+            "Choose a free --port, and a --host that is an address of this machine."
+        ) from error
+
+
+def interface_of(address: str) -> str:
+    """The name of the network interface that has this address."""
+    import psutil
+
+    for name, addresses in psutil.net_if_addrs().items():
+        if any(entry.address == address for entry in addresses):
+            return str(name)
+    raise ValueError(
+        f"No network interface has the address {address}. An RPC worker tells its clients where "
+        "to connect, so --host must be the one address by which they reach this machine."
+    )

@@ -1,0 +1,17 @@
+"""A worker in the caller's own process."""
+
+from torch_bls.cloud.messages import Executor, Message
+from torch_bls.cloud.worker import Worker
+
+
+class InProcessExecutor(Executor):
+    """Runs the worker without any transport: for tests, and for looking at what is sent."""
+
+    def __init__(self) -> None:
+        self._worker = Worker()
+
+    def call(self, request: Message) -> Message:
+        return self._worker.handle(request)
+
+    def close(self) -> None:
+        self._worker.jobs.clear()

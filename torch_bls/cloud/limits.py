@@ -1,0 +1,20 @@
+"""What a worker is willing to take on."""
+
+from dataclasses import dataclass, field
+
+from torch_bls import checks
+from torch_bls.memory import available_bytes
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    max_columns: int = 50_000
+    max_message_bytes: int = 2**31
+    max_jobs: int = 32
+    max_memory_bytes: int = field(default_factory=lambda: int(0.85 * available_bytes()))
+    idle_seconds: float = 1800.0
+
+    def __post_init__(self) -> None:
+        for name in ("max_columns", "max_message_bytes", "max_jobs", "max_memory_bytes"):
+            checks.whole_number(name, getattr(self, name), minimum=1)
+        checks.real_number("idle_seconds", self.idle_seconds)

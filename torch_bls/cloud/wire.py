@@ -1,0 +1,73 @@
+"""A message as a safetensors body, with the op and parameters in its metadata. No pickle."""
+
+import json
+import struct
+from collections.abc import Iterator
+from typing import Any
+
+import safetensors.torch
+import torch
+
+from torch_bls.cloud.messages import Message, plain_text
+
+CONTENT_TYPE = "application/x-safetensors"
+MAX_HEADER_BYTES = 65_536
+
+_DTYPES = {torch.float32: "F32", torch.float64: "F64"}
+_PIECE_BYTES = 2**20
+
+
+class MalformedMessage(ValueError):
+    pass
+
+
+def encode(message: Message) -> tuple[int, Iterator[memoryview]]:
+    """The body's length, and its pieces.
+
+    The pieces point into the tensors; `safetensors.torch.save` would copy each chunk twice, which
+    a small client has no room for.
+    """
+    header: dict[str, Any] = {
+        "__metadata__": {"op": message.op, "params": json.dumps(message.params)}
+    }
+    buffers, offset = [], 0
+    # Widest first keeps every tensor aligned.
+    for name, tensor in sorted(message.tensors.items(), key=lambda item: -item[1].element_size()):
+        if tensor.dtype not in _DTYPES:
+            raise TypeError(f"Messages carry float32 and float64; {name!r} is {tensor.dtype}.")
+        header[name] = {
+            "dtype": _DTYPES[tensor.dtype],
+            "shape": list(tensor.shape),
+            "data_offsets": [offset, offset + tensor.nbytes],
+        }
+        offset += tensor.nbytes
+        if tensor.numel():
+            values = tensor.detach().cpu().contiguous().view(-1).numpy()
+            buffers.append(values.astype(values.dtype.newbyteorder("<"), copy=False).data.cast("B"))
+    text = json.dumps(header).encode()
+    text += b" " * (-len(text) % 8)
+    buffers.insert(0, memoryview(struct.pack("<Q", len(text)) + text))
+    pieces = (
+        buffer[start : start + _PIECE_BYTES]
+        for buffer in buffers
+        for start in range(0, len(buffer), _PIECE_BYTES)
+    )
+    return 8 + len(text) + offset, pieces
+
+
+def decode(body: bytes) -> Message:
+    """Parse untrusted bytes. Whatever is wrong with them raises MalformedMessage."""
+    try:
+        (length,) = struct.unpack_from("<Q", body)
+        if length > MAX_HEADER_BYTES:
+            raise ValueError("the header is too long")
+        header = json.loads(body[8 : 8 + length])
+        metadata = header.pop("__metadata__")
+        op, params = metadata["op"], json.loads(metadata["params"])
+        if not isinstance(op, str) or not isinstance(params, dict):
+            raise ValueError("op must be a string and params an object")
+        if any(entry["dtype"] not in _DTYPES.values() for entry in header.values()):
+            raise ValueError("tensors must be F32 or F64")
+        return Message(op, params, safetensors.torch.load(body))
+    except Exception as error:
+        raise MalformedMessage(f"not a torch_bls message ({plain_text(error, 120)})") from error

@@ -1,0 +1,67 @@
+"""A batch's targets and weights as checked NumPy arrays."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_bls.arrays import as_float_tensor
+from torch_bls.data.inputs import require_finite
+
+
+def as_targets(y: Any, name: str) -> np.ndarray:
+    """A copy, (rows,) or (rows, outputs), of booleans, integers, floats or strings."""
+    array = np.atleast_1d(_array(y, name))
+    if array.dtype.kind in "OT":
+        array = _uniform(array.astype(object), name)
+    if array.dtype.kind == "S":
+        array = np.char.decode(array)
+    if array.dtype.kind not in "biufU":
+        raise TypeError(f"{name} must be numbers or strings, not {array.dtype}.")
+    if array.ndim > 2 or 0 in array.shape[1:]:
+        raise ValueError(
+            f"{name} must have the shape (rows,) or (rows, outputs), not {array.shape}."
+        )
+    if array.dtype.kind == "f":
+        values = as_float_tensor(array, name)
+        require_finite(values, name)
+        return values.numpy()
+    return array.astype(np.int64) if array.dtype.kind in "iu" else array
+
+
+def as_weights(weights: Any, name: str) -> np.ndarray:
+    values = as_float_tensor(weights, name).detach().cpu().double()
+    if values.ndim == 0 or values.numel() != len(values):
+        raise ValueError(f"{name} must have one number per row, not the shape {tuple(values.shape)}.")
+    require_finite(values, name)
+    if bool((values < 0).any()):
+        raise ValueError(f"{name} must not be negative.")
+    return values.flatten().numpy().copy()
+
+
+def _array(y: Any, name: str) -> np.ndarray:
+    if isinstance(y, Tensor):
+        y = y.detach().cpu()
+        return (y.float() if y.dtype == torch.bfloat16 else y).numpy().copy()
+    if not isinstance(y, list | tuple):
+        return np.array(y)
+    try:
+        items = [_array(item, name) if isinstance(item, Tensor) else item for item in y]
+        array = np.array(items)
+    except ValueError as error:
+        raise ValueError(f"{name} must have the same shape in every row.") from error
+    # NumPy would turn the numbers in a mixed list into text without a word.
+    return np.array(items, dtype=object) if array.dtype.kind == "U" else array
+
+
+def _uniform(array: np.ndarray, name: str) -> np.ndarray:
+    values = array.ravel().tolist()
+    texts = sum(isinstance(value, str | bytes) for value in values)
+    uniform = np.array(values)
+    if 0 < texts < len(values) or uniform.dtype.kind == "O":
+        kinds = ", ".join(sorted({type(value).__name__ for value in values}))
+        raise ValueError(
+            f"{name} must be all numbers or all strings, with none missing, but it holds {kinds}."
+        )
+    return uniform.reshape(*array.shape, *uniform.shape[1:])

@@ -1,0 +1,117 @@
+"""Checked rows of data, and ways to regroup, sample and recognise them."""
+
+import hashlib
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Rows:
+    x: Tensor  # (rows, ...) on the CPU
+    y: np.ndarray  # (rows,) or (rows, outputs): numbers, booleans or strings
+    weight: np.ndarray  # (rows,), above zero
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, index: slice | np.ndarray) -> "Rows":
+        where = index if isinstance(index, slice) else torch.from_numpy(index)
+        return Rows(self.x[where], self.y[index], self.weight[index])
+
+    def digests(self) -> np.ndarray:
+        """64 bits per row that depend on its values and not on their dtypes. Not cryptographic."""
+        if self.y.dtype.kind == "U":
+            names, inverse = np.unique(self.y, return_inverse=True)
+            hashed = b"".join(hashlib.blake2b(n.encode(), digest_size=8).digest() for n in names)
+            targets = np.frombuffer(hashed, "<u8")[inverse]
+        else:
+            targets = _digest(self.y)
+        inputs = np.concatenate([_digest(block.numpy()) for block in self.x.split(128)])
+        return _mix(inputs + _mix(targets))
+
+    def fingerprint(self) -> int:
+        """A sum over rows: it ignores their order, and adds up over increments."""
+        return int(_mix(self.digests() + _digest(self.weight)).sum(dtype=np.uint64))
+
+    def merged(self) -> "Rows":
+        """Each distinct row once, with the weight of all its copies."""
+        _, first, inverse = np.unique(self.digests(), return_index=True, return_inverse=True)
+        order = first.argsort()
+        distinct = self[first[order]]
+        return Rows(distinct.x, distinct.y, np.bincount(inverse, self.weight)[order])
+
+
+def concatenate(parts: Sequence[Rows]) -> Rows:
+    if len(parts) == 1:
+        return parts[0]
+    return Rows(
+        torch.cat([part.x for part in parts]),
+        np.concatenate([part.y for part in parts]),
+        np.concatenate([part.weight for part in parts]),
+    )
+
+
+def rechunk(batches: Iterable[Rows], size: int) -> Iterator[Rows]:
+    """Chunks of `size` rows whatever the batches were, so the batch size changes nothing."""
+    parts: list[Rows] = []
+    held = 0
+    for batch in batches:
+        while held + len(batch) >= size:
+            taken = size - held
+            yield concatenate([*parts, batch[:taken]])
+            batch, parts, held = batch[taken:], [], 0
+        if len(batch):
+            parts.append(batch)
+            held += len(batch)
+    if parts:
+        yield concatenate(parts)
+
+
+class Reservoir:
+    """An even sample of a stream. Which rows it keeps depends on their positions alone."""
+
+    def __init__(self, size: int, first_position: int = 0, stride: int = 1) -> None:
+        self.size = size
+        self._next, self._stride = first_position, stride
+        self._rows: Rows | None = None
+        self._positions = np.empty(0, np.uint64)
+
+    def add(self, rows: Rows) -> None:
+        positions = (self._next + self._stride * np.arange(len(rows))).astype(np.uint64)
+        self._next += self._stride * len(rows)
+        self._offer(rows, positions)
+
+    def absorb(self, other: "Reservoir") -> None:
+        if other._rows is not None:
+            self._offer(other._rows, other._positions)
+
+    @property
+    def rows(self) -> Rows:
+        assert self._rows is not None
+        return self._rows[self._positions.argsort()]
+
+    def _offer(self, rows: Rows, positions: np.ndarray) -> None:
+        held = len(self._positions)
+        positions = np.concatenate([self._positions, positions])
+        kept = np.sort(_mix(positions).argsort()[: self.size])
+        if len(entering := kept[kept >= held] - held):
+            staying = [] if self._rows is None else [self._rows[kept[kept < held]]]
+            self._rows, self._positions = concatenate([*staying, rows[entering]]), positions[kept]
+
+
+def _digest(values: np.ndarray) -> np.ndarray:
+    bits = values.reshape(len(values), -1).astype(np.float64, order="C").view(np.uint64)
+    bits ^= bits >> np.uint64(32)  # a round number has only high bits, which products would lose
+    return _mix(bits @ (_mix(np.arange(bits.shape[1], dtype=np.uint64)) | np.uint64(1)))
+
+
+def _mix(words: np.ndarray) -> np.ndarray:
+    """The SplitMix64 function of Steele, Lea and Flood. Saved fingerprints depend on it."""
+    words = words + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        words = (words ^ (words >> np.uint64(shift))) * np.uint64(factor)
+    return words ^ (words >> np.uint64(31))

@@ -1,0 +1,168 @@
+"""The user's data as a stream of checked rows that can be looked into first, and read again."""
+
+import math
+from collections import deque
+from collections.abc import Iterator, Sized
+from typing import Any
+
+import numpy as np
+from torch.utils.data import DataLoader, SequentialSampler
+
+from torch_bls.data import containers
+from torch_bls.data.containers import Batch, shape_of
+from torch_bls.data.inputs import InputForm, require_finite
+from torch_bls.data.labels import as_targets, as_weights
+from torch_bls.data.rows import Rows, concatenate, rechunk
+
+_SLICE_ROWS = 1024
+_CHUNK_VALUES = 2**25
+
+
+class Source:
+    """Rows of zero weight are dropped here, so that they count for nothing anywhere."""
+
+    def __init__(self, data: Any, sample_weight: Any = None, form: InputForm | None = None) -> None:
+        self.form = form
+        self._data = data
+        self._whole = containers.whole_batch(data)
+        if self._whole is None:
+            containers.require_container(data)
+        self.repeatable = not isinstance(data, Iterator)
+        is_key = sample_weight is None or isinstance(sample_weight, int | str)
+        self._weight_key = sample_weight if is_key else None
+        self._weights = None if is_key else self._weights_in_row_order(sample_weight)
+        self._target_form: tuple[bool, tuple[int, ...]] | None = None
+        self._rows_read = 0
+        self._peeked: deque[Rows] = deque()
+        self._pass = self._read(expected_rows=None)
+        self._started = False
+
+    def expected_rows(self) -> int | None:
+        """For a progress bar only."""
+        if self._whole is not None:
+            return shape_of(containers.split(self._whole, None, "The data")[0])[0]
+        sampler = getattr(self._data, "sampler", None)
+        return len(sampler) if isinstance(sampler, Sized) else None
+
+    def fitting(self, rows: int) -> int:
+        """`rows`, or fewer if the samples are large."""
+        size = math.prod(self.form.shape) if self.form else 1
+        return min(rows, max(64, _CHUNK_VALUES // size))
+
+    def peek(self, rows: int) -> Rows | None:
+        """The first rows, or None if there are none. The first pass still yields them."""
+        held = sum(map(len, self._peeked))
+        while held < self.fitting(rows) and (batch := next(self._pass, None)) is not None:
+            self._peeked.append(batch)
+            held += len(batch)
+        return concatenate(list(self._peeked))[: self.fitting(rows)] if held else None
+
+    def require_rows(self, name: str = "The data") -> Rows:
+        if (first := self.peek(1)) is None:
+            raise ValueError(
+                f"{name} is empty, or all its weights are zero. Check the data set, the loader's "
+                "drop_last, and that a generator has not been read already."
+            )
+        return first
+
+    def chunks(self, rows: int) -> Iterator[Rows]:
+        """One pass over all the rows. Every call after the first reads the data again."""
+        if self._started:
+            # An object may look repeatable and yet resume where it stopped, so count both passes.
+            deque(self._pass, maxlen=0)
+            self._peeked.clear()
+            self._pass = self._read(expected_rows=self._rows_read)
+        self._started = True
+        return rechunk(self._remaining(), self.fitting(rows))
+
+    def _remaining(self) -> Iterator[Rows]:
+        while self._peeked:
+            yield self._peeked.popleft()
+        while (batch := next(self._pass, None)) is not None:
+            yield batch
+
+    def _read(self, expected_rows: int | None) -> Iterator[Rows]:
+        self._rows_read = 0
+        if self._whole is not None:
+            batch = containers.split(self._whole, self._weight_key, "The data")
+            yield from self._checked(batch, "the data")
+        else:
+            for number, batch in enumerate(containers.batches_of(self._data, self._weight_key)):
+                yield from self._checked(batch, f"batch {number}")
+        if self._weights is not None and len(self._weights) != self._rows_read:
+            raise self._weight_count_error(str(self._rows_read))
+        if expected_rows not in (None, self._rows_read):
+            raise ValueError(
+                f"The data gave {expected_rows} rows on one pass and {self._rows_read} on the "
+                "next. If it can be read only once, pass iter(data) to say so."
+            )
+
+    def _checked(self, batch: Batch, where: str) -> Iterator[Rows]:
+        x, y, weights = batch
+        x_name, y_name = f"The input of {where}", f"The target of {where}"
+        if not shape_of(x):
+            x = np.asarray(x)
+        if not shape_of(x):
+            raise TypeError(f"{x_name} must be an array with one row per sample.")
+        y = as_targets(y, y_name)
+        count = shape_of(x)[0]
+        if len(y) != count:
+            raise ValueError(
+                f"There are {count} inputs but {len(y)} targets in {where}. Their lengths must "
+                "match; to pass single samples, use a Dataset or a DataLoader."
+            )
+        if count == 0:
+            return
+        y = self._in_target_form(y, y_name)
+        weights = self._batch_weights(weights, count, where)
+        self._rows_read += count
+        # In slices, so that converting one huge array does not copy all of it.
+        step = _SLICE_ROWS if hasattr(x, "__getitem__") and getattr(x, "format", "csr") == "csr" else count
+        for low in range(0, count, step):
+            part = x if count <= step else getattr(x, "iloc", x)[low : low + step]
+            self.form = self.form or InputForm.of(part, x_name)
+            # A copy, because a generator may refill one buffer for every batch.
+            inputs = self.form.convert(part, x_name).detach().to("cpu", copy=True)
+            require_finite(inputs, x_name, low)
+            rows = Rows(inputs, y[low : low + step], weights[low : low + step])
+            if rows.weight.any():
+                yield rows if rows.weight.all() else rows[rows.weight > 0]
+
+    def _in_target_form(self, y: np.ndarray, name: str) -> np.ndarray:
+        is_text = y.dtype.kind == "U"
+        self._target_form = self._target_form or (is_text, y.shape[1:])
+        was_text, shape = self._target_form
+        if is_text != was_text or math.prod(shape) != math.prod(y.shape[1:]):
+            raise ValueError(
+                f"{name} holds {y.dtype} of shape {y.shape}, unlike the first batch's "
+                f"{'strings' if was_text else 'numbers'} of shape {('rows', *shape)}."
+            )
+        return y.reshape(len(y), *shape)
+
+    def _batch_weights(self, weights: Any, count: int, where: str) -> np.ndarray:
+        if self._weights is not None:
+            if self._rows_read + count > len(self._weights):
+                raise self._weight_count_error(f"at least {self._rows_read + count}")
+            return self._weights[self._rows_read : self._rows_read + count]
+        if weights is None:
+            return np.ones(count)
+        weights = as_weights(weights, f"The sample_weight of {where}")
+        if len(weights) != count:
+            raise ValueError(f"There are {count} inputs but {len(weights)} weights in {where}.")
+        return weights
+
+    def _weights_in_row_order(self, weights: Any) -> np.ndarray:
+        if isinstance(self._data, DataLoader):
+            sampler = getattr(self._data.batch_sampler, "sampler", self._data.sampler)
+            if isinstance(sampler, Sized) and not isinstance(sampler, SequentialSampler):
+                raise ValueError(
+                    "An array of weights cannot follow a loader that shuffles or samples. Put the "
+                    "weights in the batches, and pass their position or key as sample_weight."
+                )
+        return as_weights(weights, "sample_weight")
+
+    def _weight_count_error(self, rows: str) -> ValueError:
+        assert self._weights is not None
+        return ValueError(
+            f"sample_weight has {len(self._weights)} entries but the data has {rows} rows."
+        )

@@ -1,0 +1,40 @@
+"""The library's exceptions, and its way to warn. Bad arguments raise ValueError or TypeError."""
+
+import os
+import sys
+import warnings
+from types import FrameType
+
+
+class BLSError(Exception):
+    """Base of every failure that is not a bad argument."""
+
+
+class CloudError(BLSError):
+    """A worker could not be reached, refused the job, or failed."""
+
+
+class VerificationError(BLSError):
+    """A worker kept returning answers that failed verification."""
+
+
+class IllConditionedError(BLSError):
+    """The ridge is too small for the arithmetic. `suggested_ridge` is one that works."""
+
+    def __init__(self, message: str, suggested_ridge: float | None = None) -> None:
+        super().__init__(message)
+        self.suggested_ridge = suggested_ridge
+
+
+class JobLostError(CloudError):
+    """The worker no longer holds the job, so the rows have to be sent again."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first line outside this library."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)

@@ -1,0 +1,52 @@
+"""How much memory there is, and large allocations."""
+
+import contextlib
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+CPU = torch.device("cpu")
+
+
+def available_bytes(device: torch.device = CPU) -> int:
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    import psutil
+
+    available = int(psutil.virtual_memory().available)
+    # In a container the host's figure can be far above what this process may use.
+    for limit_file in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            limit = int(Path("/sys/fs/cgroup", limit_file).read_text())
+            available = min(available, limit - psutil.Process().memory_info().rss)
+    return available
+
+
+def require_square_matrices(count: int, columns: int, device: torch.device = CPU) -> None:
+    """Refuse a width for which `count` float64 matrices of columns x columns do not fit."""
+    needed, available = count * 8 * columns**2, available_bytes(device)
+    if needed > available:
+        raise ValueError(
+            f"The Gram matrix of {columns:,} columns and its working copies need "
+            f"{format_bytes(needed)} of memory, but {format_bytes(available)} is available. Use at "
+            f"most about {int((max(available, 0) / (8 * count)) ** 0.5):,} nodes, or outsource the "
+            "solve to a larger machine with OutsourcedRidgeSolver's default protocol."
+        )
+
+
+def zeros(rows: int, columns: int, dtype: torch.dtype, device: torch.device = CPU) -> Tensor:
+    """A zero matrix. On the CPU NumPy allocates it: lazily, and in huge pages where it can."""
+    if device.type != "cpu" or rows * columns == 0:
+        return torch.zeros(rows, columns, dtype=dtype, device=device)
+    numpy_dtype = {torch.float32: np.float32, torch.float64: np.float64}[dtype]
+    return torch.from_numpy(np.zeros((rows, columns), numpy_dtype))
+
+
+def format_bytes(count: float) -> str:
+    for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if count >= size:
+            return f"{count / size:,.1f} {unit}"
+    return f"{count:.0f} bytes"

@@ -1,0 +1,1 @@
+"""The layers of a Broad Learning System. Their fixed weights are buffers."""

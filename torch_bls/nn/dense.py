@@ -1,0 +1,43 @@
+"""What feature and enhancement nodes share: a fixed affine map and an activation."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_bls import checks
+from torch_bls.nn.activations import ACTIVATIONS
+
+
+class FixedDense(nn.Module):
+    weight: Tensor
+    bias: Tensor
+
+    def __init__(self, weight: np.ndarray, bias: np.ndarray, activation: str) -> None:
+        super().__init__()
+        self.in_features, self.nodes = weight.shape
+        self.activation = checks.one_of("activation", activation, ACTIVATIONS)
+        self.register_buffer("weight", torch.tensor(weight, dtype=torch.float32).contiguous())
+        self.register_buffer("bias", torch.tensor(bias, dtype=torch.float32))
+
+    def forward(self, x: Tensor) -> Tensor:
+        """(rows, ...) with `in_features` values a row, to (rows, nodes)."""
+        return ACTIVATIONS[self.activation](torch.addmm(self.bias, self._flat(x), self.weight))
+
+    def _flat(self, x: Tensor) -> Tensor:
+        flat = x.flatten(1) if x.ndim > 1 else x.reshape(-1, 1)
+        if flat.shape[1] != self.in_features:
+            raise ValueError(
+                f"{type(self).__name__} takes {self.in_features} values a row, but the input has "
+                f"the shape {tuple(x.shape)}."
+            )
+        return flat.to(self.weight.dtype)
+
+    def extra_repr(self) -> str:
+        return f"{self.in_features}, {self.nodes}, activation={self.activation!r}"
+
+
+def checked_sizes(in_features: int, nodes: int) -> tuple[int, int]:
+    return (
+        checks.whole_number("in_features", in_features, minimum=1),
+        checks.whole_number("nodes", nodes, minimum=1),
+    )

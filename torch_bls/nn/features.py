@@ -1,0 +1,90 @@
+"""Feature nodes."""
+
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_bls import checks
+from torch_bls.nn.dense import FixedDense, checked_sizes
+from torch_bls.nn.seeds import generator, resolve_seed
+
+FEATURE_METHODS = ("sparse", "random", "orthogonal")
+
+_GROUP = 10
+_ADMM_STEPS = 50
+_LASSO_PENALTY = 1e-3
+
+
+class FeatureLayer(FixedDense):
+    """Z = φ(XW + b) for a normalised input.
+
+    Args:
+        method: "sparse" is Chen and Liu's sparse autoencoder: `calibrate` refines each group of
+            ten random nodes on the data. "random" is the paper's plain random weights.
+            "orthogonal" weights lose and distort nothing when nodes >= in_features.
+        activation: "linear", "tanh", "sigmoid", "relu", "gelu" or "sin".
+        seed: Fixes the weights. Without one they follow torch's generator.
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        nodes: int,
+        *,
+        method: str = "sparse",
+        activation: str = "linear",
+        seed: int | None = None,
+    ) -> None:
+        shape, seed = checked_sizes(in_features, nodes), resolve_seed(seed)
+        checks.one_of("method", method, FEATURE_METHODS)
+        draw = _orthogonal_weights if method == "orthogonal" else _uniform_weights
+        super().__init__(*draw(shape, generator(seed)), activation)
+        self.method, self._seed = method, seed
+
+    @torch.no_grad()
+    def calibrate(self, x: Tensor) -> Self:
+        """Fit the "sparse" weights to a sample of inputs. The other methods need none."""
+        X = self._flat(x).cpu().double()
+        if self.method == "sparse":
+            start, _ = _uniform_weights((self.in_features, self.nodes), generator(self._seed))
+            # A constant input lets the lasso account for the projections' offsets.
+            ones = X.new_full((len(X), 1), 0.1)
+            weights = _sparse_autoencoder(torch.cat([X, ones], dim=1), X @ torch.from_numpy(start))
+            # At unit spread, any activation works in its useful range.
+            Z = X @ weights[:-1]
+            spread = Z.std(dim=0, correction=0)
+            gain = torch.where(spread > 1e-9, 1 / spread, 0.0)
+            self.weight.copy_(weights[:-1] * gain)
+            self.bias.copy_(-Z.mean(dim=0) * gain)
+        return self
+
+
+def _uniform_weights(shape: tuple[int, int], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    return rng.uniform(-1, 1, shape) * (3 / shape[0]) ** 0.5, rng.uniform(-1, 1, shape[1])
+
+
+def _orthogonal_weights(shape: tuple[int, int], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    in_features, nodes = shape
+    basis = np.linalg.qr(rng.normal(size=(max(shape), min(shape))))[0]
+    weight = basis.T * (nodes / in_features) ** 0.5 if nodes >= in_features else basis
+    return weight, rng.uniform(-1, 1, nodes)
+
+
+def _sparse_autoencoder(X: Tensor, projections: Tensor) -> Tensor:
+    """For each group P of projections, the transposed lasso solution β of Pβ ≈ X, by ADMM."""
+    low, high = projections.amin(dim=0), projections.amax(dim=0)
+    P = (2 * projections - low - high) / torch.where(high > low, high - low, 1.0)
+    nodes = P.shape[1]
+    # Zero columns fill the last group, so that all groups are solved as one batch.
+    P = torch.nn.functional.pad(P, (0, -nodes % _GROUP)).T
+    groups = P.reshape(-1, _GROUP, len(X))
+    inverse = torch.linalg.inv(groups @ groups.mT + torch.eye(_GROUP).to(X))
+    least_squares = inverse @ (P @ X).reshape(len(groups), _GROUP, -1)
+    β = dual = torch.zeros_like(least_squares)
+    for _ in range(_ADMM_STEPS):
+        estimate = torch.baddbmm(least_squares, inverse, β - dual) + dual
+        β = torch.nn.functional.softshrink(estimate, _LASSO_PENALTY)
+        dual = estimate - β
+    return β.flatten(0, 1)[:nodes].T

@@ -1,0 +1,22 @@
+"""Seeds for the layers' weights. These are not secrets, and no key comes from here."""
+
+import numpy as np
+import torch
+
+from torch_bls import checks
+
+
+def resolve_seed(seed: int | None) -> int:
+    """Without a seed, draw one from torch's generator, so that `torch.manual_seed` applies."""
+    if seed is None:
+        return int(torch.randint(2**62, (), device="cpu"))
+    return checks.whole_number("seed", seed)
+
+
+def generator(seed: int | None) -> np.random.Generator:
+    """NumPy's, so that a seed gives the same weights on every device."""
+    return np.random.default_rng(resolve_seed(seed))
+
+
+def derived_seed(seed: int, *path: int) -> int:
+    return int(np.random.SeedSequence(seed, spawn_key=path).generate_state(1, np.uint64)[0])

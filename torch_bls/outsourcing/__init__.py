@@ -1,0 +1,1 @@
+"""The client of an untrusted cloud. Every key and probe lives here."""

@@ -1,0 +1,126 @@
+"""Bounding the error of an answer without the Gram matrix. docs/security.md derives the bound."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_bls.errors import IllConditionedError
+from torch_bls.outsourcing import randomness
+from torch_bls.ridge.gram import thin_products
+from torch_bls.ridge.system import round_ridge_up
+
+PROBES = 16
+FAILURE_PROBABILITY = 2.0**-40
+
+_ROUNDING_LEVEL = 8  # a residual within this many allowances accuses nobody
+_GRAM_ROUNDING_LEVEL = 64
+
+
+class Rejected(Exception):
+    """One answer failed its check."""
+
+
+@dataclass
+class Ledger:
+    """The verdicts given under one set of probes. Each tells the cloud a little about them."""
+
+    checks: int = 0
+    refusals: int = 0
+
+    def safety_factor(self) -> float:
+        """F such that ‖R‖ ≤ F‖ΓᵀR‖/√k, but for this check's share of the failure probability.
+
+        The shares sum to one over every history of verdicts, so the probability covers the whole
+        life of the probes against a cloud that adapts.
+        """
+        t, r = self.checks + 1, self.refusals
+        histories = t * math.comb(t - 1, r) * 2**r
+        log_share = math.log(FAILURE_PROBABILITY) - math.log(t * (t + 1) * histories)
+        u = math.exp(2 * log_share / PROBES - 1)  # solves (u·e)^(k/2) = share
+        return 1 / math.sqrt(u)
+
+
+class Verifier:
+    """Secret probes Γ and the sketch S = GΓ of the rows seen so far."""
+
+    def __init__(self, columns: int, tolerance: float) -> None:
+        self.tolerance = tolerance
+        self.probes = randomness.normal(columns, PROBES)
+        self.sketch = torch.zeros_like(self.probes)
+        self.ledger = Ledger()
+
+    def fork(self) -> "Verifier":
+        """A verifier for further rows. The probes are the same, so the ledger is shared."""
+        return copy.copy(self)
+
+    def add_rows(self, A: Tensor, Y: Tensor) -> Tensor:
+        """Take A into the sketch, and return AᵀY from the same reading of it."""
+        sketch, rhs = thin_products(A, self.probes, Y)
+        self.sketch = self.sketch + sketch
+        return rhs
+
+    def smallest_ridge(self, rounding: float) -> float:
+        return 4 * self.ledger.safety_factor() * rounding / self.tolerance
+
+    def require_certifiable(self, ridge: float, rounding: Callable[[float], float]) -> None:
+        """Fail before asking, if even a zero residual could not be certified."""
+        allowance = self._allowance(ridge, rounding)
+        if ridge == 0 or self.ledger.safety_factor() * allowance > self.tolerance * ridge:
+            self.ledger.checks += 1
+            self.ledger.refusals += 1
+            raise self._ill_conditioned(ridge, allowance)
+
+    def certify(
+        self, W: Tensor, probed_rhs: Tensor, ridge: float, rounding: Callable[[float], float]
+    ) -> float:
+        """A bound on ‖W − exact‖/‖W‖ for (G + λI)W = B, given ΓᵀB. Raises if it is too large."""
+        factor, allowance = self.ledger.safety_factor(), self._allowance(ridge, rounding)
+        self.ledger.checks += 1
+        size = norm(W)
+        residual = norm((self.sketch + ridge * self.probes).T @ W - probed_rhs) / math.sqrt(PROBES)
+        if size == 0 and residual == 0:
+            return 0.0
+        relative = residual / size if 0 < size < math.inf else math.nan
+        bound = factor * (relative + allowance) / ridge
+        if bound <= self.tolerance:
+            return bound
+        self.ledger.refusals += 1
+        if relative <= _ROUNDING_LEVEL * allowance:
+            raise self._ill_conditioned(ridge, max(allowance, relative))
+        if math.isnan(bound):
+            raise Rejected("it is zero, NaN, infinite or too large to measure")
+        raise Rejected(f"its error bound is {bound:.1e}, over the tolerance of {self.tolerance:g}")
+
+    def check_gram(self, G: Tensor, rounding: Callable[[float], float]) -> None:
+        """Reject a claimed AᵀA unless GΓ equals the sketch up to rounding."""
+        self.ledger.checks += 1
+        allowed = _GRAM_ROUNDING_LEVEL * self._allowance(0.0, rounding) * math.sqrt(len(G))
+        if not norm(G @ self.probes - self.sketch) / math.sqrt(PROBES) <= allowed:
+            self.ledger.refusals += 1
+            raise Rejected("its Gram matrix does not match the rows that were sent")
+
+    def _allowance(self, ridge: float, rounding: Callable[[float], float]) -> float:
+        # ‖S‖/√k estimates the Gram matrix's Frobenius norm.
+        return rounding(norm(self.sketch) / math.sqrt(PROBES) + ridge)
+
+    def _ill_conditioned(self, ridge: float, rounding: float) -> IllConditionedError:
+        suggested = round_ridge_up(max(self.smallest_ridge(rounding), 2 * ridge, 1e-150))
+        return IllConditionedError(
+            f"ridge={ridge:.3g} is too small to certify: rounding alone takes the error bound over "
+            f"the tolerance of {self.tolerance:g}. The cloud is not at fault. Use "
+            f"ridge={suggested:g} or more, a larger tolerance, or LocalRidgeSolver.",
+            suggested,
+        )
+
+
+def norm(X: Tensor) -> float:
+    """The Frobenius norm, safe from squares that overflow or vanish."""
+    size = float(torch.linalg.vector_norm(X))
+    if 1e-140 < size < 1e140:
+        return size
+    largest = float(X.abs().max())
+    return largest * float(torch.linalg.vector_norm(X / largest)) if largest else 0.0

@@ -1,0 +1,54 @@
+"""Dealing blinded chunks to the workers in the background, and gathering their sums."""
+
+from concurrent.futures import Future
+
+from torch import Tensor
+
+from torch_bls.cloud.background import in_background
+from torch_bls.outsourcing.job import RemoteJob
+from torch_bls.ridge.gram import spans
+
+
+class Uploader:
+    """At most one chunk per worker is in flight, while the caller blinds the next."""
+
+    def __init__(self, lead: RemoteJob) -> None:
+        self._lead = lead
+        self._jobs = {0: lead}
+        self._in_flight: dict[int, Future[None]] = {}
+        self._dealt = 0
+
+    def submit(self, chunk: Tensor, *, keep: bool = False) -> int:
+        """Send a chunk and return its index. Chunks to be kept all go to the lead worker."""
+        lead = self._lead
+        worker = 0 if keep else self._dealt % lead.workers
+        self._dealt += 1
+        if worker in self._in_flight:
+            self._in_flight.pop(worker).result()
+        if worker not in self._jobs:
+            self._jobs[worker] = RemoteJob(lead.cloud, lead.columns, lead.meter, worker=worker)
+        job = self._jobs[worker]
+        index, flops = job.next_index(), len(chunk) * job.columns**2
+        self._in_flight[worker] = in_background(
+            lambda: job.send("accumulate", {"chunk": chunk}, index=index, keep=keep, flops=flops)
+        )
+        return index
+
+    def finish(self) -> None:
+        """Wait for every chunk, then leave the whole Gram matrix with the lead worker."""
+        while self._in_flight:
+            self._in_flight.popitem()[1].result()
+        for worker in list(self._jobs)[1:]:
+            self._relay(self._jobs[worker])
+            self._jobs.pop(worker).close()
+
+    def close(self) -> None:
+        for job in self._jobs.values():
+            job.close()
+
+    def _relay(self, helper: RemoteJob) -> None:
+        # Through the client, a panel at a time: workers need no route to, or token for, each other.
+        for start, stop in spans(helper.columns, min(helper.panel_rows(), self._lead.panel_rows(), -(-helper.columns // 4))):
+            place = {"start": start, "stop": stop}
+            rows = helper.fetch("read_gram", (stop - start, stop), {}, width=stop, **place)
+            self._lead.send("add_gram", {"rows": rows}, index=self._lead.next_index(), **place)

@@ -1,0 +1,1 @@
+"""Ridge regression on matrices: the solver interface, its arithmetic, and the local solver."""

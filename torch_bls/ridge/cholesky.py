@@ -1,0 +1,54 @@
+"""The Cholesky factor of G + λI, and cheap ways to carry it over to more rows or columns."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_bls.memory import zeros
+from torch_bls.ridge import blas
+from torch_bls.ridge.gram import TILE, enlarged, spans
+
+
+@dataclass(frozen=True)
+class Cholesky:
+    lower: Tensor
+    ridge: float
+
+    def solve(self, B: Tensor) -> Tensor:
+        """(G + λI)⁻¹B in float64. A column-major B gives a column-major result, untransposed."""
+        if B.T.is_contiguous():
+            X = zeros(B.shape[1], len(B), torch.float64, self.lower.device).T
+        else:
+            X = zeros(len(B), B.shape[1], torch.float64, self.lower.device)
+        X.copy_(B)
+        blas.trsm(self.lower, X)
+        blas.trsm(self.lower, X, transpose=True)
+        return X
+
+    def with_rows(self, A: Tensor) -> "Cholesky":
+        """The factor of G + AᵀA + λI in O(rows n²), by a QR update. On the CPU only."""
+        from scipy.linalg.lapack import dtpqrt
+
+        L = enlarged(self.lower, len(self.lower))
+        upper = dtpqrt(0, min(32, len(L)), L.numpy().T, A.double().numpy(), overwrite_a=True)[0]
+        return Cholesky(torch.from_numpy(upper.T), self.ridge)
+
+
+def factorise(gram: Tensor, ridge: float, corner: Cholesky | None = None) -> Cholesky | None:
+    """Factorise gram + ridge I, or return None if it is not positive definite.
+
+    `corner` is the factor of a leading block at the same ridge; only the rest is computed.
+    """
+    size = len(gram)
+    known = gram[:0, :0] if corner is None else corner.lower
+    L = enlarged(known, size)
+    for low, high in spans(size, TILE, len(known)):
+        L[low:high, :high] = gram[low:high, :high]
+        left, diagonal = L[low:high, :low], L[low:high, low:high]
+        diagonal.diagonal().add_(ridge)
+        blas.trsm(L[:low, :low], left.T)
+        blas.syrk(diagonal, left.T, alpha=-1.0)
+        if not blas.potrf(diagonal):
+            return None
+    return Cholesky(L, ridge)

@@ -1,0 +1,82 @@
+"""Streaming sums over the rows of A. A Gram matrix is valid in its lower triangle only."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torch_bls.memory import zeros
+from torch_bls.ridge import blas
+
+# Threaded OpenBLAS is known to crash in one very wide syrk or potrf. Tiles also let Ctrl-C in.
+TILE = 6144
+
+
+def spans(stop: int, step: int, start: int = 0) -> Iterator[tuple[int, int]]:
+    return ((low, min(low + step, stop)) for low in range(start, stop, step))
+
+
+def add_gram(gram: Tensor, A: Tensor, first_row: int = 0) -> None:
+    """gram += AᵀA in the dtype of `gram`, leaving rows above `first_row` alone."""
+    for _, block in _converted_blocks(A, gram, 1024):
+        for low, high in spans(len(gram), TILE, first_row):
+            blas.gemm(gram[low:high, :low], block[:, low:high].T, block[:, :low])
+            blas.syrk(gram[low:high, low:high], block[:, low:high])
+
+
+def thin_products(A: Tensor, probes: Tensor, Y: Tensor) -> tuple[Tensor, Tensor]:
+    """Aᵀ(AΓ) and AᵀY in float64, from one reading of A."""
+    count = probes.shape[1]
+    total = probes.new_zeros(count + Y.shape[1], A.shape[1])
+    probes_by_row, Y = probes.T.contiguous(), Y.to(probes)
+    for low, block in _converted_blocks(A, probes, max(64, 2**19 // A.shape[1])):
+        weights = torch.cat([probes_by_row @ block.T, Y[low : low + len(block)].T])
+        total.addmm_(weights, block)
+    return total[:count].T, total[count:].T
+
+
+def add_padded(total: Tensor, addend: Tensor) -> Tensor:
+    """total + addend, where the addend may have more columns: outputs that are new."""
+    return pad_columns(total, addend.shape[1]) + addend
+
+
+def pad_columns(matrix: Tensor, columns: int) -> Tensor:
+    return torch.nn.functional.pad(matrix, (0, columns - matrix.shape[1]))
+
+
+def symmetric_rows(gram: Tensor, low: int, high: int, width: int) -> Tensor:
+    """Rows low:high of the whole symmetric matrix, up to column `width` (at least `high`)."""
+    rows = zeros(high - low, width, gram.dtype, gram.device)
+    rows[:, :low] = gram[low:high, :low]
+    corner = gram[low:high, low:high]
+    rows[:, low:high] = corner.tril() + corner.tril(-1).T
+    rows[:, high:] = gram[high:width, low:high].T
+    return rows
+
+
+def symmetric_product(gram: Tensor, X: Tensor) -> Tensor:
+    """gram @ X, reading only the lower triangle."""
+    product = torch.zeros_like(X)
+    for low, high in spans(len(gram), 512):
+        rows = symmetric_rows(gram, low, high, high)
+        product[low:high] += rows @ X[:high]
+        product[:low] += rows[:, :low].T @ X[low:high]
+    return product
+
+
+def enlarged(lower: Tensor, size: int) -> Tensor:
+    """A copy of a triangular matrix in the corner of a zero one of `size` x `size`."""
+    copy = zeros(size, size, lower.dtype, lower.device)
+    for low, high in spans(len(lower), 1024):
+        copy[low:high, :high] = lower[low:high, :high]
+    return copy
+
+
+def _converted_blocks(A: Tensor, like: Tensor, rows: int) -> Iterator[tuple[int, Tensor]]:
+    """A in the dtype and on the device of `like`, through one reused buffer."""
+    if A.dtype == like.dtype and A.device == like.device and A.is_contiguous():
+        yield 0, A
+        return
+    buffer = zeros(min(rows, len(A)), A.shape[1], like.dtype, like.device)
+    for low, high in spans(len(A), rows):
+        yield low, buffer[: high - low].copy_(A[low:high])

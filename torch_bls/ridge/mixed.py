@@ -1,0 +1,70 @@
+"""The local system with float32 products summed in float64, and a measure of what that loses."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_bls.errors import IllConditionedError
+from torch_bls.memory import zeros
+from torch_bls.ridge.gram import add_gram, add_padded, spans, symmetric_product, thin_products
+from torch_bls.ridge.local import LocalSystem
+from torch_bls.ridge.report import Meter
+from torch_bls.ridge.singular import fixed_probes
+from torch_bls.ridge.system import round_ridge_up
+
+_PROBES = 4
+_LARGEST_WEIGHT_ERROR = 0.05  # relative, along a typical direction
+
+
+class MixedSystem(LocalSystem):
+    precision = "mixed"
+    block_rows = 4096
+
+    def __init__(self, columns: int, device: torch.device, meter: Meter) -> None:
+        super().__init__(columns, device, meter)
+        self._probes = fixed_probes(columns, _PROBES, device)
+        self.sums["sketch"] = torch.zeros_like(self._probes)  # Aᵀ(AΓ), in float64 throughout
+
+    def _accumulate(self, A: Tensor, Y: Tensor) -> None:
+        Y = Y.to(self._probes)
+        sketch, rhs = thin_products(A, self._probes, torch.cat([Y, Y.new_ones(len(Y), 1)], dim=1))
+        self.sums["sketch"] = self.sums["sketch"] + sketch
+        self.sums["rhs"] = add_padded(self.sums["rhs"], rhs[:, :-1])
+
+        # Column means would dominate the rounding error, so they are added back in float64.
+        mean = rhs[:, -1] / len(A)
+        shift = mean.float()
+        centred = zeros(len(A), self.columns, torch.float32, self.device)
+        torch.sub(A.to(self.device, torch.float32), shift, out=centred)
+        products = zeros(self.columns, self.columns, torch.float32, self.device)
+        add_gram(products, centred, self._known_columns)
+        left = len(A) * torch.stack([shift.double(), mean - shift], dim=1)
+        right = torch.stack([mean, shift.double()])
+        for low, high in spans(self.columns, 128, self._known_columns):
+            rows = self.sums["gram"][low:high, :high]
+            rows.add_(products[low:high, :high]).addmm_(left[low:high], right[:, :high])
+
+    def _solve(self, B: Tensor, ridge: float) -> Tensor:
+        factor = self._factorise(ridge)
+        if factor is not None:
+            error = float(factor.solve(self._gram_error()).norm() / self._probes.norm())
+            if error <= _LARGEST_WEIGHT_ERROR:
+                return factor.solve(B)
+        suggested = round_ridge_up(max(self.smallest_ridge(), 2 * ridge))
+        raise IllConditionedError(
+            f"ridge={ridge:.3g} is too small for precision='mixed': float32 rounding would swamp "
+            f"the weights. Use ridge={suggested:g} or more, ridge='auto', or precision='double'.",
+            suggested,
+        )
+
+    def smallest_ridge(self) -> float:
+        noise = float(self._gram_error().norm() / self._probes.norm())
+        if not math.isfinite(noise):
+            raise ValueError("The values are too large for float32. Use precision='double'.")
+        # Few columns can gather all the error in one direction; many spread it.
+        margin = 1.5 + 8 / math.sqrt(self.columns)
+        return max(super().smallest_ridge(), margin * noise / _LARGEST_WEIGHT_ERROR)
+
+    def _gram_error(self) -> Tensor:
+        return symmetric_product(self.sums["gram"], self._probes) - self.sums["sketch"]

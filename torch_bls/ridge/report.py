@@ -1,0 +1,87 @@
+"""What a solve cost, and how far its answer can be trusted."""
+
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from torch_bls.memory import format_bytes
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """The record of one fit, increment or solve.
+
+    Attributes:
+        protocol: "local", "rotation" or "paper".
+        error_bound: Certified bound on ‖W − exact‖ / ‖W‖; None for a local solve.
+        failure_probability: The chance that the bound is wrong, whatever the cloud does.
+        retries: Answers that were rejected and asked for again.
+        bytes_sent, bytes_received: Tensors and parameters, without the transport's framing.
+        client_seconds: Elapsed time by phase.
+        cloud_seconds: The workers' own account of their time, which nothing verifies.
+        validation: Accuracy, or mean squared error for regression, by ridge.
+    """
+
+    protocol: str
+    ridge: float
+    rows: int
+    columns: int
+    error_bound: float | None = None
+    failure_probability: float | None = None
+    retries: int = 0
+    bytes_sent: int = 0
+    bytes_received: int = 0
+    client_seconds: dict[str, float] = field(default_factory=dict)
+    cloud_seconds: float = 0.0
+    validation: dict[float, float] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        phases = ", ".join(f"{name} {spent:.2f}" for name, spent in self.client_seconds.items())
+        lines = {
+            "protocol": self.protocol,
+            "problem": f"{self.rows:,} rows x {self.columns:,} columns, ridge {self.ridge:.3g}",
+            "client time": f"{sum(self.client_seconds.values()):.2f} s ({phases})",
+        }
+        if self.error_bound is not None:
+            lines["cloud time"] = f"{self.cloud_seconds:.2f} s"
+            lines["verification"] = (
+                f"passed: relative error at most {self.error_bound:.1e}, failure probability "
+                f"{self.failure_probability:.0e}, {self.retries} retries"
+            )
+            lines["traffic"] = (
+                f"{format_bytes(self.bytes_sent)} sent, "
+                f"{format_bytes(self.bytes_received)} received"
+            )
+        if self.validation:
+            lines["validation"] = ", ".join(
+                f"{score:.4g} at ridge {ridge:.3g}" for ridge, score in self.validation.items()
+            )
+        return "\n".join(f"{name:<14}{text}" for name, text in lines.items())
+
+
+class Meter:
+    """Running totals for a report. Sender threads add traffic while the caller times phases."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+        self.retries = 0
+        self.bytes_sent = 0
+        self.bytes_received = 0
+        self.cloud_seconds = 0.0
+        self._lock = threading.Lock()
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start
+
+    def add_exchange(self, sent: int, received: int, cloud_seconds: float) -> None:
+        with self._lock:
+            self.bytes_sent += sent
+            self.bytes_received += received
+            self.cloud_seconds += cloud_seconds

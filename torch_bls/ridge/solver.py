@@ -1,0 +1,89 @@
+"""The interface of every solver."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import closing
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_bls import checks
+from torch_bls.arrays import as_float_tensor, first_non_finite_row
+from torch_bls.errors import JobLostError
+from torch_bls.ridge.gram import spans
+from torch_bls.ridge.report import Meter, Report
+from torch_bls.ridge.system import RidgeSystem
+
+T = TypeVar("T")
+
+_RESTARTS = 2
+_log = logging.getLogger(__name__)
+
+
+class RidgeSolver(ABC):
+    """Solves min ‖AW − Y‖² + λ‖W‖². `report` describes the latest `solve` or `pinv`."""
+
+    report: Report | None = None
+
+    def solve(self, A: Any, Y: Any, *, ridge: float) -> Tensor:
+        """W = (AᵀA + λI)⁻¹AᵀY.
+
+        Args:
+            A: (rows, columns), a tensor or anything array-like.
+            Y: (rows, outputs) or (rows,).
+
+        Returns:
+            (columns, outputs) or (columns,), on A's device; float32 if A fits that, else float64.
+        """
+        A, Y = _checked(A, "A", (2,)), _checked(Y, "Y", (1, 2))
+        if len(A) != len(Y):
+            raise ValueError(f"A has {len(A)} rows but Y has {len(Y)}. They must match.")
+        W = self._run(A, Y.reshape(len(Y), -1), ridge, lambda system, λ: system.solve(λ))
+        return W.reshape(A.shape[1], *Y.shape[1:])
+
+    def pinv(self, A: Any, *, ridge: float) -> Tensor:
+        """(AᵀA + λI)⁻¹Aᵀ, (columns, rows), with the device and dtype that `solve` gives."""
+        A = _checked(A, "A", (2,))
+        return self._run(A, A[:, :0], ridge, lambda system, λ: system.pseudoinverse(A, λ))
+
+    @abstractmethod
+    def _start(self, columns: int, device: torch.device, meter: Meter) -> RidgeSystem:
+        """An empty system. Refuses at once a width that cannot be solved."""
+
+    @torch.no_grad()
+    def _run(
+        self, A: Tensor, Y: Tensor, ridge: float, finish: Callable[[RidgeSystem, float], Tensor]
+    ) -> Tensor:
+        ridge = checks.real_number("ridge", ridge, allow_zero=True)
+        meter = Meter()
+
+        def attempt() -> Tensor:
+            with closing(self._start(A.shape[1], A.device, meter)) as system:
+                for low, high in spans(len(A), system.block_rows):
+                    system.add_rows(A[low:high], Y[low:high])
+                result = finish(system, ridge)
+                self.report = system.report(ridge)
+                return result.to(A)
+
+        return restarting(attempt)
+
+
+def restarting(attempt: Callable[[], T]) -> T:
+    """Run `attempt` again, a bounded number of times, when a worker loses the job."""
+    for _ in range(_RESTARTS):
+        try:
+            return attempt()
+        except JobLostError as error:
+            _log.info("Starting again: %s", error)
+    return attempt()
+
+
+def _checked(values: Any, name: str, ranks: tuple[int, ...]) -> Tensor:
+    matrix = as_float_tensor(values, name).detach()
+    if matrix.ndim not in ranks or matrix.numel() == 0:
+        raise ValueError(f"{name} must be a non-empty matrix, not of shape {tuple(matrix.shape)}.")
+    if (row := first_non_finite_row(matrix)) is not None:
+        raise ValueError(f"{name} holds NaN or infinity in row {row}. Drop or fill in that row.")
+    return matrix

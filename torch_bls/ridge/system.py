@@ -1,0 +1,99 @@
+"""One ridge problem whose rows arrive in blocks: what every solver has to provide."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torch_bls.ridge.report import Meter, Report
+
+# Per unit of rounding error in the Gram matrix, the ridge at which an honest answer is certified
+# at the default tolerance with a fourfold margin. Local fits keep to it too, so both choose alike.
+_RIDGE_PER_ROUNDING = 4.5e5
+
+
+class RidgeSystem(ABC):
+    """The sums behind (AᵀA + λI)W = AᵀY."""
+
+    protocol: str
+    block_rows = 2048  # how many rows at a time suit `add_rows`
+
+    def __init__(self, columns: int, meter: Meter) -> None:
+        self.columns = columns
+        self.meter = meter
+        self.rows = 0
+        self.trace = 0.0
+
+    def add_rows(self, A: Tensor, Y: Tensor) -> None:
+        """Take in rows; the caller may reuse A afterwards. Y may gain columns between calls."""
+        trace = float(torch.linalg.vector_norm(A, dim=1).cpu().double().square().sum())
+        if not math.isfinite(trace):
+            raise ValueError(
+                f"The matrix A holds NaN, infinity or values too large to square in {A.dtype}. "
+                "Scale the data down, and check what any custom feature module returns."
+            )
+        self._add_rows(A, Y)
+        self.rows += len(A)
+        self.trace += trace
+
+    @abstractmethod
+    def _add_rows(self, A: Tensor, Y: Tensor) -> None: ...
+
+    @abstractmethod
+    def solve(self, ridge: float) -> Tensor:
+        """W, (columns, outputs), in float64."""
+
+    @abstractmethod
+    def pseudoinverse(self, A: Tensor, ridge: float) -> Tensor:
+        """(AᵀA + λI)⁻¹Aᵀ in float64, where A is all the rows that were added."""
+
+    def fork(self, meter: Meter) -> Self:
+        """A system that takes further rows, leaving this one as it is should that fail."""
+        twin = copy.copy(self)
+        twin.meter = meter
+        return twin
+
+    def widen(self, columns: int, meter: Meter) -> "RidgeSystem | None":
+        """A system to be given the same rows with more columns, if that saves any work."""
+        return None
+
+    def park(self) -> None:  # noqa: B027
+        """Nothing more is asked for now, but a fork may follow."""
+
+    def close(self) -> None:  # noqa: B027
+        """Release whatever is held outside this process."""
+
+    def rounding(self, gram_norm: float) -> float:
+        """The rounding error to allow in G·x, per unit of ‖x‖, for a Gram matrix of that norm.
+
+        Errors of a few dozen units per entry average out over the columns.
+        """
+        units = (64 + math.sqrt(self.rows) / 16) / math.sqrt(self.columns)
+        return max(1.0, units) * 2.0**-53 * gram_norm
+
+    def smallest_ridge(self) -> float:
+        """The least ridge that is sure to be solvable, and certifiable."""
+        return _RIDGE_PER_ROUNDING * self.rounding(self.trace)
+
+    def report(self, ridge: float) -> Report:
+        return Report(
+            protocol=self.protocol,
+            ridge=ridge,
+            rows=self.rows,
+            columns=self.columns,
+            retries=self.meter.retries,
+            bytes_sent=self.meter.bytes_sent,
+            bytes_received=self.meter.bytes_received,
+            client_seconds=dict(self.meter.seconds),
+            cloud_seconds=self.meter.cloud_seconds,
+        )
+
+
+def round_ridge_up(ridge: float) -> float:
+    """The next of ..., 0.1, 0.3, 1, 3, 10, ...: coarse, so that rounding cannot sway a choice."""
+    exponent = math.floor(math.log10(max(ridge, 1e-300)))
+    steps = (float(f"{digit}e{exponent}") for digit in (1, 3, 10))
+    return next(step for step in steps if step >= ridge * (1 - 1e-12))

@@ -54,7 +54,10 @@ class HttpExecutor(RemoteExecutor):
     def _exchange(self, request: Message, reply_bytes: int, seconds: float) -> Message:
         try:
             status, body = self._post(request, reply_bytes + 8 + wire.MAX_HEADER_BYTES, seconds)
-        except (ssl.SSLCertVerificationError, urllib3.util.ssl_match_hostname.CertificateError) as e:
+        except (
+            ssl.SSLCertVerificationError,
+            urllib3.util.ssl_match_hostname.CertificateError,
+        ) as e:
             raise CloudError(
                 f"The certificate of {self.url} was rejected: {plain_text(e)}. Pass the worker's "
                 "certificate, or its issuer's, as ca=, and connect by a name that it lists."

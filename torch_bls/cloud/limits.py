@@ -2,16 +2,22 @@
 
 from dataclasses import dataclass, field
 
+import torch
+
 from torch_bls import checks
-from torch_bls.memory import available_bytes
+from torch_bls.memory import CPU, available_bytes
+
+
+def default_memory_bytes(device: torch.device = CPU) -> int:
+    return int(0.85 * available_bytes(device))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
     max_columns: int = 50_000
-    max_message_bytes: int = 2**31
+    max_message_bytes: int = 2_000_000_000
     max_jobs: int = 32
-    max_memory_bytes: int = field(default_factory=lambda: int(0.85 * available_bytes()))
+    max_memory_bytes: int = field(default_factory=default_memory_bytes)
     idle_seconds: float = 1800.0
 
     def __post_init__(self) -> None:

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from torch_bls.text import read_text
+from torch_bls.files import read_text
 
 TOKEN_VARIABLE = "TORCH_BLS_TOKEN"
 

@@ -63,7 +63,9 @@ def split(batch: Any, weight_key: WeightKey, where: str) -> Batch:
     try:
         return x, y, None if weight_key is None else batch[weight_key]  # type: ignore[index]
     except (LookupError, TypeError):
-        raise ValueError(f"{where} has no item {weight_key!r} to take sample_weight from.") from None
+        raise ValueError(
+            f"{where} has no item {weight_key!r} to take sample_weight from."
+        ) from None
 
 
 def shape_of(values: Any) -> tuple[int, ...]:

@@ -33,7 +33,9 @@ def as_targets(y: Any, name: str) -> np.ndarray:
 def as_weights(weights: Any, name: str) -> np.ndarray:
     values = as_float_tensor(weights, name).detach().cpu().double()
     if values.ndim == 0 or values.numel() != len(values):
-        raise ValueError(f"{name} must have one number per row, not the shape {tuple(values.shape)}.")
+        raise ValueError(
+            f"{name} must have one number per row, not the shape {tuple(values.shape)}."
+        )
     require_finite(values, name)
     if bool((values < 0).any()):
         raise ValueError(f"{name} must not be negative.")

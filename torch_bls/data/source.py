@@ -13,6 +13,7 @@ from torch_bls.data.containers import Batch, shape_of
 from torch_bls.data.inputs import InputForm, require_finite
 from torch_bls.data.labels import as_targets, as_weights
 from torch_bls.data.rows import Rows, concatenate, rechunk
+from torch_bls.memory import CPU
 
 _SLICE_ROWS = 1024
 _CHUNK_VALUES = 2**25
@@ -23,6 +24,7 @@ class Source:
 
     def __init__(self, data: Any, sample_weight: Any = None, form: InputForm | None = None) -> None:
         self.form = form
+        self.device = CPU  # where the inputs came from
         self._data = data
         self._whole = containers.whole_batch(data)
         if self._whole is None:
@@ -117,12 +119,18 @@ class Source:
         weights = self._batch_weights(weights, count, where)
         self._rows_read += count
         # In slices, so that converting one huge array does not copy all of it.
-        step = _SLICE_ROWS if hasattr(x, "__getitem__") and getattr(x, "format", "csr") == "csr" else count
+        step = (
+            _SLICE_ROWS
+            if hasattr(x, "__getitem__") and getattr(x, "format", "csr") == "csr"
+            else count
+        )
+        by_position: Any = getattr(x, "iloc", x)
         for low in range(0, count, step):
-            part = x if count <= step else getattr(x, "iloc", x)[low : low + step]
+            part = x if count <= step else by_position[low : low + step]
             self.form = self.form or InputForm.of(part, x_name)
             # A copy, because a generator may refill one buffer for every batch.
-            inputs = self.form.convert(part, x_name).detach().to("cpu", copy=True)
+            inputs = self.form.convert(part, x_name)
+            self.device, inputs = inputs.device, inputs.detach().to(CPU, copy=True)
             require_finite(inputs, x_name, low)
             rows = Rows(inputs, y[low : low + step], weights[low : low + step])
             if rows.weight.any():

@@ -28,6 +28,8 @@ class FeatureLayer(FixedDense):
         seed: Fixes the weights. Without one they follow torch's generator.
     """
 
+    calibrated: Tensor
+
     def __init__(
         self,
         in_features: int,
@@ -42,6 +44,7 @@ class FeatureLayer(FixedDense):
         draw = _orthogonal_weights if method == "orthogonal" else _uniform_weights
         super().__init__(*draw(shape, generator(seed)), activation)
         self.method, self._seed = method, seed
+        self.register_buffer("calibrated", torch.tensor(False))
 
     @torch.no_grad()
     def calibrate(self, x: Tensor) -> Self:
@@ -58,14 +61,19 @@ class FeatureLayer(FixedDense):
             gain = torch.where(spread > 1e-9, 1 / spread, 0.0)
             self.weight.copy_(weights[:-1] * gain)
             self.bias.copy_(-Z.mean(dim=0) * gain)
+        self.calibrated.fill_(True)
         return self
 
 
-def _uniform_weights(shape: tuple[int, int], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _uniform_weights(
+    shape: tuple[int, int], rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     return rng.uniform(-1, 1, shape) * (3 / shape[0]) ** 0.5, rng.uniform(-1, 1, shape[1])
 
 
-def _orthogonal_weights(shape: tuple[int, int], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _orthogonal_weights(
+    shape: tuple[int, int], rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     in_features, nodes = shape
     basis = np.linalg.qr(rng.normal(size=(max(shape), min(shape))))[0]
     weight = basis.T * (nodes / in_features) ** 0.5 if nodes >= in_features else basis

@@ -59,6 +59,11 @@ class Nodes(nn.Module):
         return self.feature_nodes + self.enhancement_nodes + 1
 
     @property
+    def intercept_column(self) -> int:
+        first = next(self.each_group())
+        return first.feature_nodes + first.enhancement_nodes
+
+    @property
     def like(self) -> Tensor:
         """A tensor with the dtype and device of A."""
         scaler = next(self.each_group()).scaler

@@ -19,7 +19,9 @@ class ClassReadout(nn.Module):
     @property
     def classes(self) -> Tensor | np.ndarray:
         labels = np.array(self.labels)
-        return labels if labels.dtype.kind == "U" else torch.from_numpy(labels).to(self.weight.device)
+        return (
+            labels if labels.dtype.kind == "U" else torch.from_numpy(labels).to(self.weight.device)
+        )
 
     def forward(self, A: Tensor) -> Tensor:
         return A @ self.weight

@@ -52,7 +52,9 @@ class RemoteJob:
         self.workers = _bounded(greeting.get("workers", 1), _MAX_WORKERS)
         self._indices: itertools.count[int] = parent._indices if parent else itertools.count()
 
-        opening = Message("fork", parent._address) if parent else Message("open", {"columns": columns})
+        opening = (
+            Message("fork", parent._address) if parent else Message("open", {"columns": columns})
+        )
         self._address["job"] = plain_text(self._call(opening).params.get("job"))
         # A collected job is closed too. That can happen inside any lock, so no `threading` there.
         self._farewell = Message("close", dict(self._address))

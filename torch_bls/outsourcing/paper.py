@@ -127,7 +127,9 @@ class PaperSystem(OutsourcedSystem):
         for index, low, high in self._chunks:
             flops = n**3 // 3 + 2 * n**2 * (high - low)
             with self.meter.phase("waiting"):
-                panel = self._job.fetch("apply_inverse", (high - low, n), {}, index=index, flops=flops)
+                panel = self._job.fetch(
+                    "apply_inverse", (high - low, n), {}, index=index, flops=flops
+                )
             yield low, panel
 
     def recovery_2(self, R3: Iterator[tuple[int, Tensor]]) -> Tensor:
@@ -137,7 +139,9 @@ class PaperSystem(OutsourcedSystem):
             with self.meter.phase("recovery"):
                 rows = slice(low, low + len(panel))
                 # Pᵀ gives each row its sign back, and then its place.
-                signs = ScaledPermutation(torch.arange(len(panel), device="cpu"), self._P.values[rows])
+                signs = ScaledPermutation(
+                    torch.arange(len(panel), device="cpu"), self._P.values[rows]
+                )
                 transposed.index_copy_(0, self._P.columns[rows], sandwich(signs, panel, Qt))
         return transposed.T
 

@@ -47,7 +47,9 @@ class RotationSystem(OutsourcedSystem):
 
     def _held_back(self) -> int:
         """Nothing of an increment may leave before it is known to be large enough."""
-        return self._terms.min_increment_rows - self._terms.chunk_rows if self._rows_before_fork else 0
+        return (
+            self._terms.min_increment_rows - self._terms.chunk_rows if self._rows_before_fork else 0
+        )
 
     def _flush(self) -> None:
         self._refuse_small_increment()

@@ -48,7 +48,10 @@ class Uploader:
 
     def _relay(self, helper: RemoteJob) -> None:
         # Through the client, a panel at a time: workers need no route to, or token for, each other.
-        for start, stop in spans(helper.columns, min(helper.panel_rows(), self._lead.panel_rows(), -(-helper.columns // 4))):
+        for start, stop in spans(
+            helper.columns,
+            min(helper.panel_rows(), self._lead.panel_rows(), -(-helper.columns // 4)),
+        ):
             place = {"start": start, "stop": stop}
             rows = helper.fetch("read_gram", (stop - start, stop), {}, width=stop, **place)
             self._lead.send("add_gram", {"rows": rows}, index=self._lead.next_index(), **place)

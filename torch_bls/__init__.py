@@ -1,0 +1,32 @@
+"""Broad Learning Systems in PyTorch, with a blinded and verified outsourced ridge solver."""
+
+from torch_bls import cloud
+from torch_bls.cloud.connection import connect
+from torch_bls.cloud.spawn import spawn_cloud
+from torch_bls.errors import BLSError, CloudError, IllConditionedError, VerificationError
+from torch_bls.model import BLS, fit, load
+from torch_bls.nn.conv import ConvFeatureLayer
+from torch_bls.nn.enhancement import EnhancementLayer
+from torch_bls.nn.features import FeatureLayer
+from torch_bls.outsourcing.solver import OutsourcedRidgeSolver
+from torch_bls.ridge.local_solver import LocalRidgeSolver
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BLS",
+    "BLSError",
+    "CloudError",
+    "ConvFeatureLayer",
+    "EnhancementLayer",
+    "FeatureLayer",
+    "IllConditionedError",
+    "LocalRidgeSolver",
+    "OutsourcedRidgeSolver",
+    "VerificationError",
+    "cloud",
+    "connect",
+    "fit",
+    "load",
+    "spawn_cloud",
+]

@@ -1,0 +1,43 @@
+"""The `torch-bls` command."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+import torch_bls
+from torch_bls.cli import evaluate, predict, serve, train
+from torch_bls.cli.arguments import Parser
+from torch_bls.errors import BLSError
+
+_COMMANDS = {"train": train, "evaluate": evaluate, "predict": predict, "serve": serve}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = Parser(prog="torch-bls", description="Train and use Broad Learning Systems.")
+    parser.add_argument("--version", action="version", version=f"torch-bls {torch_bls.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, module in _COMMANDS.items():
+        module.add_arguments(
+            commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        )
+    arguments = parser.parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            _COMMANDS[arguments.command].run(arguments)
+            sys.stdout.flush()
+    except BrokenPipeError:  # as after `| head`; Python would complain again as it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (BLSError, ValueError, TypeError, OSError, MemoryError) as error:
+        _say("error", error)
+        return 1
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    return 0
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"torch-bls: {kind}: {' '.join(str(message).split())}", file=sys.stderr)

@@ -1,0 +1,77 @@
+"""Flags that several commands share."""
+
+import argparse
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any, NoReturn
+
+import torch
+
+from torch_bls.config import OPTIONS, Config, Option, read_config
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when a similar flag is added.
+        super().__init__(allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"torch-bls: error: {message} (see {self.prog} --help)\n")
+
+
+def add_json_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", type=Path, help="a file from `train --save` or model.save")
+    parser.add_argument("--device", default="cpu", help="where to run (default: cpu)")
+    add_json_flag(parser)
+
+
+def add_option_flags(parser: argparse.ArgumentParser, names: Collection[str] | None = None) -> None:
+    groups: dict[str, Any] = {}
+    for option in OPTIONS:
+        if names is None or option.name in names:
+            if option.section not in groups:
+                groups[option.section] = parser.add_argument_group(f"[{option.section}]")
+            flag = "--" + option.name.replace("_", "-")
+            groups[option.section].add_argument(flag, help=option.help, **_parsing(option))
+
+
+def merged_config(arguments: argparse.Namespace) -> Config:
+    """The config file, if there is one, under the flags."""
+    flags = {option.name: getattr(arguments, option.name, None) for option in OPTIONS}
+    config = read_config(arguments.config) if arguments.config else {}
+    return config | {name: value for name, value in flags.items() if value is not None}
+
+
+def usable_device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+        torch.zeros(1, device=device).cpu()
+    except Exception as error:  # torch raises a different type for each kind of device
+        reason = str(error).splitlines()[0][:120]
+        raise ValueError(f"The device {name!r} cannot be used ({reason}). Try cpu.") from error
+    return device
+
+
+def _parsing(option: Option) -> dict[str, Any]:
+    if option.kinds == (bool,):
+        return {"action": argparse.BooleanOptionalAction}
+    if option.many:
+        return {"type": _comma_separated, "metavar": "A[,B...]"}
+    kind = option.kinds[0]
+    return {"type": kind, "metavar": {int: "N", float: "X", str: "TEXT"}[kind]}
+
+
+def _comma_separated(text: str) -> Any:
+    items = [_number_or_text(item.strip()) for item in text.split(",")]
+    return items if len(items) > 1 else items[0]
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text

@@ -1,0 +1,33 @@
+"""Score a saved model on a data set's test split, or on all of it if it has none."""
+
+import argparse
+import json
+from pathlib import Path
+
+from torch_bls.cli import scoring
+from torch_bls.cli.arguments import (
+    add_model_arguments,
+    add_option_flags,
+    merged_config,
+    usable_device,
+)
+from torch_bls.cli.splits import read_split
+from torch_bls.model import load
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_arguments(parser)
+    parser.add_argument("config", nargs="?", type=Path, help="a TOML file, for its [data] section")
+    add_option_flags(parser, ("dataset", "root", "download"))
+
+
+def run(arguments: argparse.Namespace) -> None:
+    config = merged_config(arguments)
+    if not arguments.config and not arguments.dataset:
+        raise ValueError("Name the data to score on, with a config file or --dataset.")
+    model = load(arguments.model, device=usable_device(arguments.device))
+    data = read_split(config, train=False, shape=model.input_shape)
+    if data is None:
+        data = read_split(config, train=True, shape=model.input_shape)
+    scores = scoring.score(model, data)
+    print(json.dumps(scores) if arguments.json else scoring.describe(scores))

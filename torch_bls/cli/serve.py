@@ -1,0 +1,97 @@
+"""Run a worker for other machines' OutsourcedRidgeSolver, until SIGTERM or Ctrl-C."""
+
+import argparse
+import logging
+
+from torch_bls import checks
+from torch_bls.cli.arguments import usable_device
+from torch_bls.cloud.addresses import DEFAULT_PORTS
+from torch_bls.cloud.limits import Limits, default_memory_bytes
+from torch_bls.cloud.server import serve
+from torch_bls.cloud.tokens import TOKEN_VARIABLE, read_token
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    ports = ", ".join(f"{port} for {name}" for name, port in DEFAULT_PORTS.items())
+    add = parser.add_argument
+    add(
+        "--transport",
+        choices=list(DEFAULT_PORTS),
+        default="http",
+        help="default: http, which with --cert is HTTPS",
+    )
+    add("--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)")
+    add("--port", type=int, help=f"default: {ports}; 0 picks a free one")
+    add("--device", default="cpu", help="where to solve, such as cuda (default: cpu)")
+    add("--verbose", action="store_true", help="log every request")
+
+    add = parser.add_argument_group("beyond loopback").add_argument
+    add("--cert", metavar="PEM", help="the TLS certificate, with its chain")
+    add("--key", metavar="PEM", help="its private key")
+    add("--token-file", metavar="FILE", help=f"the bearer token (default: ${TOKEN_VARIABLE})")
+    add(
+        "--trusted-network",
+        action="store_true",
+        help="for RPC: accept that whoever can reach the worker can run code on it",
+    )
+
+    add = parser.add_argument_group("limits").add_argument
+    add(
+        "--max-columns",
+        type=int,
+        metavar="N",
+        default=Limits.max_columns,
+        help="default: %(default)s",
+    )
+    add("--max-jobs", type=int, metavar="N", default=Limits.max_jobs, help="default: %(default)s")
+    add(
+        "--max-message-mb",
+        type=float,
+        metavar="X",
+        default=Limits.max_message_bytes / 1e6,
+        help="default: %(default).0f",
+    )
+    add(
+        "--max-memory-gb",
+        type=float,
+        metavar="X",
+        help="for all jobs and messages (default: 85%% of what is available)",
+    )
+    add(
+        "--idle-seconds",
+        type=float,
+        metavar="X",
+        default=Limits.idle_seconds,
+        help="after which an unused job is dropped (default: %(default).0f)",
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    device, transport = usable_device(arguments.device), arguments.transport
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    logging.getLogger("torch_bls").setLevel(logging.DEBUG if arguments.verbose else logging.INFO)
+    memory = float(default_memory_bytes(device))
+    if arguments.max_memory_gb is not None:
+        memory = 1e9 * checks.real_number("--max-memory-gb", arguments.max_memory_gb)
+    limits = Limits(
+        max_columns=arguments.max_columns,
+        max_jobs=arguments.max_jobs,
+        max_message_bytes=round(
+            1e6 * checks.real_number("--max-message-mb", arguments.max_message_mb)
+        ),
+        max_memory_bytes=round(memory),
+        idle_seconds=arguments.idle_seconds,
+    )
+    wants_token = transport == "http" or arguments.token_file
+    serve(
+        transport,
+        arguments.host,
+        DEFAULT_PORTS[transport] if arguments.port is None else arguments.port,
+        announce=lambda url: print(f"Listening on {url}", flush=True),
+        limits=limits,
+        device=device,
+        token=read_token(arguments.token_file) if wants_token else None,
+        cert=arguments.cert,
+        key=arguments.key,
+        trusted_network=arguments.trusted_network,
+    )

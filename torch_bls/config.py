@@ -1,0 +1,160 @@
+"""The settings of `torch-bls train`: one table of options, for TOML files and for flags."""
+
+import difflib
+import tomllib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torch_bls.files import read_text
+
+Config = dict[str, Any]  # by option name; an option that was not given is absent
+
+_KINDS = {
+    int: "a whole number",
+    float: "a number",
+    str: "a string in quotes",
+    bool: "true or false",
+}
+
+
+@dataclass(frozen=True)
+class Option:
+    section: str
+    name: str
+    kinds: tuple[type, ...]
+    help: str
+    many: bool = False  # a list is taken too
+
+
+OPTIONS = [
+    Option(
+        "data",
+        "dataset",
+        (str,),
+        "mnist (default), fashion-mnist, kmnist, qmnist, emnist-SPLIT, smallnorb, "
+        "an .npz file or an image folder",
+    ),
+    Option(
+        "data",
+        "root",
+        (str,),
+        "where named data sets are kept (default: $TORCH_BLS_DATA, or ./data)",
+    ),
+    Option("data", "download", (bool,), "download a named data set that is missing (default: yes)"),
+    Option("data", "train_rows", (int,), "train on only this many rows"),
+    Option(
+        "data", "validation_rows", (int,), "hold out this many training rows to compare ridges on"
+    ),
+    Option(
+        "data",
+        "image_size",
+        (int,),
+        "the side to which a folder's images are resized (default: 32)",
+    ),
+    Option("data", "grayscale", (bool,), "read a folder's images in one channel (default: no)"),
+    Option("model", "feature_nodes", (int,), "default: 100"),
+    Option("model", "enhancement_nodes", (int,), "default: 5000"),
+    Option("model", "features", (str,), "auto (default), sparse, random, orthogonal or conv"),
+    Option(
+        "model", "feature_activation", (str,), "linear (default), tanh, sigmoid, relu, gelu or sin"
+    ),
+    Option("model", "enhancement_activation", (str,), "the same choices (default: tanh)"),
+    Option("model", "normalise", (str,), "auto (default), sample, column, shared or none"),
+    Option(
+        "model",
+        "ridge",
+        (float, str),
+        "auto (default), a number, or several to compare on validation rows",
+        many=True,
+    ),
+    Option("model", "task", (str,), "auto (default), classification or regression"),
+    Option("model", "class_weight", (str,), "balanced, to give every class the same total weight"),
+    Option("model", "seed", (int,), "fixes the layers, never the keys"),
+    Option("model", "device", (str,), "where the nodes are computed (default: cpu)"),
+    Option("conv", "filters", (int,), "for conv features (default: 128)"),
+    Option("conv", "kernel_size", (int,), "a filter's side (default: 7)"),
+    Option("conv", "pool", (int,), "pooled windows along each side (default: 5)"),
+    Option("solver", "cloud", (str,), "none (default), spawn, or the URLs of workers", many=True),
+    Option("solver", "precision", (str,), "of a local solve: double (default) or mixed"),
+    Option("solver", "protocol", (str,), "of an outsourced solve: rotation (default) or paper"),
+    Option("solver", "tolerance", (float,), "the largest certified relative error (default: 1e-4)"),
+    Option(
+        "solver", "retries", (int,), "how often a rejected answer is asked for again (default: 2)"
+    ),
+    Option("solver", "chunk_rows", (int,), "rows mixed and sent at once (default: 4096)"),
+    Option(
+        "solver",
+        "transport",
+        (str,),
+        "of spawned workers: rpc (default, where torch has it) or http",
+    ),
+    Option("solver", "workers", (int,), "how many workers to spawn (default: 1)"),
+    Option("solver", "token_file", (str,), "the workers' bearer token (default: $TORCH_BLS_TOKEN)"),
+    Option("solver", "ca", (str,), "a PEM file to check the workers' certificates against"),
+    Option(
+        "solver",
+        "timeout",
+        (float,),
+        "seconds of silence after which a connection has failed (default: 30)",
+    ),
+    Option("output", "save", (str,), "write the model to this file"),
+]
+
+_BY_NAME = {option.name: option for option in OPTIONS}
+_SECTIONS = list(dict.fromkeys(option.section for option in OPTIONS))
+
+
+def read_config(path: Path) -> Config:
+    try:
+        document = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(
+            f"{path} is not valid TOML: {error}. Put text in straight quotes, and a path with "
+            "backslashes in single ones."
+        ) from error
+    config: Config = {}
+    for section, table in document.items():
+        if section in _BY_NAME and not isinstance(table, dict):
+            raise ValueError(f"{path}: put {section} under [{_BY_NAME[section].section}].")
+        if section not in _SECTIONS or not isinstance(table, dict):
+            names = _SECTIONS if isinstance(table, dict) else [*_BY_NAME, *_SECTIONS]
+            raise ValueError(
+                f"{path}: there is no section [{section}]. {suggestion(section, names)}"
+            )
+        for name, value in table.items():
+            config[name] = _checked(path, section, name, value)
+    return config
+
+
+def section_of(config: Config, section: str) -> dict[str, Any]:
+    return {name: value for name, value in config.items() if _BY_NAME[name].section == section}
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    choices = list(choices)
+    close = difflib.get_close_matches(word.lower(), choices, n=1)
+    return f"Did you mean {close[0]!r}?" if close else f"The choices are {', '.join(choices)}."
+
+
+def _checked(path: Path, section: str, name: str, value: Any) -> Any:
+    option = _BY_NAME.get(name)
+    if option is None:
+        known = difflib.get_close_matches(name.lower(), _BY_NAME) or [
+            other.name for other in OPTIONS if other.section == section
+        ]
+        raise ValueError(f"{path}: [{section}] has no key {name!r}. {suggestion(name, known)}")
+    if option.section != section:
+        raise ValueError(f"{path}: put {name} under [{option.section}], not [{section}].")
+    kinds = (*option.kinds, int) if float in option.kinds else option.kinds
+    items = value if option.many and isinstance(value, list) and value else [value]
+    if any(type(item) not in kinds for item in items):
+        expected = " or ".join(_KINDS[kind] for kind in option.kinds)
+        raise ValueError(f"{path}: {name} must be {expected}, not {value!r}.")
+    if any(isinstance(item, str) and any(letter < " " for letter in item) for item in items):
+        raise ValueError(
+            f"{path}: {name} holds a control character. "
+            "Put a path with backslashes in single quotes."
+        )
+    return value

@@ -1,0 +1,1 @@
+"""From a stream of rows to fitted layers and weights, with any solver."""

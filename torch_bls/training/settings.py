@@ -1,0 +1,100 @@
+"""What the user asks of a fit. `torch_bls.fit` documents each field."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import nn
+
+from torch_bls import checks
+from torch_bls.data.targets import TASKS
+from torch_bls.nn.activations import ACTIVATIONS
+from torch_bls.nn.features import FEATURE_METHODS
+from torch_bls.nn.scaling import NORMALISATIONS
+from torch_bls.ridge.solver import RidgeSolver
+
+Ridge = float | str | Iterable[float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    feature_nodes: int | None = None
+    enhancement_nodes: int = 5000
+    features: str | nn.Module = "auto"
+    feature_activation: str = "linear"
+    enhancement_activation: str = "tanh"
+    normalise: str = "auto"
+    ridge: Ridge = "auto"
+    task: str = "auto"
+    class_weight: Mapping[Any, float] | str | None = None
+    solver: RidgeSolver | None = None
+    seed: int | None = None
+    dtype: torch.dtype = torch.float32
+    device: torch.device | str | None = None
+
+    def __post_init__(self) -> None:
+        self._check_nodes()
+        checks.one_of("normalise", self.normalise, ("auto", *NORMALISATIONS))
+        checks.one_of("task", self.task, TASKS)
+        check_solver(self.solver)
+        if self.seed is not None:
+            checks.whole_number("seed", self.seed)
+        if self.dtype not in (torch.float32, torch.float64):
+            raise ValueError(f"dtype must be torch.float32 or torch.float64, not {self.dtype!r}.")
+        object.__setattr__(self, "ridge", checked_ridge(self.ridge))
+        object.__setattr__(self, "class_weight", _checked_class_weight(self.class_weight))
+
+    def _check_nodes(self) -> None:
+        if self.feature_nodes is not None:
+            checks.whole_number("feature_nodes", self.feature_nodes, minimum=1)
+        checks.whole_number("enhancement_nodes", self.enhancement_nodes)
+        checks.one_of("feature_activation", self.feature_activation, ACTIVATIONS)
+        checks.one_of("enhancement_activation", self.enhancement_activation, ACTIVATIONS)
+        if isinstance(self.features, str):
+            checks.one_of("features", self.features, ("auto", *FEATURE_METHODS))
+        elif not isinstance(self.features, nn.Module):
+            raise TypeError(
+                f"features must be a method's name or an nn.Module, not {self.features!r}. "
+                "Wrap a function in a module."
+            )
+
+
+def check_solver(solver: object) -> None:
+    if solver is not None and not isinstance(solver, RidgeSolver):
+        raise TypeError(
+            f"solver must be a LocalRidgeSolver or an OutsourcedRidgeSolver, not {solver!r}. "
+            "To use a cloud, pass solver=OutsourcedRidgeSolver(cloud)."
+        )
+
+
+def checked_ridge(ridge: Any) -> float | str | tuple[float, ...]:
+    if isinstance(ridge, str):
+        if ridge != "auto":
+            raise ValueError(f"ridge must be 'auto', a number or a list of them, not {ridge!r}.")
+        return ridge
+    ridge = _plain(ridge)
+    if not isinstance(ridge, Iterable):
+        return checks.real_number("ridge", ridge, allow_zero=True)
+    ridges = {checks.real_number("each ridge", value, allow_zero=True) for value in ridge}
+    if not ridges:
+        raise ValueError("The list of ridges is empty. Give at least one, or ridge='auto'.")
+    return tuple(sorted(ridges))
+
+
+def _checked_class_weight(weights: Any) -> dict[Any, float] | str | None:
+    if weights is None or (isinstance(weights, str) and weights == "balanced"):
+        return weights
+    if not isinstance(weights, Mapping):
+        raise ValueError(
+            f"class_weight must be 'balanced' or a dict from label to weight, not {weights!r}."
+        )
+    return {
+        _plain(label): checks.real_number(f"class_weight[{label!r}]", _plain(w), allow_zero=True)
+        for label, w in weights.items()
+    }
+
+
+def _plain(value: Any) -> Any:
+    """Python's own numbers and lists in place of NumPy's and torch's."""
+    return value.tolist() if hasattr(value, "tolist") else value

@@ -1,0 +1,104 @@
+"""The one pass: rows to nodes to a ridge system, keeping only a fixed-size tally."""
+
+import sys
+from collections.abc import Generator
+from contextlib import closing
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from torch_bls.data.rows import Reservoir, Rows
+from torch_bls.data.source import Source
+from torch_bls.data.targets import ClassTargets, Label, Targets, labels_of
+from torch_bls.errors import warn
+from torch_bls.memory import zeros
+from torch_bls.nn.blocks import in_blocks
+from torch_bls.nn.nodes import Nodes
+from torch_bls.ridge.system import RidgeSystem
+from torch_bls.training.team import Team
+
+SAMPLE_ROWS = 1024
+
+
+@dataclass
+class Tally:
+    sample: Reservoir  # for choosing the ridge
+    fingerprint: int = 0
+    labels: set[Label] = field(default_factory=set)  # those that carried any weight
+
+
+def stream(
+    source: Source,
+    nodes: Nodes,
+    targets: Targets,
+    system: RidgeSystem,
+    team: Team,
+    progress: bool | None,
+) -> Tally:
+    """Add every row to `system`. `targets` takes in any new classes."""
+    tally = Tally(Reservoir(source.fitting(SAMPLE_ROWS), team.rank, team.size))
+    like, meter = nodes.like, system.meter
+    buffer = zeros(source.fitting(system.block_rows), nodes.columns, like.dtype, like.device)
+    ignored = _IgnoredColumns(nodes)
+    with closing(
+        _chunks(source, system.block_rows, progress if team.rank == 0 else False)
+    ) as chunks:
+        while True:
+            with meter.phase("data"):
+                if (rows := next(chunks, None)) is None:
+                    break
+                Y, weight = targets.encode(rows)
+                tally.sample.add(rows)
+                tally.fingerprint += rows.fingerprint()
+                if isinstance(targets, ClassTargets):
+                    tally.labels.update(np.unique(labels_of(rows.y)[weight > 0]).tolist())
+                ignored.watch(rows)
+            with meter.phase("features"):
+                A = in_blocks(nodes, rows.x, like.device, out=buffer[: len(rows)])
+                if (weight != 1).any():
+                    root = torch.from_numpy(np.sqrt(weight))[:, None]
+                    A, Y = A.mul_(root.to(A)), Y * root
+            system.add_rows(A, Y)
+    ignored.warn_if_any_varied()
+    return tally
+
+
+class _IgnoredColumns:
+    """Input columns that were constant during calibration, and so have no say in the model."""
+
+    def __init__(self, nodes: Nodes) -> None:
+        scaler = nodes.normaliser.columns
+        self._rows = 0
+        self._columns = self._values = torch.zeros(0, dtype=torch.int64, device="cpu")
+        if scaler is not None:
+            self._columns = (scaler.gain == 0).nonzero().flatten().cpu()
+            self._values = scaler.mean.cpu()[self._columns]
+        self._changes = torch.zeros_like(self._columns)
+
+    def watch(self, rows: Rows) -> None:
+        self._rows += len(rows)
+        values = rows.x.flatten(1)[:, self._columns].to(self._values.dtype)
+        self._changes += (~torch.isclose(values, self._values)).sum(dim=0)
+
+    def warn_if_any_varied(self) -> None:
+        # A pixel that is set once in a while is no loss.
+        if varied := self._columns[self._changes > 0.01 * self._rows].tolist():
+            warn(
+                f"The input columns {varied[:10]} were constant in the rows that calibrated the "
+                "model, so it ignores them, but they vary later. Fit on shuffled data."
+            )
+
+
+def _chunks(source: Source, rows: int, progress: bool | None) -> Generator[Rows, None, None]:
+    if progress is None:
+        progress = sys.stderr is not None and sys.stderr.isatty()
+    if not progress:
+        yield from source.chunks(rows)
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=source.expected_rows(), unit=" rows", desc="Fitting", leave=False) as bar:
+        for chunk in source.chunks(rows):
+            yield chunk
+            bar.update(len(chunk))

@@ -52,7 +52,8 @@ class Refusal(Exception):
 def size_of(message: Message) -> int:
     """Bytes of content, without any transport's framing."""
     content = len(message.op) + len(json.dumps(message.params))
-    return content + sum(tensor.nbytes for tensor in message.tensors.values())
+    tensors = (value for value in message.tensors.values() if isinstance(value, Tensor))
+    return content + sum(tensor.numel() * tensor.element_size() for tensor in tensors)
 
 
 def plain_text(value: object, limit: int = 400) -> str:

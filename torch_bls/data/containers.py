@@ -20,8 +20,10 @@ def whole_batch(data: Any) -> Any | None:
         return data.tensors
     if isinstance(data, Mapping):
         return data
+    if isinstance(data, tuple) and len(data) == 2:
+        return None if all(map(_is_batch, data)) else data
     if isinstance(data, tuple | list) and len(data) >= 2 and not _is_batch(data[0]):
-        if len(data) == 2 and (isinstance(data, tuple) or not _is_sample(data[0])):
+        if len(data) == 2 and not _is_sample(data[0]):
             return data
         if not isinstance(data[0], tuple | list) and shape_of(data[0]) != shape_of(data[1]):
             return data

@@ -12,7 +12,9 @@ from torch_bls.nn.blocks import in_blocks
 from torch_bls.nn.nodes import Nodes
 from torch_bls.ridge.system import RidgeSystem, round_ridge_up
 
-_STEEP = 0.2  # the fall in error, from a quarter of the sample to all of it, with no noise in sight
+# From a quarter of the sample to all of it the error falls by about 0.15 on noisy tables, and by
+# 0.4 on MNIST. Between those, the power of the row count by which the ridge shrinks.
+_FALLS, _POWERS = (0.15, 0.4), (0.0, 1.25)
 
 
 def choose_ridge(sample: Rows, nodes: Nodes, targets: Targets, system: RidgeSystem) -> float:
@@ -27,7 +29,7 @@ def choose_ridge(sample: Rows, nodes: Nodes, targets: Targets, system: RidgeSyst
         # not noise, and the ridge that it called for falls as they come.
         quarters = [(K[i::4, i::4], Y[i::4]) for i in range(4)]
         fall = 1 - error / max(_leave_one_out(quarters)[1], 1e-300)
-        ridge *= (len(sample) / system.rows) ** min(max(fall / _STEEP, 0.0), 1.0)
+        ridge *= (len(sample) / system.rows) ** float(np.interp(fall, _FALLS, _POWERS))
     # Over √3 first, so that rounding up finds the nearest step.
     return round_ridge_up(max(ridge / math.sqrt(3), floor))
 

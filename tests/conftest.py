@@ -1,0 +1,75 @@
+import os
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import settings
+from sklearn.datasets import load_digits
+
+import torch_bls
+from tests.support.data import Split
+from tests.support.workers import Credentials, Served, needs_rpc
+
+settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def digits():
+    """scikit-learn's 8 x 8 handwritten digits, with pixels from 0 to 16."""
+    bunch = load_digits()
+    order = np.random.default_rng(0).permutation(len(bunch.target))
+    x, y = torch.tensor(bunch.images[order]).float(), torch.tensor(bunch.target[order])
+    return Split(x[:1200], y[:1200], x[1200:], y[1200:])
+
+
+@pytest.fixture(scope="session")
+def mnist():
+    from torchvision.datasets import MNIST
+
+    try:
+        train, test = (MNIST(os.environ["TORCH_BLS_DATA"], train=t) for t in (True, False))
+    except (KeyError, RuntimeError):
+        pytest.skip("TORCH_BLS_DATA does not name a folder that holds MNIST")
+    return Split(train.data[:, None], train.targets, test.data[:, None], test.targets)
+
+
+@pytest.fixture(scope="session")
+def credentials(tmp_path_factory):
+    return Credentials(tmp_path_factory.mktemp("credentials"))
+
+
+@pytest.fixture(scope="session")
+def https_worker(credentials):
+    with Served(*credentials.flags) as worker:
+        yield worker
+
+
+@pytest.fixture(scope="session")
+def rpc_worker():
+    with Served("--transport", "rpc") as worker:
+        yield worker
+
+
+@pytest.fixture(params=["https", pytest.param("rpc", marks=needs_rpc)])
+def transport(request):
+    return request.param
+
+
+@pytest.fixture
+def worker(request, transport):
+    """A long-lived worker process that tests share."""
+    return request.getfixturevalue(f"{transport}_worker")
+
+
+@pytest.fixture
+def connect(transport, credentials):
+    access = credentials.access if transport == "https" else {}
+    return lambda url, **options: torch_bls.connect(url, **access, **options)
+
+
+@pytest.fixture
+def serve(transport, credentials):
+    """Starts a worker process for this test alone."""
+    flags = credentials.flags if transport == "https" else ("--transport", "rpc")
+    return lambda *more: Served(*flags, *more)

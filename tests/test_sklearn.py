@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+from sklearn.datasets import load_diabetes, load_iris
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from tests.support.clouds import Recorder, outsourced
+from torch_bls.sklearn import BLSClassifier, BLSRegressor
+
+
+@parametrize_with_checks([BLSClassifier(enhancement_nodes=60), BLSRegressor(enhancement_nodes=60)])
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+def test_pipeline_and_grid_search():
+    x, y = load_iris(return_X_y=True)
+    names = np.array(["setosa", "versicolor", "virginica"])[y]
+    pipeline = make_pipeline(StandardScaler(), BLSClassifier(random_state=0, ridge=0.1))
+    search = GridSearchCV(pipeline, {"blsclassifier__enhancement_nodes": [0, 100]}, cv=3)
+    assert search.fit(x, names).best_params_ == {"blsclassifier__enhancement_nodes": 100}
+    assert search.best_score_ > 0.94 and search.predict(x[:1]) == ["setosa"]
+
+
+def test_clones_share_a_cloud():
+    solver = outsourced(cloud := Recorder())
+    regressor = BLSRegressor(enhancement_nodes=100, solver=solver, random_state=0)
+    assert cross_val_score(regressor, *load_diabetes(return_X_y=True), cv=3).mean() > 0.45
+    assert len(cloud.sent("solve", "rhs")) == 3
+
+
+def test_balanced_weights_lift_the_rare_class():
+    rng = np.random.default_rng(0)
+    y = rng.random(600) < 0.1
+    x = rng.normal(size=(600, 2)) + y[:, None]
+    plain, balanced = (
+        BLSClassifier(enhancement_nodes=50, class_weight=weight, random_state=0).fit(x, y)
+        for weight in (None, "balanced")
+    )
+    assert balanced.predict(x[y]).mean() == pytest.approx(0.76, abs=0.15)
+    assert plain.predict(x[y]).mean() < 0.4

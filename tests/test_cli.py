@@ -28,7 +28,9 @@ save = "modèle.safetensors"
 def folder(tmp_path, monkeypatch, digits):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("TORCH_BLS_TOKEN", raising=False)
-    np.savez("digits.npz", **dict(zip(("x_train", "y_train", "x_test", "y_test"), digits, strict=True)))
+    np.savez(
+        "digits.npz", **dict(zip(("x_train", "y_train", "x_test", "y_test"), digits, strict=True))
+    )
     (tmp_path / "run.toml").write_text(CONFIG, encoding="utf-8")
     return tmp_path
 
@@ -88,7 +90,9 @@ def test_an_image_folder(command, digits, folder):
     assert right == round(100 * trained["test"]["accuracy"])
 
 
-@pytest.mark.parametrize(("name", "place"), [("fashion-mnist", "FashionMNIST"), ("KMNIST", "KMNIST")])
+@pytest.mark.parametrize(
+    ("name", "place"), [("fashion-mnist", "FashionMNIST"), ("KMNIST", "KMNIST")]
+)
 def test_the_mnist_family(command, digits, folder, name, place):
     (raw := folder / place / "raw").mkdir(parents=True)
     for split, (x, y) in (("train", digits.train), ("t10k", digits[2:])):

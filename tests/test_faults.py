@@ -1,4 +1,4 @@
-"""Workers and clients that die, freeze or stall. Each ends in the right weights or a clear error."""
+"""Workers and clients that die, freeze or stall. Each ends in right weights or a clear error."""
 
 import signal
 import sys
@@ -10,8 +10,9 @@ import torch_bls
 from tests.support.clouds import Before, outsourced
 from tests.support.data import from_scratch, problem, reference, relative_error
 from tests.support.network import flaky_link
-from tests.support.workers import eventually, free_port, running
+from tests.support.workers import eventually, free_port, needs_rpc, running
 from torch_bls import CloudError
+from torch_bls.cloud import rpc_agent
 
 pytestmark = pytest.mark.timeout(120)
 
@@ -55,13 +56,13 @@ def test_a_connection_cut_mid_chunk_resumes(https_worker, credentials):
     assert not cuts and relative_error(W, reference(A, Y, 1)) < 1e-10
 
 
+@needs_rpc
 def test_a_broken_rpc_pipe_is_opened_again(rpc_worker, monkeypatch):
-    from torch_bls.cloud import rpc_agent
-
     with torch_bls.connect(rpc_worker.url) as cloud:
         agent_port = int(cloud._agent_address().rpartition(":")[2])
     add_peer = rpc_agent.add_peer
-    with flaky_link(agent_port, 30_000, cuts := [1]) as port:
+    # Tensors take a connection of their own, so few bytes cross this one.
+    with flaky_link(agent_port, 1200, cuts := [1]) as port:
         monkeypatch.setattr(rpc_agent, "add_peer", lambda _: add_peer(f"uv://127.0.0.1:{port}"))
         with torch_bls.connect(rpc_worker.url) as cloud:
             W = outsourced(cloud, chunk_rows=200, retries=0).solve(A, Y, ridge=1)
@@ -84,7 +85,9 @@ with torch_bls.connect(sys.argv[1], **access) as cloud:
 
 
 def client_of(worker, credentials):
-    return running(sys.executable, "-c", ENDLESS_CLIENT, worker.url, credentials.token, credentials.ca)
+    return running(
+        sys.executable, "-c", ENDLESS_CLIENT, worker.url, credentials.token, credentials.ca
+    )
 
 
 def test_ctrl_c_ends_a_client_that_waits_on_a_frozen_worker(worker, credentials):

@@ -47,7 +47,9 @@ def ask(https_worker, credentials):
 
     def ask(body, method="POST", path="/call", **headers):
         usual = {"Authorization": f"Bearer {credentials.token}", "Content-Type": wire.CONTENT_TYPE}
-        link = http.client.HTTPSConnection("127.0.0.1", https_worker.port, context=context, timeout=20)
+        link = http.client.HTTPSConnection(
+            "127.0.0.1", https_worker.port, context=context, timeout=20
+        )
         try:
             link.request(method, path, body, {**usual, **headers})
             response = link.getresponse()
@@ -79,7 +81,11 @@ def test_a_wrong_token(https_worker, credentials, token):
 def test_a_wrong_certificate(https_worker, credentials, tmp_path):
     trustme.CA().cert_pem.write_to_path(other := tmp_path / "other.pem")
     unlisted_name = https_worker.url.replace("127.0.0.1", "localhost")
-    for url, ca in ((https_worker.url, other), (https_worker.url, None), (unlisted_name, credentials.ca)):
+    for url, ca in (
+        (https_worker.url, other),
+        (https_worker.url, None),
+        (unlisted_name, credentials.ca),
+    ):
         with pytest.raises(CloudError, match="certificate .* was rejected"):
             torch_bls.connect(url, token=credentials.token, ca=ca)
 
@@ -150,7 +156,9 @@ def trickle(body):
 HOSTILE = {
     "declared too large": (lambda body: [http_response(body, length=10**12)], "larger than"),
     "endless": (
-        lambda _: itertools.chain([b"HTTP/1.1 200 X\r\n\r\n"], itertools.repeat(bytes(4096), 10**5)),
+        lambda _: itertools.chain(
+            [b"HTTP/1.1 200 X\r\n\r\n"], itertools.repeat(bytes(4096), 10**5)
+        ),
         "larger than",
     ),
     "cut short": (lambda body: [http_response(body)[:-9]], "Lost the worker"),

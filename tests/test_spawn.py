@@ -26,7 +26,10 @@ for last in (False, True):
 def test_two_scripts_at_once_spawn_twice_quietly_and_their_workers_die_with_them(tmp_path):
     (script := tmp_path / "script.py").write_text(UNGUARDED_SCRIPT)
     bare = {name: value for name, value in ENVIRONMENT.items() if "IFNAME" not in name}
-    with running(sys.executable, script, env=bare) as a, running(sys.executable, script, env=bare) as b:
+    with (
+        running(sys.executable, script, env=bare) as a,
+        running(sys.executable, script, env=bare) as b,
+    ):
         workers = [int(parent.stdout.readline()) for parent in (a, b)]
         for pid in (*workers, a.pid, b.pid):
             sockets = psutil.Process(pid).net_connections("inet")

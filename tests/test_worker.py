@@ -66,7 +66,9 @@ TENSORS = st.lists(st.integers(0, 3), max_size=3).map(torch.ones)
 @settings(max_examples=300)
 @given(
     st.sampled_from([*Worker()._operations, *Worker()._job_operations, "eval"]),
-    st.fixed_dictionaries({}, optional=dict.fromkeys(["columns", "index", "ridge", "start", "stop", "width"], VALUES)),
+    st.fixed_dictionaries(
+        {}, optional=dict.fromkeys(["columns", "index", "ridge", "start", "stop", "width"], VALUES)
+    ),
     st.fixed_dictionaries({}, optional=dict.fromkeys(["chunk", "rhs", "rows"], TENSORS)),
 )
 def test_no_request_reaches_an_internal_error(op, params, tensors):

@@ -1,6 +1,8 @@
 """How much memory there is, and large allocations."""
 
 import contextlib
+import ctypes
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +45,12 @@ def zeros(rows: int, columns: int, dtype: torch.dtype, device: torch.device = CP
         return torch.zeros(rows, columns, dtype=dtype, device=device)
     numpy_dtype = {torch.float32: np.float32, torch.float64: np.float64}[dtype]
     return torch.from_numpy(np.zeros((rows, columns), numpy_dtype))
+
+
+def release_freed_pages() -> None:
+    """glibc keeps freed blocks of up to 32 MB, which the large buffers that follow cannot reuse."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def format_bytes(count: float) -> str:

@@ -28,7 +28,11 @@ torch.manual_seed(rank)
 mine = (y == 3) == (rank == 0)
 for solver in ("double", "mixed"):
     model = torch_bls.fit(
-        (x[mine], y[mine]), enhancement_nodes=50, solver=SOLVERS[solver](), ridge=10, distributed=True
+        (x[mine], y[mine]),
+        enhancement_nodes=50,
+        solver=SOLVERS[solver](),
+        ridge=10,
+        distributed=True,
     )
     assert relative_error(model.weight, from_scratch(model, x, y)) < 1e-3
 model.add_nodes((x, y), enhancement_nodes=5)

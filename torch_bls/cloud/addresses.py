@@ -23,12 +23,15 @@ def listen(host: str, port: int) -> socket.socket:
         raise ValueError(f"--port must be from 0 to 65535, not {port}.")
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        return socket.create_server((host, port), family=family)
+        listener = socket.create_server((host, port), family=family)
     except OSError as error:
         raise OSError(
             f"Cannot listen on {host} port {port}: {error.strerror}. "
             "Choose a free --port, and a --host that is an address of this machine."
         ) from error
+    # Connections inherit this. Without it each small reply waits 40 ms for a delayed ACK.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
 
 
 def interface_of(address: str) -> str:

@@ -10,6 +10,7 @@ import atexit
 import itertools
 import os
 import threading
+import time
 from typing import Any
 
 import torch.distributed as dist
@@ -116,9 +117,18 @@ def _start(interface: str) -> None:
 
 def _stop() -> None:
     if is_running():
-        # A graceful shutdown waits for ever on a dead peer. `join` only silences the closing pipes.
-        _agent().join(shutdown=True)
+        # `join` keeps the closing pipes from logging, but would wait for calls to a frozen peer.
+        if _falls_idle():
+            _agent().join(shutdown=True)
         torch_rpc().shutdown(graceful=False)
+
+
+def _falls_idle() -> bool:
+    for _ in range(100):
+        if _agent().get_debug_info()["agent.client_active_calls"] == "0":
+            return True
+        time.sleep(0.01)
+    return False
 
 
 def _stop_at_exit(pid: int) -> None:

@@ -40,6 +40,8 @@ class Rows:
     def merged(self) -> "Rows":
         """Each distinct row once, with the weight of all its copies."""
         _, first, inverse = np.unique(self.digests(), return_index=True, return_inverse=True)
+        if len(first) == len(self):
+            return self
         order = first.argsort()
         distinct = self[first[order]]
         return Rows(distinct.x, distinct.y, np.bincount(inverse, self.weight)[order])

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_bls import checks
+from torch_bls.nn.blocks import in_blocks
 from torch_bls.nn.dense import FixedDense, checked_sizes
 from torch_bls.nn.seeds import generator, resolve_seed
 
@@ -49,17 +50,15 @@ class FeatureLayer(FixedDense):
     @torch.no_grad()
     def calibrate(self, x: Tensor) -> Self:
         """Fit the "sparse" weights to a sample of inputs. The other methods need none."""
-        X = self._flat(x).cpu().double()
+        X = self._flat(x).cpu()
         if self.method == "sparse":
             start, _ = _uniform_weights((self.in_features, self.nodes), generator(self._seed))
-            # A constant input lets the lasso account for the projections' offsets.
-            ones = X.new_full((len(X), 1), 0.1)
-            weights = _sparse_autoencoder(torch.cat([X, ones], dim=1), X @ torch.from_numpy(start))
+            weights = _sparse_autoencoder(X, _product(X, torch.from_numpy(start)))
             # At unit spread, any activation works in its useful range.
-            Z = X @ weights[:-1]
+            Z = _product(X, weights)
             spread = Z.std(dim=0, correction=0)
             gain = torch.where(spread > 1e-9, 1 / spread, 0.0)
-            self.weight.copy_(weights[:-1] * gain)
+            self.weight.copy_(weights * gain)
             self.bias.copy_(-Z.mean(dim=0) * gain)
         self.calibrated.fill_(True)
         return self
@@ -80,6 +79,11 @@ def _orthogonal_weights(
     return weight, rng.uniform(-1, 1, nodes)
 
 
+def _product(X: Tensor, weights: Tensor) -> Tensor:
+    """In float64, without a float64 copy of the whole sample."""
+    return in_blocks(lambda block: block.double() @ weights, X)
+
+
 def _sparse_autoencoder(X: Tensor, projections: Tensor) -> Tensor:
     """For each group P of projections, the transposed lasso solution β of Pβ ≈ X, by ADMM."""
     low, high = projections.amin(dim=0), projections.amax(dim=0)
@@ -88,8 +92,8 @@ def _sparse_autoencoder(X: Tensor, projections: Tensor) -> Tensor:
     # Zero columns fill the last group, so that all groups are solved as one batch.
     P = torch.nn.functional.pad(P, (0, -nodes % _GROUP)).T
     groups = P.reshape(-1, _GROUP, len(X))
-    inverse = torch.linalg.inv(groups @ groups.mT + torch.eye(_GROUP).to(X))
-    least_squares = inverse @ (P @ X).reshape(len(groups), _GROUP, -1)
+    inverse = torch.linalg.inv(groups @ groups.mT + torch.eye(_GROUP).to(P))
+    least_squares = inverse @ _product(X.T, P.T).T.reshape(len(groups), _GROUP, -1)
     β = dual = torch.zeros_like(least_squares)
     for _ in range(_ADMM_STEPS):
         estimate = torch.baddbmm(least_squares, inverse, β - dual) + dual

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_bls.nn.enhancement import EnhancementLayer
+from torch_bls.nn.features import FeatureLayer
 from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.scaling import Normaliser, Standardiser
 
@@ -62,6 +63,11 @@ class Nodes(nn.Module):
     def intercept_column(self) -> int:
         first = next(self.each_group())
         return first.feature_nodes + first.enhancement_nodes
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether every layer is one matrix product, and so cheap beside the solve."""
+        return isinstance(next(self.each_group()).features, FeatureLayer)
 
     @property
     def like(self) -> Tensor:

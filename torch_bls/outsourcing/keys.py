@@ -1,8 +1,13 @@
-"""Secret matrices as small operators. They are plain classes, so no repr shows their values."""
+"""Secret matrices as small operators. They are plain classes, so no repr shows their values.
+
+They are applied by NumPy, in strips small enough for one core and its cache, which takes less CPU
+time than torch's threaded kernels.
+"""
 
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,7 +15,7 @@ from torch_bls.memory import zeros
 from torch_bls.outsourcing import randomness
 from torch_bls.ridge.gram import spans
 
-_STRIP = 256  # columns mixed at a time: few enough to stay in cache between the factors
+_STRIP_VALUES = 2**18
 
 
 class ScaledPermutation:
@@ -58,8 +63,10 @@ class ScaledPermutation:
     def to(self, dtype: torch.dtype) -> "ScaledPermutation":
         return ScaledPermutation(self.columns, self.values.to(dtype))
 
-    def multiply(self, X: Tensor, out: Tensor) -> None:
-        torch.index_select(X, 0, self.columns, out=out).mul_(self.values[:, None])
+    def multiply(self, X: np.ndarray, out: np.ndarray) -> None:
+        X.take(self.columns.numpy(), axis=0, out=out, mode="clip")  # "raise" would buffer `out`
+        if ((values := self.values.numpy()) != 1).any():
+            out *= values[:, None]
 
 
 def sandwich(
@@ -106,14 +113,14 @@ class BlockRotation:
         return BlockRotation([stack.mT for stack in self.stacks])
 
     def to(self, dtype: torch.dtype) -> "BlockRotation":
-        return BlockRotation([stack.to(dtype) for stack in self.stacks])
+        return BlockRotation([stack.to(dtype).contiguous() for stack in self.stacks])
 
-    def multiply(self, X: Tensor, out: Tensor) -> None:
+    def multiply(self, X: np.ndarray, out: np.ndarray) -> None:
         start = 0
         for stack in self.stacks:
             count, side, _ = stack.shape
             rows, shape = slice(start, start + count * side), (count, side, X.shape[1])
-            torch.bmm(stack, X[rows].view(shape), out=out[rows].view(shape))
+            np.matmul(stack.numpy(), X[rows].reshape(shape), out=out[rows].reshape(shape))
             start = rows.stop
 
 
@@ -133,13 +140,15 @@ class Rotation:
         first_blocks = size // second_blocks
         # A first block is a run of at least `second_blocks` positions, so it meets every residue.
         regroup = (torch.arange(size, device="cpu") % second_blocks).argsort(stable=True)
+        # Uniformly random blocks hold random signs already, so more would only cost time.
+        ones = torch.ones(size, dtype=torch.float64, device="cpu")
         return cls(
             [
                 ScaledPermutation.random_signed(size),
                 BlockRotation.random(size, first_blocks),
-                ScaledPermutation(regroup, randomness.signs(size)),
+                ScaledPermutation(regroup, ones),
                 BlockRotation.random(size, second_blocks),
-                ScaledPermutation.random_signed(size),
+                ScaledPermutation(randomness.permutation(size), ones),
             ]
         )
 
@@ -158,11 +167,13 @@ class Rotation:
     def multiply(self, X: Tensor, out: Tensor) -> None:
         """out = self @ X. Either may be a transposed view."""
         size, width = X.shape
-        buffers = torch.empty(2, size * min(width, _STRIP), dtype=X.dtype, device="cpu")
-        for low, high in spans(width, _STRIP):
-            source, target = (b[: size * (high - low)].view(size, -1) for b in buffers)
-            source.copy_(X[:, low:high])
+        strip = max(16, _STRIP_VALUES // size // 16 * 16)
+        values, result = X.numpy(), out.numpy()
+        buffers = np.empty((2, size * min(width, strip)), values.dtype)
+        for low, high in spans(width, strip):
+            source, target = (b[: size * (high - low)].reshape(size, -1) for b in buffers)
+            source[:] = values[:, low:high]
             for factor in self.factors:
                 factor.multiply(source, target)
                 source, target = target, source
-            out[:, low:high] = source
+            result[:, low:high] = source

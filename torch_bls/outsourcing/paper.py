@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_bls.cloud.messages import Executor
 from torch_bls.memory import require_square_matrices, zeros
 from torch_bls.outsourcing.keys import ScaledPermutation, sandwich
+from torch_bls.outsourcing.one_core import one_core
 from torch_bls.outsourcing.system import OutsourcedSystem, Terms
 from torch_bls.ridge.gram import pad_columns, spans
 from torch_bls.ridge.report import Meter
@@ -49,6 +50,7 @@ class PaperSystem(OutsourcedSystem):
     def pseudoinverse(self, A: Tensor, ridge: float) -> Tensor:
         return self._algorithm_4(ridge)[0]
 
+    @one_core()
     def _algorithm_4(self, ridge: float) -> tuple[Tensor, Tensor]:
         """The verified R₄ and W."""
         if self._unsent:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_bls.cloud.messages import Executor
 from torch_bls.memory import zeros
 from torch_bls.outsourcing.keys import Rotation
+from torch_bls.outsourcing.one_core import one_core
 from torch_bls.outsourcing.system import OutsourcedSystem, Terms
 from torch_bls.ridge.gram import add_padded, pad_columns
 from torch_bls.ridge.report import Meter
@@ -71,11 +72,13 @@ class RotationSystem(OutsourcedSystem):
             self._uploader.submit(blinded)
         self._chunk_sizes.append(len(AQ))
 
+    @one_core()
     def solve(self, ridge: float) -> Tensor:
         self._flush()
         self._finish_upload(ridge)
         return self._solve_rotated(self._rhs, ridge)
 
+    @one_core()
     def pseudoinverse(self, A: Tensor, ridge: float) -> Tensor:
         self._flush()
         self._finish_upload(ridge)

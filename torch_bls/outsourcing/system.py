@@ -11,6 +11,7 @@ from torch_bls.cloud.messages import Executor
 from torch_bls.errors import CloudError, VerificationError
 from torch_bls.outsourcing.certificate import FAILURE_PROBABILITY, Rejected, Verifier
 from torch_bls.outsourcing.job import RemoteJob
+from torch_bls.outsourcing.one_core import one_core
 from torch_bls.outsourcing.uploader import Uploader
 from torch_bls.ridge.report import Meter, Report
 from torch_bls.ridge.system import RidgeSystem
@@ -51,6 +52,9 @@ class OutsourcedSystem(RidgeSystem):
         twin._verifier = self._verifier.fork()
         twin._rows_before_fork = self.rows
         return twin
+
+    def light_work(self) -> contextlib.AbstractContextManager[None]:
+        return one_core()
 
     def park(self) -> None:
         # The answer is already verified, so a worker that vanishes now does not undo the fit.

@@ -18,7 +18,7 @@ def spans(stop: int, step: int, start: int = 0) -> Iterator[tuple[int, int]]:
 
 def add_gram(gram: Tensor, A: Tensor, first_row: int = 0) -> None:
     """gram += AᵀA in the dtype of `gram`, leaving rows above `first_row` alone."""
-    for _, block in _converted_blocks(A, gram, 1024):
+    for _, block in _converted_blocks(A, gram, 2048):
         for low, high in spans(len(gram), TILE, first_row):
             blas.gemm(gram[low:high, :low], block[:, low:high].T, block[:, :low])
             blas.syrk(gram[low:high, low:high], block[:, low:high])

@@ -3,6 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 from typing import Self
 
 import torch
@@ -29,15 +30,20 @@ class RidgeSystem(ABC):
 
     def add_rows(self, A: Tensor, Y: Tensor) -> None:
         """Take in rows; the caller may reuse A afterwards. Y may gain columns between calls."""
-        trace = float(torch.linalg.vector_norm(A, dim=1).cpu().double().square().sum())
-        if not math.isfinite(trace):
-            raise ValueError(
-                f"The matrix A holds NaN, infinity or values too large to square in {A.dtype}. "
-                "Scale the data down, and check what any custom feature module returns."
-            )
-        self._add_rows(A, Y)
+        with self.light_work():
+            trace = float(torch.linalg.vector_norm(A, dim=1).cpu().double().square().sum())
+            if not math.isfinite(trace):
+                raise ValueError(
+                    f"The matrix A holds NaN, infinity or values too large to square in {A.dtype}. "
+                    "Scale the data down, and check what any custom feature module returns."
+                )
+            self._add_rows(A, Y)
         self.rows += len(A)
         self.trace += trace
+
+    def light_work(self) -> AbstractContextManager[None]:
+        """The context for small steps that the caller takes while rows are being summed."""
+        return nullcontext()
 
     @abstractmethod
     def _add_rows(self, A: Tensor, Y: Tensor) -> None: ...

@@ -11,6 +11,7 @@ from torch_bls.data.targets import Targets
 from torch_bls.nn.blocks import in_blocks
 from torch_bls.nn.nodes import Nodes
 from torch_bls.ridge.system import RidgeSystem, round_ridge_up
+from torch_bls.training.streaming import node_work
 
 # From a quarter of the sample to all of it the error falls by about 0.15 on noisy tables, and by
 # 0.4 on MNIST. Between those, the power of the row count by which the ridge shrinks.
@@ -19,19 +20,24 @@ _FALLS, _POWERS = (0.15, 0.4), (0.0, 1.25)
 
 def choose_ridge(sample: Rows, nodes: Nodes, targets: Targets, system: RidgeSystem) -> float:
     """The ridge for all of the system's rows, never below what it can solve and certify."""
+    with system.meter.phase("ridge"), node_work(nodes, system):
+        estimate = _estimate(sample, nodes, targets, system.rows)
+        # Over √3 first, so that rounding up finds the nearest step.
+        return round_ridge_up(max(estimate / math.sqrt(3), system.smallest_ridge()))
+
+
+def _estimate(sample: Rows, nodes: Nodes, targets: Targets, rows: int) -> float:
     K, Y = _kernel(sample.merged(), nodes, targets)
-    floor = system.smallest_ridge()
     if len(K) < 2:
-        return round_ridge_up(floor)
+        return 0.0
     ridge, error = _leave_one_out([(K, Y)])
-    if system.rows > len(sample) and len(K) >= 16:
+    if rows > len(sample) and len(K) >= 16:
         # Noise needs the same ridge however many rows there are. Error that more rows remove is
         # not noise, and the ridge that it called for falls as they come.
         quarters = [(K[i::4, i::4], Y[i::4]) for i in range(4)]
         fall = 1 - error / max(_leave_one_out(quarters)[1], 1e-300)
-        ridge *= (len(sample) / system.rows) ** float(np.interp(fall, _FALLS, _POWERS))
-    # Over √3 first, so that rounding up finds the nearest step.
-    return round_ridge_up(max(ridge / math.sqrt(3), floor))
+        ridge *= (len(sample) / rows) ** float(np.interp(fall, _FALLS, _POWERS))
+    return ridge
 
 
 def _kernel(sample: Rows, nodes: Nodes, targets: Targets) -> tuple[Tensor, Tensor]:

@@ -26,6 +26,8 @@ def calibration_sample(source: Source, team: Team) -> Rows:
             f"calibrated on its first {size:,} rows, which can cost accuracy. Shuffle it, or pass "
             "a DataLoader or a list."
         )
+    if len(rows) == 1:
+        return rows[0].merged()
     # Dealt in turn, as a DistributedSampler deals them, the shards give back the data's own head.
     turns = np.concatenate([np.arange(len(head)) for head in rows])
     return concatenate(rows)[turns.argsort(kind="stable")[:size]].merged()

@@ -49,9 +49,8 @@ def first_fit(request: Request, settings: Settings, team: Team) -> Fitted:
                 _check_classes(targets, set().union(*(tally.labels for tally in tallies)))
             ridges = request.ridges
             if ridges is None:
-                with meter.phase("ridge"):
-                    sample = pooled([tally.sample for tally in tallies])
-                    ridges = (team.gather(lambda: choose_ridge(sample, nodes, targets, system))[0],)
+                sample = pooled([tally.sample for tally in tallies])
+                ridges = (team.gather(lambda: choose_ridge(sample, nodes, targets, system))[0],)
             solution = selection.solve(system, ridges, nodes, targets, request.validation, team)
         assert source.form is not None
         return Fitted(

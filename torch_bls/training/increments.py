@@ -91,8 +91,7 @@ def _solved(
 ) -> Fitted:
     history, ridges = _history_of(old), request.ridges
     if ridges is None:
-        with system.meter.phase("ridge"):
-            ridges = (choose_ridge(tally.sample.rows, nodes, targets, system),)
+        ridges = (choose_ridge(tally.sample.rows, nodes, targets, system),)
     elif keeps_ridge and history.ridge_is_auto and ridges[0] < system.smallest_ridge() / 1.5:
         # An automatic ridge must stay solvable and certifiable. The floor has that much margin.
         ridges = (round_ridge_up(system.smallest_ridge()),)

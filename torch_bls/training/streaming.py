@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Generator
-from contextlib import closing
+from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,7 +12,7 @@ from torch_bls.data.rows import Reservoir, Rows
 from torch_bls.data.source import Source
 from torch_bls.data.targets import ClassTargets, Label, Targets, labels_of
 from torch_bls.errors import warn
-from torch_bls.memory import zeros
+from torch_bls.memory import release_freed_pages, zeros
 from torch_bls.nn.blocks import in_blocks
 from torch_bls.nn.nodes import Nodes
 from torch_bls.ridge.system import RidgeSystem
@@ -39,6 +39,7 @@ def stream(
     """Add every row to `system`. `targets` takes in any new classes."""
     tally = Tally(Reservoir(source.fitting(SAMPLE_ROWS), team.rank, team.size))
     like, meter = nodes.like, system.meter
+    release_freed_pages()  # those of the calibration
     buffer = zeros(source.fitting(system.block_rows), nodes.columns, like.dtype, like.device)
     ignored = _IgnoredColumns(nodes)
     with closing(
@@ -48,13 +49,14 @@ def stream(
             with meter.phase("data"):
                 if (rows := next(chunks, None)) is None:
                     break
+            with meter.phase("data"), system.light_work():
                 Y, weight = targets.encode(rows)
                 tally.sample.add(rows)
                 tally.fingerprint += rows.fingerprint()
                 if isinstance(targets, ClassTargets):
                     tally.labels.update(np.unique(labels_of(rows.y)[weight > 0]).tolist())
                 ignored.watch(rows)
-            with meter.phase("features"):
+            with meter.phase("features"), node_work(nodes, system):
                 A = in_blocks(nodes, rows.x, like.device, out=buffer[: len(rows)])
                 if (weight != 1).any():
                     root = torch.from_numpy(np.sqrt(weight))[:, None]
@@ -62,6 +64,11 @@ def stream(
             system.add_rows(A, Y)
     ignored.warn_if_any_varied()
     return tally
+
+
+def node_work(nodes: Nodes, system: RidgeSystem) -> AbstractContextManager[None]:
+    """The context in which to run the nodes. Convolutions and backbones keep all their threads."""
+    return system.light_work() if nodes.is_dense else nullcontext()
 
 
 class _IgnoredColumns:

@@ -1,0 +1,60 @@
+"""The benchmarks' data, in memory, with pixels from 0 to 1."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torch_bls
+
+ROOT = Path(os.environ.get("TORCH_BLS_DATA", "data"))
+
+
+class Split(NamedTuple):
+    x: Tensor
+    y: Tensor
+    test_x: Tensor
+    test_y: Tensor
+
+    @property
+    def train(self) -> tuple[Tensor, Tensor]:
+        return self.x, self.y
+
+    def head(self, rows: int) -> "Split":
+        return self._replace(x=self.x[:rows], y=self.y[:rows])
+
+    def held_out(self, rows: int = 10_000) -> "Split":
+        """The last training rows in place of the test split, for anything that informs a choice."""
+        return Split(self.x[:-rows], self.y[:-rows], self.x[-rows:], self.y[-rows:])
+
+    def repeated(self, rows: int) -> list[tuple[Tensor, Tensor]]:
+        """Batches that go round the training rows until there are `rows`."""
+        return [self.head(rows - low).train for low in range(0, rows, len(self.x))]
+
+    def accuracy(self, model: torch_bls.BLS) -> float:
+        return float((model.predict(self.test_x) == self.test_y).double().mean())
+
+
+def mnist() -> Split:
+    from torchvision.datasets import MNIST
+
+    train, test = (MNIST(ROOT, train=flag, download=True) for flag in (True, False))
+    return Split(train.data[:, None] / 255, train.targets, test.data[:, None] / 255, test.targets)
+
+
+def norb_subset() -> Split | None:
+    """Humans against trucks as 24 x 24 stereo pairs, from github.com/ferhatelmas/pcml."""
+    from scipy.io import loadmat
+
+    path = ROOT / "norb" / "norb_binary.mat"
+    if not path.exists():
+        return None
+    arrays, parts = loadmat(path), []
+    for split in ("train", "test"):
+        pairs = np.stack([arrays[f"{split}_{eye}_s"].T for eye in ("left", "right")], axis=1)
+        parts.append(torch.tensor(pairs).reshape(-1, 2, 24, 24) / 255)
+        parts.append(torch.tensor(arrays[f"{split}_cat_s"].ravel()).long())
+    return Split(*parts)

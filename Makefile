@@ -7,8 +7,9 @@ READY := .venv/ready
 demo: $(READY)
 	@$(BIN)/python examples/demo.py
 
+# The tests' problems are small, so two processes of one thread each beat one with many.
 test: $(READY)
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 test-full: $(READY)
 	$(BIN)/python -m pytest -m full

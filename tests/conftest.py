@@ -1,13 +1,10 @@
 import os
 
-import numpy as np
 import pytest
-import torch
 from hypothesis import settings
-from sklearn.datasets import load_digits
 
 import torch_bls
-from tests.support.data import Split
+from tests.support.data import Split, shuffled_digits, write_small_mnist
 from tests.support.workers import Credentials, Served, needs_rpc
 
 settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
@@ -16,11 +13,7 @@ settings.load_profile("quick")
 
 @pytest.fixture(scope="session")
 def digits():
-    """scikit-learn's 8 x 8 handwritten digits, with pixels from 0 to 16."""
-    bunch = load_digits()
-    order = np.random.default_rng(0).permutation(len(bunch.target))
-    x, y = torch.tensor(bunch.images[order]).float(), torch.tensor(bunch.target[order])
-    return Split(x[:1200], y[:1200], x[1200:], y[1200:])
+    return shuffled_digits()
 
 
 @pytest.fixture(scope="session")
@@ -32,6 +25,12 @@ def mnist():
     except (KeyError, RuntimeError):
         pytest.skip("TORCH_BLS_DATA does not name a folder that holds MNIST")
     return Split(train.data[:, None], train.targets, test.data[:, None], test.targets)
+
+
+@pytest.fixture(scope="session")
+def small_mnist(tmp_path_factory):
+    write_small_mnist(root := tmp_path_factory.mktemp("data"))
+    return root
 
 
 @pytest.fixture(scope="session")

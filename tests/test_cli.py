@@ -1,11 +1,11 @@
 import json
-import struct
 
 import numpy as np
 import pytest
 from PIL import Image
 
 import torch_bls
+from tests.support.data import write_as_mnist
 from tests.support.workers import ROOT
 from torch_bls.cli import main
 from torch_bls.cloud import server
@@ -94,11 +94,7 @@ def test_an_image_folder(command, digits, folder):
     ("name", "place"), [("fashion-mnist", "FashionMNIST"), ("KMNIST", "KMNIST")]
 )
 def test_the_mnist_family(command, digits, folder, name, place):
-    (raw := folder / place / "raw").mkdir(parents=True)
-    for split, (x, y) in (("train", digits.train), ("t10k", digits[2:])):
-        for kind, values in (("images-idx3", x), ("labels-idx1", y)):
-            header = struct.pack(f">{values.ndim + 1}i", 0x800 + values.ndim, *values.shape)
-            (raw / f"{split}-{kind}-ubyte").write_bytes(header + values.byte().numpy().tobytes())
+    write_as_mnist(folder / place, digits)
     result = command("train", "run.toml", "--dataset", name, "--root", folder, "--no-download")
     assert result["test"]["accuracy"] > 0.93
 

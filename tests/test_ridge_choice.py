@@ -2,14 +2,11 @@ import numpy as np
 import pytest
 import torch
 from sklearn import datasets
-from sklearn.linear_model import Ridge, RidgeClassifierCV, RidgeCV
-from sklearn.metrics import accuracy_score, r2_score
+from sklearn.linear_model import Ridge
 from sklearn.model_selection import KFold
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
-from sklearn.svm import SVC, SVR
 
 import torch_bls
+from benchmarks.auto_ridge import TABLES, table_scores
 from tests.support.clouds import SOLVERS, outsourced
 from tests.support.data import from_scratch, problem, relative_error
 from torch_bls.training.auto_ridge import _leave_one_out
@@ -45,28 +42,9 @@ def test_auto_is_near_the_best_fixed_ridge_even_where_rows_equal_nodes(mnist, ro
     assert auto > max(fixed.values()) - 0.007
 
 
-TABLES = {
-    "diabetes": lambda: datasets.load_diabetes(return_X_y=True),
-    "breast cancer": lambda: datasets.load_breast_cancer(return_X_y=True),
-    "noisy moons": lambda: datasets.make_moons(300, noise=0.3, random_state=0),
-    "noisy line": lambda: datasets.make_regression(200, 20, noise=80, random_state=0),
-}
-
-
 @pytest.mark.parametrize("name", TABLES)
 def test_small_noisy_tables_do_about_as_well_as_ridgecv_or_an_svm(name):
-    x, y = TABLES[name]()
-    is_regression = y.dtype.kind == "f"
-    if is_regression:
-        y, rivals, metric = (y - y.mean()) / y.std(), [RidgeCV(GRID), SVR()], r2_score
-    else:
-        rivals, metric = [RidgeClassifierCV(GRID), SVC()], accuracy_score
-    scores = []
-    for train, test in KFold(3, shuffle=True, random_state=0).split(x):
-        models = [make_pipeline(StandardScaler(), r).fit(x[train], y[train]) for r in rivals]
-        models.append(torch_bls.fit((x[train], y[train]), enhancement_nodes=1000, seed=0))
-        scores.append([metric(y[test], model.predict(x[test])) for model in models])
-    *theirs, ours = np.mean(scores, axis=0)
+    *theirs, ours = table_scores(name, folds=3, enhancement_nodes=1000)
     assert ours > max(theirs) - 0.025
 
 

@@ -9,7 +9,15 @@ import torch
 import torch_bls
 from tests.support.clouds import outsourced
 from tests.support.data import problem
-from tests.support.workers import ENVIRONMENT, eventually, is_gone, needs_rpc, python, running
+from tests.support.workers import (
+    BARE_ENVIRONMENT,
+    ENVIRONMENT,
+    eventually,
+    is_gone,
+    needs_rpc,
+    python,
+    running,
+)
 
 UNGUARDED_SCRIPT = """
 import time, torch, torch_bls
@@ -25,10 +33,9 @@ for last in (False, True):
 
 def test_two_scripts_at_once_spawn_twice_quietly_and_their_workers_die_with_them(tmp_path):
     (script := tmp_path / "script.py").write_text(UNGUARDED_SCRIPT)
-    bare = {name: value for name, value in ENVIRONMENT.items() if "IFNAME" not in name}
     with (
-        running(sys.executable, script, env=bare) as a,
-        running(sys.executable, script, env=bare) as b,
+        running(sys.executable, script, env=BARE_ENVIRONMENT) as a,
+        running(sys.executable, script, env=BARE_ENVIRONMENT) as b,
     ):
         workers = [int(parent.stdout.readline()) for parent in (a, b)]
         for pid in (*workers, a.pid, b.pid):

@@ -1,40 +1,49 @@
-"""A fit as the cloud sees it, beside the secrets that are needed to score an attack on it."""
+"""A solve as the cloud sees it, beside the secrets that are needed to score an attack on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from unittest import mock
 
 import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 
-import torch_bls
 from benchmarks.support.solvers import outsourced
 from torch_bls.cloud import InProcessExecutor, Message
 from torch_bls.outsourcing.keys import Rotation, ScaledPermutation
 
+RIDGE = 0.01
+
 
 @dataclass
 class Observation:
-    requests: list[Message]
-    ridge: float
     chunk: np.ndarray  # as it was sent
+    system_diagonal: np.ndarray | None  # of the paper's second round
     origins: np.ndarray  # for each sent row, the sample that it holds the most of
-    A: np.ndarray  # the rows before they were masked
     Q: np.ndarray
+
+    def as_random_rows(self) -> "Observation":
+        """Gaussian rows with the same second moments: the leak that is admitted, and no more."""
+        count = len(self.chunk)
+        mixing = np.random.default_rng(0).normal(size=(count, count)) / count**0.5
+        return replace(self, chunk=mixing @ self.chunk, origins=np.arange(count))
 
 
 class _Watcher(InProcessExecutor):
     def __init__(self) -> None:
         super().__init__()
-        self.requests: list[Message] = []
+        self.chunks: list[torch.Tensor] = []
+        self.diagonals: list[torch.Tensor] = []
 
     def call(self, request: Message) -> Message:
-        self.requests.append(request)
+        if request.op == "accumulate":
+            self.chunks.append(request.tensors["chunk"])
+        if request.op == "set_system":
+            self.diagonals.append(request.tensors["rows"].diagonal(request.params["start"]))
         return super().call(request)
 
 
-def observe(protocol: str, x: torch.Tensor, y: torch.Tensor, **settings) -> Observation:
-    """Fit on rows that make one chunk."""
+def observe(protocol: str, A: torch.Tensor, Y: torch.Tensor) -> Observation:
+    """Solve for rows that make one chunk."""
     cloud, keys = _Watcher(), []
 
     def noting(owner: type, name: str):
@@ -46,17 +55,16 @@ def observe(protocol: str, x: torch.Tensor, y: torch.Tensor, **settings) -> Obse
         noting(ScaledPermutation, "random_scaled"),
         noting(ScaledPermutation, "random_signed"),
     ):
-        model = torch_bls.fit((x, y), solver=outsourced(cloud, protocol), seed=0, **settings)
-    A = model.transform(x).double().numpy()
+        outsourced(cloud, protocol).solve(A, Y, ridge=RIDGE)
     kind = Rotation if protocol == "rotation" else ScaledPermutation
     dense = [_dense(key) for key in keys if isinstance(key, kind)]
     Q, P = dense[0], next(key for key in dense[1:] if len(key) == len(A))
-    chunks = [request.tensors["chunk"] for request in cloud.requests if request.op == "accumulate"]
-    chunk = torch.cat(chunks).double().numpy()
-    assert np.linalg.norm(P @ A @ Q - chunk) < 1e-5 * np.linalg.norm(chunk)
+    chunk = torch.cat(cloud.chunks).double().numpy()
+    assert np.linalg.norm(P @ A.double().numpy() @ Q - chunk) < 1e-5 * np.linalg.norm(chunk)
     # One to one, so that no two rows agree merely by sharing a sample.
     origins = linear_sum_assignment(np.abs(P), maximize=True)[1]
-    return Observation(cloud.requests, model.ridge, chunk, origins, A, Q)
+    diagonal = torch.cat(cloud.diagonals).numpy() if cloud.diagonals else None
+    return Observation(chunk, diagonal, origins, Q)
 
 
 def _dense(key: Rotation | ScaledPermutation) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Problems, and NumPy's answers to them."""
 
+import struct
 from typing import NamedTuple
 
 import numpy as np
@@ -56,3 +57,32 @@ def from_scratch(model, x, y, weights=1.0):
 
 def batches(x, y, size):
     return [(x[i : i + size], y[i : i + size]) for i in range(0, len(x), size)]
+
+
+def write_as_mnist(folder, split):
+    """The four files that torchvision's MNIST family keeps in `folder`."""
+    (raw := folder / "raw").mkdir(parents=True)
+    for name, (x, y) in (("train", split[:2]), ("t10k", split[2:])):
+        for kind, values in (("images-idx3", x), ("labels-idx1", y)):
+            header = struct.pack(f">{values.ndim + 1}i", 0x800 + values.ndim, *values.shape)
+            (raw / f"{name}-{kind}-ubyte").write_bytes(header + values.byte().numpy().tobytes())
+
+
+def shuffled_digits():
+    """scikit-learn's 8 x 8 handwritten digits, with pixels from 0 to 16."""
+    from sklearn.datasets import load_digits
+
+    bunch = load_digits()
+    order = np.random.default_rng(0).permutation(len(bunch.target))
+    x, y = torch.tensor(bunch.images[order]).float(), torch.tensor(bunch.target[order])
+    return Split(x[:1200], y[:1200], x[1200:], y[1200:])
+
+
+def write_small_mnist(root):
+    """MNIST's files, holding the digits enlarged, so that torchvision downloads nothing."""
+    digits = shuffled_digits()
+    x, test_x = (
+        torch.nn.functional.interpolate(15 * images[:, None], 28, mode="bilinear")[:, 0]
+        for images in (digits.x, digits.test_x)
+    )
+    write_as_mnist(root / "MNIST", digits._replace(x=x, test_x=test_x))

@@ -17,21 +17,20 @@ import trustme
 from torch_bls.cloud import rpc_agent
 
 ROOT = Path(__file__).parents[2]
-ENVIRONMENT = {
-    **os.environ,
+BARE_ENVIRONMENT = {
+    **{k: v for k, v in os.environ.items() if k != "TORCH_BLS_TOKEN" and "IFNAME" not in k},
     "PYTHONPATH": str(ROOT),
-    "GLOO_SOCKET_IFNAME": "lo",
-    "TP_SOCKET_IFNAME": "lo",
 }
-ENVIRONMENT.pop("TORCH_BLS_TOKEN", None)
+# For groups that torch sets up, which take their address from the host name otherwise.
+ENVIRONMENT = {**BARE_ENVIRONMENT, "GLOO_SOCKET_IFNAME": "lo", "TP_SOCKET_IFNAME": "lo"}
 
 needs_rpc = pytest.mark.skipif(not rpc_agent.is_available(), reason="this torch has no RPC")
 
 
 class Credentials:
-    def __init__(self, folder):
+    def __init__(self, folder, host="127.0.0.1"):
         authority = trustme.CA()
-        certificate = authority.issue_cert("127.0.0.1")
+        certificate = authority.issue_cert(host)
         self.ca, self.cert, self.key, self.token_file = (
             str(folder / name) for name in ("ca.pem", "cert.pem", "key.pem", "token")
         )
@@ -53,15 +52,7 @@ class Served:
         self.start()
 
     def start(self):
-        command = [
-            sys.executable,
-            "-m",
-            "torch_bls",
-            "serve",
-            "--port",
-            str(self.port),
-            *self.flags,
-        ]
+        command = [sys.executable, "-m", "torch_bls", "serve", f"--port={self.port}", *self.flags]
         self.process = subprocess.Popen(
             command, stdout=subprocess.PIPE, stderr=self._log, text=True, env=ENVIRONMENT
         )

@@ -1,0 +1,75 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+import shlex
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import torch_bls
+from tests.support.manual import PAGES, blocks, local_python
+from tests.support.workers import ROOT, torchrun
+from torch_bls.cli import main
+
+
+@pytest.fixture(autouse=True)
+def folder(small_mnist, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("TORCH_BLS_DATA", raising=False)
+    (tmp_path / "data").symlink_to(small_mnist)
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    ("page", "printed"),
+    [
+        ("README.md", r"accuracy 9\d.*verification  passed"),
+        ("docs/guide.md", r"protocol      local.*'enhancement_nodes': \d+"),
+        ("docs/api.md", r"accumulate {'chunk': \(50, 8\)}"),
+    ],
+)
+def test_python_examples(page, printed, capsys):
+    exec(local_python(page), {})
+    assert re.search(printed, capsys.readouterr().out, re.DOTALL)
+
+
+def test_no_page_has_examples_that_are_not_run():
+    assert [page.name for page in PAGES if local_python(page)] == [
+        "README.md",
+        "api.md",
+        "guide.md",
+    ]
+
+
+def test_the_data_parallel_example(folder):
+    ((_, code),) = blocks("docs/deployment.md", "A data-parallel local fit")
+    (folder / "script.py").write_text(code)
+    assert torchrun("script.py").count("1,200 rows") == 2
+
+
+def test_the_command_line_examples(folder, capsys):
+    (folder / "configs").symlink_to(ROOT / "configs")
+    (folder / "more-digits").mkdir()
+    for name in ("digit.png", "more-digits/other.png"):
+        Image.new("L", (28, 28)).save(name)
+    np.savez("arrays.npz", x=np.zeros((3, 1, 28, 28)))
+    *commands, serve = blocks("docs/command-line.md")[0][1].splitlines()
+    assert [main(shlex.split(line)[1:]) for line in commands] == [0, 0, 0]
+    assert serve == "torch-bls serve" and "other.png" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.is_file()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_reference_has_every_export():
+    reference = (ROOT / "docs/api.md").read_text("utf-8")
+    names = [*torch_bls.__all__, *(f"cloud.{name}" for name in torch_bls.cloud.__all__)]
+    assert [name for name in names if f"`{name}" not in reference] == []

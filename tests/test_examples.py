@@ -1,0 +1,50 @@
+import re
+import sys
+
+import pytest
+
+from tests.support.workers import ENVIRONMENT, ROOT, free_port, needs_rpc, python, running, torchrun
+
+TWO_NODES = ROOT / "examples/two_nodes_rpc.py"
+
+OFFLINE_DEMO = """
+import runpy, sys, torchvision
+torchvision.datasets.MNIST.mirrors = [sys.argv[2]]
+runpy.run_path(sys.argv[1])
+"""
+
+
+@pytest.fixture
+def flags(small_mnist):
+    return ("--root", small_mnist, "--enhancement-nodes", 300)
+
+
+def accuracy(output):
+    return float(re.search(r"accuracy +([\d.]+)%", output)[1])
+
+
+def test_the_training_script(flags):
+    assert accuracy(python(ROOT / "examples/train.py", *flags)) > 95
+
+
+def test_the_demo_says_so_in_one_line_where_there_is_no_mnist(tmp_path):
+    nowhere = (tmp_path / "no mirror").as_uri() + "/"
+    env = {**ENVIRONMENT, "TORCH_BLS_DATA": str(tmp_path)}
+    output = python("-c", OFFLINE_DEMO, ROOT / "examples/demo.py", nowhere, env=env)
+    notice, result, *_ = output.splitlines()
+    assert "scikit-learn's digits" in notice and accuracy(result) > 93
+    assert all(word in output for word in ("passed", "client time", "cloud time", "sent"))
+
+
+@needs_rpc
+def test_two_nodes_under_torchrun(flags):
+    output = torchrun(TWO_NODES, *flags)
+    assert accuracy(output) > 95 and "verification  passed" in output
+
+
+@needs_rpc
+def test_two_nodes_started_by_hand(flags):
+    env = {**ENVIRONMENT, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
+    with running(sys.executable, TWO_NODES, env={**env, "RANK": "1"}) as cloud:
+        assert accuracy(python(TWO_NODES, *flags, env={**env, "RANK": "0"})) > 95
+        assert cloud.wait(30) == 0

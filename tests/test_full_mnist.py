@@ -1,0 +1,34 @@
+"""The accuracy that the README promises, on all of MNIST."""
+
+import json
+
+import pytest
+
+import torch_bls
+from tests.support.clouds import outsourced
+from tests.support.workers import ROOT
+from torch_bls.cli import main
+
+pytestmark = [pytest.mark.full, pytest.mark.timeout(1200)]
+
+
+@pytest.fixture(scope="module")
+def local(mnist):
+    return torch_bls.fit(mnist.train, seed=0).drop_training_state()
+
+
+def test_the_default_model(local, mnist):
+    assert mnist.accuracy(local) >= 0.984
+
+
+@pytest.mark.parametrize("protocol", ["rotation", "paper"])
+def test_outsourcing_changes_at_most_two_predictions(local, mnist, protocol):
+    with torch_bls.spawn_cloud() as cloud:
+        model = torch_bls.fit(mnist.train, solver=outsourced(cloud, protocol), seed=0)
+    assert (model.predict(mnist.test_x) != local.predict(mnist.test_x)).sum() <= 2
+
+
+def test_the_most_accurate_config(mnist, capsys):
+    assert main(["train", str(ROOT / "configs/mnist-best.toml"), "--no-download", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert result["test"]["accuracy"] >= 0.993 and result["report"]["columns"] <= 12_001

@@ -1,0 +1,45 @@
+"""The deployment page, word for word, between two network namespaces."""
+
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support.hosts import can_make_hosts, two_hosts
+from tests.support.manual import blocks
+from tests.support.workers import BARE_ENVIRONMENT, needs_rpc, run, running
+
+pytestmark = pytest.mark.skipif(not can_make_hosts(), reason="cannot make network namespaces")
+
+INTERPRETERS = {"sh": ("sh", "-ec"), "python": (sys.executable, "-c")}
+
+
+@pytest.mark.parametrize(
+    ("heading", "copied"),
+    [
+        ("A worker over HTTPS", ["cert.pem", "token"]),
+        pytest.param("Two nodes over RPC", [], marks=needs_rpc),
+    ],
+)
+def test_following_the_docs(heading, copied, small_mnist, tmp_path):
+    if copied and not shutil.which("openssl"):
+        pytest.skip("there is no openssl")
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    env = {**BARE_ENVIRONMENT, "PATH": path, "TORCH_BLS_DATA": str(small_mnist)}
+    (_, start_worker), *client_steps = blocks("docs/deployment.md", heading)
+    (remote := tmp_path / "worker").mkdir()
+    with (
+        two_hosts() as (client, worker),
+        running(*worker, "sh", "-ec", start_worker, cwd=remote, env=env) as server,
+    ):
+        assert "://10.0.0.2:" in server.stdout.readline(), server.stderr.read()
+        for name in copied:
+            shutil.copy(remote / name, tmp_path)
+        outputs = [
+            run(*client, *INTERPRETERS[language], code, cwd=tmp_path, env=env)
+            for language, code in client_steps
+        ]
+    assert outputs and all("verification  passed" in output for output in outputs)
+    assert outputs[0].startswith("accuracy      9")

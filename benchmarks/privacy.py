@@ -6,7 +6,7 @@ from torch import Tensor
 
 import torch_bls
 from benchmarks.support.data import mnist
-from benchmarks.support.exposure import SMALL_CHUNK, Exposure, exposures, small_chunk_separation
+from benchmarks.support.exposure import Exposure, exposures
 from benchmarks.support.output import header, row, save
 
 
@@ -30,14 +30,13 @@ def main() -> None:
     x, y = mnist().head(4096).train
     A = torch_bls.fit((x, y), seed=0).transform(x)
     found = exposures(A, x, y, matched=300, sources=200)
-    small = small_chunk_separation(A, y, chunks=8)
     header(
         *("What the cloud got", "Scales recovered", "Neighbour has the same label"),
-        *("Rebuilt image", "ICA", f"ICA, chunks of {SMALL_CHUNK}"),
+        *("Rebuilt image", "Sent row", "ICA source"),
     )
     for name, e in found.items():
         scales = "none are sent" if e.scales is None else f"{e.scales:.0%}"
-        likeness = (f"{value:.2f}" for value in (e.reconstruction, e.separation, small[name]))
+        likeness = (f"{value:.2f}" for value in (e.reconstruction, e.sent_row, e.ica_source))
         row(name, scales, f"{e.agreement:.1%}", *likeness)
     save(draw(x, y, found), "privacy.png")
 

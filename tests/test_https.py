@@ -1,5 +1,6 @@
 """The HTTPS transport against peers that are wrong or hostile, in both directions."""
 
+import contextlib
 import http.client
 import itertools
 import json
@@ -11,7 +12,7 @@ import pytest
 import safetensors.torch
 import torch
 import trustme
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torch_bls
@@ -65,6 +66,32 @@ def test_a_body_is_a_safetensors_file():
     body = encoded(Message("op", {"x": [1, None]}, tensors))
     torch.testing.assert_close(safetensors.torch.load(body), tensors, rtol=0, atol=0)
     assert (wire.decode(body).op, wire.decode(body).params) == ("op", {"x": [1, None]})
+
+
+@settings(max_examples=500)
+@given(damaged(encoded(Message("op", {}, {"a": A[:1], "b": torch.ones(1, 3), "none": A[:0]}))))
+def test_whatever_is_decoded_is_what_safetensors_reads(body):
+    with contextlib.suppress(wire.MalformedMessage):
+        ours, theirs = wire.decode(body).tensors, safetensors.torch.load(body)
+        torch.testing.assert_close(ours, theirs, rtol=0, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize(
+    "entry",
+    [
+        {"dtype": "F32", "shape": [-1], "data_offsets": [0, 8]},
+        {"dtype": "F32", "shape": [2**40], "data_offsets": [0, 2**42]},
+        {"dtype": "F32", "shape": [3], "data_offsets": [0, 8]},
+        {"dtype": "F32", "shape": [1], "data_offsets": [4, 8]},
+        {"dtype": "F32", "shape": [1], "data_offsets": [0, -4]},
+        {"dtype": "F32", "shape": [1], "data_offsets": [0, 4]},
+        {"dtype": "I64", "shape": [1], "data_offsets": [0, 8]},
+    ],
+)
+def test_a_header_cannot_misdescribe_its_eight_bytes(entry):
+    text = json.dumps({"__metadata__": {"op": "op", "params": "{}"}, "x": entry}).encode()
+    with pytest.raises(wire.MalformedMessage):
+        wire.decode(len(text).to_bytes(8, "little") + text + bytes(8))
 
 
 def test_health_needs_no_token(ask):

@@ -1,9 +1,13 @@
 """The privacy benchmark in small. An attack counts only because it works on the paper's masks."""
 
+import numpy as np
 import pytest
+import torch
 
 import torch_bls
-from benchmarks.support.exposure import exposures, small_chunk_separation
+from benchmarks.support.attacks import independent_rows
+from benchmarks.support.exposure import exposures, likeness
+from torch_bls.outsourcing.keys import Rotation
 
 
 @pytest.fixture(scope="module", params=["digits", "mnist"])
@@ -13,15 +17,20 @@ def sample(request):
 
 
 def test_rotation_leaks_no_more_than_random_rows_to_attacks_that_break_the_paper(sample):
-    paper, rotation, random = exposures(*sample, matched=200, sources=20).values()
+    paper, rotation, random = exposures(*sample, matched=200, sources=50).values()
     assert paper.scales == 1 and paper.agreement > 0.8 and paper.reconstruction > 0.85
     # Chance is 0.1. The keys cannot be seeded, so this allows five standard deviations.
     assert rotation.scales is None and rotation.agreement < 0.155
     assert rotation.reconstruction < random.reconstruction + 0.05 < paper.reconstruction - 0.1
+    assert paper.sent_row > 0.99 and rotation.sent_row < random.sent_row + 0.03 < 0.9
+    assert rotation.ica_source < random.ica_source + 0.15
 
 
-def test_ica_finds_single_rows_under_the_papers_masks_only(sample):
-    A, _, y = sample
-    paper, rotation, random = small_chunk_separation(A, y, chunks=20).values()
-    print(paper, rotation, random)
-    assert rotation < random + 0.06 and paper > rotation + 0.06
+def test_ica_undoes_the_mixing_of_independent_rows_unless_columns_are_mixed_too():
+    rows = torch.tensor(np.random.default_rng(0).laplace(size=(32, 3000)))
+    P, Q = Rotation.random(32), Rotation.random(3000)
+    without_Q, with_Q = (
+        likeness(independent_rows((P @ true).numpy(), 32), true.numpy())
+        for true in (rows, (Q @ rows.T).T)
+    )
+    assert without_Q > 0.9 and with_Q < 0.6

@@ -9,7 +9,7 @@ from tests.support.workers import run
 
 
 def can_make_hosts():
-    probe = ["unshare", "--net", "ip", "link", "add", "a", "type", "veth", "peer", "name", "b"]
+    probe = ["unshare", "--net", "ip", "link", "add", "type", "veth"]
     if not all(map(shutil.which, ("ip", "unshare"))):
         return False
     return subprocess.run(probe, capture_output=True).returncode == 0
@@ -31,12 +31,8 @@ def host():
 def two_hosts():
     """The prefixes of 10.0.0.1 and 10.0.0.2, joined by a veth pair whose ends are called eth0."""
     with host() as first, host() as second:
-        run(
-            *first,
-            *["ip", "link", "add", "eth0", "type", "veth", "peer", "name", "eth0", "netns"],
-            second[-1],
-        )
+        run(*first, *f"ip link add eth0 type veth peer name eth0 netns {second[-1]}".split())
         for number, place in enumerate((first, second), 1):
             run(*place, *f"ip address add 10.0.0.{number}/24 dev eth0".split())
-            run(*place, *["ip", "link", "set", "eth0", "up"])
+            run(*place, "ip", "link", "set", "eth0", "up")
         yield first, second

@@ -80,7 +80,7 @@ class HttpExecutor(RemoteExecutor):
                 "names a torch-bls worker, and that no proxy limits or rewrites its traffic."
             ) from None
 
-    def _post(self, request: Message, cap: int, seconds: float) -> tuple[int, bytes]:
+    def _post(self, request: Message, cap: int, seconds: float) -> tuple[int, memoryview]:
         length, pieces = wire.encode(request)
         connection = (
             HTTPSConnection(*self._address, timeout=self.timeout, ssl_context=self._tls)
@@ -110,11 +110,11 @@ class HttpExecutor(RemoteExecutor):
             response = cleanup.enter_context(connection.getresponse())
             return response.status, self._read(response, cap)
 
-    def _read(self, response: urllib3.HTTPResponse, cap: int) -> bytes:
+    def _read(self, response: urllib3.HTTPResponse, cap: int) -> memoryview:
         body = io.BytesIO()
         while body.tell() + (response.length_remaining or 0) <= cap:
             if not (piece := response.read(2**18)):
-                return body.getvalue()
+                return body.getbuffer()
             body.write(piece)
         raise CloudError(
             f"The worker at {self.url} sent a reply larger than the {cap:,} bytes expected. "

@@ -2,11 +2,11 @@
 
 import asyncio
 import hmac
-import io
 import logging
 import socket
 from collections.abc import AsyncIterator, Callable
 
+import numpy as np
 import uvicorn
 from starlette.applications import Starlette
 from starlette.concurrency import run_in_threadpool
@@ -38,8 +38,8 @@ def build_app(dispatcher: Dispatcher, token: str | None) -> Starlette:
     async def call(request: Request) -> Response:
         try:
             _authorise(request, token)
-            with dispatcher.worker.admit(_declared_length(request)):
-                message = await run_in_threadpool(wire.decode, await _body(request))
+            with dispatcher.worker.admit(length := _declared_length(request)):
+                message = wire.decode(await _body(request, length))
             return _response(await run_in_threadpool(dispatcher.handle, message))
         except wire.MalformedMessage as error:
             reply = Refusal("bad_request", f"The body is {error}.").reply()
@@ -105,13 +105,14 @@ def _declared_length(request: Request) -> int:
     return int(length)
 
 
-async def _body(request: Request) -> bytes:
-    body = io.BytesIO()
+async def _body(request: Request, length: int) -> memoryview:
+    body, filled = np.empty(length, np.uint8).data, 0  # NumPy asks for huge pages
     async with asyncio.timeout(_SILENCE_SECONDS) as silence:
         async for piece in request.stream():
-            body.write(piece)
+            body[filled : filled + len(piece)] = piece
+            filled += len(piece)
             silence.reschedule(asyncio.get_running_loop().time() + _SILENCE_SECONDS)
-    return body.getvalue()
+    return body[:filled]
 
 
 def _response(reply: Message) -> Response:

@@ -5,7 +5,7 @@ import struct
 from collections.abc import Iterator
 from typing import Any
 
-import safetensors.torch
+import numpy as np
 import torch
 
 from torch_bls.cloud.messages import Message, plain_text
@@ -14,6 +14,7 @@ CONTENT_TYPE = "application/x-safetensors"
 MAX_HEADER_BYTES = 65_536
 
 _DTYPES = {torch.float32: "F32", torch.float64: "F64"}
+_STORED_AS = {"F32": "<f4", "F64": "<f8"}
 _PIECE_BYTES = 2**20
 
 
@@ -55,19 +56,37 @@ def encode(message: Message) -> tuple[int, Iterator[memoryview]]:
     return 8 + len(text) + offset, pieces
 
 
-def decode(body: bytes) -> Message:
-    """Parse untrusted bytes. Whatever is wrong with them raises MalformedMessage."""
+def decode(body: bytes | memoryview) -> Message:
+    """Parse untrusted bytes. Whatever is wrong with them raises MalformedMessage.
+
+    The tensors point into a writable body. `safetensors.torch.load` takes only `bytes` and copies
+    them, which cost a worker more time than TLS did.
+    """
     try:
         (length,) = struct.unpack_from("<Q", body)
-        if length > MAX_HEADER_BYTES:
+        if length > min(MAX_HEADER_BYTES, len(body) - 8):
             raise ValueError("the header is too long")
-        header = json.loads(body[8 : 8 + length])
+        header = json.loads(str(body[8 : 8 + length], "utf-8"))
         metadata = header.pop("__metadata__")
         op, params = metadata["op"], json.loads(metadata["params"])
         if not isinstance(op, str) or not isinstance(params, dict):
             raise ValueError("op must be a string and params an object")
-        if any(entry["dtype"] not in _DTYPES.values() for entry in header.values()):
-            raise ValueError("tensors must be F32 or F64")
-        return Message(op, params, safetensors.torch.load(body))
+        return Message(op, params, _tensors(header, memoryview(body)[8 + length :]))
     except Exception as error:
         raise MalformedMessage(f"not a torch_bls message ({plain_text(error, 120)})") from error
+
+
+def _tensors(header: dict[str, Any], data: memoryview) -> dict[str, torch.Tensor]:
+    tensors, position = {}, 0
+    for name, entry in sorted(header.items(), key=lambda item: item[1]["data_offsets"]):
+        (start, stop), shape = entry["data_offsets"], entry["shape"]
+        if entry["dtype"] not in _STORED_AS:
+            raise ValueError("tensors must be F32 or F64")
+        if start != position or not start <= stop <= len(data) or any(n < 0 for n in shape):
+            raise ValueError("a tensor's place or shape is wrong")
+        values = np.frombuffer(data[start:stop], _STORED_AS[entry["dtype"]]).reshape(shape)
+        native = np.require(values, values.dtype.newbyteorder("="), ["ALIGNED", "WRITEABLE"])
+        tensors[name], position = torch.from_numpy(native), stop
+    if position != len(data):
+        raise ValueError("the tensors do not fill the body")
+    return tensors

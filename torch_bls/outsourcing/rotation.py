@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_bls.cloud.messages import Executor
-from torch_bls.memory import zeros
+from torch_bls.memory import release_freed_pages, zeros
 from torch_bls.outsourcing.keys import Rotation
 from torch_bls.outsourcing.one_core import one_core
 from torch_bls.outsourcing.system import OutsourcedSystem, Terms
@@ -63,6 +63,7 @@ class RotationSystem(OutsourcedSystem):
 
     def _send(self, AQ: Tensor, Y: Tensor) -> None:
         with self.meter.phase("blinding"):
+            release_freed_pages()  # the client's memory peaks here
             P = Rotation.random(len(AQ))
             blinded, PY = P.to(AQ.dtype) @ AQ, P @ Y
         # From the very values that were sent, so the certificate is about the cloud's problem.

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_bls.data.rows import Rows
 from torch_bls.data.targets import Targets
+from torch_bls.memory import release_freed_pages
 from torch_bls.nn.blocks import in_blocks
 from torch_bls.nn.nodes import Nodes
 from torch_bls.ridge.system import RidgeSystem, round_ridge_up
@@ -27,6 +28,7 @@ def choose_ridge(sample: Rows, nodes: Nodes, targets: Targets, system: RidgeSyst
 
 
 def _estimate(sample: Rows, nodes: Nodes, targets: Targets, rows: int) -> float:
+    release_freed_pages()
     K, Y = _kernel(sample.merged(), nodes, targets)
     if len(K) < 2:
         return 0.0
@@ -46,6 +48,7 @@ def _kernel(sample: Rows, nodes: Nodes, targets: Targets) -> tuple[Tensor, Tenso
     kept = weight > 0
     root = torch.from_numpy(np.sqrt(weight[kept]))[:, None]
     A = in_blocks(nodes, sample[kept].x, nodes.like.device).cpu()
+    release_freed_pages()
     K = root.new_zeros(len(A), len(A))
     for block in A.split(512, dim=1):
         block = block.double() * root

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import sys
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +46,27 @@ def zeros(rows: int, columns: int, dtype: torch.dtype, device: torch.device = CP
         return torch.zeros(rows, columns, dtype=dtype, device=device)
     numpy_dtype = {torch.float32: np.float32, torch.float64: np.float64}[dtype]
     return torch.from_numpy(np.zeros((rows, columns), numpy_dtype))
+
+
+class Recycler:
+    """Large CPU matrices that come back once nothing refers to them. Fresh pages are slow."""
+
+    def __init__(self) -> None:
+        self._spares: list[Tensor] = []
+
+    def take(self, like: Tensor) -> Tensor:
+        """A matrix of this shape and dtype, with any values."""
+        owner = self._spares.pop() if self._spares else None
+        if owner is None or (owner.shape, owner.dtype) != (like.shape, like.dtype):
+            owner = zeros(len(like), like.shape[1], like.dtype)
+        loan = owner.numpy()  # lives exactly as long as the storage made from it
+        weakref.finalize(loan, self._spares.append, owner)
+        return torch.from_numpy(loan)
+
+    def clear(self) -> None:
+        """Free the spares, and let go of what is still on loan."""
+        self._spares.clear()
+        self._spares = []
 
 
 def release_freed_pages() -> None:

@@ -16,6 +16,7 @@ from torch_bls.outsourcing import randomness
 from torch_bls.ridge.gram import spans
 
 _STRIP_VALUES = 2**18
+_NARROWEST_STRIP = 32  # any narrower, and BLAS spends more on packing a block than on using it
 
 
 class ScaledPermutation:
@@ -167,13 +168,12 @@ class Rotation:
     def multiply(self, X: Tensor, out: Tensor) -> None:
         """out = self @ X. Either may be a transposed view."""
         size, width = X.shape
-        strip = max(16, _STRIP_VALUES // size // 16 * 16)
-        values, result = X.numpy(), out.numpy()
-        buffers = np.empty((2, size * min(width, strip)), values.dtype)
+        strip = max(_NARROWEST_STRIP, _STRIP_VALUES // size // 16 * 16)
+        buffers = np.empty((2, size * min(width, strip)), X.numpy().dtype)
         for low, high in spans(width, strip):
             source, target = (b[: size * (high - low)].reshape(size, -1) for b in buffers)
-            source[:] = values[:, low:high]
+            torch.from_numpy(source).copy_(X[:, low:high])  # torch transposes faster than NumPy
             for factor in self.factors:
                 factor.multiply(source, target)
                 source, target = target, source
-            result[:, low:high] = source
+            out[:, low:high] = torch.from_numpy(source)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_bls.cloud.messages import Executor
-from torch_bls.memory import release_freed_pages, zeros
+from torch_bls.memory import Recycler, release_freed_pages, zeros
 from torch_bls.outsourcing.keys import Rotation
 from torch_bls.outsourcing.one_core import one_core
 from torch_bls.outsourcing.system import OutsourcedSystem, Terms
@@ -25,6 +25,7 @@ class RotationSystem(OutsourcedSystem):
         self._rhs = zeros(columns, 0, torch.float64)  # B = A'ᵀPY
         self._chunk_sizes: list[int] = []
         self._waiting: _Waiting | None = None
+        self._chunks = Recycler()
 
     def fork(self, meter: Meter) -> Self:
         twin = super().fork(meter)
@@ -46,6 +47,9 @@ class RotationSystem(OutsourcedSystem):
                 self._send(waiting.AQ[:chunk_rows], waiting.Y[:chunk_rows])
                 waiting.drop(chunk_rows)
 
+    def trim(self) -> None:
+        self._chunks.clear()
+
     def _held_back(self) -> int:
         """Nothing of an increment may leave before it is known to be large enough."""
         return (
@@ -55,17 +59,20 @@ class RotationSystem(OutsourcedSystem):
     def _flush(self) -> None:
         self._refuse_small_increment()
         waiting, self._waiting = self._waiting, None
+        self.trim()  # the last chunks differ in size
         if waiting is not None:
             parts = -(-len(waiting.Y) // self._terms.chunk_rows)
             AQ = waiting.AQ[: len(waiting.Y)]
             for rows, Y in zip(AQ.tensor_split(parts), waiting.Y.tensor_split(parts), strict=True):
                 self._send(rows, Y)
+                self.trim()
 
     def _send(self, AQ: Tensor, Y: Tensor) -> None:
         with self.meter.phase("blinding"):
             release_freed_pages()  # the client's memory peaks here
-            P = Rotation.random(len(AQ))
-            blinded, PY = P.to(AQ.dtype) @ AQ, P @ Y
+            P, blinded = Rotation.random(len(AQ)), self._chunks.take(like=AQ)
+            P.to(AQ.dtype).multiply(AQ, blinded)
+            PY = P @ Y
         # From the very values that were sent, so the certificate is about the cloud's problem.
         with self.meter.phase("verification"):
             self._rhs = add_padded(self._rhs, self._verifier.add_rows(blinded, PY))

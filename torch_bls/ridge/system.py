@@ -66,6 +66,9 @@ class RidgeSystem(ABC):
         """A system to be given the same rows with more columns, if that saves any work."""
         return None
 
+    def trim(self) -> None:  # noqa: B027
+        """No more rows are expected, so buffers kept for them can go."""
+
     def park(self) -> None:  # noqa: B027
         """Nothing more is asked for now, but a fork may follow."""
 

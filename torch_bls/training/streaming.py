@@ -62,6 +62,7 @@ def stream(
                     root = torch.from_numpy(np.sqrt(weight))[:, None]
                     A, Y = A.mul_(root.to(A)), Y * root
             system.add_rows(A, Y)
+    system.trim()
     ignored.warn_if_any_varied()
     return tally
 

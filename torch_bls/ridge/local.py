@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_bls.errors import warn
-from torch_bls.memory import require_square_matrices, zeros
+from torch_bls.memory import release_freed_pages, require_square_matrices, zeros
 from torch_bls.ridge.cholesky import Cholesky, factorise
 from torch_bls.ridge.gram import add_gram, add_padded, enlarged, thin_products
 from torch_bls.ridge.report import Meter
@@ -76,6 +76,7 @@ class LocalSystem(RidgeSystem):
         if factor is not None and self._rows_since_factor:
             factor = factor.with_rows(torch.cat(self._rows_since_factor))
         if factor is None or len(factor.lower) < self.columns:
+            release_freed_pages()  # a fit's memory peaks here
             factor = factorise(self.sums["gram"], ridge, corner=factor)
         self._factor, self._rows_since_factor, self._known_columns = factor, [], 0
         return factor

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_bls.errors import IllConditionedError
-from torch_bls.memory import zeros
+from torch_bls.memory import release_freed_pages, zeros
 from torch_bls.ridge.gram import add_gram, add_padded, spans, symmetric_product, thin_products
 from torch_bls.ridge.local import LocalSystem
 from torch_bls.ridge.report import Meter
@@ -14,6 +14,7 @@ from torch_bls.ridge.singular import fixed_probes
 from torch_bls.ridge.system import round_ridge_up
 
 _PROBES = 4
+_CENTRED_ROWS = 1024
 _LARGEST_WEIGHT_ERROR = 0.05  # relative, along a typical direction
 
 
@@ -25,8 +26,10 @@ class MixedSystem(LocalSystem):
         super().__init__(columns, device, meter)
         self._probes = fixed_probes(columns, _PROBES, device)
         self.sums["sketch"] = torch.zeros_like(self._probes)  # Aᵀ(AΓ), in float64 throughout
+        self._scratch: Tensor | None = None  # kept between blocks: fresh pages are slow
 
     def _accumulate(self, A: Tensor, Y: Tensor) -> None:
+        release_freed_pages()
         Y = Y.to(self._probes)
         sketch, rhs = thin_products(A, self._probes, torch.cat([Y, Y.new_ones(len(Y), 1)], dim=1))
         self.sums["sketch"] = self.sums["sketch"] + sketch
@@ -35,20 +38,28 @@ class MixedSystem(LocalSystem):
         # Column means would dominate the rounding error, so they are added back in float64.
         mean = rhs[:, -1] / len(A)
         shift = mean.float()
-        centred = zeros(len(A), self.columns, torch.float32, self.device)
-        torch.sub(A.to(self.device, torch.float32), shift, out=centred)
-        products = zeros(self.columns, self.columns, torch.float32, self.device)
-        add_gram(products, centred, self._known_columns)
+        if self._scratch is None:
+            height = self.columns + _CENTRED_ROWS
+            self._scratch = zeros(height, self.columns, torch.float32, self.device)
+        products, centred = self._scratch[: self.columns], self._scratch[self.columns :]
+        for block in A.split(_CENTRED_ROWS):
+            torch.sub(block.to(centred), shift, out=centred[: len(block)])
+            add_gram(products, centred[: len(block)], self._known_columns)
         left = len(A) * torch.stack([shift.double(), mean - shift], dim=1)
         right = torch.stack([mean, shift.double()])
         for low, high in spans(self.columns, 128, self._known_columns):
             rows = self.sums["gram"][low:high, :high]
             rows.add_(products[low:high, :high]).addmm_(left[low:high], right[:, :high])
+            products[low:high, :high] = 0
+
+    def trim(self) -> None:
+        self._scratch = None
 
     def _solve(self, B: Tensor, ridge: float) -> Tensor:
+        gram_error = self._gram_error()  # before the factor takes its memory
         factor = self._factorise(ridge)
         if factor is not None:
-            error = float(factor.solve(self._gram_error()).norm() / self._probes.norm())
+            error = float(factor.solve(gram_error).norm() / self._probes.norm())
             if error <= _LARGEST_WEIGHT_ERROR:
                 return factor.solve(B)
         suggested = round_ridge_up(max(self.smallest_ridge(), 2 * ridge))

@@ -63,6 +63,7 @@ class RidgeSolver(ABC):
             with closing(self._start(A.shape[1], A.device, meter)) as system:
                 for low, high in spans(len(A), system.block_rows):
                     system.add_rows(A[low:high], Y[low:high])
+                system.trim()
                 result = finish(system, ridge)
                 self.report = system.report(ridge)
                 return result.to(A)

@@ -105,6 +105,16 @@ def test_a_config_from_a_windows_editor(folder, encoding):
     assert read_config(folder / "windows.toml") == read_config(folder / "run.toml")
 
 
+def test_a_legacy_code_page_matters_only_in_values(folder):
+    path = folder / "ansi.toml"
+    path.write_text("# l'été\n[data]\nroot = 'a#b' # déjà\n", encoding="cp1252", newline="\r\n")
+    assert read_config(path) == {"root": "a#b"}
+    for value, message in (("été", "line 3, is not UTF-8"), ("", "root is empty")):
+        path.write_text(f"# été\n[data]\nroot = '{value}'\n", encoding="cp1252")
+        with pytest.raises(ValueError, match=message):
+            read_config(path)
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.toml")), ids=lambda path: path.name)
 def test_the_shipped_configs_run(path, command):
     small = ["--dataset", "digits.npz", "--enhancement-nodes", 50, "--filters", 8]

@@ -1,6 +1,7 @@
 """The settings of `torch-bls train`: one table of options, for TOML files and for flags."""
 
 import difflib
+import re
 import tomllib
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -104,11 +105,13 @@ OPTIONS = [
 
 _BY_NAME = {option.name: option for option in OPTIONS}
 _SECTIONS = list(dict.fromkeys(option.section for option in OPTIONS))
+# A whole line, or an end of one with no quote in it, so never a part of a one-line string.
+_COMMENT = re.compile(rb"""^[ \t]*#[^\r\n]*|#[^"'\r\n]*(?=\r?$)""", re.MULTILINE)
 
 
 def read_config(path: Path) -> Config:
     try:
-        document = tomllib.loads(read_text(path))
+        document = tomllib.loads(read_text(path, skip=_COMMENT))
     except tomllib.TOMLDecodeError as error:
         raise ValueError(
             f"{path} is not valid TOML: {error}. Put text in straight quotes, and a path with "
@@ -152,6 +155,8 @@ def _checked(path: Path, section: str, name: str, value: Any) -> Any:
     if any(type(item) not in kinds for item in items):
         expected = " or ".join(_KINDS[kind] for kind in option.kinds)
         raise ValueError(f"{path}: {name} must be {expected}, not {value!r}.")
+    if "" in items:
+        raise ValueError(f"{path}: {name} is empty. Give it a value, or remove the line.")
     if any(isinstance(item, str) and any(letter < " " for letter in item) for item in items):
         raise ValueError(
             f"{path}: {name} holds a control character. "

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import secrets
 import stat
 from collections.abc import Iterator
@@ -38,14 +39,19 @@ def require_writable(path: Path) -> Path:
     return real
 
 
-def read_text(path: Path) -> str:
-    """UTF-8, or whatever a byte-order mark says, with Unix line ends."""
+def read_text(path: Path, skip: re.Pattern[bytes] | None = None) -> str:
+    """UTF-8, or whatever a byte-order mark says, with Unix line ends.
+
+    What `skip` matches in an unmarked file is left out, so it may be in any code page.
+    """
     raw = path.read_bytes()
     encoding = "utf-8-sig"
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
+    elif skip:
+        raw = skip.sub(b"", raw)
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:

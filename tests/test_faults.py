@@ -70,7 +70,10 @@ def test_a_broken_rpc_pipe_is_opened_again(rpc_worker, monkeypatch):
 
 
 ENDLESS_CLIENT = """
-import itertools, sys, torch, torch_bls
+import itertools, signal, sys, torch, torch_bls
+
+# As at a terminal: a shell's background jobs, and so their children, ignore SIGINT.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 def batches():
     for number in itertools.count():

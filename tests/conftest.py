@@ -1,11 +1,13 @@
 import os
+import shutil
+import subprocess
 
 import pytest
 from hypothesis import settings
 
 import torch_bls
 from tests.support.data import Split, shuffled_digits, write_small_mnist
-from tests.support.workers import Credentials, Served, needs_rpc
+from tests.support.workers import ROOT, Credentials, Served, needs_rpc
 
 settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -31,6 +33,17 @@ def mnist():
 def small_mnist(tmp_path_factory):
     write_small_mnist(root := tmp_path_factory.mktemp("data"))
     return root
+
+
+@pytest.fixture(scope="session")
+def release(tmp_path_factory):
+    """A folder with the package as it was released at wire version 1."""
+    archive = tmp_path_factory.mktemp("release") / "release.zip"
+    export = ["git", "-C", ROOT, "archive", "--output", archive, "c648c2f", "torch_bls"]
+    if not shutil.which("git") or subprocess.run(export, capture_output=True).returncode:
+        pytest.skip("the git history is absent")
+    shutil.unpack_archive(archive, archive.parent)
+    return archive.parent
 
 
 @pytest.fixture(scope="session")

@@ -2,7 +2,6 @@ import copy
 import io
 import json
 import os
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,8 +12,9 @@ from torch import nn
 import torch_bls
 from tests.support.clouds import SOLVERS, outsourced
 from tests.support.data import from_scratch, relative_error
+from tests.support.workers import ROOT
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = ROOT / "tests/fixtures/release-1"
 
 
 def fit(data, **settings):

@@ -44,17 +44,18 @@ class Credentials:
 
 
 class Served:
-    """`torch-bls serve` on a free port."""
+    """`torch-bls serve` on a free port, from the package in `home`."""
 
-    def __init__(self, *flags):
-        self.flags, self.port = flags, 0
+    def __init__(self, *flags, home=ROOT):
+        self.flags, self.home, self.port = flags, home, 0
         self._log = tempfile.TemporaryFile("a+")  # noqa: SIM115
         self.start()
 
     def start(self):
         command = [sys.executable, "-m", "torch_bls", "serve", f"--port={self.port}", *self.flags]
+        place = {"env": {**ENVIRONMENT, "PYTHONPATH": str(self.home)}, "cwd": self.home}
         self.process = subprocess.Popen(
-            command, stdout=subprocess.PIPE, stderr=self._log, text=True, env=ENVIRONMENT
+            command, stdout=subprocess.PIPE, stderr=self._log, text=True, **place
         )
         line = self.process.stdout.readline()
         assert line.startswith("Listening on"), self.log()

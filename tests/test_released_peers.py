@@ -1,0 +1,47 @@
+"""A released client with today's worker, and today's client with a released worker."""
+
+import pytest
+
+from tests.support.workers import ENVIRONMENT, Served, python
+
+CLIENT = """
+import sys, warnings, torch, torch_bls
+url, token, ca, home = sys.argv[1:]
+assert torch_bls.__file__.startswith(home)
+warnings.filterwarnings("ignore", "protocol='paper' reveals")
+torch.manual_seed(0)
+x = torch.randn(1800, 5)
+y = (x[:, 0] * x[:, 1] > 0).long()
+access = dict(token=token, ca=ca) if url.startswith("https") else {}
+with torch_bls.connect([url, url], **access) as cloud:
+    for protocol in ("rotation", "paper"):
+        solver = torch_bls.OutsourcedRidgeSolver(cloud, protocol=protocol, chunk_rows=500)
+        model = torch_bls.fit((x[:1400], y[:1400]), enhancement_nodes=60, solver=solver, seed=0)
+        model.partial_fit((x[1400:], y[1400:])).add_nodes((x, y), enhancement_nodes=9)
+        assert (model.predict(x) == y).double().mean() > 0.85
+        A = x.double()
+        exact = torch.linalg.solve(A.T @ A + torch.eye(5), A.T)
+        assert torch.allclose(solver.pinv(A, ridge=1), exact)
+        print(model.report.protocol, model.report.rows)
+"""
+
+
+def use(worker, credentials, home):
+    arguments = (worker.url, credentials.token, credentials.ca, home)
+    output = python("-c", CLIENT, *arguments, env={**ENVIRONMENT, "PYTHONPATH": home}, cwd=home)
+    assert output == "rotation 1800\npaper 1800\n"
+
+
+@pytest.fixture
+def released_worker(release, transport, credentials):
+    flags = credentials.flags if transport == "https" else ("--transport", "rpc")
+    with Served(*flags, home=release) as worker:
+        yield worker
+
+
+def test_a_released_client(release, worker, credentials):
+    use(worker, credentials, str(release))
+
+
+def test_a_released_worker(released_worker, credentials):
+    use(released_worker, credentials, ENVIRONMENT["PYTHONPATH"])

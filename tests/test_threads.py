@@ -4,7 +4,7 @@ import torch
 
 import torch_bls
 from tests.support.clouds import outsourced
-from torch_bls.outsourcing.one_core import one_core
+from torch_bls.threads import one_core
 
 
 def test_the_clients_limit_is_its_own_threads_alone_and_is_lifted(digits, request):

@@ -1,7 +1,7 @@
 """Broad Learning Systems in PyTorch, with a blinded and verified outsourced ridge solver."""
 
-from torch_bls import cloud
-from torch_bls.cloud.connection import connect
+from torch_bls import cloud, released_names
+from torch_bls.cloud.client.connection import connect
 from torch_bls.cloud.spawn import spawn_cloud
 from torch_bls.errors import BLSError, CloudError, IllConditionedError, VerificationError
 from torch_bls.model import BLS, fit, load
@@ -12,6 +12,8 @@ from torch_bls.outsourcing.solver import OutsourcedRidgeSolver
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 
 __version__ = "0.1.0"
+
+released_names.install()
 
 __all__ = [
     "BLS",

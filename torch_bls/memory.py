@@ -12,6 +12,8 @@ from torch import Tensor
 
 CPU = torch.device("cpu")
 
+_LARGE_BYTES = 2**23
+
 
 def available_bytes(device: torch.device = CPU) -> int:
     if device.type == "cuda":
@@ -44,8 +46,10 @@ def zeros(rows: int, columns: int, dtype: torch.dtype, device: torch.device = CP
     """A zero matrix. On the CPU NumPy allocates it: lazily, and in huge pages where it can."""
     if device.type != "cpu" or rows * columns == 0:
         return torch.zeros(rows, columns, dtype=dtype, device=device)
-    numpy_dtype = {torch.float32: np.float32, torch.float64: np.float64}[dtype]
-    return torch.from_numpy(np.zeros((rows, columns), numpy_dtype))
+    size = rows * columns * dtype.itemsize
+    if size >= _LARGE_BYTES:
+        _release_freed_pages()
+    return torch.from_numpy(np.zeros(size, np.uint8)).view(dtype).view(rows, columns)
 
 
 class Recycler:
@@ -54,11 +58,19 @@ class Recycler:
     def __init__(self) -> None:
         self._spares: list[Tensor] = []
 
-    def take(self, like: Tensor) -> Tensor:
-        """A matrix of this shape and dtype, with any values."""
+    def take(
+        self, rows: int, columns: int, dtype: torch.dtype, device: torch.device = CPU
+    ) -> Tensor:
+        """A matrix with any values."""
+        if device.type != "cpu":  # other devices' allocators recycle by themselves
+            return torch.empty(rows, columns, dtype=dtype, device=device)
         owner = self._spares.pop() if self._spares else None
-        if owner is None or (owner.shape, owner.dtype) != (like.shape, like.dtype):
-            owner = zeros(len(like), like.shape[1], like.dtype)
+        if owner is None or (owner.shape, owner.dtype) != ((rows, columns), dtype):
+            owner = None  # freed before its successor is made, and so are the others
+            self.clear()
+            owner = zeros(rows, columns, dtype)
+        elif owner.nbytes >= _LARGE_BYTES:
+            _release_freed_pages()
         loan = owner.numpy()  # lives exactly as long as the storage made from it
         weakref.finalize(loan, self._spares.append, owner)
         return torch.from_numpy(loan)
@@ -69,7 +81,7 @@ class Recycler:
         self._spares = []
 
 
-def release_freed_pages() -> None:
+def _release_freed_pages() -> None:
     """glibc keeps freed blocks of up to 32 MB, which the large buffers that follow cannot reuse."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

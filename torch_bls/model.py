@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import os
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -20,14 +21,14 @@ from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.readout import ValueReadout
 from torch_bls.ridge.local import LocalSystem
 from torch_bls.ridge.local_solver import LocalRidgeSolver
-from torch_bls.ridge.report import Report
+from torch_bls.ridge.report import Meter, Report
 from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.training import increments
+from torch_bls.training.arguments import FitArguments
+from torch_bls.training.data_parallel import fit_on_ranks
 from torch_bls.training.first_fit import first_fit
 from torch_bls.training.fitted import Fitted, Predictor
-from torch_bls.training.request import Request
 from torch_bls.training.settings import Ridge, Settings, check_solver
-from torch_bls.training.team import team_for
 
 
 class BLS(nn.Module):
@@ -130,8 +131,8 @@ class BLS(nn.Module):
         if self._fitted is None:
             ridge = self._settings.ridge if ridge is None else ridge
             return self._fit(data, sample_weight, ridge, validation, progress, False)
-        request = self._increment(data, sample_weight, ridge, validation, progress)
-        return self._adopt(increments.add_rows(self._fitted, request, ridge is None))
+        arguments = self._increment(data, sample_weight, ridge, validation, progress)
+        return self._adopt(increments.add_rows(self._fitted, arguments, ridge is None))
 
     def add_nodes(
         self,
@@ -158,11 +159,14 @@ class BLS(nn.Module):
         if not any(counts):
             raise ValueError("add_nodes needs feature_nodes or enhancement_nodes above zero.")
         check_solver(solver)
-        request = self._increment(data, sample_weight, ridge, validation, progress)
+        arguments = self._increment(data, sample_weight, ridge, validation, progress)
         assert self._fitted is not None
         fitted = dataclasses.replace(self._fitted, system=None) if solver else self._fitted
         solver = solver or self._settings.solver
-        self._adopt(increments.add_nodes(fitted, request, ridge is None, solver, *counts))
+        grow = partial(
+            increments.add_nodes, fitted, arguments, ridge is None, solver, *counts, Meter()
+        )
+        self._adopt(arguments.restarting(grow))
         self._settings = dataclasses.replace(self._settings, solver=solver)
         return self
 
@@ -202,15 +206,21 @@ class BLS(nn.Module):
         progress: bool | None,
         group: Any,
     ) -> Self:
-        team = team_for(group)
-        request = team.together(lambda: Request.checked(data, weights, ridge, validation, progress))
-        return self._adopt(first_fit(request, self._settings, team))
+        check = partial(FitArguments.checked, data, weights, ridge, validation, progress)
+        if group not in (False, None):
+            return self._adopt(fit_on_ranks(check, self._settings, group))
+        arguments = check()
+        return self._adopt(
+            arguments.restarting(partial(first_fit, arguments, self._settings, Meter()))
+        )
 
     def _increment(
         self, data: Any, weights: Any, ridge: Ridge | None, validation: Any, progress: bool | None
-    ) -> Request:
+    ) -> FitArguments:
         ridge = self.ridge if ridge is None else ridge
-        return Request.checked(data, weights, ridge, validation, progress, self._predictor.form)
+        return FitArguments.checked(
+            data, weights, ridge, validation, progress, self._predictor.form
+        )
 
     def _adopt(self, fitted: Fitted) -> Self:
         old, predictor = self._fitted, fitted.predictor

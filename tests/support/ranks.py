@@ -1,4 +1,4 @@
-"""Run under torchrun by test_distributed.py. Each rank checks what it got."""
+"""Run under torchrun by test_data_parallel.py. Each rank checks what it got."""
 
 import pytest
 import torch

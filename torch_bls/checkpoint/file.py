@@ -72,7 +72,7 @@ def read(path: Path, features: nn.Module | None, device: torch.device) -> Fitted
     fitted.predictor.move_to(device)
     if not training:
         return fitted
-    system = solver._start(len(sums["gram"]), device, Meter())
+    system = solver.open_system(len(sums["gram"]), device, Meter())
     system.sums = {name: total.to(system.device, copy=True) for name, total in sums.items()}
     system.rows, system.trace = record["history"]["rows"], trace
     return dataclasses.replace(fitted, system=system)

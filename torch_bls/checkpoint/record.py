@@ -5,8 +5,8 @@ from typing import Any
 
 from torch_bls.data.targets import targets_from_json, targets_to_json
 from torch_bls.ridge.report import Report
-from torch_bls.training.building import Recipe
 from torch_bls.training.fitted import Fitted, History, Predictor
+from torch_bls.training.layers import Recipe
 
 
 def record_of(fitted: Fitted) -> dict[str, Any]:

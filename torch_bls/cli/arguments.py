@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import torch
 
-from torch_bls.config import OPTIONS, Config, Option, read_config
+from torch_bls.cli.config import OPTIONS, Config, Option, read_config
 
 
 class Parser(argparse.ArgumentParser):

@@ -6,9 +6,9 @@ import logging
 from torch_bls import checks
 from torch_bls.cli.arguments import usable_device
 from torch_bls.cloud.addresses import DEFAULT_PORTS
-from torch_bls.cloud.limits import Limits, default_memory_bytes
-from torch_bls.cloud.server import serve
 from torch_bls.cloud.tokens import TOKEN_VARIABLE, read_token
+from torch_bls.cloud.worker.limits import Limits, default_memory_bytes
+from torch_bls.cloud.worker.server import serve
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -11,8 +11,8 @@ from torch.utils.data import Subset
 
 from torch_bls import checks
 from torch_bls.cli.array_files import labelled_arrays
+from torch_bls.cli.config import Config, suggestion
 from torch_bls.cli.images import LabelledImages
-from torch_bls.config import Config, suggestion
 
 _TORCHVISION = {
     "mnist": "MNIST",

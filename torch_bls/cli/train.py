@@ -12,12 +12,12 @@ from typing import Any
 from torch_bls import checks
 from torch_bls.cli import scoring
 from torch_bls.cli.arguments import add_json_flag, add_option_flags, merged_config, usable_device
+from torch_bls.cli.config import Config, section_of
 from torch_bls.cli.splits import read_split, training_splits
-from torch_bls.cloud.connection import connect
+from torch_bls.cloud.client.connection import connect
 from torch_bls.cloud.messages import Executor
 from torch_bls.cloud.spawn import spawn_cloud
 from torch_bls.cloud.tokens import read_token
-from torch_bls.config import Config, section_of
 from torch_bls.data.source import Source
 from torch_bls.files import require_writable
 from torch_bls.model import fit
@@ -78,8 +78,8 @@ def _solver(config: Config) -> Iterator[RidgeSolver]:
         yield LocalRidgeSolver(**_given(config, "precision"))
         return
     with _cloud(config) as cloud:
-        terms = _given(config, "protocol", "tolerance", "retries", "chunk_rows")
-        yield OutsourcedRidgeSolver(cloud, **terms)
+        options = _given(config, "protocol", "tolerance", "retries", "chunk_rows")
+        yield OutsourcedRidgeSolver(cloud, **options)
 
 
 def _cloud(config: Config) -> Executor:

@@ -1,7 +1,7 @@
 """A worker in the caller's own process."""
 
 from torch_bls.cloud.messages import Executor, Message
-from torch_bls.cloud.worker import Worker
+from torch_bls.cloud.worker.operations import Worker
 
 
 class InProcessExecutor(Executor):

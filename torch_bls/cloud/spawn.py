@@ -12,10 +12,10 @@ from concurrent.futures import wait
 from torch_bls import checks
 from torch_bls.cloud import rpc_agent
 from torch_bls.cloud.background import in_background
-from torch_bls.cloud.connection import open_executor
+from torch_bls.cloud.client.connection import open_executor
+from torch_bls.cloud.client.pool import WorkerPool
+from torch_bls.cloud.client.remote import DEFAULT_TIMEOUT
 from torch_bls.cloud.messages import plain_text
-from torch_bls.cloud.pool import WorkerPool
-from torch_bls.cloud.remote import DEFAULT_TIMEOUT
 from torch_bls.errors import CloudError
 
 _START_SECONDS = 180.0
@@ -76,7 +76,14 @@ class _Child:
         self._errors = tempfile.TemporaryFile()  # noqa: SIM115
         # A fresh interpreter, unlike multiprocessing's, does not import the caller's script.
         self.process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "torch_bls.cloud.child", transport, str(os.getpid())],
+            [
+                sys.executable,
+                "-P",
+                "-m",
+                "torch_bls.cloud.worker.child",
+                transport,
+                str(os.getpid()),
+            ],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._errors,

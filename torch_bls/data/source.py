@@ -25,6 +25,7 @@ class Source:
     def __init__(self, data: Any, sample_weight: Any = None, form: InputForm | None = None) -> None:
         self.form = form
         self.device = CPU  # where the inputs came from
+        self.shard = (0, 1)  # the first row's position in all the data, and the step between rows
         self._data = data
         self._whole = containers.whole_batch(data)
         if self._whole is None:
@@ -52,30 +53,38 @@ class Source:
         return min(rows, max(64, _CHUNK_VALUES // size))
 
     def peek(self, rows: int) -> Rows | None:
-        """The first rows, or None if there are none. The first pass still yields them."""
+        """The first rows, or None if there are none. The next pass still yields them."""
+        self._rewind()
         held = sum(map(len, self._peeked))
         while held < self.fitting(rows) and (batch := next(self._pass, None)) is not None:
             self._peeked.append(batch)
             held += len(batch)
         return concatenate(list(self._peeked))[: self.fitting(rows)] if held else None
 
-    def require_rows(self, name: str = "The data") -> Rows:
-        if (first := self.peek(1)) is None:
+    def require_rows(self, name: str = "The data", rows: int = 1) -> Rows:
+        if (first := self.peek(rows)) is None:
             raise ValueError(
                 f"{name} is empty, or all its weights are zero. Check the data set, the loader's "
                 "drop_last, and that a generator has not been read already."
             )
         return first
 
+    @property
+    def first_row(self) -> Rows:
+        return self.require_rows()
+
     def chunks(self, rows: int) -> Iterator[Rows]:
         """One pass over all the rows. Every call after the first reads the data again."""
+        self._rewind()
+        self._started = True
+        return rechunk(self._remaining(), self.fitting(rows))
+
+    def _rewind(self) -> None:
         if self._started:
             # An object may look repeatable and yet resume where it stopped, so count both passes.
             deque(self._pass, maxlen=0)
             self._peeked.clear()
-            self._pass = self._read(expected_rows=self._rows_read)
-        self._started = True
-        return rechunk(self._remaining(), self.fitting(rows))
+            self._pass, self._started = self._read(expected_rows=self._rows_read), False
 
     def _remaining(self) -> Iterator[Rows]:
         while self._peeked:

@@ -13,8 +13,7 @@ from torch import Tensor
 from torch_bls.cloud.messages import Executor
 from torch_bls.memory import require_square_matrices, zeros
 from torch_bls.outsourcing.keys import ScaledPermutation, sandwich
-from torch_bls.outsourcing.one_core import one_core
-from torch_bls.outsourcing.system import OutsourcedSystem, Terms
+from torch_bls.outsourcing.system import OutsourcedSystem, ProtocolOptions
 from torch_bls.ridge.gram import pad_columns, spans
 from torch_bls.ridge.report import Meter
 
@@ -23,9 +22,11 @@ class PaperSystem(OutsourcedSystem):
     protocol = "paper"
     block_rows = 2048
 
-    def __init__(self, cloud: Executor, columns: int, terms: Terms, meter: Meter) -> None:
+    def __init__(
+        self, cloud: Executor, columns: int, options: ProtocolOptions, meter: Meter
+    ) -> None:
         require_square_matrices(2, columns)
-        super().__init__(cloud, columns, terms, meter)
+        super().__init__(cloud, columns, options, meter)
         self._Q = ScaledPermutation.random_scaled(columns)
         self._P = ScaledPermutation.random_signed(0)
         self._unsent: list[tuple[Tensor, Tensor]] = []
@@ -44,18 +45,18 @@ class PaperSystem(OutsourcedSystem):
         with self.meter.phase("blinding"):
             self._unsent.append((zeros(len(A), self.columns, A.dtype).copy_(A), Y.cpu().double()))
 
-    def solve(self, ridge: float) -> Tensor:
+    def _end_rows(self) -> None:
+        self._refuse_small_increment()
+        self.prob_transformation_1()
+
+    def _solve(self, ridge: float) -> Tensor:
         return self._algorithm_4(ridge)[1]
 
-    def pseudoinverse(self, A: Tensor, ridge: float) -> Tensor:
+    def _pseudoinverse(self, A: Tensor, ridge: float) -> Tensor:
         return self._algorithm_4(ridge)[0]
 
-    @one_core()
     def _algorithm_4(self, ridge: float) -> tuple[Tensor, Tensor]:
         """The verified R₄ and W."""
-        if self._unsent:
-            self._refuse_small_increment()
-            self.prob_transformation_1()
         self._finish_upload(ridge)
 
         def round_one(afresh: bool) -> Tensor:
@@ -80,7 +81,7 @@ class PaperSystem(OutsourcedSystem):
             A, Y = self._take_unsent()
             P = ScaledPermutation.random_signed(len(A))
         first = len(self._Y)
-        for low, high in spans(len(A), min(self._terms.chunk_rows, self._job.panel_rows())):
+        for low, high in spans(len(A), min(self._options.chunk_rows, self._job.panel_rows())):
             with self.meter.phase("blinding"):
                 blinded = sandwich(P, A, self._Q, (low, high))
             with self.meter.phase("waiting"):

@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_bls.cloud.messages import Executor
-from torch_bls.memory import Recycler, release_freed_pages, zeros
+from torch_bls.memory import zeros
 from torch_bls.outsourcing.keys import Rotation
-from torch_bls.outsourcing.one_core import one_core
-from torch_bls.outsourcing.system import OutsourcedSystem, Terms
+from torch_bls.outsourcing.system import OutsourcedSystem, ProtocolOptions
 from torch_bls.ridge.gram import add_padded, pad_columns
 from torch_bls.ridge.report import Meter
 
@@ -18,14 +17,15 @@ from torch_bls.ridge.report import Meter
 class RotationSystem(OutsourcedSystem):
     protocol = "rotation"
 
-    def __init__(self, cloud: Executor, columns: int, terms: Terms, meter: Meter) -> None:
-        super().__init__(cloud, columns, terms, meter)
+    def __init__(
+        self, cloud: Executor, columns: int, options: ProtocolOptions, meter: Meter
+    ) -> None:
+        super().__init__(cloud, columns, options, meter)
         with meter.phase("blinding"):
             self._Q = Rotation.random(columns)
         self._rhs = zeros(columns, 0, torch.float64)  # B = A'ᵀPY
         self._chunk_sizes: list[int] = []
         self._waiting: _Waiting | None = None
-        self._chunks = Recycler()
 
     def fork(self, meter: Meter) -> Self:
         twin = super().fork(meter)
@@ -34,7 +34,7 @@ class RotationSystem(OutsourcedSystem):
 
     def _add_rows(self, A: Tensor, Y: Tensor) -> None:
         # A chunk leaves only once half a chunk more is waiting, so the last one is never short.
-        chunk_rows = self._terms.chunk_rows
+        chunk_rows = self._options.chunk_rows
         capacity = chunk_rows + max(-(-chunk_rows // 2), self._held_back())
         A, Y = A.cpu(), Y.cpu()
         while len(A):
@@ -47,30 +47,29 @@ class RotationSystem(OutsourcedSystem):
                 self._send(waiting.AQ[:chunk_rows], waiting.Y[:chunk_rows])
                 waiting.drop(chunk_rows)
 
-    def trim(self) -> None:
-        self._chunks.clear()
-
     def _held_back(self) -> int:
         """Nothing of an increment may leave before it is known to be large enough."""
         return (
-            self._terms.min_increment_rows - self._terms.chunk_rows if self._rows_before_fork else 0
+            self._options.min_increment_rows - self._options.chunk_rows
+            if self._rows_before_fork
+            else 0
         )
 
-    def _flush(self) -> None:
+    def _end_rows(self) -> None:
         self._refuse_small_increment()
         waiting, self._waiting = self._waiting, None
-        self.trim()  # the last chunks differ in size
         if waiting is not None:
-            parts = -(-len(waiting.Y) // self._terms.chunk_rows)
+            parts = -(-len(waiting.Y) // self._options.chunk_rows)
             AQ = waiting.AQ[: len(waiting.Y)]
             for rows, Y in zip(AQ.tensor_split(parts), waiting.Y.tensor_split(parts), strict=True):
                 self._send(rows, Y)
-                self.trim()
 
     def _send(self, AQ: Tensor, Y: Tensor) -> None:
         with self.meter.phase("blinding"):
-            release_freed_pages()  # the client's memory peaks here
-            P, blinded = Rotation.random(len(AQ)), self._chunks.take(like=AQ)
+            P, blinded = (
+                Rotation.random(len(AQ)),
+                self._buffers.take(len(AQ), self.columns, AQ.dtype),
+            )
             P.to(AQ.dtype).multiply(AQ, blinded)
             PY = P @ Y
         # From the very values that were sent, so the certificate is about the cloud's problem.
@@ -80,15 +79,11 @@ class RotationSystem(OutsourcedSystem):
             self._uploader.submit(blinded)
         self._chunk_sizes.append(len(AQ))
 
-    @one_core()
-    def solve(self, ridge: float) -> Tensor:
-        self._flush()
+    def _solve(self, ridge: float) -> Tensor:
         self._finish_upload(ridge)
         return self._solve_rotated(self._rhs, ridge)
 
-    @one_core()
-    def pseudoinverse(self, A: Tensor, ridge: float) -> Tensor:
-        self._flush()
+    def _pseudoinverse(self, A: Tensor, ridge: float) -> Tensor:
         self._finish_upload(ridge)
         # Each chunk's rows go up again as right-hand sides, so the worker need keep none.
         transposed = zeros(len(A), self.columns, torch.float64)

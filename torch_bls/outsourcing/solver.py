@@ -1,5 +1,7 @@
 """The solver that hands the work to a cloud."""
 
+from typing import Any
+
 import torch
 
 from torch_bls import checks
@@ -7,7 +9,7 @@ from torch_bls.cloud.messages import Executor
 from torch_bls.errors import warn
 from torch_bls.outsourcing.paper import PaperSystem
 from torch_bls.outsourcing.rotation import RotationSystem
-from torch_bls.outsourcing.system import OutsourcedSystem, Terms
+from torch_bls.outsourcing.system import OutsourcedSystem, ProtocolOptions
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.solver import RidgeSolver
 
@@ -49,7 +51,7 @@ class OutsourcedRidgeSolver(RidgeSolver):
             raise ValueError(f"tolerance is a relative error and must be below 1, not {tolerance}.")
         self.cloud = cloud
         self.protocol = checks.one_of("protocol", protocol, _PROTOCOLS)
-        self._terms = Terms(
+        self._options = ProtocolOptions(
             tolerance=float(tolerance),
             retries=checks.whole_number("retries", retries),
             chunk_rows=checks.whole_number("chunk_rows", chunk_rows, minimum=2),
@@ -61,14 +63,17 @@ class OutsourcedRidgeSolver(RidgeSolver):
                 "enough to recognise and rebuild samples. Use protocol='rotation' for private data."
             )
 
-    def _start(self, columns: int, device: torch.device, meter: Meter) -> OutsourcedSystem:
-        return _PROTOCOLS[self.protocol](self.cloud, columns, self._terms, meter)
+    def open_system(self, columns: int, device: torch.device, meter: Meter) -> OutsourcedSystem:
+        return _PROTOCOLS[self.protocol](self.cloud, columns, self._options, meter)
 
     def __deepcopy__(self, memo: dict[int, object]) -> "OutsourcedRidgeSolver":
         """A connection cannot be copied, so copies share it. scikit-learn's `clone` needs this."""
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
         return twin
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({("_options" if k == "_terms" else k): v for k, v in state.items()})
 
     def __repr__(self) -> str:
         return f"OutsourcedRidgeSolver(protocol={self.protocol!r})"

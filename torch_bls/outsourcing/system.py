@@ -10,8 +10,7 @@ from typing import Self, TypeVar
 from torch_bls.cloud.messages import Executor
 from torch_bls.errors import CloudError, VerificationError
 from torch_bls.outsourcing.certificate import FAILURE_PROBABILITY, Rejected, Verifier
-from torch_bls.outsourcing.job import RemoteJob
-from torch_bls.outsourcing.one_core import one_core
+from torch_bls.outsourcing.job_handle import JobHandle
 from torch_bls.outsourcing.uploader import Uploader
 from torch_bls.ridge.report import Meter, Report
 from torch_bls.ridge.system import RidgeSystem
@@ -22,7 +21,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Terms:
+class ProtocolOptions:
     tolerance: float
     retries: int
     chunk_rows: int
@@ -30,31 +29,31 @@ class Terms:
 
 
 class OutsourcedSystem(RidgeSystem):
+    is_outsourced = True
     block_rows = 256
 
-    def __init__(self, cloud: Executor, columns: int, terms: Terms, meter: Meter) -> None:
+    def __init__(
+        self, cloud: Executor, columns: int, options: ProtocolOptions, meter: Meter
+    ) -> None:
         super().__init__(columns, meter)
-        self._terms = terms
+        self._options = options
         # The job comes first: a worker refuses an absurd width before anything is drawn for it.
-        self._attach(RemoteJob(cloud, columns, meter))
+        self._attach(JobHandle(cloud, columns, meter))
         with meter.phase("blinding"):
-            self._verifier = Verifier(columns, terms.tolerance)
+            self._verifier = Verifier(columns, options.tolerance)
         self._rows_before_fork = 0
 
-    def _attach(self, job: RemoteJob) -> None:
+    def _attach(self, job: JobHandle) -> None:
         self._job = job
         self._uploader = Uploader(job)
         self._bounds: dict[float, float] = {}
 
     def fork(self, meter: Meter) -> Self:
         twin = super().fork(meter)
-        twin._attach(RemoteJob(self._job.cloud, self.columns, meter, parent=self._job))
+        twin._attach(JobHandle(self._job.cloud, self.columns, meter, parent=self._job))
         twin._verifier = self._verifier.fork()
         twin._rows_before_fork = self.rows
         return twin
-
-    def light_work(self) -> contextlib.AbstractContextManager[None]:
-        return one_core()
 
     def park(self) -> None:
         # The answer is already verified, so a worker that vanishes now does not undo the fit.
@@ -76,7 +75,7 @@ class OutsourcedSystem(RidgeSystem):
         )
 
     def _refuse_small_increment(self) -> None:
-        new_rows, minimum = self.rows - self._rows_before_fork, self._terms.min_increment_rows
+        new_rows, minimum = self.rows - self._rows_before_fork, self._options.min_increment_rows
         if self._rows_before_fork and new_rows < minimum:
             raise ValueError(
                 f"An increment of {new_rows} rows is too few to hide among each other; nothing was "
@@ -97,7 +96,7 @@ class OutsourcedSystem(RidgeSystem):
 
     def _until_verified(self, ask: Callable[[bool], T]) -> T:
         """`ask(afresh)` fetches and checks an answer; `afresh` asks the worker to recompute it."""
-        for attempt in range(1 + self._terms.retries):
+        for attempt in range(1 + self._options.retries):
             self.meter.retries += attempt > 0
             try:
                 return ask(attempt > 0)
@@ -105,7 +104,7 @@ class OutsourcedSystem(RidgeSystem):
                 reason = str(rejection)
                 _log.info("Rejected the cloud's answer: %s.", reason)
         raise VerificationError(
-            f"The cloud's answer failed verification {1 + self._terms.retries} time(s): {reason}. "
+            f"The cloud's answer failed verification {attempt + 1} time(s): {reason}. "
             "Nothing from it was used. The worker is faulty or dishonest: try another, or "
             "LocalRidgeSolver."
         )

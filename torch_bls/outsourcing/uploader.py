@@ -5,14 +5,14 @@ from concurrent.futures import Future
 from torch import Tensor
 
 from torch_bls.cloud.background import in_background
-from torch_bls.outsourcing.job import RemoteJob
+from torch_bls.outsourcing.job_handle import JobHandle
 from torch_bls.ridge.gram import spans
 
 
 class Uploader:
     """At most one chunk per worker is in flight, while the caller blinds the next."""
 
-    def __init__(self, lead: RemoteJob) -> None:
+    def __init__(self, lead: JobHandle) -> None:
         self._lead = lead
         self._jobs = {0: lead}
         self._in_flight: dict[int, Future[None]] = {}
@@ -26,7 +26,7 @@ class Uploader:
         if worker in self._in_flight:
             self._in_flight.pop(worker).result()
         if worker not in self._jobs:
-            self._jobs[worker] = RemoteJob(lead.cloud, lead.columns, lead.meter, worker=worker)
+            self._jobs[worker] = JobHandle(lead.cloud, lead.columns, lead.meter, worker=worker)
         job = self._jobs[worker]
         index, flops = job.next_index(), len(chunk) * job.columns**2
         self._in_flight[worker] = in_background(
@@ -46,7 +46,7 @@ class Uploader:
         for job in self._jobs.values():
             job.close()
 
-    def _relay(self, helper: RemoteJob) -> None:
+    def _relay(self, helper: JobHandle) -> None:
         # Through the client, a panel at a time: workers need no route to, or token for, each other.
         for start, stop in spans(
             helper.columns,

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_bls.errors import warn
-from torch_bls.memory import release_freed_pages, require_square_matrices, zeros
+from torch_bls.memory import require_square_matrices, zeros
 from torch_bls.ridge.cholesky import Cholesky, factorise
 from torch_bls.ridge.gram import add_gram, add_padded, enlarged, thin_products
 from torch_bls.ridge.report import Meter
@@ -48,15 +48,15 @@ class LocalSystem(RidgeSystem):
         _, rhs = thin_products(A, self.sums["rhs"][:, :0], Y)
         self.sums["rhs"] = add_padded(self.sums["rhs"], rhs)
 
-    def solve(self, ridge: float) -> Tensor:
+    def _solve(self, ridge: float) -> Tensor:
         with self.meter.phase("solve"):
-            return self._solve(self.sums["rhs"], ridge)
+            return self._inverse_times(self.sums["rhs"], ridge)
 
-    def pseudoinverse(self, A: Tensor, ridge: float) -> Tensor:
+    def _pseudoinverse(self, A: Tensor, ridge: float) -> Tensor:
         with self.meter.phase("solve"):
-            return self._solve(A.T, ridge)
+            return self._inverse_times(A.T, ridge)
 
-    def _solve(self, B: Tensor, ridge: float) -> Tensor:
+    def _inverse_times(self, B: Tensor, ridge: float) -> Tensor:
         factor = self._factorise(ridge)
         if factor is not None and is_reliable(factor, self.sums["gram"]):
             return factor.solve(B)
@@ -76,7 +76,6 @@ class LocalSystem(RidgeSystem):
         if factor is not None and self._rows_since_factor:
             factor = factor.with_rows(torch.cat(self._rows_since_factor))
         if factor is None or len(factor.lower) < self.columns:
-            release_freed_pages()  # a fit's memory peaks here
             factor = factorise(self.sums["gram"], ridge, corner=factor)
         self._factor, self._rows_since_factor, self._known_columns = factor, [], 0
         return factor

@@ -23,7 +23,7 @@ class LocalRidgeSolver(RidgeSolver):
     def __init__(self, precision: str = "double") -> None:
         self.precision = checks.one_of("precision", precision, _SYSTEMS)
 
-    def _start(self, columns: int, device: torch.device, meter: Meter) -> LocalSystem:
+    def open_system(self, columns: int, device: torch.device, meter: Meter) -> LocalSystem:
         # Apple's GPUs have no float64.
         device = torch.device("cpu") if device.type == "mps" else device
         return _SYSTEMS[self.precision](columns, device, meter)

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torch_bls.errors import IllConditionedError
-from torch_bls.memory import release_freed_pages, zeros
 from torch_bls.ridge.gram import add_gram, add_padded, spans, symmetric_product, thin_products
 from torch_bls.ridge.local import LocalSystem
 from torch_bls.ridge.report import Meter
@@ -26,10 +25,8 @@ class MixedSystem(LocalSystem):
         super().__init__(columns, device, meter)
         self._probes = fixed_probes(columns, _PROBES, device)
         self.sums["sketch"] = torch.zeros_like(self._probes)  # Aᵀ(AΓ), in float64 throughout
-        self._scratch: Tensor | None = None  # kept between blocks: fresh pages are slow
 
     def _accumulate(self, A: Tensor, Y: Tensor) -> None:
-        release_freed_pages()
         Y = Y.to(self._probes)
         sketch, rhs = thin_products(A, self._probes, torch.cat([Y, Y.new_ones(len(Y), 1)], dim=1))
         self.sums["sketch"] = self.sums["sketch"] + sketch
@@ -38,10 +35,11 @@ class MixedSystem(LocalSystem):
         # Column means would dominate the rounding error, so they are added back in float64.
         mean = rhs[:, -1] / len(A)
         shift = mean.float()
-        if self._scratch is None:
-            height = self.columns + _CENTRED_ROWS
-            self._scratch = zeros(height, self.columns, torch.float32, self.device)
-        products, centred = self._scratch[: self.columns], self._scratch[self.columns :]
+        height = self.columns + _CENTRED_ROWS
+        scratch = self._buffers.take(height, self.columns, torch.float32, self.device)
+        products, centred = scratch[: self.columns], scratch[self.columns :]
+        for low, high in spans(self.columns, 128, self._known_columns):
+            products[low:high, :high] = 0
         for block in A.split(_CENTRED_ROWS):
             torch.sub(block.to(centred), shift, out=centred[: len(block)])
             add_gram(products, centred[: len(block)], self._known_columns)
@@ -50,12 +48,8 @@ class MixedSystem(LocalSystem):
         for low, high in spans(self.columns, 128, self._known_columns):
             rows = self.sums["gram"][low:high, :high]
             rows.add_(products[low:high, :high]).addmm_(left[low:high], right[:, :high])
-            products[low:high, :high] = 0
 
-    def trim(self) -> None:
-        self._scratch = None
-
-    def _solve(self, B: Tensor, ridge: float) -> Tensor:
+    def _inverse_times(self, B: Tensor, ridge: float) -> Tensor:
         gram_error = self._gram_error()  # before the factor takes its memory
         factor = self._factorise(ridge)
         if factor is not None:

@@ -49,7 +49,7 @@ class RidgeSolver(ABC):
         return self._run(A, A[:, :0], ridge, lambda system, λ: system.pseudoinverse(A, λ))
 
     @abstractmethod
-    def _start(self, columns: int, device: torch.device, meter: Meter) -> RidgeSystem:
+    def open_system(self, columns: int, device: torch.device, meter: Meter) -> RidgeSystem:
         """An empty system. Refuses at once a width that cannot be solved."""
 
     @torch.no_grad()
@@ -60,10 +60,10 @@ class RidgeSolver(ABC):
         meter = Meter()
 
         def attempt() -> Tensor:
-            with closing(self._start(A.shape[1], A.device, meter)) as system:
+            with closing(self.open_system(A.shape[1], A.device, meter)) as system:
                 for low, high in spans(len(A), system.block_rows):
                     system.add_rows(A[low:high], Y[low:high])
-                system.trim()
+                system.end_rows()
                 result = finish(system, ridge)
                 self.report = system.report(ridge)
                 return result.to(A)

@@ -9,7 +9,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torch_bls.memory import Recycler
 from torch_bls.ridge.report import Meter, Report
+from torch_bls.threads import one_core
 
 # Per unit of rounding error in the Gram matrix, the ridge at which an honest answer is certified
 # at the default tolerance with a fourfold margin. Local fits keep to it too, so both choose alike.
@@ -17,9 +19,13 @@ _RIDGE_PER_ROUNDING = 4.5e5
 
 
 class RidgeSystem(ABC):
-    """The sums behind (AᵀA + λI)W = AᵀY."""
+    """The sums behind (AᵀA + λI)W = AᵀY.
+
+    The public methods look after threads and buffers, so that subclasses hold only mathematics.
+    """
 
     protocol: str
+    is_outsourced = False
     block_rows = 2048  # how many rows at a time suit `add_rows`
 
     def __init__(self, columns: int, meter: Meter) -> None:
@@ -27,10 +33,11 @@ class RidgeSystem(ABC):
         self.meter = meter
         self.rows = 0
         self.trace = 0.0
+        self._buffers = Recycler()
 
     def add_rows(self, A: Tensor, Y: Tensor) -> None:
         """Take in rows; the caller may reuse A afterwards. Y may gain columns between calls."""
-        with self.light_work():
+        with self.client_threads():
             trace = float(torch.linalg.vector_norm(A, dim=1).cpu().double().square().sum())
             if not math.isfinite(trace):
                 raise ValueError(
@@ -41,33 +48,46 @@ class RidgeSystem(ABC):
         self.rows += len(A)
         self.trace += trace
 
-    def light_work(self) -> AbstractContextManager[None]:
-        """The context for small steps that the caller takes while rows are being summed."""
-        return nullcontext()
+    def end_rows(self) -> None:
+        """Complete the sums, and free what was kept for further rows."""
+        with self.client_threads():
+            self._end_rows()
+        self._buffers.clear()
+
+    def solve(self, ridge: float) -> Tensor:
+        """W, (columns, outputs), in float64."""
+        with self.client_threads():
+            return self._solve(ridge)
+
+    def pseudoinverse(self, A: Tensor, ridge: float) -> Tensor:
+        """(AᵀA + λI)⁻¹Aᵀ in float64, where A is all the rows that were added."""
+        with self.client_threads():
+            return self._pseudoinverse(A, ridge)
+
+    def client_threads(self) -> AbstractContextManager[None]:
+        """The context for this process's own work on the problem."""
+        return one_core() if self.is_outsourced else nullcontext()
 
     @abstractmethod
     def _add_rows(self, A: Tensor, Y: Tensor) -> None: ...
 
-    @abstractmethod
-    def solve(self, ridge: float) -> Tensor:
-        """W, (columns, outputs), in float64."""
+    def _end_rows(self) -> None: ...  # noqa: B027
 
     @abstractmethod
-    def pseudoinverse(self, A: Tensor, ridge: float) -> Tensor:
-        """(AᵀA + λI)⁻¹Aᵀ in float64, where A is all the rows that were added."""
+    def _solve(self, ridge: float) -> Tensor: ...
+
+    @abstractmethod
+    def _pseudoinverse(self, A: Tensor, ridge: float) -> Tensor: ...
 
     def fork(self, meter: Meter) -> Self:
         """A system that takes further rows, leaving this one as it is should that fail."""
         twin = copy.copy(self)
-        twin.meter = meter
+        twin.meter, twin._buffers = meter, Recycler()
         return twin
 
     def widen(self, columns: int, meter: Meter) -> "RidgeSystem | None":
         """A system to be given the same rows with more columns, if that saves any work."""
         return None
-
-    def trim(self) -> None:  # noqa: B027
-        """No more rows are expected, so buffers kept for them can go."""
 
     def park(self) -> None:  # noqa: B027
         """Nothing more is asked for now, but a fork may follow."""

@@ -12,7 +12,10 @@ from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.readout import Readout
 from torch_bls.ridge.report import Report
 from torch_bls.ridge.system import RidgeSystem
-from torch_bls.training.building import Recipe
+from torch_bls.training.arguments import FitArguments
+from torch_bls.training.layers import Recipe
+from torch_bls.training.solving import Solution
+from torch_bls.training.streaming import Tally
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +51,31 @@ class Fitted:
     history: History | None = None
     report: Report | None = None
     system: RidgeSystem | None = None  # the training state
+
+
+def first_fitted(
+    arguments: FitArguments,
+    recipe: Recipe,
+    nodes: Nodes,
+    targets: Targets,
+    tally: Tally,
+    solution: Solution,
+    system: RidgeSystem,
+) -> Fitted:
+    form, report = arguments.source.form, solution.report
+    assert form is not None
+    return Fitted(
+        predictor=Predictor(form=form, nodes=nodes, readout=solution.readout, ridge=report.ridge),
+        history=History(
+            recipe=recipe,
+            targets=targets,
+            rows=system.rows,
+            fingerprint=tally.fingerprint % 2**64,
+            ridge_is_auto=arguments.ridges is None,
+        ),
+        report=report,
+        system=system,
+    )
 
 
 @contextmanager

@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import functools
 
 import torch
 
@@ -13,18 +12,17 @@ from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.ridge.system import RidgeSystem, round_ridge_up
-from torch_bls.training import selection
-from torch_bls.training.auto_ridge import choose_ridge
-from torch_bls.training.building import grown_nodes
+from torch_bls.training.arguments import FitArguments
 from torch_bls.training.calibration import calibration_sample
 from torch_bls.training.fitted import Fitted, History, closed_on_failure
-from torch_bls.training.request import Request
+from torch_bls.training.layers import grown_nodes
+from torch_bls.training.ridge_choice import choose_ridge
+from torch_bls.training.solving import solve
 from torch_bls.training.streaming import Tally, stream
-from torch_bls.training.team import Team
 
 
 @torch.no_grad()
-def add_rows(fitted: Fitted, request: Request, keeps_ridge: bool) -> Fitted:
+def add_rows(fitted: Fitted, arguments: FitArguments, keeps_ridge: bool) -> Fitted:
     history = _history_of(fitted)
     if fitted.system is None:
         raise ValueError(
@@ -35,9 +33,9 @@ def add_rows(fitted: Fitted, request: Request, keeps_ridge: bool) -> Fitted:
     nodes, targets = fitted.predictor.nodes, copy.deepcopy(history.targets)
     try:
         with closed_on_failure(fitted.system.fork(Meter())) as system:
-            tally = stream(request.source, nodes, targets, system, Team(), request.progress)
+            tally = stream(arguments.source, nodes, targets, system, arguments.progress)
             tally.fingerprint += history.fingerprint
-            return _solved(fitted, request, keeps_ridge, nodes, targets, system, tally)
+            return _solved(fitted, arguments, keeps_ridge, nodes, targets, system, tally)
     except JobLostError as error:
         raise CloudError(
             "The worker no longer holds this model's job: it was restarted, or the job expired or "
@@ -49,53 +47,46 @@ def add_rows(fitted: Fitted, request: Request, keeps_ridge: bool) -> Fitted:
 @torch.no_grad()
 def add_nodes(
     fitted: Fitted,
-    request: Request,
+    arguments: FitArguments,
     keeps_ridge: bool,
     solver: RidgeSolver | None,
     feature_nodes: int,
     enhancement_nodes: int,
+    meter: Meter,
 ) -> Fitted:
     """Widen the training state where that saves work, or else stream into `solver` afresh."""
-    history, old_nodes, meter = _history_of(fitted), fitted.predictor.nodes, Meter()
+    history, old_nodes = _history_of(fitted), fitted.predictor.nodes
     columns = old_nodes.columns + feature_nodes + enhancement_nodes
-
-    @functools.cache
-    def grown() -> Nodes:
+    system = fitted.system and fitted.system.widen(columns, meter)
+    solver, source = solver or LocalRidgeSolver(), arguments.source
+    system = system or solver.open_system(columns, old_nodes.like.device, meter)
+    with closed_on_failure(system):
         with meter.phase("calibration"):
-            sample = calibration_sample(request.source, Team()) if feature_nodes else None
-            return grown_nodes(old_nodes, history.recipe, sample, feature_nodes, enhancement_nodes)
-
-    def attempt() -> Fitted:
-        system = fitted.system and fitted.system.widen(columns, meter)
-        system = system or (solver or LocalRidgeSolver())._start(
-            columns, old_nodes.like.device, meter
-        )
-        with closed_on_failure(system):
-            targets = copy.deepcopy(history.targets)
-            tally = stream(request.source, grown(), targets, system, Team(), request.progress)
-            if (system.rows, tally.fingerprint % 2**64) != (history.rows, history.fingerprint):
-                raise _other_data_error(system.rows, history.rows)
-            return _solved(fitted, request, keeps_ridge, grown(), targets, system, tally)
-
-    return request.run(attempt)
+            sample = calibration_sample(source) if feature_nodes else None
+            nodes = grown_nodes(old_nodes, history.recipe, sample, feature_nodes, enhancement_nodes)
+        targets = copy.deepcopy(history.targets)
+        tally = stream(source, nodes, targets, system, arguments.progress)
+        if (system.rows, tally.fingerprint % 2**64) != (history.rows, history.fingerprint):
+            raise _other_data_error(system.rows, history.rows)
+        return _solved(fitted, arguments, keeps_ridge, nodes, targets, system, tally)
 
 
 def _solved(
     old: Fitted,
-    request: Request,
+    arguments: FitArguments,
     keeps_ridge: bool,
     nodes: Nodes,
     targets: Targets,
     system: RidgeSystem,
     tally: Tally,
 ) -> Fitted:
-    history, ridges = _history_of(old), request.ridges
+    history, ridges = _history_of(old), arguments.ridges
     if ridges is None:
         ridges = (choose_ridge(tally.sample.rows, nodes, targets, system),)
     elif keeps_ridge and history.ridge_is_auto and ridges[0] < system.smallest_ridge() / 1.5:
         # An automatic ridge must stay solvable and certifiable. The floor has that much margin.
         ridges = (round_ridge_up(system.smallest_ridge()),)
-    solution = selection.solve(system, ridges, nodes, targets, request.validation, Team())
+    solution = solve(system, ridges, nodes, targets, arguments.validation)
     return Fitted(
         predictor=dataclasses.replace(
             old.predictor, nodes=nodes, readout=solution.readout, ridge=solution.report.ridge
@@ -105,7 +96,7 @@ def _solved(
             targets=targets,
             rows=system.rows,
             fingerprint=tally.fingerprint % 2**64,
-            ridge_is_auto=history.ridge_is_auto if keeps_ridge else request.ridges is None,
+            ridge_is_auto=history.ridge_is_auto if keeps_ridge else arguments.ridges is None,
         ),
         report=solution.report,
         system=system,

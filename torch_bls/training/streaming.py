@@ -12,11 +12,10 @@ from torch_bls.data.rows import Reservoir, Rows
 from torch_bls.data.source import Source
 from torch_bls.data.targets import ClassTargets, Label, Targets, labels_of
 from torch_bls.errors import warn
-from torch_bls.memory import release_freed_pages, zeros
+from torch_bls.memory import zeros
 from torch_bls.nn.blocks import in_blocks
 from torch_bls.nn.nodes import Nodes
 from torch_bls.ridge.system import RidgeSystem
-from torch_bls.training.team import Team
 
 SAMPLE_ROWS = 1024
 
@@ -33,43 +32,53 @@ def stream(
     nodes: Nodes,
     targets: Targets,
     system: RidgeSystem,
-    team: Team,
     progress: bool | None,
 ) -> Tally:
     """Add every row to `system`. `targets` takes in any new classes."""
-    tally = Tally(Reservoir(source.fitting(SAMPLE_ROWS), team.rank, team.size))
+    tally = Tally(Reservoir(source.fitting(SAMPLE_ROWS), *source.shard))
     like, meter = nodes.like, system.meter
-    release_freed_pages()  # those of the calibration
     buffer = zeros(source.fitting(system.block_rows), nodes.columns, like.dtype, like.device)
     ignored = _IgnoredColumns(nodes)
-    with closing(
-        _chunks(source, system.block_rows, progress if team.rank == 0 else False)
-    ) as chunks:
+    with closing(_chunks(source, system.block_rows, progress)) as chunks:
         while True:
             with meter.phase("data"):
                 if (rows := next(chunks, None)) is None:
                     break
-            with meter.phase("data"), system.light_work():
+            with meter.phase("data"), system.client_threads():
                 Y, weight = targets.encode(rows)
                 tally.sample.add(rows)
                 tally.fingerprint += rows.fingerprint()
                 if isinstance(targets, ClassTargets):
                     tally.labels.update(np.unique(labels_of(rows.y)[weight > 0]).tolist())
                 ignored.watch(rows)
-            with meter.phase("features"), node_work(nodes, system):
+            with meter.phase("features"), node_threads(nodes, system):
                 A = in_blocks(nodes, rows.x, like.device, out=buffer[: len(rows)])
                 if (weight != 1).any():
                     root = torch.from_numpy(np.sqrt(weight))[:, None]
                     A, Y = A.mul_(root.to(A)), Y * root
             system.add_rows(A, Y)
-    system.trim()
+    system.end_rows()
     ignored.warn_if_any_varied()
     return tally
 
 
-def node_work(nodes: Nodes, system: RidgeSystem) -> AbstractContextManager[None]:
+def require_classes(targets: Targets, tally: Tally) -> None:
+    if not isinstance(targets, ClassTargets):
+        return
+    if len(tally.labels) < 2:
+        raise ValueError(
+            f"The data has only one class with any weight, {list(tally.labels)}, and "
+            "classification needs at least two. Check the labels, or pass task='regression' if "
+            "they are values."
+        )
+    unused = targets.class_weight.keys() - set(targets.labels)
+    if unused and tally.labels - targets.class_weight.keys():
+        warn(f"class_weight names {list(unused)}, which the data's classes do not include.")
+
+
+def node_threads(nodes: Nodes, system: RidgeSystem) -> AbstractContextManager[None]:
     """The context in which to run the nodes. Convolutions and backbones keep all their threads."""
-    return system.light_work() if nodes.is_dense else nullcontext()
+    return system.client_threads() if nodes.is_dense else nullcontext()
 
 
 class _IgnoredColumns:

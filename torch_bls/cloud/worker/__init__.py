@@ -1,0 +1,1 @@
+"""The untrusted end: jobs, limits and servers. It meets whatever a caller sends."""

@@ -1,0 +1,41 @@
+"""The worker's end of the RPC transport."""
+
+import contextlib
+import json
+import socket
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from torch_bls.cloud import rpc_agent
+from torch_bls.cloud.addresses import interface_of
+from torch_bls.cloud.messages import WIRE_VERSION, Message
+from torch_bls.cloud.worker.dispatcher import Dispatcher
+from torch_bls.cloud.worker.operations import Worker
+
+_dispatcher: Dispatcher | None = None
+_lock = threading.Lock()
+
+
+def receive(op: str, params: dict[str, Any], tensors: dict[str, Tensor]) -> tuple[Any, ...]:
+    """What a client calls. Any member of an RPC group becomes a worker on its first call."""
+    global _dispatcher
+    with _lock:
+        _dispatcher = _dispatcher or Dispatcher(Worker())
+    reply = _dispatcher.handle(Message(op, params, tensors))
+    return reply.op, reply.params, reply.tensors
+
+
+def run(dispatcher: Dispatcher, listener: socket.socket, announce: Callable[[], None]) -> None:
+    """Serve until interrupted. The listener only tells each caller where the agent is."""
+    global _dispatcher
+    _dispatcher = dispatcher
+    rpc_agent.acquire(interface_of(listener.getsockname()[0]))
+    greeting = json.dumps({"version": WIRE_VERSION, "address": rpc_agent.address()})
+    announce()
+    listener.settimeout(0.5)  # a signal that lands on another thread does not wake accept()
+    while True:
+        with contextlib.suppress(ConnectionError, TimeoutError), listener.accept()[0] as caller:
+            caller.sendall(greeting.encode() + b"\n")

@@ -1,0 +1,65 @@
+"""The checked arguments of one call to `fit`, `partial_fit` or `add_nodes`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from torch_bls.data.inputs import InputForm
+from torch_bls.data.rows import Rows
+from torch_bls.data.source import Source
+from torch_bls.errors import CloudError, JobLostError
+from torch_bls.ridge.solver import restarting
+from torch_bls.training.settings import Ridge, checked_ridge
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class FitArguments:
+    source: Source
+    ridges: tuple[float, ...] | None  # None asks for an automatic one
+    validation: Source | None
+    progress: bool | None
+
+    @classmethod
+    def checked(
+        cls,
+        data: Any,
+        sample_weight: Any,
+        ridge: Ridge,
+        validation: Any,
+        progress: bool | None,
+        form: InputForm | None = None,
+    ) -> "FitArguments":
+        """Looks into the data, so that what is plainly wrong is refused before any work."""
+        ridge = checked_ridge(ridge)
+        ridges = None if isinstance(ridge, str) else ridge if isinstance(ridge, tuple) else (ridge,)
+        if ridges and len(ridges) > 1 and validation is None:
+            raise ValueError("A list of ridges needs validation= data to choose between them.")
+        source = Source(data, sample_weight, form)
+        first_row = source.require_rows()
+        if validation is not None:
+            validation = Source(validation, form=source.form)
+            _require_alike(first_row, validation.require_rows("The validation data"))
+        return cls(source, ridges, validation, progress)
+
+    def restarting(self, attempt: Callable[[], T]) -> T:
+        """Start again if the worker loses the job and the data can be read again."""
+        if self.source.repeatable:
+            return restarting(attempt)
+        try:
+            return attempt()
+        except JobLostError as error:
+            raise CloudError(
+                f"{error} The fit could not start again by itself, because its data can be read "
+                "only once; a DataLoader or a list can be read again."
+            ) from error
+
+
+def _require_alike(training: Rows, validation: Rows) -> None:
+    kinds = [(rows.y.dtype.kind == "U", rows.y[0].size) for rows in (training, validation)]
+    if kinds[0] != kinds[1]:
+        raise ValueError(
+            f"The validation targets, such as {validation.y[0].tolist()!r}, are unlike the "
+            f"training targets, such as {training.y[0].tolist()!r}. Give both in one form."
+        )

@@ -1,5 +1,7 @@
 """Anything array-like to a floating-point tensor, without losing precision."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,8 @@ def as_float_tensor(values: Any, name: str) -> Tensor:
     if values.layout != torch.strided:
         values = values.to_dense()
     narrow = values.element_size() <= 2 or values.dtype == torch.float32
+    if not narrow and widest_float(values.device) != torch.float64:
+        values = values.cpu()
     return values.to(torch.float32 if narrow else torch.float64)
 
 
@@ -55,3 +59,32 @@ def _numeric_array(values: Any, name: str) -> np.ndarray:
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must be real numbers, not {array.dtype}. Encode them first.")
     return array
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Suspend the caller's autocast: large output weights that cancel do not survive 16 bits."""
+    with ExitStack() as stack:
+        for kind in ("cpu", "cuda", "mps", "xpu"):
+            if torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    """Apple's GPUs have no float64."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def on_device(values: Tensor, device: torch.device) -> Tensor:
+    if values.dtype == torch.float64:
+        values = values.to(widest_float(device))
+    return values.to(device)
+
+
+def integer_array(values: Sequence[int]) -> np.ndarray:
+    """int64, or uint64 where that is needed. NumPy by itself might round them to floats."""
+    try:
+        return np.array(values, np.uint64 if max(values, default=0) >= 2**63 else np.int64)
+    except OverflowError:
+        raise ValueError("The labels do not fit 64 bits. Pass them as strings.") from None

@@ -67,7 +67,7 @@ class Recycler:
         owner = self._spares.pop() if self._spares else None
         if owner is None or (owner.shape, owner.dtype) != ((rows, columns), dtype):
             owner = None  # freed before its successor is made, and so are the others
-            self.clear()
+            self._spares.clear()
             owner = zeros(rows, columns, dtype)
         elif owner.nbytes >= _LARGE_BYTES:
             _release_freed_pages()

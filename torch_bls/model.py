@@ -13,13 +13,13 @@ import torch
 from torch import Tensor, nn
 
 from torch_bls import checks
-from torch_bls.checkpoint import file, layout
+from torch_bls.arrays import full_precision
+from torch_bls.checkpoint import file, layout, training_state
 from torch_bls.checkpoint.record import record_of, with_record
-from torch_bls.data.inputs import require_finite
-from torch_bls.nn.blocks import in_blocks
-from torch_bls.nn.frozen import FrozenFeatures
-from torch_bls.nn.readout import ValueReadout
-from torch_bls.ridge.local import LocalSystem
+from torch_bls.checkpoint.tensors import within
+from torch_bls.data.unlabelled import input_batches
+from torch_bls.nn.frozen import Memo
+from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, ValueReadout
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.report import Meter, Report
 from torch_bls.ridge.solver import RidgeSolver
@@ -27,8 +27,9 @@ from torch_bls.training import increments
 from torch_bls.training.arguments import FitArguments
 from torch_bls.training.data_parallel import fit_on_ranks
 from torch_bls.training.first_fit import first_fit
-from torch_bls.training.fitted import Fitted, Predictor
+from torch_bls.training.fitted import Fitted, Predictor, TrainingState
 from torch_bls.training.settings import Ridge, Settings, check_solver
+from torch_bls.training.summary import summary
 
 
 class BLS(nn.Module):
@@ -48,21 +49,35 @@ class BLS(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Scores of shape (rows, classes), in the order of `classes`; or (rows, outputs)."""
-        return self._predictor.readout(self.transform(x))
+        with full_precision():
+            return self._predictor.readout(self.transform(x))
 
     def transform(self, x: Any) -> Tensor:
         """The matrix A: [Z | H | 1], followed by the nodes that were added later."""
-        predictor = self._predictor
-        inputs = predictor.form.convert(x, "The input")
-        return predictor.nodes(inputs.to(predictor.nodes.like.device))
+        with full_precision():
+            return self._predictor.nodes(self._predictor.form.convert(x, "The input"))
 
-    @torch.no_grad()
     def predict(self, x: Any) -> Tensor | np.ndarray:
-        """Labels, or values shaped like the targets: a tensor, or for strings a NumPy array."""
-        predictor = self._predictor
-        inputs = predictor.form.convert(x, "The input")
-        require_finite(inputs, "The input")
-        return predictor.readout.decode(in_blocks(self.forward, inputs))
+        """Labels, or values shaped like the targets: a tensor, or for strings a NumPy array.
+
+        `x` is inputs, or anything that `fit` takes; targets in it are ignored.
+        """
+        return self._predictor.readout.decode(self._scores(x))
+
+    def predict_proba(self, x: Any) -> Tensor:
+        """Probabilities: (rows, classes) in the order of `classes`, or (rows, labels)."""
+        readout = self._predictor.readout
+        if not isinstance(readout, ClassReadout | MultiLabelReadout):
+            raise ValueError(
+                "This model is a regression, so it has no probabilities. If the targets are "
+                "classes, fit with task='classification' or task='multilabel'."
+            )
+        if readout.sharpness is None:
+            raise ValueError(
+                "This model was saved in format 1, without the calibration that probabilities "
+                "need. Fit it again; or call add_nodes or partial_fit, which calibrate it."
+            )
+        return readout.probabilities(self._scores(x), readout.sharpness)
 
     @property
     def classes(self) -> Tensor | np.ndarray | None:
@@ -77,6 +92,11 @@ class BLS(nn.Module):
     def report(self) -> Report | None:
         """The record of the latest fit or increment."""
         return self._fitted.report if self._fitted else None
+
+    @property
+    def recipe(self) -> dict[str, Any]:
+        """How the nodes were made: what was asked for, and what the fit chose for the rest."""
+        return summary(self._require_fitted())
 
     @property
     def input_shape(self) -> tuple[int, ...]:
@@ -111,9 +131,10 @@ class BLS(nn.Module):
         progress: bool | None = None,
     ) -> Self:
         """Fit from nothing with this model's settings. See `torch_bls.fit`."""
-        return self._fit(
-            data, sample_weight, self._settings.ridge, validation, progress, distributed
-        )
+        check = partial(self._first, data, sample_weight, None, validation, progress)
+        if distributed not in (False, None):
+            return self._adopt(fit_on_ranks(check, self._settings, distributed))
+        return self._fit(check(), is_stream=False)
 
     def partial_fit(
         self,
@@ -126,12 +147,15 @@ class BLS(nn.Module):
     ) -> Self:
         """Add rows, new classes included, without the old ones. On an unfitted model, fit.
 
-        The ridge stays as it is unless one is given; "auto" judges it from the new rows.
+        A ridge that was given stays unless another is; an automatic one follows the rows. The
+        first rows of a stream are kept, and the layers calibrated again as more come.
         """
         if self._fitted is None:
-            ridge = self._settings.ridge if ridge is None else ridge
-            return self._fit(data, sample_weight, ridge, validation, progress, False)
+            arguments = self._first(data, sample_weight, ridge, validation, progress)
+            arguments.require_rows_to_mix(self._settings.solver)
+            return self._fit(arguments, is_stream=True)
         arguments = self._increment(data, sample_weight, ridge, validation, progress)
+        arguments.require_rows_to_mix(self._settings.solver)
         return self._adopt(increments.add_rows(self._fitted, arguments, ridge is None))
 
     def add_nodes(
@@ -161,7 +185,7 @@ class BLS(nn.Module):
         check_solver(solver)
         arguments = self._increment(data, sample_weight, ridge, validation, progress)
         assert self._fitted is not None
-        fitted = dataclasses.replace(self._fitted, system=None) if solver else self._fitted
+        fitted = dataclasses.replace(self._fitted, state=None) if solver else self._fitted
         solver = solver or self._settings.solver
         grow = partial(
             increments.add_nodes, fitted, arguments, ridge is None, solver, *counts, Meter()
@@ -173,15 +197,15 @@ class BLS(nn.Module):
     def drop_training_state(self) -> Self:
         """Free the Gram matrix, here or on the worker. Only `partial_fit` cannot do without it."""
         if self._fitted is not None:
-            self._adopt(dataclasses.replace(self._fitted, system=None))
+            self._adopt(dataclasses.replace(self._fitted, state=None))
         return self
 
     def save(self, path: str | os.PathLike[str], *, training_state: bool = False) -> None:
         """Write one safetensors file, atomically.
 
         Args:
-            training_state: Also write a local fit's sums, 8 bytes x nodes², so that `partial_fit`
-                can go on after loading. They are as sensitive as the training data.
+            training_state: Also write the sums, 8 bytes x nodes², and a sample of the training
+                rows themselves, so that `partial_fit` can go on after loading.
         """
         file.write(Path(path), self.state_dict(), self._require_fitted(), training_state)
 
@@ -197,21 +221,27 @@ class BLS(nn.Module):
             raise ValueError("This BLS is not fitted yet. Call fit, or use torch_bls.fit(data).")
         return self._fitted
 
-    def _fit(
-        self,
-        data: Any,
-        weights: Any,
-        ridge: Ridge,
-        validation: Any,
-        progress: bool | None,
-        group: Any,
-    ) -> Self:
-        check = partial(FitArguments.checked, data, weights, ridge, validation, progress)
-        if group not in (False, None):
-            return self._adopt(fit_on_ranks(check, self._settings, group))
-        arguments = check()
-        return self._adopt(
-            arguments.restarting(partial(first_fit, arguments, self._settings, Meter()))
+    def _scores(self, data: Any) -> Tensor:
+        return self._predictor.scores(input_batches(data, self._predictor.form))
+
+    def _local_state(self) -> TrainingState | None:
+        return training_state.local_state_of(self._require_fitted())
+
+    def _restore_state(self, record: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+        fitted = self._require_fitted()
+        state = training_state.rebuild(record, tensors, fitted)
+        self._fitted = dataclasses.replace(fitted, state=state)
+
+    def _fit(self, arguments: FitArguments, is_stream: bool) -> Self:
+        attempt = partial(first_fit, arguments, self._settings, Meter(), is_stream, Memo())
+        return self._adopt(arguments.restarting(attempt))
+
+    def _first(
+        self, data: Any, weights: Any, ridge: Ridge | None, validation: Any, progress: bool | None
+    ) -> FitArguments:
+        ridge = self._settings.ridge if ridge is None else ridge
+        return FitArguments.checked(
+            data, weights, ridge, validation, progress, for_backbone=self._settings.has_backbone
         )
 
     def _increment(
@@ -226,24 +256,27 @@ class BLS(nn.Module):
         old, predictor = self._fitted, fitted.predictor
         self.layout = layout.describe(predictor).to(predictor.nodes.like.device)
         self._fitted, self.nodes, self.readout = fitted, predictor.nodes, predictor.readout
-        if fitted.system is not None:
-            fitted.system.park()
-        if old is not None and old.system is not None:
-            old.system.close()
+        if fitted.state is not None:
+            fitted.state.system.park()
+        if old is not None and old.state is not None:
+            old.state.system.close()
         return self
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # torch calls this before it visits the children, so they can still be replaced.
         if len(state_dict.get(prefix + "layout", ())):
-            predictor = layout.rebuild(layout.within(state_dict, prefix), self._custom_module())
+            custom = copy.deepcopy(self._custom_module())
+            predictor = layout.rebuild(within(state_dict, prefix), custom)
             predictor.move_to(self.layout.device)
             self._adopt(Fitted(predictor=predictor))
+            state_dict[prefix + "layout"] = (
+                self.layout
+            )  # in today's words; the dict is torch's copy
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def _custom_module(self) -> nn.Module | None:
-        layer = self._fitted and next(self._predictor.nodes.each_group()).features
-        if isinstance(layer, FrozenFeatures):
-            return layer.module
+        if self._fitted and (backbone := self._predictor.nodes.backbone):
+            return backbone.module
         return None if isinstance(self._settings.features, str) else self._settings.features
 
     def __getstate__(self) -> dict[str, Any]:
@@ -255,6 +288,8 @@ class BLS(nn.Module):
         local = solver if isinstance(solver, LocalRidgeSolver) else None
         state["_settings"] = {**vars(self._settings), "solver": local}
         if self._fitted is not None:
+            if self._settings.has_backbone:  # one copy of it is enough
+                state["_settings"]["features"] = self._custom_module()
             state["_fitted"] = (self.state_dict(), self._custom_module(), record_of(self._fitted))
         return state
 
@@ -272,8 +307,8 @@ class BLS(nn.Module):
         twin = memo[id(self)] = type(self).__new__(type(self))
         twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
         # Increments never change a local state in place, so copies can share it.
-        if self._fitted and twin._fitted and isinstance(self._fitted.system, LocalSystem):
-            twin._fitted = dataclasses.replace(twin._fitted, system=self._fitted.system)
+        if self._fitted and twin._fitted:
+            twin._fitted = dataclasses.replace(twin._fitted, state=self._local_state())
         return twin
 
 
@@ -281,7 +316,7 @@ def fit(
     data: Any,
     *,
     feature_nodes: int | None = None,
-    enhancement_nodes: int = 5000,
+    enhancement_nodes: int | None = None,
     features: str | nn.Module = "auto",
     feature_activation: str = "linear",
     enhancement_activation: str = "tanh",
@@ -301,16 +336,19 @@ def fit(
     """Train a Broad Learning System in one streaming pass.
 
     Args:
-        data: A DataLoader, any iterable of (inputs, targets) batches, a Dataset, or (X, y).
-        feature_nodes: By default 100, or one per column for a table of 101 to 512 columns.
-        features: "sparse", "random", "orthogonal", or any module, which stays frozen. "auto" is
-            "orthogonal" for tables of up to 512 columns, and "sparse" otherwise.
+        data: A DataLoader, any iterable of (inputs, targets) batches, a Dataset, or (X, y). The
+            inputs are arrays, tables or, for a features module, dicts.
+        feature_nodes: By default 100; or one per column, for a table or where that does better.
+        enhancement_nodes: By default 5,000, or none with features="conv".
+        features: "conv" for images and series; "sparse", "random" or "orthogonal"; or any module,
+            of which the model keeps a frozen copy. "auto" goes by the data.
         feature_activation, enhancement_activation: "linear", "tanh", "sigmoid", "relu", "gelu"
             or "sin".
-        normalise: "sample" z-scores each input, "column" each column; "shared" centres the
-            columns and gives them one scale; "none". "auto" goes by the data.
+        normalise: "sample" z-scores each input, "column" each column and "channel" each channel;
+            "shared" centres the columns and gives them one scale; "none". "auto" goes by the data.
         ridge: λ, "auto", or a list to choose from on `validation`.
-        task: "classification", "regression", or "auto", which takes floats as regression.
+        task: "classification", "regression", "multilabel", or "auto", which takes floats as
+            regression.
         class_weight: A dict from label to weight, or "balanced".
         solver: By default LocalRidgeSolver().
         seed: Fixes the layers, never the keys. Without one they follow `torch.manual_seed`.

@@ -10,7 +10,7 @@ from typing import Any
 
 from torch_bls.cloud.messages import RPC_ENTRY
 from torch_bls.cloud.worker.rpc import receive
-from torch_bls.outsourcing.system import ProtocolOptions
+from torch_bls.outsourcing.options import ProtocolOptions
 
 _MOVED: dict[str, Any] = {
     RPC_ENTRY: receive,

@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import nn
 
-from torch_bls.arrays import as_float_tensor
-from torch_bls.model import BLS, fit
-from torch_bls.nn.blocks import in_blocks
+from torch_bls.checkpoint import training_state
+from torch_bls.data.frames import as_frame, is_frame
+from torch_bls.model import BLS
 from torch_bls.ridge.solver import RidgeSolver
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
-    from sklearn.utils import check_array, check_random_state
+    from sklearn.utils import check_array, check_consistent_length, check_random_state
     from sklearn.utils.class_weight import compute_class_weight
     from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
     raise ImportError(
         "torch_bls.sklearn needs scikit-learn 1.6 or later: pip install 'scikit-learn>=1.6'"
@@ -30,6 +30,7 @@ _ARRAY_RULES: dict[str, Any] = {"accept_sparse": "csr", "allow_nd": True}
 
 class _Estimator(BaseEstimator):
     model_: BLS
+    _is_stream = False
 
     def __init__(
         self,
@@ -59,28 +60,74 @@ class _Estimator(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _fit(self, X: Any, y: np.ndarray, weights: np.ndarray, task: str) -> Self:
-        settings = self.get_params(deep=False)
-        settings.pop("class_weight", None)
+    def __getstate__(self) -> dict[str, Any]:
+        """Only a stream takes its training state along, since that is large and holds rows."""
+        state = dict(super().__getstate__())
+        if self._is_stream and (local := self.model_._local_state()) is not None:
+            state["_training_state"] = training_state.describe(local)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        described = state.pop("_training_state", None)
+        super().__setstate__(state)
+        if described is not None:
+            self.model_._restore_state(*described)
+
+    def _learn(
+        self,
+        X: Any,
+        y: np.ndarray,
+        weights: np.ndarray,
+        is_first: bool,
+        is_stream: bool,
+        **settings: Any,
+    ) -> Self:
+        model = self._new_model(settings) if is_first else self.model_
+        learn = model.partial_fit if is_stream else model.fit
+        self.model_ = learn((X, y), sample_weight=weights, progress=False)
+        self.ridge_, self._is_stream = model.ridge, is_stream
+        return self
+
+    def _new_model(self, settings: dict[str, Any]) -> BLS:
+        settings = self.get_params(deep=False) | settings
         seed = settings.pop("random_state")
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
-        # In float64, as scikit-learn's users expect. Searches keep many estimators, so no state.
-        self.model_ = fit(
-            (X, y),
-            sample_weight=weights,
-            task=task,
-            seed=seed,
-            dtype=torch.float64,
-            progress=False,
-            **settings,
-        ).drop_training_state()
-        self.ridge_ = self.model_.ridge
-        return self
+        return BLS(seed=seed, dtype=torch.float64, **settings)  # as scikit-learn's users expect
+
+    def _checked_data(self, X: Any, y: Any, is_first: bool, **rules: Any) -> tuple[Any, np.ndarray]:
+        if not is_frame(X):
+            return validate_data(self, X, y, reset=is_first, **rules, **self._array_rules(is_first))
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
+        y = check_array(y, ensure_2d=False, dtype=None, input_name="y")
+        y = y if rules.get("multi_output") else column_or_1d(y, warn=True)
+        X = as_frame(X) if is_first else self._checked_input(X)
+        check_consistent_length(np.empty(X.shape[0]), y)
+        return X, y
+
+    def _note_columns(self, X: Any) -> None:
+        if is_frame(X):
+            vars(self).pop("feature_names_in_", None)
+            self.n_features_in_, names = (
+                X.shape[1],
+                getattr(X, "column_names", None) or getattr(X, "columns", ()),
+            )
+            if len(names) and all(isinstance(name, str) for name in names):
+                self.feature_names_in_ = np.array(list(names), dtype=object)
 
     def _checked_input(self, X: Any) -> Any:
         check_is_fitted(self, "model_")
-        return validate_data(self, X, reset=False, **_ARRAY_RULES)
+        if is_frame(X) and "columns" in self.model_.recipe:
+            return as_frame(X)  # the model matches the columns by name
+        return validate_data(self, X, reset=False, **self._array_rules(False))
+
+    def _array_rules(self, is_first: bool) -> dict[str, Any]:
+        if is_first or "columns" not in self.model_.recipe:
+            return _ARRAY_RULES
+        return {**_ARRAY_RULES, "dtype": None, "ensure_all_finite": "allow-nan"}
 
 
 class BLSClassifier(ClassifierMixin, _Estimator):
@@ -118,32 +165,74 @@ class BLSClassifier(ClassifierMixin, _Estimator):
         self.class_weight = class_weight
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y = validate_data(self, X, y, **_ARRAY_RULES)
+        return self._add(X, y, sample_weight, None, is_first=True, is_stream=False)
+
+    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
+        """Add rows. The first call needs `classes`: every label that will ever come."""
+        is_first = not hasattr(self, "model_")
+        if classes is None and is_first:
+            raise ValueError("classes must be passed on the first call to partial_fit.")
+        classes = self.classes_ if classes is None else np.unique(classes)
+        if not is_first and not np.array_equal(classes, self.classes_):
+            raise ValueError(
+                f"`classes={classes!r}` is not the same as on last call to partial_fit, was: "
+                f"{self.classes_!r}"
+            )
+        return self._add(X, y, sample_weight, classes, is_first, is_stream=True)
+
+    def _add(
+        self,
+        X: Any,
+        y: Any,
+        weights: Any,
+        classes: np.ndarray | None,
+        is_first: bool,
+        is_stream: bool,
+    ) -> Self:
+        inputs, y = self._checked_data(X, y, is_first)
         check_classification_targets(y)
-        classes, codes = np.unique(y, return_inverse=True)
-        weights = _checked_weights(sample_weight, len(y))
-        if isinstance(self.class_weight, str) and self.class_weight == "balanced":
-            totals = np.bincount(codes, weights)
-            share = totals.sum() / max(1, np.count_nonzero(totals))
-            weights = weights * share / np.where(totals > 0, totals, 1)[codes]
-        elif self.class_weight is not None:
-            weights = weights * compute_class_weight(self.class_weight, classes=classes, y=y)[codes]
-        self._fit(X, codes, weights, "classification")
+        classes = np.unique(y) if classes is None else classes
+        if len(unknown := np.setdiff1d(y, classes)):
+            raise ValueError(f"y has labels that are not in classes: {unknown[:10].tolist()}.")
+        class_weight: Any = self.class_weight
+        if isinstance(class_weight, dict):
+            by_code = compute_class_weight(class_weight, classes=classes, y=classes)
+            class_weight = dict(enumerate(by_code))
+        codes, weights = np.searchsorted(classes, y), _checked_weights(weights, len(y))
+        self._learn(
+            inputs,
+            codes,
+            weights,
+            is_first,
+            is_stream,
+            task="classification",
+            class_weight=class_weight,
+        )
         self.classes_ = classes
+        if is_first:
+            self._note_columns(X)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
         X = self._checked_input(X)
         return self.classes_[np.asarray(self.model_.predict(X).tolist())]
 
+    def predict_proba(self, X: Any) -> np.ndarray:
+        X = self._checked_input(X)
+        return self._by_class(self.model_.predict_proba(X).cpu().numpy(), 0.0)
+
     def decision_function(self, X: Any) -> np.ndarray:
         """Scores of shape (rows, classes); for two classes, the second's lead, of shape (rows,)."""
         X = self._checked_input(X)
-        known = in_blocks(self.model_, as_float_tensor(X, "X")).detach().cpu().numpy()
-        # A class whose rows all had zero weight is one that the model never saw.
-        scores = np.repeat(known.min(axis=1, keepdims=True) - 1, len(self.classes_), axis=1)
-        scores[:, self.model_.classes.tolist()] = known  # type: ignore[union-attr]
+        known = self.model_._scores(X).cpu().numpy()
+        scores = self._by_class(known, known.min(axis=1, keepdims=True) - 1)
         return scores[:, 1] - scores[:, 0] if len(self.classes_) == 2 else scores
+
+    def _by_class(self, known: np.ndarray, unseen: Any) -> np.ndarray:
+        """The model has no column for a class that has not come, or whose rows weighed nothing."""
+        values = np.zeros((len(known), len(self.classes_))) + unseen
+        values[:, self.model_.classes.tolist()] = known  # type: ignore[union-attr]
+        return values
 
 
 class BLSRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
@@ -153,9 +242,20 @@ class BLSRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **_ARRAY_RULES)
+        return self._add(X, y, sample_weight, is_first=True, is_stream=False)
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        return self._add(X, y, sample_weight, not hasattr(self, "model_"), is_stream=True)
+
+    def _add(self, X: Any, y: Any, weights: Any, is_first: bool, is_stream: bool) -> Self:
+        inputs, y = self._checked_data(X, y, is_first, multi_output=True, y_numeric=True)
         y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
-        return self._fit(X, y, _checked_weights(sample_weight, len(y)), "regression")
+        self._learn(
+            inputs, y, _checked_weights(weights, len(y)), is_first, is_stream, task="regression"
+        )
+        if is_first:
+            self._note_columns(X)
+        return self
 
     def predict(self, X: Any) -> np.ndarray:
         X = self._checked_input(X)

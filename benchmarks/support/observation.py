@@ -70,4 +70,4 @@ def observe(protocol: str, A: torch.Tensor, Y: torch.Tensor) -> Observation:
 def _dense(key: Rotation | ScaledPermutation) -> np.ndarray:
     if isinstance(key, ScaledPermutation):
         return key.matrix.to_dense().numpy()
-    return (key @ torch.eye(len(key.factors[0].columns), dtype=torch.float64)).numpy()
+    return (key @ torch.eye(len(key), dtype=torch.float64)).numpy()

@@ -4,6 +4,7 @@ import warnings
 
 import torch_bls
 from torch_bls.cloud import Executor, InProcessExecutor, Message
+from torch_bls.cloud.client.pool import WorkerPool
 
 
 class Recorder(Executor):
@@ -53,7 +54,7 @@ class Before(Recorder):
 def outsourced(cloud=None, protocol="rotation", **options):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "protocol='paper' reveals")
-        cloud = cloud or InProcessExecutor()
+        cloud = cloud or (three_workers() if protocol == "sharing" else InProcessExecutor())
         return torch_bls.OutsourcedRidgeSolver(cloud, protocol=protocol, **options)
 
 
@@ -63,3 +64,7 @@ SOLVERS = {
     "rotation": outsourced,
     "paper": lambda: outsourced(protocol="paper"),
 }
+
+
+def three_workers(make=InProcessExecutor):
+    return WorkerPool([make() for _ in range(3)])

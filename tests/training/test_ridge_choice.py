@@ -4,12 +4,12 @@ import torch
 from sklearn import datasets
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import KFold
+from torch_bls.training.ridge_choice import _leave_one_out
 
 import torch_bls
 from benchmarks.auto_ridge import TABLES, table_scores
 from tests.support.clouds import SOLVERS, outsourced
 from tests.support.data import from_scratch, problem, relative_error
-from torch_bls.training.ridge_choice import _leave_one_out
 
 GRID = [1e-4, 1e-3, 0.01, 0.1, 1, 10, 100]
 

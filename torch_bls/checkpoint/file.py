@@ -2,9 +2,12 @@
 
 import copy
 import dataclasses
+import hashlib
 import json
+import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,22 +16,32 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from torch_bls.checkpoint import layout
+from torch_bls.checkpoint import layout, training_state
+from torch_bls.checkpoint.features import MissingModule
 from torch_bls.checkpoint.record import record_of, with_record
+from torch_bls.checkpoint.tensors import require, within
 from torch_bls.files import replacing
-from torch_bls.nn.frozen import FrozenFeatures
-from torch_bls.ridge.local import LocalSystem
-from torch_bls.ridge.local_solver import LocalRidgeSolver
-from torch_bls.ridge.report import Meter
 from torch_bls.training.fitted import Fitted, Predictor
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _FORMAT = "torch_bls"
-_SUMS = "training."
+_TRAINING = "training."
+# A module's own tensors may hold masks of infinity, and a table's kept rows gaps.
+_MAY_NOT_BE_FINITE = (layout.CUSTOM_PREFIX, "training.sample.x", "training.early.x")
+_MOST_PROBED_VALUES = 2**24
+_FAULTS = (
+    LookupError,
+    TypeError,
+    ValueError,
+    RuntimeError,
+    AttributeError,
+    ArithmeticError,
+    AssertionError,
+)
 
 
-def write(path: Path, state: Mapping[str, Any], fitted: Fitted, training_state: bool) -> None:
+def write(path: Path, state: Mapping[str, Any], fitted: Fitted, with_state: bool) -> None:
     if odd := [name for name, value in state.items() if not isinstance(value, Tensor)]:
         raise TypeError(f"A model file holds only tensors, but the features module has {odd}.")
     # Copies, because a custom module may tie weights together, which safetensors refuses.
@@ -36,17 +49,23 @@ def write(path: Path, state: Mapping[str, Any], fitted: Fitted, training_state: 
         name: value.detach().to("cpu", copy=True).contiguous() for name, value in state.items()
     }
     record = record_of(fitted)
-    if training_state:
-        system = fitted.system
-        if not isinstance(system, LocalSystem):
-            reason = "has none" if system is None else "keeps it on a worker, under secret keys"
+    if with_state:
+        if (local := training_state.local_state_of(fitted)) is None:
+            reason = (
+                "has none" if fitted.state is None else "keeps it on a worker, under secret keys"
+            )
             raise ValueError(
                 f"Only a local training state can be saved, and this model {reason}. "
                 "Save it without training_state=True."
             )
-        tensors |= {_SUMS + name: total.cpu().contiguous() for name, total in system.sums.items()}
-        record["training"] = {"precision": system.precision, "trace": system.trace}
+        record["training"], sums = training_state.describe(local)
+        tensors |= {_TRAINING + name: total for name, total in sums.items()}
+    if (name := _first_non_finite(tensors)) is not None:
+        raise ValueError(
+            f"The model's {name} holds NaN or infinity, so it is not saved. Fit again."
+        )
     metadata = {"format": _FORMAT, "version": str(FORMAT_VERSION), "record": json.dumps(record)}
+    metadata["sha256"] = checksum(metadata, tensors)
     with replacing(path) as temporary:
         try:
             safetensors.torch.save_file(tensors, temporary, metadata)
@@ -56,26 +75,56 @@ def write(path: Path, state: Mapping[str, Any], fitted: Fitted, training_state: 
 
 def read(path: Path, features: nn.Module | None, device: torch.device) -> Fitted:
     metadata, tensors = _open(path)
-    try:
+    with _as_damage(path):
+        if int(metadata["version"]) != 1 or "sha256" in metadata:
+            require(metadata.get("sha256") == checksum(metadata, tensors), "its checksum is wrong")
+        require((name := _first_non_finite(tensors)) is None, f"{name} holds NaN or infinity")
         record = json.loads(metadata["record"])
         fitted = with_record(layout.rebuild(tensors, copy.deepcopy(features)), record)
-        sums = layout.within(tensors, _SUMS)
-        if training := record.get("training"):
-            solver, trace = LocalRidgeSolver(training["precision"]), float(training["trace"])
-            if sums["gram"].shape != (fitted.predictor.nodes.columns,) * 2:
-                raise ValueError("the training state does not fit the nodes")
-    except layout.MissingModule:
-        raise
-    except (LookupError, TypeError, ValueError, RuntimeError, AttributeError) as error:
-        raise ValueError(f"{path} is a damaged model file ({error!r}). Save it again.") from error
-    _fill_custom_module(fitted.predictor, layout.within(tensors, layout.CUSTOM_PREFIX))
+        training = record.get("training")
+    _fill_custom_module(fitted.predictor, within(tensors, layout.CUSTOM_PREFIX))
     fitted.predictor.move_to(device)
     if not training:
         return fitted
-    system = solver.open_system(len(sums["gram"]), device, Meter())
-    system.sums = {name: total.to(system.device, copy=True) for name, total in sums.items()}
-    system.rows, system.trace = record["history"]["rows"], trace
-    return dataclasses.replace(fitted, system=system)
+    with _as_damage(path):
+        state = training_state.rebuild(training, within(tensors, _TRAINING), fitted)
+    return dataclasses.replace(fitted, state=state)
+
+
+def checksum(metadata: Mapping[str, str], tensors: Mapping[str, Tensor]) -> str:
+    """Against damage, not against forgery: whoever can change the file can change this too."""
+    names = sorted(tensors)
+    index = [[name, str(tensors[name].dtype), list(tensors[name].shape)] for name in names]
+    digest = hashlib.sha256(json.dumps([metadata["version"], metadata["record"], index]).encode())
+    for name in names:
+        if tensors[name].numel():
+            digest.update(tensors[name].reshape(-1).view(torch.uint8).numpy())  # type: ignore[arg-type]
+    return digest.hexdigest()
+
+
+@contextmanager
+def _as_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except MissingModule:
+        raise
+    except _FAULTS as error:
+        reason = repr(error)[:300]
+        raise ValueError(f"{path} is a damaged model file ({reason}). Save it again.") from error
+
+
+def _first_non_finite(tensors: Mapping[str, Tensor]) -> str | None:
+    for name, tensor in tensors.items():
+        if tensor.is_floating_point() and tensor.numel():
+            extremes = torch.stack(
+                torch.aminmax(tensor if tensor.element_size() > 1 else tensor.float())
+            )
+            is_custom = name.startswith(layout.CUSTOM_PREFIX)
+            if is_custom and extremes.isnan().any():
+                return name
+            if not name.startswith(_MAY_NOT_BE_FINITE) and not extremes.isfinite().all():
+                return name
+    return None
 
 
 def _open(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
@@ -85,8 +134,9 @@ def _open(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
         with safetensors.safe_open(os.fspath(path), "pt") as file:
             metadata = file.metadata() or {}
             _require_our_format(path, metadata)
-            return metadata, {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-    except safetensors.SafetensorError as error:
+            # Copies, so that no mapping keeps the file from being replaced, as it would on Windows.
+            return metadata, {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except (safetensors.SafetensorError, RuntimeError, TypeError, OverflowError) as error:
         if start[8:] in (b"", b"{"):
             raise ValueError(
                 f"{path} is truncated or damaged ({error}). Copy or save it again."
@@ -99,7 +149,7 @@ def _open(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
 
 def _require_our_format(path: Path, metadata: dict[str, str]) -> None:
     version = metadata.get("version", "")
-    if metadata.get("format") != _FORMAT or not version.isdecimal():
+    if metadata.get("format") != _FORMAT or not (version.isdecimal() and len(version) < 9):
         raise ValueError(
             f"{path} is a safetensors file, but not a torch_bls model. Write one with model.save."
         )
@@ -111,14 +161,17 @@ def _require_our_format(path: Path, metadata: dict[str, str]) -> None:
 
 
 def _fill_custom_module(predictor: Predictor, state: dict[str, Tensor]) -> None:
-    group = next(predictor.nodes.each_group())
-    if not isinstance(group.features, FrozenFeatures):
+    backbone, shape = predictor.nodes.backbone, predictor.form.shape
+    if backbone is None:
         return
     try:
-        group.features.module.load_state_dict(state)
-        width = group.features(torch.zeros(1, *predictor.form.shape, device="cpu")).shape[1]
-        if width != group.feature_nodes:
-            raise RuntimeError(f"It gives {width} features, not {group.feature_nodes}.")
+        backbone.module.load_state_dict(state)
+        # No tensor vouches for the shape, and only a tokenizer knows what a dict may hold.
+        if math.prod(shape) <= _MOST_PROBED_VALUES and not backbone.fields:
+            x = torch.zeros(1, *shape, device="cpu")
+            width, wanted = backbone(x).shape[1], next(predictor.nodes.each_group()).feature_nodes
+            if width != wanted:
+                raise RuntimeError(f"It gives {width} features, not {wanted}.")
     except RuntimeError as error:
         raise ValueError(
             f"The features module is not the kind that the model was fitted with. {error}"

@@ -1,54 +1,56 @@
 """A description of a model's modules in JSON, and the modules rebuilt from it and their tensors.
 
-Sizes are read from the tensors, so a description cannot ask for more memory than its file holds.
+Every size is checked against tensors that hold that many values before anything is built, so a
+description cannot ask for more memory than its file holds.
 """
 
+import dataclasses
 import json
+import math
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_bls import checks
+from torch_bls.checkpoint import features as feature_layouts
+from torch_bls.checkpoint.tensors import Tensors, require, standardiser
+from torch_bls.data.cells import KINDS
 from torch_bls.data.inputs import InputForm
-from torch_bls.nn.conv import ConvFeatureLayer
+from torch_bls.data.named_inputs import Field
+from torch_bls.nn.dense import FixedDense
 from torch_bls.nn.enhancement import EnhancementLayer
-from torch_bls.nn.features import FeatureLayer
-from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.nodes import NodeGroup, Nodes
-from torch_bls.nn.readout import ClassReadout, Readout, ValueReadout
-from torch_bls.nn.scaling import NORMALISATIONS, Normaliser, Standardiser
+from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, Readout, ValueReadout
+from torch_bls.nn.remainder import RemainderLayer
+from torch_bls.nn.scaling import NORMALISATIONS, Fence, Normaliser, Warp
+from torch_bls.nn.table import ColumnCode, TableEncoder
 from torch_bls.training.fitted import Predictor
-
-M = TypeVar("M", bound=nn.Module)
 
 CUSTOM_PREFIX = "nodes.groups.0.features.module."
 
 
-class MissingModule(ValueError):
-    """The model has a custom feature module, and none was given."""
-
-
 def describe(predictor: Predictor) -> Tensor:
     """UTF-8 JSON as a uint8 tensor, which any checkpoint format can carry."""
-    readout = predictor.readout
+    nodes, readout = predictor.nodes, predictor.readout
     layout = {
-        "shape": predictor.form.shape,
-        "columns": predictor.form.columns,
-        "normalise": predictor.nodes.normaliser.mode,
+        **dataclasses.asdict(predictor.form),
+        "encoder": nodes.encoder and [dataclasses.asdict(code) for code in nodes.encoder.codes],
+        "normalise": nodes.normaliser.mode,
         "groups": [
             {
-                "features": _describe_features(group.features),
+                "features": feature_layouts.describe(group.features),
                 "enhancement": group.enhancement and {"activation": group.enhancement.activation},
             }
-            for group in predictor.nodes.each_group()
+            for group in nodes.each_group()
         ],
         "readout": (
             {"labels": readout.labels}
             if isinstance(readout, ClassReadout)
-            else {"shape": readout.shape}
+            else {"shape": readout.shape, "multilabel": isinstance(readout, MultiLabelReadout)}
         ),
+        "sharpness": getattr(readout, "sharpness", None),
         "ridge": predictor.ridge,
     }
     return torch.frombuffer(bytearray(json.dumps(layout).encode()), dtype=torch.uint8).clone()
@@ -56,86 +58,124 @@ def describe(predictor: Predictor) -> Tensor:
 
 def rebuild(state: Mapping[str, Tensor], custom: nn.Module | None) -> Predictor:
     """The modules of a model's state_dict, on the CPU. `custom` is used as it is."""
-    layout = json.loads(state["layout"].cpu().numpy().tobytes())
-    columns = layout["columns"] and tuple(layout["columns"])
-    form = InputForm(tuple(layout["shape"]), columns)
-    mode = checks.one_of("normalise", layout["normalise"], NORMALISATIONS)
-    normaliser = Normaliser(mode, len(state.get("nodes.normaliser.columns.mean", ())))
-    groups = [
-        _group(group, within(state, f"nodes.groups.{number}."), custom)
-        for number, group in enumerate(layout["groups"])
-    ]
-    nodes = Nodes(_filled(normaliser, within(state, "nodes.normaliser.")), groups)
-    readout = _readout(layout["readout"], within(state, "readout."))
-    if len(readout.weight) != nodes.columns:
-        raise ValueError("the output weights do not fit the nodes")
-    return Predictor(form=form, nodes=nodes, readout=readout, ridge=float(layout["ridge"]))
+    layout, tensors = json.loads(state["layout"].cpu().numpy().tobytes()), Tensors(state)
+    form = _form(layout)
+    encoder = _encoder(layout.get("encoder"), form)
+    shape = form.shape if encoder is None else (encoder.width,)
+    normaliser = _normaliser(layout["normalise"], tensors.within("nodes.normaliser."), shape)
 
-
-def within(state: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
-    return {
-        key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)
-    }
-
-
-def _describe_features(layer: nn.Module | None) -> dict[str, Any] | None:
-    if isinstance(layer, FrozenFeatures):
-        return {"kind": "custom", "class": type(layer.module).__name__}
-    if isinstance(layer, ConvFeatureLayer):
-        return {"kind": "conv", "pool": layer.pool}
-    if isinstance(layer, FeatureLayer):
-        return {"kind": "dense", "method": layer.method, "activation": layer.activation}
-    return None
-
-
-def _group(layout: dict[str, Any], state: dict[str, Tensor], custom: nn.Module | None) -> NodeGroup:
-    features = scaler = enhancement = None
-    if layout["features"] is not None:
-        features = _features(layout["features"], within(state, "features."), custom)
-        scaler = _filled(Standardiser(len(state["scaler.mean"])), within(state, "scaler."))
-    if layout["enhancement"] is not None:
-        in_features, nodes = state["enhancement.weight"].shape
-        activation = layout["enhancement"]["activation"]
-        layer = EnhancementLayer(in_features, nodes, activation=activation, seed=0)
-        enhancement = _filled(layer, within(state, "enhancement."))
-    return NodeGroup(features, scaler, enhancement)
-
-
-def _features(
-    layout: dict[str, Any], state: dict[str, Tensor], custom: nn.Module | None
-) -> nn.Module:
-    kind = checks.one_of("kind", layout["kind"], ("custom", "conv", "dense"))
-    if kind == "custom":
-        if custom is None:
-            raise MissingModule(
-                f"This model's feature layer is a {layout['class']}, whose code is not saved with "
-                "it. Pass such a module as features=."
+    groups: list[NodeGroup] = []
+    feature_nodes = 0
+    for number, described in enumerate(layout["groups"]):
+        own, features, scaler = tensors.within(f"nodes.groups.{number}."), None, None
+        if described["features"] is not None or number == 0:
+            scaler = standardiser(own.within("scaler."), None)
+            count = len(scaler.mean)
+            features = feature_layouts.rebuild(
+                described["features"], own.within("features."), shape, count, form, custom, number
             )
-        return FrozenFeatures(custom)
-    if kind == "conv":
-        filters, channels, size, _ = state["weight"].shape
-        conv = ConvFeatureLayer(channels, filters, kernel_size=size, pool=layout["pool"], seed=0)
-        return _filled(conv, state)
-    in_features, nodes = state["weight"].shape
-    method, activation = layout["method"], layout["activation"]
-    return _filled(
-        FeatureLayer(in_features, nodes, method=method, activation=activation, seed=0), state
+            feature_nodes += count
+            shape = (count,) if described["features"]["kind"] == "custom" else shape
+        reads = feature_nodes if scaler is None else len(scaler.mean)
+        enhancement = _enhancement(described["enhancement"], own.within("enhancement."), reads)
+        require(features is not None or enhancement is not None, "a group of nodes is empty")
+        groups.append(NodeGroup(features, scaler, enhancement))
+    require(bool(groups), "there are no nodes")
+    nodes = Nodes(normaliser, groups, encoder)
+
+    readout = _readout(layout, tensors.within("readout."), nodes.columns)
+    layers = [layer for group in groups for layer in (group.scaler, group.enhancement) if layer]
+    layers += [group.features for group in groups if group.features not in (None, nodes.backbone)]  # type: ignore[misc]
+    dtypes = {b.dtype for layer in layers for b in layer.buffers() if b.is_floating_point()}
+    require(dtypes == {readout.weight.dtype}, "the layers differ in dtype")
+    ridge = checks.real_number("ridge", layout["ridge"], allow_zero=True)
+    return Predictor(form=form, nodes=nodes, readout=readout, ridge=ridge)
+
+
+def _form(layout: dict[str, Any]) -> InputForm:
+    shape, columns, kinds, fields = _shape(layout["shape"]), layout["columns"], None, None
+    require(bool(shape), "the input has no shape")
+    if columns is not None:
+        columns = tuple(map(str, columns))
+        require(shape == (len(columns),), "the columns do not fit the input")
+    if layout.get("kinds") is not None:
+        kinds = tuple(checks.one_of("kind", kind, KINDS) for kind in layout["kinds"])
+        require(len(kinds) == len(columns), "the columns do not fit their kinds")
+    if layout.get("fields") is not None:
+        fields = tuple(Field(**{**f, "shape": _shape(f["shape"])}) for f in layout["fields"])
+        require(shape == (sum(math.prod(f.shape) for f in fields),), "the inputs do not fit")
+    return InputForm(shape, columns, kinds, fields, bool(layout.get("is_integer")))
+
+
+def _shape(lengths: Any) -> tuple[int, ...]:
+    require(len(lengths) <= 16, "a shape has too many axes")
+    shape = tuple(checks.whole_number("a length", length, minimum=1) for length in lengths)
+    require(math.prod(shape) < 2**31, "a shape is too large")
+    return shape
+
+
+def _encoder(described: Any, form: InputForm) -> TableEncoder | None:
+    if described is None:
+        require(form.kinds is None, "the table has no encoding")
+        return None
+    codes = [
+        ColumnCode(
+            None if code["fill"] is None else float(code["fill"]),
+            bool(code["marks_gaps"]),
+            tuple(checks.real_number("period", period) for period in code["periods"]),
+            tuple(checks.whole_number("level", level, minimum=-1) for level in code["levels"]),
+        )
+        for code in described
+    ]
+    is_sound = all(math.isfinite(c.fill or 0) and max(c.levels, default=0) < 2**53 for c in codes)
+    require(is_sound and len(codes) == len(form.kinds or ()), "the encoding does not fit the table")
+    return TableEncoder(codes)
+
+
+def _normaliser(mode: Any, tensors: Tensors, shape: tuple[int, ...]) -> Normaliser:
+    size, warp = math.prod(shape), None
+    fence = None
+    if "fence.low" in tensors:
+        fence = Fence(tensors.take("fence.low", size), tensors.take("fence.high", size))
+    if "warp.gain" in tensors:
+        warp = Warp(tensors.take("warp.centre", size), tensors.take("warp.gain", size))
+    normaliser = Normaliser(checks.one_of("normalise", mode, NORMALISATIONS), 0, warp, fence)
+    if normaliser.columns is not None:
+        normaliser.columns = standardiser(tensors.within("columns."), size)
+    return normaliser
+
+
+def _enhancement(described: Any, tensors: Tensors, in_features: int) -> FixedDense | None:
+    if described is None:
+        return None
+    weight = tensors.take("weight", in_features, None)
+    kind, names = (
+        (RemainderLayer, ("bias", "slope", "offset"))
+        if "slope" in tensors
+        else (EnhancementLayer, ("bias",))
     )
+    vectors = {name: tensors.take(name, weight.shape[1]) for name in names}
+    return kind.of_tensors(described["activation"], weight=weight, **vectors)
 
 
-def _readout(layout: dict[str, Any], state: dict[str, Tensor]) -> Readout:
-    own = _copies(state)
-    if "labels" not in layout:
-        return ValueReadout(own["weight"], own["offset"], own["scale"], layout["shape"])
-    if len(layout["labels"]) != own["weight"].shape[1]:
-        raise ValueError("the output weights do not fit the classes")
-    return ClassReadout(own["weight"], layout["labels"])
-
-
-def _filled(module: M, state: dict[str, Tensor]) -> M:
-    module.load_state_dict(_copies(state), assign=True)  # assigning keeps the dtypes
-    return module
-
-
-def _copies(state: dict[str, Tensor]) -> dict[str, Tensor]:
-    return {name: tensor.detach().to("cpu", copy=True) for name, tensor in state.items()}
+def _readout(layout: dict[str, Any], tensors: Tensors, columns: int) -> Readout:
+    described, sharpness = layout["readout"], layout.get("sharpness")
+    sharpness = None if sharpness is None else checks.real_number("sharpness", sharpness)
+    if "labels" in described:
+        labels = described["labels"]
+        kinds = {type(label) for label in labels}
+        require(kinds == {str} or kinds <= {bool, int, float}, "the classes are of mixed kinds")
+        readout = ClassReadout(tensors.take("weight", columns, len(labels)), labels, sharpness)
+        require(len(readout.label_array) == len(set(labels)), "a class is repeated")
+        return readout
+    shape = _shape(described["shape"])
+    outputs = math.prod(shape)
+    buffers = (
+        tensors.take("weight", columns, outputs),
+        *(tensors.take(n, outputs) for n in ("offset", "scale")),
+    )
+    if not described.get("multilabel"):
+        return ValueReadout(buffers[0], buffers[1], buffers[2], shape)
+    multilabel = MultiLabelReadout(buffers[0], buffers[1], buffers[2], shape)
+    multilabel.sharpness = sharpness
+    return multilabel

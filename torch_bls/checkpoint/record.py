@@ -3,20 +3,25 @@
 import dataclasses
 from typing import Any
 
-from torch_bls.data.targets import targets_from_json, targets_to_json
+from torch_bls.checkpoint.tensors import require
+from torch_bls.data.targets import ClassTargets, targets_from_json, targets_to_json
 from torch_bls.ridge.report import Report
+from torch_bls.training.balance import Balance
 from torch_bls.training.fitted import Fitted, History, Predictor
-from torch_bls.training.layers import Recipe
+from torch_bls.training.recipe import Recipe
 
 
 def record_of(fitted: Fitted) -> dict[str, Any]:
     history, report = fitted.history, fitted.report
     if history is None or report is None:
         return {}
+    balance = history.balance
     return {
         "history": {
             **dataclasses.asdict(history),
             "targets": targets_to_json(history.targets),
+            "balance": balance
+            and [[*balance.counted.items()], [*balance.summed.items()], balance.batches],
         },
         "report": {**dataclasses.asdict(report), "validation": list(report.validation.items())},
     }
@@ -27,6 +32,10 @@ def with_record(predictor: Predictor, record: dict[str, Any]) -> Fitted:
         return Fitted(predictor=predictor)
     history, report = dict(record["history"]), dict(record["report"])
     history["recipe"] = Recipe(**history["recipe"])
-    history["targets"] = targets_from_json(history["targets"])
+    targets = history["targets"] = targets_from_json(history["targets"])
+    outputs = len(targets.labels if isinstance(targets, ClassTargets) else targets.offset)
+    require(outputs == predictor.readout.weight.shape[1], "the targets do not fit the weights")
+    if balance := history.get("balance"):
+        history["balance"] = Balance(dict(balance[0]), dict(balance[1]), int(balance[2]))
     report["validation"] = dict(report["validation"])
     return Fitted(predictor=predictor, history=History(**history), report=Report(**report))

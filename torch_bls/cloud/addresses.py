@@ -14,8 +14,12 @@ def is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
+def authority(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
 def format_url(scheme: str, host: str, port: int) -> str:
-    return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
+    return f"{scheme}://{authority(host, port)}"
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -35,12 +39,19 @@ def listen(host: str, port: int) -> socket.socket:
 
 
 def interface_of(address: str) -> str:
-    """The name of the network interface that has this address."""
+    """The name of the network interface on which an RPC agent would listen at this address."""
     import psutil
 
     for name, addresses in psutil.net_if_addrs().items():
-        if any(entry.address == address for entry in addresses):
+        own = [e.address for e in addresses if e.family in (socket.AF_INET, socket.AF_INET6)]
+        if own[:1] == [address]:
             return str(name)
+        if address in own:
+            raise ValueError(
+                f"An RPC agent always listens on its interface's first address, which for {name} "
+                f"is {own[0]} and not {address}. Pass that as --host, give {address} an interface "
+                "or a label of its own, or use --transport http."
+            )
     raise ValueError(
         f"No network interface has the address {address}. An RPC worker tells its clients where "
         "to connect, so --host must be the one address by which they reach this machine."

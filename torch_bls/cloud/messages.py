@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_bls.errors import CloudError
 
 WIRE_VERSION = 1
+HEARTBEAT_SECONDS = 3.0
 RPC_ENTRY = "torch_bls.cloud.rpc_server:receive"  # the name by which every release calls a worker
 
 

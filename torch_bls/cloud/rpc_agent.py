@@ -7,14 +7,18 @@ one client can talk to workers that know nothing of each other.
 """
 
 import atexit
+import contextlib
 import itertools
 import os
 import threading
 import time
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import torch.distributed as dist
 
+from torch_bls.cloud.addresses import authority, interface_of
 from torch_bls.errors import CloudError
 
 _NAME = "torch_bls"
@@ -29,8 +33,11 @@ _registered = False
 def is_available() -> bool:
     if not dist.is_available():
         return False
-    from torch.distributed import rpc
-
+    try:
+        with _without_deprecation_notice():
+            from torch.distributed import rpc
+    except ImportError:
+        return False
     return rpc.is_available()
 
 
@@ -54,8 +61,8 @@ def is_taken() -> bool:
     return is_running() and not _users
 
 
-def acquire(interface: str) -> None:
-    """Start the agent if it is not running. It listens on `interface`."""
+def acquire(host: str) -> None:
+    """Start the agent if it is not running. It listens on `host`, or not at all."""
     global _users
     with _lock:
         if is_taken():
@@ -64,7 +71,14 @@ def acquire(interface: str) -> None:
                 "torch_bls.cloud.RpcExecutor(worker_name) within that group, or the HTTP transport."
             )
         if not _users:
-            _start(interface)
+            _start(interface_of(host))
+            # On an interface that is down, TensorPipe falls back to another address.
+            if (bound := address()).rpartition(":")[0] != f"uv://{authority(host, 0)[:-2]}":
+                _stop()
+                raise CloudError(
+                    f"The RPC agent chose {bound} and not {host}, so it was stopped. Check that "
+                    "the interface is up, or use the HTTP transport."
+                )
         _users += 1
 
 
@@ -107,7 +121,8 @@ def _start(interface: str) -> None:
     previous = os.environ.get("TP_SOCKET_IFNAME")
     os.environ["TP_SOCKET_IFNAME"] = interface
     try:
-        rpc.init_rpc(_NAME, rank=0, rpc_backend_options=options)
+        with _without_deprecation_notice():
+            rpc.init_rpc(_NAME, rank=0, rpc_backend_options=options)
     finally:
         if previous is None:
             del os.environ["TP_SOCKET_IFNAME"]
@@ -134,6 +149,14 @@ def _falls_idle() -> bool:
 def _stop_at_exit(pid: int) -> None:
     if _users and os.getpid() == pid:
         _stop()
+
+
+@contextlib.contextmanager
+def _without_deprecation_notice() -> Iterator[None]:
+    """It is addressed to whoever calls torch's RPC: this library, not its user."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"(?is)(?=.*rpc).*deprecated")
+        yield
 
 
 def _agent() -> Any:

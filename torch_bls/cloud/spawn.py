@@ -14,7 +14,7 @@ from torch_bls.cloud import rpc_agent
 from torch_bls.cloud.background import in_background
 from torch_bls.cloud.client.connection import open_executor
 from torch_bls.cloud.client.pool import WorkerPool
-from torch_bls.cloud.client.remote import DEFAULT_TIMEOUT
+from torch_bls.cloud.client.retrying import DEFAULT_TIMEOUT
 from torch_bls.cloud.messages import plain_text
 from torch_bls.errors import CloudError
 
@@ -47,15 +47,14 @@ class SpawnedCloud(WorkerPool):
     """The executor of spawned workers. `pids` are their process ids."""
 
     def __init__(self, transport: str, workers: int, timeout: float) -> None:
-        token = secrets.token_urlsafe(32) if transport == "http" else None
         with contextlib.ExitStack() as cleanup:
             children = [
-                cleanup.enter_context(contextlib.closing(_Child(transport, token)))
-                for _ in range(workers)
+                cleanup.enter_context(contextlib.closing(_Child(transport))) for _ in range(workers)
             ]
             executors = []
             for child in children:
-                executor = cleanup.enter_context(open_executor(child.url(), token, None, timeout))
+                executor = open_executor(child.url(), child.token, None, timeout)
+                cleanup.enter_context(executor)
                 executor.cause_of_death = child.cause_of_death
                 executors.append(executor)
             self._finalizer = weakref.finalize(self, _close, cleanup.pop_all(), os.getpid())
@@ -72,7 +71,8 @@ def _close(cleanup: contextlib.ExitStack, owner: int) -> None:
 
 
 class _Child:
-    def __init__(self, transport: str, token: str | None) -> None:
+    def __init__(self, transport: str) -> None:
+        self.token = secrets.token_urlsafe(32) if transport == "http" else None
         self._errors = tempfile.TemporaryFile()  # noqa: SIM115
         # A fresh interpreter, unlike multiprocessing's, does not import the caller's script.
         self.process = subprocess.Popen(
@@ -89,10 +89,12 @@ class _Child:
             stderr=self._errors,
             bufsize=0,
             env={**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
-            start_new_session=True,  # Ctrl-C is for the parent to act on
+            # Ctrl-C is for the parent to act on. Windows has groups in place of sessions.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
         assert self.process.stdin
-        self.process.stdin.write(f"{token or ''}\n".encode())
+        self.process.stdin.write(f"{self.token or ''}\n".encode())
 
     def url(self) -> str:
         lines = self.process.stdout or ()

@@ -13,9 +13,16 @@ from torch_bls.cloud.messages import Message, plain_text
 CONTENT_TYPE = "application/x-safetensors"
 MAX_HEADER_BYTES = 65_536
 
-_DTYPES = {torch.float32: "F32", torch.float64: "F64"}
-_STORED_AS = {"F32": "<f4", "F64": "<f8"}
+_DTYPES = {
+    torch.float32: "F32",
+    torch.float64: "F64",
+    torch.int8: "I8",
+    torch.int16: "I16",
+    torch.int32: "I32",
+}
+_STORED_AS = {"F32": "<f4", "F64": "<f8", "I8": "i1", "I16": "<i2", "I32": "<i4"}
 _PIECE_BYTES = 2**20
+_DEEPEST = 32
 
 
 class MalformedMessage(ValueError):
@@ -35,7 +42,7 @@ def encode(message: Message) -> tuple[int, Iterator[memoryview]]:
     # Widest first keeps every tensor aligned.
     for name, tensor in sorted(message.tensors.items(), key=lambda item: -item[1].element_size()):
         if tensor.dtype not in _DTYPES:
-            raise TypeError(f"Messages carry float32 and float64; {name!r} is {tensor.dtype}.")
+            raise TypeError(f"Messages cannot carry {tensor.dtype}, as {name!r} is.")
         header[name] = {
             "dtype": _DTYPES[tensor.dtype],
             "shape": list(tensor.shape),
@@ -71,9 +78,19 @@ def decode(body: bytes | memoryview) -> Message:
         op, params = metadata["op"], json.loads(metadata["params"])
         if not isinstance(op, str) or not isinstance(params, dict):
             raise ValueError("op must be a string and params an object")
+        if _is_deeper(params, _DEEPEST):
+            raise ValueError("params are nested too deeply")
         return Message(op, params, _tensors(header, memoryview(body)[8 + length :]))
     except Exception as error:
         raise MalformedMessage(f"not a torch_bls message ({plain_text(error, 120)})") from error
+
+
+def _is_deeper(value: Any, depth: int) -> bool:
+    """Nesting that only just parses would overflow the stack wherever it is next printed."""
+    if not isinstance(value, dict | list):
+        return False
+    items = value.values() if isinstance(value, dict) else value
+    return depth == 0 or any(_is_deeper(item, depth - 1) for item in items)
 
 
 def _tensors(header: dict[str, Any], data: memoryview) -> dict[str, torch.Tensor]:
@@ -81,7 +98,7 @@ def _tensors(header: dict[str, Any], data: memoryview) -> dict[str, torch.Tensor
     for name, entry in sorted(header.items(), key=lambda item: item[1]["data_offsets"]):
         (start, stop), shape = entry["data_offsets"], entry["shape"]
         if entry["dtype"] not in _STORED_AS:
-            raise ValueError("tensors must be F32 or F64")
+            raise ValueError(f"tensors must be one of {', '.join(_STORED_AS)}")
         if start != position or not start <= stop <= len(data) or any(n < 0 for n in shape):
             raise ValueError("a tensor's place or shape is wrong")
         values = np.frombuffer(data[start:stop], _STORED_AS[entry["dtype"]]).reshape(shape)

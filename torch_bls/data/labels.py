@@ -1,12 +1,13 @@
 """A batch's targets and weights as checked NumPy arrays."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bls.arrays import as_float_tensor
+from torch_bls.arrays import as_float_tensor, integer_array
 from torch_bls.data.inputs import require_finite
 
 
@@ -27,7 +28,9 @@ def as_targets(y: Any, name: str) -> np.ndarray:
         values = as_float_tensor(array, name)
         require_finite(values, name)
         return values.numpy()
-    return array.astype(np.int64) if array.dtype.kind in "iu" else array
+    if array.dtype.kind in "iu" and array.max(initial=0) < 2**63:
+        return array.astype(np.int64)
+    return array
 
 
 def as_weights(weights: Any, name: str) -> np.ndarray:
@@ -48,6 +51,8 @@ def _array(y: Any, name: str) -> np.ndarray:
         return (y.float() if y.dtype == torch.bfloat16 else y).numpy().copy()
     if not isinstance(y, list | tuple):
         return np.array(y)
+    if len(y) and all(isinstance(item, Integral) and not isinstance(item, bool) for item in y):
+        return integer_array([int(item) for item in y])
     try:
         items = [_array(item, name) if isinstance(item, Tensor) else item for item in y]
         array = np.array(items)
@@ -59,6 +64,8 @@ def _array(y: Any, name: str) -> np.ndarray:
 
 def _uniform(array: np.ndarray, name: str) -> np.ndarray:
     values = array.ravel().tolist()
+    if values and all(type(value) is int for value in values):
+        return integer_array(values).reshape(array.shape)
     texts = sum(isinstance(value, str | bytes) for value in values)
     uniform = np.array(values)
     if 0 < texts < len(values) or uniform.dtype.kind == "O":

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_bls.arrays import integer_array
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -33,9 +35,9 @@ class Rows:
         inputs = np.concatenate([_digest(block.numpy()) for block in self.x.split(128)])
         return _mix(inputs + _mix(targets))
 
-    def fingerprint(self) -> int:
+    def fingerprint(self, digests: np.ndarray) -> int:
         """A sum over rows: it ignores their order, and adds up over increments."""
-        return int(_mix(self.digests() + _digest(self.weight)).sum(dtype=np.uint64))
+        return int(_mix(digests + _digest(self.weight)).sum(dtype=np.uint64))
 
     def merged(self) -> "Rows":
         """Each distinct row once, with the weight of all its copies."""
@@ -52,9 +54,16 @@ def concatenate(parts: Sequence[Rows]) -> Rows:
         return parts[0]
     return Rows(
         torch.cat([part.x for part in parts]),
-        np.concatenate([part.y for part in parts]),
+        _joined([part.y for part in parts]),
         np.concatenate([part.weight for part in parts]),
     )
+
+
+def _joined(targets: list[np.ndarray]) -> np.ndarray:
+    if {y.dtype.kind for y in targets} == {"i", "u"}:  # NumPy would round them to floats
+        values = [value for y in targets for value in y.ravel().tolist()]
+        return integer_array(values).reshape(-1, *targets[0].shape[1:])
+    return np.concatenate(targets)
 
 
 def rechunk(batches: Iterable[Rows], size: int) -> Iterator[Rows]:
@@ -74,35 +83,53 @@ def rechunk(batches: Iterable[Rows], size: int) -> Iterator[Rows]:
 
 
 class Reservoir:
-    """An even sample of a stream. Which rows it keeps depends on their positions alone."""
+    """An even sample of a stream. Which rows it keeps depends on their positions alone.
+
+    Nothing is changed in place, so a shallow copy can go on by itself.
+    """
 
     def __init__(self, size: int, first_position: int = 0, stride: int = 1) -> None:
         self.size = size
-        self._next, self._stride = first_position, stride
-        self._rows: Rows | None = None
-        self._positions = np.empty(0, np.uint64)
+        self.next_position, self._stride = first_position, stride
+        self._parts: tuple[tuple[Rows, np.ndarray], ...] = ()  # rows, and their positions
+        self._worst_ticket = np.uint64(2**64 - 1)
 
     def add(self, rows: Rows) -> None:
-        positions = (self._next + self._stride * np.arange(len(rows))).astype(np.uint64)
-        self._next += self._stride * len(rows)
-        self._offer(rows, positions)
+        positions = (self.next_position + self._stride * np.arange(len(rows))).astype(np.uint64)
+        self.next_position += self._stride * len(rows)
+        self.offer(rows, positions)
 
     def absorb(self, other: "Reservoir") -> None:
-        if other._rows is not None:
-            self._offer(other._rows, other._positions)
+        for part in other._parts:
+            self.offer(*part)
+        self.next_position, self._stride = max(self.next_position, other.next_position), 1
+
+    def offer(self, rows: Rows, positions: np.ndarray) -> None:
+        if len(entering := np.flatnonzero(_mix(positions) <= self._worst_ticket)):
+            self._parts += ((rows[entering], positions[entering]),)
+        if sum(len(part) for part, _ in self._parts) > 1.25 * self.size or len(self._parts) > 64:
+            self.contents()
 
     @property
     def rows(self) -> Rows:
-        assert self._rows is not None
-        return self._rows[self._positions.argsort()]
+        return self.contents()[0]
 
-    def _offer(self, rows: Rows, positions: np.ndarray) -> None:
-        held = len(self._positions)
-        positions = np.concatenate([self._positions, positions])
-        kept = np.sort(_mix(positions).argsort()[: self.size])
-        if len(entering := kept[kept >= held] - held):
-            staying = [] if self._rows is None else [self._rows[kept[kept < held]]]
-            self._rows, self._positions = concatenate([*staying, rows[entering]]), positions[kept]
+    def contents(self) -> tuple[Rows, np.ndarray]:
+        """The rows and their positions, in order."""
+        positions = np.concatenate([positions for _, positions in self._parts])
+        if len(self._parts) > 1 or len(positions) > self.size:
+            kept = _mix(positions).argsort()[: self.size]
+            if len(kept) == self.size:
+                self._worst_ticket = _mix(positions[kept]).max()
+            kept = kept[positions[kept].argsort()]
+            self._parts = ((concatenate([rows for rows, _ in self._parts])[kept], positions[kept]),)
+        return self._parts[0]
+
+
+def random_signs(digests: np.ndarray, count: int) -> Tensor:
+    """(rows, count) of ±1. Equal rows get equal signs, and nobody without the rows knows them."""
+    bits = _mix(digests)[:, None] >> np.arange(count, dtype=np.uint64) & np.uint64(1)
+    return torch.from_numpy(2 * bits.astype(np.float64) - 1)
 
 
 def _digest(values: np.ndarray) -> np.ndarray:

@@ -9,10 +9,12 @@ import numpy as np
 from torch.utils.data import DataLoader, SequentialSampler
 
 from torch_bls.data import containers
-from torch_bls.data.containers import Batch, shape_of
-from torch_bls.data.inputs import InputForm, require_finite
+from torch_bls.data.batches import Batch, split
+from torch_bls.data.frames import as_frame, is_frame
+from torch_bls.data.inputs import InputForm, has_slices, row_count
 from torch_bls.data.labels import as_targets, as_weights
-from torch_bls.data.rows import Rows, concatenate, rechunk
+from torch_bls.data.rows import Rows, rechunk
+from torch_bls.data.shapes import shape_of
 from torch_bls.memory import CPU
 
 _SLICE_ROWS = 1024
@@ -22,8 +24,14 @@ _CHUNK_VALUES = 2**25
 class Source:
     """Rows of zero weight are dropped here, so that they count for nothing anywhere."""
 
-    def __init__(self, data: Any, sample_weight: Any = None, form: InputForm | None = None) -> None:
-        self.form = form
+    def __init__(
+        self,
+        data: Any,
+        sample_weight: Any = None,
+        form: InputForm | None = None,
+        for_backbone: bool = False,
+    ) -> None:
+        self.form, self._for_backbone = form, for_backbone
         self.device = CPU  # where the inputs came from
         self.shard = (0, 1)  # the first row's position in all the data, and the step between rows
         self._data = data
@@ -36,6 +44,7 @@ class Source:
         self._weights = None if is_key else self._weights_in_row_order(sample_weight)
         self._target_form: tuple[bool, tuple[int, ...]] | None = None
         self._rows_read = 0
+        self._earlier: tuple[Rows, ...] = ()
         self._peeked: deque[Rows] = deque()
         self._pass = self._read(expected_rows=None)
         self._started = False
@@ -43,23 +52,40 @@ class Source:
     def expected_rows(self) -> int | None:
         """For a progress bar only."""
         if self._whole is not None:
-            return shape_of(containers.split(self._whole, None, "The data")[0])[0]
+            return row_count(split(self._whole, None, "The data")[0], "The input")
         sampler = getattr(self._data, "sampler", None)
         return len(sampler) if isinstance(sampler, Sized) else None
+
+    @property
+    def is_in_memory(self) -> bool:
+        return self._whole is not None
+
+    def put_first(self, rows: Rows) -> None:
+        """Have every pass begin with these rows."""
+        self._rewind()
+        self._peeked.appendleft(rows)
+        self._earlier = (rows,)
 
     def fitting(self, rows: int) -> int:
         """`rows`, or fewer if the samples are large."""
         size = math.prod(self.form.shape) if self.form else 1
         return min(rows, max(64, _CHUNK_VALUES // size))
 
-    def peek(self, rows: int) -> Rows | None:
-        """The first rows, or None if there are none. The next pass still yields them."""
+    def count_up_to(self, rows: int) -> int:
+        """How many rows there are, or at least `rows`. The next pass still yields them."""
         self._rewind()
         held = sum(map(len, self._peeked))
-        while held < self.fitting(rows) and (batch := next(self._pass, None)) is not None:
+        while held < rows and (batch := next(self._pass, None)) is not None:
             self._peeked.append(batch)
             held += len(batch)
-        return concatenate(list(self._peeked))[: self.fitting(rows)] if held else None
+        return held
+
+    def peek(self, rows: int) -> Rows | None:
+        """The first rows, or None if there are none."""
+        if not self.count_up_to(1):  # which shows how large they are
+            return None
+        self.count_up_to(rows := self.fitting(rows))
+        return next(rechunk(self._peeked, rows))
 
     def require_rows(self, name: str = "The data", rows: int = 1) -> Rows:
         if (first := self.peek(rows)) is None:
@@ -83,7 +109,7 @@ class Source:
         if self._started:
             # An object may look repeatable and yet resume where it stopped, so count both passes.
             deque(self._pass, maxlen=0)
-            self._peeked.clear()
+            self._peeked = deque(self._earlier)
             self._pass, self._started = self._read(expected_rows=self._rows_read), False
 
     def _remaining(self) -> Iterator[Rows]:
@@ -95,7 +121,7 @@ class Source:
     def _read(self, expected_rows: int | None) -> Iterator[Rows]:
         self._rows_read = 0
         if self._whole is not None:
-            batch = containers.split(self._whole, self._weight_key, "The data")
+            batch = split(self._whole, self._weight_key, "The data")
             yield from self._checked(batch, "the data")
         else:
             for number, batch in enumerate(containers.batches_of(self._data, self._weight_key)):
@@ -111,12 +137,8 @@ class Source:
     def _checked(self, batch: Batch, where: str) -> Iterator[Rows]:
         x, y, weights = batch
         x_name, y_name = f"The input of {where}", f"The target of {where}"
-        if not shape_of(x):
-            x = np.asarray(x)
-        if not shape_of(x):
-            raise TypeError(f"{x_name} must be an array with one row per sample.")
-        y = as_targets(y, y_name)
-        count = shape_of(x)[0]
+        x = as_frame(x) if is_frame(x) else x
+        count, y = row_count(x, x_name), as_targets(y, y_name)
         if len(y) != count:
             raise ValueError(
                 f"There are {count} inputs but {len(y)} targets in {where}. Their lengths must "
@@ -127,20 +149,19 @@ class Source:
         y = self._in_target_form(y, y_name)
         weights = self._batch_weights(weights, count, where)
         self._rows_read += count
+        x = x if shape_of(x) else np.asarray(x)
+        sliceable: Any = x
+        if self.form is None:
+            first = x if not has_slices(x) else sliceable[:_SLICE_ROWS]
+            self.form = InputForm.of(first, x_name, self._for_backbone)
         # In slices, so that converting one huge array does not copy all of it.
-        step = (
-            _SLICE_ROWS
-            if hasattr(x, "__getitem__") and getattr(x, "format", "csr") == "csr"
-            else count
-        )
-        by_position: Any = getattr(x, "iloc", x)
+        step = _SLICE_ROWS if has_slices(x) else count
         for low in range(0, count, step):
-            part = x if count <= step else by_position[low : low + step]
-            self.form = self.form or InputForm.of(part, x_name)
+            part = x if count <= step else sliceable[low : low + step]
             # A copy, because a generator may refill one buffer for every batch.
             inputs = self.form.convert(part, x_name)
             self.device, inputs = inputs.device, inputs.detach().to(CPU, copy=True)
-            require_finite(inputs, x_name, low)
+            self.form.require_usable(inputs, x_name, low)
             rows = Rows(inputs, y[low : low + step], weights[low : low + step])
             if rows.weight.any():
                 yield rows if rows.weight.all() else rows[rows.weight > 0]

@@ -13,7 +13,7 @@ from torch_bls.errors import warn
 
 Label = bool | int | float | str
 
-TASKS = ("auto", "classification", "regression")
+TASKS = ("auto", "classification", "regression", "multilabel")
 
 _FEW_VALUES = 30
 
@@ -64,6 +64,7 @@ class ValueTargets:
     offset: list[float]
     scale: list[float]
     is_double: bool
+    is_multilabel: bool = False
 
     def encode(self, rows: Rows) -> tuple[Tensor, np.ndarray]:
         values = _values_of(rows.y)
@@ -71,6 +72,8 @@ class ValueTargets:
             raise ValueError(
                 f"The targets have {values.shape[1]} outputs, but the model has {len(self.offset)}."
             )
+        if self.is_multilabel and not ((values == 0) | (values == 1)).all():
+            raise ValueError("task='multilabel' needs a column of 0 and 1 for each label.")
         return torch.from_numpy((values - self.offset) / self.scale), rows.weight
 
 
@@ -84,6 +87,8 @@ def infer_targets(sample: Rows, task: str, class_weight: Mapping[Label, float] |
         raise ValueError("class_weight needs class labels. For regression, use sample_weight.")
     values = _values_of(sample.y)
     offset = np.average(values, axis=0, weights=sample.weight)
+    if task == "multilabel":
+        return ValueTargets(sample.y.shape[1:], offset.tolist(), [1.0] * len(offset), False, True)
     spread = np.abs(values - offset).mean(axis=0)
     scale = np.where(np.ptp(values, axis=0) > 0, spread, 1.0)
     is_double = sample.y.dtype not in (np.float32, np.bool_)
@@ -97,7 +102,8 @@ def labels_of(y: np.ndarray) -> np.ndarray:
     if not _is_one_hot(y):
         raise ValueError(
             f"Targets of {y.shape[1]} columns are classes only if every row is one-hot. For "
-            "several outputs, soft labels or several labels per row, pass task='regression'."
+            "several outputs or soft labels, pass task='regression'; for several labels a row, "
+            "task='multilabel'."
         )
     return y.argmax(axis=1)
 
@@ -117,7 +123,7 @@ def targets_from_json(fields: dict[str, Any]) -> Targets:
 def _infer_task(y: np.ndarray) -> str:
     distinct = len(np.unique(y))
     if y.dtype.kind != "f" or (_is_matrix(y) and _is_one_hot(y)):
-        if y.dtype.kind == "i" and distinct > max(_FEW_VALUES, len(y) / 3):
+        if y.dtype.kind in "iu" and distinct > max(_FEW_VALUES, len(y) / 3):
             warn(
                 f"The integer targets take {distinct} values in {len(y)} rows, and each becomes a "
                 "class. Pass task='regression' if they are quantities, or task='classification'."

@@ -1,17 +1,18 @@
 """Convolutional feature nodes."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torch_bls import checks
+from torch_bls.nn.deskew import deskewed
 from torch_bls.nn.seeds import generator, resolve_seed
 
-_PATCHES = 50_000
+_PATCHES, _MOST_IMAGES = 20_000, 4096
 _WHITENING_FLOOR = 1.0  # in units of the patches' mean variance; full whitening amplifies noise
-_MOST_RESPONSES = 2**21  # values at a time
+_MOST_RESPONSES = 2**19  # values at a time
 
 
 class ConvFeatureLayer(nn.Module):
@@ -22,12 +23,17 @@ class ConvFeatureLayer(nn.Module):
 
     Args:
         pool: How many windows the image has along each side. Neighbours overlap by half.
+        stride: The step between the places at which the filters are applied.
+        both_signs: Also pool what each filter's negative finds, for twice the nodes at little cost.
+        deskew: First centre each image's mass and shear it upright. For strokes on a plain ground.
         seed: Fixes the filters. Without one they follow torch's generator.
     """
 
     weight: Tensor
     bias: Tensor
     calibrated: Tensor
+
+    stride, both_signs, deskew = 1, False, False  # for pickles from before these options
 
     def __init__(
         self,
@@ -36,6 +42,9 @@ class ConvFeatureLayer(nn.Module):
         *,
         kernel_size: int = 7,
         pool: int = 5,
+        stride: int = 1,
+        both_signs: bool = False,
+        deskew: bool = False,
         seed: int | None = None,
     ) -> None:
         super().__init__()
@@ -43,7 +52,9 @@ class ConvFeatureLayer(nn.Module):
         self.filters = checks.whole_number("filters", filters, minimum=1)
         self.kernel_size = checks.whole_number("kernel_size", kernel_size, minimum=1)
         self.pool = checks.whole_number("pool", pool, minimum=1)
-        self.nodes = self.filters * self.pool**2
+        self.stride = checks.whole_number("stride", stride, minimum=1)
+        self.both_signs, self.deskew = bool(both_signs), bool(deskew)
+        self.nodes = self.filters * self.pool**2 * (1 + self.both_signs)
         self._seed = resolve_seed(seed)
         shape = (self.filters, self.in_channels, self.kernel_size, self.kernel_size)
         weight = generator(self._seed).normal(0, np.prod(shape[1:]) ** -0.5, shape)
@@ -51,11 +62,22 @@ class ConvFeatureLayer(nn.Module):
         self.register_buffer("bias", torch.zeros(self.filters, dtype=torch.float32))
         self.register_buffer("calibrated", torch.tensor(False))
 
+    def options(self) -> dict[str, Any]:
+        return {
+            name: getattr(self, name)
+            for name in ("kernel_size", "pool", "stride", "both_signs", "deskew")
+        }
+
+    def with_filters(self, filters: int) -> "ConvFeatureLayer":
+        return ConvFeatureLayer(self.in_channels, filters, seed=self._seed, **self.options())
+
     @torch.no_grad()
     def calibrate(self, images: Tensor) -> Self:
         """Draw the filters from a sample of images, favouring patches with contrast."""
         rng = generator(self._seed)
-        patches = self._random_patches(self._images(images).cpu(), rng)
+        patches = self._random_patches(
+            self._upright(self._images(images[:_MOST_IMAGES])).cpu(), rng
+        )
         mean = patches.mean(dim=0)
         centred = patches - mean
         variances, axes = torch.linalg.eigh(centred.T @ centred / len(patches))
@@ -72,23 +94,51 @@ class ConvFeatureLayer(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """(rows, channels, height, width), or for one channel (rows, height, width), to nodes."""
-        images = self._images(x)
+        images = self._upright(self._images(x))
+        down, across = (self._pooling(length) for length in images.shape[2:])
+        pooling = torch.kron(down, across) if down.numel() * across.numel() <= 2**14 else None
         if torch.compiler.is_compiling():  # a loop would fix the number of rows
-            return self._pooled(images)
-        rows = max(1, _MOST_RESPONSES // (self.filters * images.shape[2:].numel()))
-        return torch.cat([self._pooled(block) for block in images.split(rows)])
+            return self._pooled(images, down, across, pooling)
+        rows = max(1, _MOST_RESPONSES // (self.filters * down.shape[1] * across.shape[1]))
+        return torch.cat(
+            [self._pooled(block, down, across, pooling) for block in images.split(rows)]
+        )
 
-    def _pooled(self, images: Tensor) -> Tensor:
+    def _pooled(self, images: Tensor, down: Tensor, across: Tensor, both: Tensor | None) -> Tensor:
+        def pooled(responses: Tensor) -> Tensor:
+            """(rows, height, width, filters) to (rows, windows, filters)."""
+            if both is not None:
+                return both @ responses.flatten(1, 2)
+            bands = (down @ responses.flatten(2)).unflatten(2, responses.shape[2:])
+            return (across @ bands).flatten(1, 2)
+
         padded = nn.functional.pad(images, (self.kernel_size // 2,) * 4, mode="replicate")
-        padded = padded.contiguous(memory_format=torch.channels_last)
-        responses = nn.functional.conv2d(padded, self.weight, self.bias).relu_()
-        cells = nn.functional.adaptive_avg_pool2d(responses, self.pool + 1)
-        windows = nn.functional.avg_pool2d(cells, 2, stride=1)
+        # With one channel either layout fits, and torch goes by the weights' strides.
+        weight = self.weight.to(memory_format=torch.channels_last, copy=True)
+        responses = nn.functional.conv2d(padded, weight, self.bias, self.stride).permute(0, 2, 3, 1)
+        if self.both_signs:
+            means = pooled(responses)
+            windows = pooled(responses.relu_() if not responses.requires_grad else responses.relu())
+            windows = torch.cat([windows, (windows - means).relu()], dim=2)
+        else:
+            windows = pooled(responses.relu_())
         # The offset keeps the root's gradient finite at zero.
-        return (windows + 1e-6).sqrt().flatten(1)
+        return (windows + 1e-6).sqrt().mT.flatten(1)
+
+    def _pooling(self, length: int) -> Tensor:
+        """(pool, places): each window is the mean of two neighbouring cells of pool + 1."""
+        places = (length + self.kernel_size // 2 * 2 - self.kernel_size) // self.stride + 1
+        each = torch.eye(places, dtype=self.weight.dtype, device=self.weight.device)
+        cells = nn.functional.adaptive_avg_pool1d(each, self.pool + 1).T
+        return (cells[:-1] + cells[1:]) / 2
+
+    def _upright(self, images: Tensor) -> Tensor:
+        return deskewed(images) if self.deskew else images
 
     def _images(self, x: Tensor) -> Tensor:
         images = x[:, None] if x.ndim == 3 else x
+        if images.ndim == 4 and images.shape[1] != self.in_channels == images.shape[3]:
+            images = images.permute(0, 3, 1, 2)
         if images.ndim != 4 or images.shape[1] != self.in_channels:
             raise ValueError(
                 f"This ConvFeatureLayer takes images of shape (rows, {self.in_channels}, height, "
@@ -106,6 +156,5 @@ class ConvFeatureLayer(nn.Module):
         return windows[places].flatten(1).double()
 
     def extra_repr(self) -> str:
-        return (
-            f"{self.in_channels}, {self.filters}, kernel_size={self.kernel_size}, pool={self.pool}"
-        )
+        options = (f"{name}={value}" for name, value in self.options().items() if value)
+        return ", ".join([str(self.in_channels), str(self.filters), *options])

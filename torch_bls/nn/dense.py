@@ -1,5 +1,7 @@
 """What feature and enhancement nodes share: a fixed affine map and an activation."""
 
+from typing import Self
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -18,6 +20,17 @@ class FixedDense(nn.Module):
         self.activation = checks.one_of("activation", activation, ACTIVATIONS)
         self.register_buffer("weight", torch.tensor(weight, dtype=torch.float32).contiguous())
         self.register_buffer("bias", torch.tensor(bias, dtype=torch.float32))
+
+    @classmethod
+    def of_tensors(cls, activation: str, **buffers: Tensor) -> Self:
+        """A layer with these very buffers. Nothing is drawn."""
+        layer = cls.__new__(cls)
+        nn.Module.__init__(layer)
+        layer.in_features, layer.nodes = buffers["weight"].shape
+        layer.activation = checks.one_of("activation", activation, ACTIVATIONS)
+        for name, tensor in buffers.items():
+            layer.register_buffer(name, tensor)
+        return layer
 
     def forward(self, x: Tensor) -> Tensor:
         """(rows, ...) with `in_features` values a row, to (rows, nodes)."""

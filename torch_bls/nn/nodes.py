@@ -6,10 +6,14 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from torch_bls.nn.enhancement import EnhancementLayer
+from torch_bls.arrays import on_device
+from torch_bls.nn.blocks import blocks_of
+from torch_bls.nn.dense import FixedDense
 from torch_bls.nn.features import FeatureLayer
 from torch_bls.nn.frozen import FrozenFeatures
+from torch_bls.nn.remainder import RemainderLayer
 from torch_bls.nn.scaling import Normaliser, Standardiser
+from torch_bls.nn.table import TableEncoder
 
 
 class NodeGroup(nn.Module):
@@ -22,7 +26,7 @@ class NodeGroup(nn.Module):
         self,
         features: nn.Module | None,
         scaler: Standardiser | None,
-        enhancement: EnhancementLayer | None,
+        enhancement: FixedDense | None,
     ) -> None:
         super().__init__()
         self.features, self.scaler, self.enhancement = features, scaler, enhancement
@@ -39,8 +43,14 @@ class NodeGroup(nn.Module):
 class Nodes(nn.Module):
     """A = [Z | H | 1], then each added group's [Z | H]: old columns never move."""
 
-    def __init__(self, normaliser: Normaliser, groups: Iterable[NodeGroup]) -> None:
+    def __init__(
+        self,
+        normaliser: Normaliser,
+        groups: Iterable[NodeGroup],
+        encoder: TableEncoder | None = None,
+    ) -> None:
         super().__init__()
+        self.encoder = encoder
         self.normaliser = normaliser
         self.groups = nn.ModuleList(groups)
 
@@ -67,7 +77,7 @@ class Nodes(nn.Module):
     @property
     def is_dense(self) -> bool:
         """Whether every layer is one matrix product, and so cheap beside the solve."""
-        return isinstance(next(self.each_group()).features, FeatureLayer)
+        return isinstance(next(self.each_group()).features, FeatureLayer | nn.Flatten)
 
     @property
     def like(self) -> Tensor:
@@ -76,30 +86,70 @@ class Nodes(nn.Module):
         assert scaler is not None
         return scaler.mean
 
+    @property
+    def backbone(self) -> FrozenFeatures | None:
+        features = next(self.each_group()).features
+        return features if isinstance(features, FrozenFeatures) else None
+
     def forward(self, x: Tensor) -> Tensor:
-        source = self._normalised(x)
-        features: list[Tensor] = []
-        columns: list[Tensor] = []
-        for number, group in enumerate(self.each_group()):
-            if group.features is not None and group.scaler is not None:
-                features.append(group.scaler(group.features(source).to(self.like.dtype)))
-                columns.append(features[-1])
-                if isinstance(group.features, FrozenFeatures):
-                    source = features[-1]
-            if group.enhancement is not None:
-                own = features[-1:] if group.feature_nodes else features
-                columns.append(group.enhancement(own[0] if len(own) == 1 else torch.cat(own, 1)))
-            if number == 0:
-                columns.append(columns[0].new_ones(x.shape[0], 1))
-        return torch.cat(columns, dim=1)
+        return torch.cat([Z if layer is None else layer(Z) for layer, Z in self._parts(x)], dim=1)
+
+    def matrix(self, x: Tensor, out: Tensor | None = None) -> Tensor:
+        """`forward` for any number of rows, written in place and without gradients."""
+        out = self.like.new_empty(len(x), self.columns) if out is None else out
+        for rows in blocks_of(x):
+            low = 0
+            for layer, Z in self._parts(x[rows]):
+                width = Z.shape[1] if layer is None else layer.nodes
+                place, low = out[rows, low : low + width], low + width
+                if isinstance(layer, RemainderLayer):
+                    layer.fill(Z, place)
+                else:
+                    place.copy_(Z if layer is None else layer(Z))
+        return out
+
+    def all_features(self, x: Tensor) -> Tensor:
+        """Every group's Z, side by side."""
+        return torch.cat([Z for _, Z in self._each_z(x) if Z is not None], dim=1)
 
     def source_for_new_features(self, x: Tensor) -> Tensor:
         """The normalised input; or a custom module's features, since only it knows its input."""
-        first, source = next(self.each_group()), self._normalised(x)
-        if isinstance(first.features, FrozenFeatures) and first.scaler is not None:
-            return first.scaler(first.features(source).to(self.like.dtype))
-        return source
+        if self.backbone is None:
+            return self.normalised(x).to(self.like.dtype)
+        return cast(Tensor, next(self._each_z(x))[1])
 
-    def _normalised(self, x: Tensor) -> Tensor:
-        precise = x.to(torch.promote_types(x.dtype, self.like.dtype))
-        return self.normaliser(precise).to(self.like.dtype)
+    def encoded(self, x: Tensor) -> Tensor:
+        return x if self.encoder is None else self.encoder(x)
+
+    def normalised(self, x: Tensor) -> Tensor:
+        x = on_device(self.encoded(x), self.like.device)
+        return self.normaliser(x.to(torch.promote_types(x.dtype, self.like.dtype)))
+
+    def _each_z(self, x: Tensor) -> Iterator[tuple[NodeGroup, Tensor | None]]:
+        source = for_features(self.normalised(x), self.backbone, self.like.dtype)
+        for group in self.each_group():
+            Z = None
+            if group.features is not None and group.scaler is not None:
+                Z = group.scaler(group.features(source).to(self.like.dtype))
+                source = Z if group.features is self.backbone else source
+            yield group, Z
+
+    def _parts(self, x: Tensor) -> Iterator[tuple[FixedDense | None, Tensor]]:
+        """A's columns in order: a layer with its input, or None with the columns themselves."""
+        features: list[Tensor] = []
+        for number, (group, Z) in enumerate(self._each_z(x)):
+            if Z is not None:
+                features.append(Z)
+                yield None, Z
+            if group.enhancement is not None:
+                own = features if Z is None else [Z]
+                yield group.enhancement, own[0] if len(own) == 1 else torch.cat(own, 1)
+            if number == 0:
+                yield None, features[0].new_ones(x.shape[0], 1)
+
+
+def for_features(source: Tensor, layer: nn.Module | None, dtype: torch.dtype) -> Tensor:
+    """In the model's dtype, except for integers, which float32 might round."""
+    if isinstance(layer, FrozenFeatures) and (layer.takes_integers or layer.fields):
+        return source
+    return source.to(dtype)

@@ -7,28 +7,47 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_bls.arrays import integer_array, on_device
+
 
 class ClassReadout(nn.Module):
+    """`sharpness` times the scores are the logits. It is None where it was never measured."""
+
     weight: Tensor
 
-    def __init__(self, weight: Tensor, labels: Sequence[Any]) -> None:
+    def __init__(
+        self, weight: Tensor, labels: Sequence[Any], sharpness: float | None = None
+    ) -> None:
         super().__init__()
-        self.labels = list(labels)
+        self.labels, self.sharpness = list(labels), sharpness
         self.register_buffer("weight", weight)
 
     @property
+    def label_array(self) -> np.ndarray:
+        is_integer = all(type(label) is int for label in self.labels)
+        return integer_array(self.labels) if is_integer else np.array(self.labels)
+
+    @property
     def classes(self) -> Tensor | np.ndarray:
-        labels = np.array(self.labels)
-        return (
-            labels if labels.dtype.kind == "U" else torch.from_numpy(labels).to(self.weight.device)
-        )
+        return self._returned(self.label_array)
 
     def forward(self, A: Tensor) -> Tensor:
         return A @ self.weight
 
     def decode(self, scores: Tensor) -> Tensor | np.ndarray:
-        classes, best = self.classes, scores.argmax(dim=1)
-        return classes[best] if isinstance(classes, Tensor) else classes[best.cpu().numpy()]
+        return self._returned(self.label_array[scores.argmax(dim=1).cpu().numpy()])
+
+    def probabilities(self, scores: Tensor, sharpness: float) -> Tensor:
+        best = scores.argmax(dim=1, keepdim=True)
+        shares = ((scores - scores.gather(1, best)) * sharpness).softmax(dim=1)
+        # Rounding must not make a tie of what `decode` tells apart.
+        top = shares.gather(1, best)
+        return shares.minimum(top.nextafter(torch.zeros_like(top))).scatter(1, best, top)
+
+    def _returned(self, labels: np.ndarray) -> Tensor | np.ndarray:
+        if labels.dtype.kind == "U":
+            return labels
+        return on_device(torch.from_numpy(labels), self.weight.device)
 
 
 class ValueReadout(nn.Module):
@@ -52,6 +71,18 @@ class ValueReadout(nn.Module):
 
     def decode(self, scores: Tensor) -> Tensor:
         return scores.reshape(len(scores), *self.shape)
+
+
+class MultiLabelReadout(ValueReadout):
+    """Each output estimates whether its label applies."""
+
+    sharpness: float | None = None
+
+    def decode(self, scores: Tensor) -> Tensor:
+        return (super().decode(scores) > 0.5).long()
+
+    def probabilities(self, scores: Tensor, sharpness: float) -> Tensor:
+        return ((super().decode(scores) - 0.5) * sharpness).sigmoid()
 
 
 Readout = ClassReadout | ValueReadout

@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-NORMALISATIONS = ("sample", "column", "shared", "none")
+NORMALISATIONS = ("sample", "column", "channel", "shared", "none")
+
+_SKEWED, _HEAVY_TAILED = 1.0, 6.0  # third and fourth standardised moments
 
 
 class Standardiser(nn.Module):
@@ -17,12 +19,23 @@ class Standardiser(nn.Module):
         self.register_buffer("mean", torch.zeros(columns, dtype=torch.float32))
         self.register_buffer("gain", torch.ones(columns, dtype=torch.float32))
 
-    def calibrate(self, x: Tensor, *, shared: bool = False) -> None:
-        """The statistics take x's dtype: float32 cannot centre a column like 1e9 ± 1."""
-        parts = [_mean_and_scale(block.cpu().double()) for block in x.split(1024, dim=1)]
-        mean, scale = (torch.cat(statistic) for statistic in zip(*parts, strict=True))
+    def calibrate(self, x: Tensor, *, shared: bool = False, channels: int = 0) -> None:
+        """The statistics take x's dtype: float32 cannot centre a column like 1e9 ± 1.
+
+        With `channels`, each of that many runs of columns has one mean and one scale.
+        """
+        width = max(16, 2**17 // len(x))
+        parts = [_mean_and_scale(block.cpu().double()) for block in x.split(width, dim=1)]
+        mean, scale, floor = (torch.cat(statistic) for statistic in zip(*parts, strict=True))
         if shared:
             scale = scale.square().mean().sqrt().expand_as(scale)
+        elif channels:
+            means = mean.view(channels, -1)
+            centres = means.mean(dim=1, keepdim=True).expand_as(means)
+            variances = (scale.view_as(means).square() + (means - centres).square()).mean(dim=1)
+            mean, scale = centres.flatten(), variances.sqrt().repeat_interleave(means.shape[1])
+        else:
+            scale = scale.maximum(floor)
         # A constant column has no scale to go by, so it is left out.
         gain = torch.where(scale > 0, 1 / scale, 0.0).clamp(max=torch.finfo(x.dtype).max)
         self.mean, self.gain = mean.to(x), gain.to(x)
@@ -31,21 +44,93 @@ class Standardiser(nn.Module):
         return (x - self.mean) * self.gain
 
 
+class Warp(nn.Module):
+    """asinh, which is a logarithm far from the centre, of the columns whose gain is not zero."""
+
+    centre: Tensor
+    gain: Tensor
+
+    def __init__(self, centre: Tensor, gain: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("centre", centre)
+        self.register_buffer("gain", gain)
+
+    @classmethod
+    def of_skewed(cls, x: Tensor) -> "Warp | None":
+        """For the columns with a long tail, if there are any."""
+        X = x.double()
+        mean, scale, _ = _mean_and_scale(X)
+        z = (X - mean) / scale.where(scale > 0, 1.0)
+        skew, kurtosis = (z**3).mean(dim=0), (z**4).mean(dim=0)
+        ordered = X.sort(dim=0).values
+        low, middle, high = (ordered[round(q * (len(X) - 1))] for q in (0.02, 0.5, 0.98))
+        # The warp starts from the short side, or if both are long, from the middle.
+        is_lopsided = (high - middle > 2 * (middle - low), middle - low > 2 * (high - middle))
+        centre = low.where(is_lopsided[0], high.where(is_lopsided[1], middle))
+        distance = (X - centre).abs()
+        unit = distance.where(distance > 0, torch.nan).nanmedian(dim=0).values
+        unit = unit.where(centre == middle, unit / 2)
+        is_long = ((skew.abs() > _SKEWED) | (kurtosis > _HEAVY_TAILED)) & ~two_valued(X)
+        gain = torch.where(is_long, 1 / unit, 0.0).clamp(max=torch.finfo(x.dtype).max)
+        return cls(centre.to(x), gain.to(x)) if is_long.any() else None
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.where(self.gain > 0, torch.asinh((x - self.centre) * self.gain), x)
+
+
+class Fence(nn.Module):
+    """Values far outside their column's usual range grow only as a logarithm.
+
+    One mistyped cell would otherwise give a prediction that is off by as much.
+    """
+
+    low: Tensor
+    high: Tensor
+
+    def __init__(self, low: Tensor, high: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("low", low)
+        self.register_buffer("high", high)
+
+    @classmethod
+    def around(cls, x: Tensor) -> "Fence":
+        ordered, tail = x.sort(dim=0).values, len(x) // 500
+        is_rare = ordered[tail] == ordered[-1 - tail]
+        low, high = (
+            ordered[0].where(is_rare, ordered[tail]),
+            ordered[-1].where(is_rare, ordered[-1 - tail]),
+        )
+        margin = (high - low) * max(0.1, 2 / len(x) ** 0.5)
+        return cls(low - margin, high + margin)
+
+    def forward(self, x: Tensor) -> Tensor:
+        inside, unit = x.clamp(self.low, self.high), (self.high - self.low) / 32
+        beyond = unit * torch.asinh((x - inside) / unit.where(unit > 0, 1.0))
+        return torch.where(unit > 0, inside + beyond, x)
+
+
 class Normaliser(nn.Module):
     """Normalises inputs of any shape. It keeps the shape, and the precision of float64 inputs."""
 
-    def __init__(self, mode: str, size: int) -> None:
+    def __init__(
+        self, mode: str, size: int, warp: Warp | None = None, fence: Fence | None = None
+    ) -> None:
         super().__init__()
-        self.mode = mode
-        self.columns = Standardiser(size) if mode in ("column", "shared") else None
+        self.mode, self.fence, self.warp = mode, fence, warp
+        self.columns = Standardiser(size) if mode in ("column", "channel", "shared") else None
 
     def calibrate(self, x: Tensor) -> None:
         if self.columns is not None:
-            self.columns.calibrate(x.flatten(1), shared=self.mode == "shared")
+            channels = (x.shape[1] if x.ndim > 2 else 1) if self.mode == "channel" else 0
+            self.columns.calibrate(self._warped(x), shared=self.mode == "shared", channels=channels)
+
+    def _warped(self, x: Tensor) -> Tensor:
+        flat = x.flatten(1) if self.fence is None else self.fence(x.flatten(1))
+        return flat if self.warp is None else self.warp(flat)
 
     def forward(self, x: Tensor) -> Tensor:
         if self.columns is not None:
-            return self.columns(x.flatten(1)).reshape(x.shape)
+            return self.columns(self._warped(x)).reshape(x.shape)
         if self.mode == "none":
             return x
         # Shifting by a value of its own makes a blank image exactly zero, and not rounding noise.
@@ -56,8 +141,13 @@ class Normaliser(nn.Module):
         return nn.functional.layer_norm(flat, flat.shape[1:], eps=1e-12).reshape(x.shape)
 
 
-def _mean_and_scale(x: Tensor) -> tuple[Tensor, Tensor]:
+def two_valued(x: Tensor) -> Tensor:
+    """Which columns are indicators, or constant."""
+    return ((x == x.amin(dim=0)) | (x == x.amax(dim=0))).all(dim=0)
+
+
+def _mean_and_scale(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Last comes a floor for the scale, so that a column that is rarely set is not blown up."""
     mean, extent = x.mean(dim=0), x.amax(dim=0) - x.amin(dim=0)
-    relative = ((x - mean) / torch.where(extent > 0, extent, 1.0)).square().mean(dim=0).sqrt()
-    # The floor keeps a column that is rarely set, such as a border pixel, from being blown up.
-    return mean, extent * relative.clamp(min=1 / 8)
+    relative = (x - mean).div_(torch.where(extent > 0, extent, 1.0)).square_().mean(dim=0).sqrt()
+    return mean, extent * relative, extent / 8

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import torch
@@ -52,16 +52,22 @@ class Verifier:
         self.probes = randomness.normal(columns, PROBES)
         self.sketch = torch.zeros_like(self.probes)
         self.ledger = Ledger()
+        # Unmixed rows may be equal, and then their rounding errors add up. This is their worst sum
+        # in G, which is no sign of cheating.
+        self.coherent_rounding = 0.0
 
     def fork(self) -> "Verifier":
         """A verifier for further rows. The probes are the same, so the ledger is shared."""
         return copy.copy(self)
 
-    def add_rows(self, A: Tensor, Y: Tensor) -> Tensor:
-        """Take A into the sketch, and return AᵀY from the same reading of it."""
+    def add_rows(
+        self, A: Tensor | Iterable[Tensor], Y: Tensor, step: float = 1.0
+    ) -> tuple[Tensor, float]:
+        """Take step · A into the sketch. Returns its product with Y, and about its norm."""
         sketch, rhs = thin_products(A, self.probes, Y)
-        self.sketch = self.sketch + sketch
-        return rhs
+        self.sketch = self.sketch + sketch * step * step
+        size = math.sqrt(max(0.0, float((self.probes * sketch).sum())) / PROBES)
+        return rhs * step, size * step
 
     def smallest_ridge(self, rounding: float) -> float:
         return 4 * self.ledger.safety_factor() * rounding / self.tolerance
@@ -72,7 +78,7 @@ class Verifier:
         if ridge == 0 or self.ledger.safety_factor() * allowance > self.tolerance * ridge:
             self.ledger.checks += 1
             self.ledger.refusals += 1
-            raise self._ill_conditioned(ridge, allowance)
+            raise self.ill_conditioned(ridge, allowance)
 
     def certify(
         self, W: Tensor, probed_rhs: Tensor, ridge: float, rounding: Callable[[float], float]
@@ -89,25 +95,28 @@ class Verifier:
         if bound <= self.tolerance:
             return bound
         self.ledger.refusals += 1
-        if relative <= _ROUNDING_LEVEL * allowance:
-            raise self._ill_conditioned(ridge, max(allowance, relative))
+        if relative <= _ROUNDING_LEVEL * allowance + self.coherent_rounding:
+            raise self.ill_conditioned(ridge, max(allowance, relative))
         if math.isnan(bound):
             raise Rejected("it is zero, NaN, infinite or too large to measure")
         raise Rejected(f"its error bound is {bound:.1e}, over the tolerance of {self.tolerance:g}")
 
-    def check_gram(self, G: Tensor, rounding: Callable[[float], float]) -> None:
-        """Reject a claimed AᵀA unless GΓ equals the sketch up to rounding."""
+    def check_gram(self, G: Tensor, rounding: Callable[[float], float]) -> float:
+        """About ‖G − AᵀA‖. A claimed G is rejected unless that is at the level of rounding."""
         self.ledger.checks += 1
         allowed = _GRAM_ROUNDING_LEVEL * self._allowance(0.0, rounding) * math.sqrt(len(G))
-        if not norm(G @ self.probes - self.sketch) / math.sqrt(PROBES) <= allowed:
+        allowed += self.coherent_rounding
+        error = norm(G @ self.probes - self.sketch) / math.sqrt(PROBES)
+        if not error <= allowed:
             self.ledger.refusals += 1
             raise Rejected("its Gram matrix does not match the rows that were sent")
+        return error
 
     def _allowance(self, ridge: float, rounding: Callable[[float], float]) -> float:
         # ‖S‖/√k estimates the Gram matrix's Frobenius norm.
         return rounding(norm(self.sketch) / math.sqrt(PROBES) + ridge)
 
-    def _ill_conditioned(self, ridge: float, rounding: float) -> IllConditionedError:
+    def ill_conditioned(self, ridge: float, rounding: float) -> IllConditionedError:
         suggested = round_ridge_up(max(self.smallest_ridge(rounding), 2 * ridge, 1e-150))
         return IllConditionedError(
             f"ridge={ridge:.3g} is too small to certify: rounding alone takes the error bound over "

@@ -4,9 +4,12 @@ import _thread
 import contextlib
 import itertools
 import os
+import threading
 import time
 import weakref
 from concurrent.futures import wait
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,6 +17,7 @@ from torch import Tensor
 
 from torch_bls.cloud.background import in_background
 from torch_bls.cloud.messages import (
+    HEARTBEAT_SECONDS,
     Executor,
     Message,
     hello,
@@ -26,10 +30,37 @@ from torch_bls.errors import CloudError, JobLostError
 from torch_bls.outsourcing.certificate import Rejected
 from torch_bls.ridge.report import Meter
 
-_PANEL_BYTES = 2**25
+PANEL_BYTES = 2**25
+
 _HEADER_ROOM = 1024
 _CLOSE_SECONDS = 2.0
 _MAX_WORKERS = 1024
+
+
+@dataclass(frozen=True)
+class Greeting:
+    workers: int
+    max_message_bytes: int
+    abilities: frozenset[str]
+    identity: str | None
+    url: str | None
+
+
+def greet(cloud: Executor, worker: int) -> Greeting:
+    reply = _deliver(cloud, Message("hello", {"worker": worker, **hello().params}))
+    if reply.op != "ok":
+        raise CloudError(refusal_text(reply))
+    about = reply.params
+    require_version(about.get("version"))
+    abilities = about.get("abilities")
+    identity, url = (plain_text(about[k]) if about.get(k) else None for k in ("identity", "url"))
+    return Greeting(
+        workers=_bounded(about.get("workers", 1), _MAX_WORKERS),
+        max_message_bytes=_bounded(about.get("max_message_bytes"), 2**62),
+        abilities=frozenset(map(plain_text, abilities if isinstance(abilities, list) else ())),
+        identity=identity,
+        url=url,
+    )
 
 
 class JobHandle:
@@ -38,28 +69,45 @@ class JobHandle:
         cloud: Executor,
         columns: int,
         meter: Meter,
+        chunk_bytes: int,
         *,
         worker: int = 0,
+        shares: bool = False,
         parent: "JobHandle | None" = None,
     ) -> None:
         """Open an empty job on the cloud's `worker`, or a copy of `parent`."""
-        self.cloud, self.columns, self.meter, self._worker = cloud, columns, meter, worker
+        self.cloud, self.columns, self.meter, self.chunk_bytes = cloud, columns, meter, chunk_bytes
         self._address: dict[str, Any] = {"worker": worker}
-        self._max_message_bytes = 2**62
-        greeting = self._call(hello()).params
-        require_version(greeting.get("version"))
-        self._max_message_bytes = _bounded(greeting.get("max_message_bytes"), 2**62)
-        self.workers = _bounded(greeting.get("workers", 1), _MAX_WORKERS)
+        self._greeting = greet(cloud, worker)
+        self.workers, self._last_flops = self._greeting.workers, 0
         self._indices: itertools.count[int] = parent._indices if parent else itertools.count()
 
-        opening = (
-            Message("fork", parent._address) if parent else Message("open", {"columns": columns})
-        )
+        has_heartbeat = "heartbeat" in self._greeting.abilities
+        needs: dict[str, Any] = parent._address if parent else {"columns": columns}
+        if has_heartbeat:
+            needs = {**needs, "heartbeat": True, "message_bytes": chunk_bytes + _HEADER_ROOM}
+        opening = Message("fork" if parent else "open_shares" if shares else "open", needs)
         self._address["job"] = plain_text(self._call(opening).params.get("job"))
         # A collected job is closed too. That can happen inside any lock, so no `threading` there.
         self._farewell = Message("close", dict(self._address))
         self._finalizer = weakref.finalize(self, _close_later, cloud, self._farewell, os.getpid())
         self._finalizer.atexit = False
+        self._is_resting = threading.Event()
+        if has_heartbeat:
+            ping = Message("ping", dict(self._address))
+            in_background(partial(_beat, cloud, ping, self._is_resting, weakref.ref(self)))
+
+    def fork(self, meter: Meter) -> "JobHandle":
+        return JobHandle(self.cloud, self.columns, meter, self.chunk_bytes, parent=self)
+
+    def reserve(self, rows: int) -> None:
+        """Claim the memory for so many kept rows, so that a refusal comes before their upload."""
+        if "reserve" in self._greeting.abilities:
+            self.send("reserve", {}, rows=rows)
+
+    def park(self) -> None:
+        self._is_resting.set()
+        self.send("park", {})
 
     def next_index(self) -> int:
         """A number for something to be added. The worker adds each number once."""
@@ -67,41 +115,54 @@ class JobHandle:
 
     def panel_rows(self) -> int:
         """How many float64 rows make a message of a comfortable size."""
-        room = min(_PANEL_BYTES, self._max_message_bytes - _HEADER_ROOM)
+        room = min(PANEL_BYTES, self.chunk_bytes, self._greeting.max_message_bytes - _HEADER_ROOM)
         return max(1, room // (8 * self.columns))
 
     def send(self, op: str, tensors: dict[str, Tensor], *, flops: int = 0, **params: Any) -> None:
         self._call(Message(op, {**params, "flops": flops}, tensors))
 
     def fetch(
-        self, op: str, shape: tuple[int, int], tensors: dict[str, Tensor], **params: Any
+        self,
+        op: str,
+        shape: tuple[int, int],
+        tensors: dict[str, Tensor],
+        dtype: torch.dtype = torch.float64,
+        **params: Any,
     ) -> Tensor:
-        """Ask for a float64 matrix of this shape. Anything else is Rejected."""
-        request = Message(op, {**params, "reply_bytes": 8 * shape[0] * shape[1]}, tensors)
+        """Ask for a matrix of this shape and dtype. Anything else is Rejected."""
+        request = Message(
+            op, {**params, "reply_bytes": dtype.itemsize * shape[0] * shape[1]}, tensors
+        )
         result = self._call(request).tensors.get("result")
         if (
             not isinstance(result, Tensor)
             or result.layout != torch.strided
-            or result.dtype != torch.float64
+            or result.dtype != dtype
             or result.shape != shape
         ):
-            raise Rejected(f"it is not a float64 matrix of {shape[0]} x {shape[1]}")
+            raise Rejected(f"it is not a matrix of {shape[0]} x {shape[1]} in {dtype}")
         return result.detach().cpu()
 
     def close(self) -> None:
         """Free the job, without waiting long for a worker that may be gone."""
+        self._is_resting.set()
         if self._finalizer.detach():
             wait([in_background(lambda: _close(self.cloud, self._farewell))], _CLOSE_SECONDS)
 
     def _call(self, request: Message) -> Message:
-        request = Message(request.op, {**self._address, **request.params}, request.tensors)
+        # The worker may still be summing the last chunk, which this request has to wait for.
+        flops = request.params.get("flops", 0)
+        waiting = {"flops": flops + self._last_flops} if self._last_flops else {}
+        params, self._last_flops = {**self._address, **request.params, **waiting}, flops
+        request = Message(request.op, params, request.tensors)
         size = size_of(request)
-        if request.tensors and size + _HEADER_ROOM // 2 > self._max_message_bytes:
+        limit = self._greeting.max_message_bytes
+        if request.tensors and size + _HEADER_ROOM // 2 > limit:
             raise CloudError(
                 f"A message of {size:,} bytes is over the worker's limit of "
-                f"{self._max_message_bytes:,}. Lower chunk_rows, or raise its --max-message-mb."
+                f"{limit:,}. Lower chunk_rows, or raise its --max-message-mb."
             )
-        reply = self._deliver(request)
+        reply = _deliver(self.cloud, request)
         seconds = reply.params.get("seconds")
         plausible = isinstance(seconds, float) and 0 <= seconds < 1e7
         self.meter.add_exchange(size, size_of(reply), seconds if plausible else 0.0)  # type: ignore[arg-type]
@@ -116,19 +177,29 @@ class JobHandle:
             raise Rejected("it calls a positive definite system singular")
         raise CloudError(refusal_text(reply))
 
-    def _deliver(self, request: Message) -> Message:
-        # Our own transports reconnect by themselves. This serves executors that users write.
-        for pause in (0.0, 0.1, 0.5):
-            time.sleep(pause)
-            try:
-                reply = self.cloud.call(request)
-            except (ConnectionError, TimeoutError) as error:
-                failure = error
-                continue
-            if not isinstance(reply, Message):
-                raise CloudError(f"The executor returned {type(reply).__name__}, not a Message.")
-            return reply
-        raise CloudError(f"The executor keeps failing: {plain_text(failure)}") from failure
+
+def _deliver(cloud: Executor, request: Message) -> Message:
+    # Our own transports reconnect by themselves. This serves executors that users write.
+    for pause in (0.0, 0.1, 0.5):
+        time.sleep(pause)
+        try:
+            reply = cloud.call(request)
+        except (ConnectionError, TimeoutError) as error:
+            failure = error
+            continue
+        if not isinstance(reply, Message):
+            raise CloudError(f"The executor returned {type(reply).__name__}, not a Message.")
+        return reply
+    raise CloudError(f"The executor keeps failing: {plain_text(failure)}") from failure
+
+
+def _beat(
+    cloud: Executor, ping: Message, is_resting: threading.Event, job: weakref.ref[Any]
+) -> None:
+    """Tell the worker that this client lives, however slow its loader is."""
+    while not is_resting.wait(HEARTBEAT_SECONDS) and job() is not None:
+        with contextlib.suppress(Exception):  # the job's own next request reports any fault
+            cloud.call(ping)
 
 
 def _bounded(value: object, highest: int) -> int:

@@ -1,13 +1,11 @@
 """Secret matrices as small operators. They are plain classes, so no repr shows their values.
 
-They are applied by NumPy, in strips small enough for one core and its cache, which takes less CPU
-time than torch's threaded kernels.
+Rotations are applied in strips that stay in the cache.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +14,7 @@ from torch_bls.outsourcing import randomness
 from torch_bls.ridge.gram import spans
 
 _STRIP_VALUES = 2**18
-_NARROWEST_STRIP = 32  # any narrower, and BLAS spends more on packing a block than on using it
+_NARROWEST_STRIP = 128  # any narrower, and BLAS spends too much on packing each block
 
 
 class ScaledPermutation:
@@ -61,14 +59,6 @@ class ScaledPermutation:
         columns = torch.cat([self.columns, other.columns + len(self.columns)])
         return ScaledPermutation(columns, torch.cat([self.values, other.values]))
 
-    def to(self, dtype: torch.dtype) -> "ScaledPermutation":
-        return ScaledPermutation(self.columns, self.values.to(dtype))
-
-    def multiply(self, X: np.ndarray, out: np.ndarray) -> None:
-        X.take(self.columns.numpy(), axis=0, out=out, mode="clip")  # "raise" would buffer `out`
-        if ((values := self.values.numpy()) != 1).any():
-            out *= values[:, None]
-
 
 def sandwich(
     left: ScaledPermutation,
@@ -91,10 +81,15 @@ def sandwich(
 
 
 class BlockRotation:
-    """A block-diagonal orthogonal matrix, held as stacks of blocks of equal size."""
+    """A block-diagonal orthogonal matrix, held as stacks of blocks of equal size.
 
-    def __init__(self, stacks: Sequence[Tensor]) -> None:
+    Each block reads and writes a run of rows; or, on a side that is `dealt`, block j of b has the
+    rows j, j + b, j + 2b and so on. BLAS takes those strides as they are, so regrouping is free.
+    """
+
+    def __init__(self, stacks: Sequence[Tensor], dealt: tuple[bool, bool] = (False, False)) -> None:
         self.stacks = stacks
+        self.dealt = dealt  # of the input, and of the output
 
     @classmethod
     def random(cls, size: int, blocks: int) -> "BlockRotation":
@@ -111,18 +106,26 @@ class BlockRotation:
 
     @property
     def T(self) -> "BlockRotation":
-        return BlockRotation([stack.mT for stack in self.stacks])
+        return BlockRotation([stack.mT for stack in self.stacks], self.dealt[::-1])
 
     def to(self, dtype: torch.dtype) -> "BlockRotation":
-        return BlockRotation([stack.to(dtype).contiguous() for stack in self.stacks])
+        return BlockRotation([stack.to(dtype).contiguous() for stack in self.stacks], self.dealt)
 
-    def multiply(self, X: np.ndarray, out: np.ndarray) -> None:
-        start = 0
+    def multiply(self, X: Tensor, out: Tensor) -> None:
+        sources, targets = self._blocks(X, self.dealt[0]), self._blocks(out, self.dealt[1])
+        for stack, source, target in zip(self.stacks, sources, targets, strict=True):
+            if _is_by_columns(out):  # BLAS writes in place only by rows
+                torch.bmm(source.mT, stack.mT, out=target.mT)
+            else:
+                torch.bmm(stack, source, out=target)
+
+    def _blocks(self, X: Tensor, dealt: bool) -> Iterator[Tensor]:
+        (row, column), start, blocks = X.stride(), 0, sum(map(len, self.stacks))
         for stack in self.stacks:
             count, side, _ = stack.shape
-            rows, shape = slice(start, start + count * side), (count, side, X.shape[1])
-            np.matmul(stack.numpy(), X[rows].reshape(shape), out=out[rows].reshape(shape))
-            start = rows.stop
+            steps = (row, blocks * row) if dealt else (side * row, row)
+            yield X[start:].as_strided((count, side, X.shape[1]), (*steps, column))
+            start += count if dealt else count * side
 
 
 class Rotation:
@@ -132,33 +135,28 @@ class Rotation:
     blocks again, and permute. Blocks differ in size by at most one, so no size needs padding.
     """
 
-    def __init__(self, factors: Sequence[ScaledPermutation | BlockRotation]) -> None:
-        self.factors = factors  # in the order in which they act
+    def __init__(self, entry: Tensor, stages: Sequence[BlockRotation], exit: Tensor) -> None:
+        self._entry, self._stages, self._exit = entry, stages, exit
 
     @classmethod
     def random(cls, size: int) -> "Rotation":
         second_blocks = math.isqrt(size)
-        first_blocks = size // second_blocks
-        # A first block is a run of at least `second_blocks` positions, so it meets every residue.
-        regroup = (torch.arange(size, device="cpu") % second_blocks).argsort(stable=True)
+        # A first block is a run of at least `second_blocks` rows, so it meets every second one.
+        first = BlockRotation.random(size, size // second_blocks)
+        second = BlockRotation(BlockRotation.random(size, second_blocks).stacks, (True, False))
         # Uniformly random blocks hold random signs already, so more would only cost time.
-        ones = torch.ones(size, dtype=torch.float64, device="cpu")
-        return cls(
-            [
-                ScaledPermutation.random_signed(size),
-                BlockRotation.random(size, first_blocks),
-                ScaledPermutation(regroup, ones),
-                BlockRotation.random(size, second_blocks),
-                ScaledPermutation(randomness.permutation(size), ones),
-            ]
-        )
+        return cls(randomness.permutation(size), [first, second], randomness.permutation(size))
+
+    def __len__(self) -> int:
+        return len(self._entry)
 
     @property
     def T(self) -> "Rotation":
-        return Rotation([factor.T for factor in reversed(self.factors)])
+        stages = [stage.T for stage in reversed(self._stages)]
+        return Rotation(self._exit.argsort(), stages, self._entry.argsort())
 
     def to(self, dtype: torch.dtype) -> "Rotation":
-        return Rotation([factor.to(dtype) for factor in self.factors])
+        return Rotation(self._entry, [stage.to(dtype) for stage in self._stages], self._exit)
 
     def __matmul__(self, X: Tensor) -> Tensor:
         out = zeros(len(X), X.shape[1], X.dtype)
@@ -166,14 +164,30 @@ class Rotation:
         return out
 
     def multiply(self, X: Tensor, out: Tensor) -> None:
-        """out = self @ X. Either may be a transposed view."""
+        """out = self @ X. They may be one matrix, and either may be a transposed view."""
         size, width = X.shape
         strip = max(_NARROWEST_STRIP, _STRIP_VALUES // size // 16 * 16)
-        buffers = np.empty((2, size * min(width, strip)), X.numpy().dtype)
+        buffers = X.new_empty(2, size * min(width, strip))
         for low, high in spans(width, strip):
-            source, target = (b[: size * (high - low)].reshape(size, -1) for b in buffers)
-            torch.from_numpy(source).copy_(X[:, low:high])  # torch transposes faster than NumPy
-            for factor in self.factors:
-                factor.multiply(source, target)
-                source, target = target, source
-            out[:, low:high] = torch.from_numpy(source)
+            outer, middle = buffers[:, : size * (high - low)]
+            # The products also transpose, so neither permutation has to.
+            entering, leaving = (_laid_out(outer, size, like) for like in (X, out))
+            _take_rows(X[:, low:high], self._entry, entering)
+            self._stages[0].multiply(entering, middle.reshape(size, -1))
+            self._stages[1].multiply(middle.reshape(size, -1), leaving)
+            _take_rows(leaving, self._exit, out[:, low:high])
+
+
+def _is_by_columns(X: Tensor) -> bool:
+    return X.stride(0) < X.stride(1)
+
+
+def _laid_out(values: Tensor, rows: int, like: Tensor) -> Tensor:
+    return values.reshape(-1, rows).T if _is_by_columns(like) else values.reshape(rows, -1)
+
+
+def _take_rows(X: Tensor, order: Tensor, out: Tensor) -> None:
+    if _is_by_columns(X):
+        torch.gather(X.T, 1, order.expand(X.shape[1], -1), out=out.T)
+    else:
+        torch.index_select(X, 0, order, out=out)

@@ -4,6 +4,7 @@ P is a signed permutation and Q a scaled one, so the cloud can still tell how th
 each other. The verification is ours: the paper's accepts any left inverse of A.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Self
 
@@ -12,28 +13,40 @@ from torch import Tensor
 
 from torch_bls.cloud.messages import Executor
 from torch_bls.memory import require_square_matrices, zeros
+from torch_bls.outsourcing import rounding
+from torch_bls.outsourcing.certificate import norm
+from torch_bls.outsourcing.job_handle import PANEL_BYTES
 from torch_bls.outsourcing.keys import ScaledPermutation, sandwich
-from torch_bls.outsourcing.system import OutsourcedSystem, ProtocolOptions
-from torch_bls.ridge.gram import pad_columns, spans
+from torch_bls.outsourcing.options import ProtocolOptions
+from torch_bls.outsourcing.system import MaskedSystem
+from torch_bls.ridge.cholesky import Cholesky, factorise
+from torch_bls.ridge.gram import add_padded, pad_columns, spans
 from torch_bls.ridge.report import Meter
+from torch_bls.ridge.system import Problem
+
+_PANEL_DEPTH = 1024
 
 
-class PaperSystem(OutsourcedSystem):
+class PaperSystem(MaskedSystem):
     protocol = "paper"
     block_rows = 2048
 
     def __init__(
-        self, cloud: Executor, columns: int, options: ProtocolOptions, meter: Meter
+        self, cloud: Executor, problem: Problem, options: ProtocolOptions, meter: Meter
     ) -> None:
-        require_square_matrices(2, columns)
-        super().__init__(cloud, columns, options, meter)
-        self._Q = ScaledPermutation.random_scaled(columns)
+        require_square_matrices(2, problem.columns)
+        panel_rows = PANEL_BYTES // (8 * problem.columns) + 1
+        rows = min(max(options.chunk_rows, problem.columns), panel_rows)
+        super().__init__(cloud, problem, options, meter, 8 * rows)
+        self._Q = ScaledPermutation.random_scaled(self.columns)
         self._P = ScaledPermutation.random_signed(0)
         self._unsent: list[tuple[Tensor, Tensor]] = []
         self._chunks: list[tuple[int, int, int]] = []  # index on the worker, first row, end
         self._Y = zeros(0, 0, torch.float64)
         self._probed_rows = self._verifier.probes[:0]  # AΓ
-        self._rhs = zeros(columns, 0, torch.float64)  # AᵀY
+        self._gram: Tensor | None = None  # from the first round
+        self._gram_error = 0.0
+        self._factor: Cholesky | None = None
 
     def fork(self, meter: Meter) -> Self:
         twin = super().fork(meter)
@@ -46,34 +59,71 @@ class PaperSystem(OutsourcedSystem):
             self._unsent.append((zeros(len(A), self.columns, A.dtype).copy_(A), Y.cpu().double()))
 
     def _end_rows(self) -> None:
-        self._refuse_small_increment()
+        """The first round, which does not depend on the ridge."""
         self.prob_transformation_1()
-
-    def _solve(self, ridge: float) -> Tensor:
-        return self._algorithm_4(ridge)[1]
-
-    def _pseudoinverse(self, A: Tensor, ridge: float) -> Tensor:
-        return self._algorithm_4(ridge)[0]
-
-    def _algorithm_4(self, ridge: float) -> tuple[Tensor, Tensor]:
-        """The verified R₄ and W."""
-        self._finish_upload(ridge)
+        self._finish_upload()
+        # No sum runs over more than a BLAS panel of rows before it joins those of other panels.
+        depth = min(self.rows, _PANEL_DEPTH) + self.rows / min(self._options.chunk_rows, 32)
+        self._verifier.coherent_rounding = depth * 2.0**-53 * self.trace
 
         def round_one(afresh: bool) -> Tensor:
             gram = self.recovery_1(self.computation_1())
             with self.meter.phase("verification"):
-                self._verifier.check_gram(gram, self.rounding)
+                self._gram_error = self._verifier.check_gram(gram, self.rounding)
             return gram
 
-        def round_two(afresh: bool) -> tuple[Tensor, Tensor]:
+        self._gram = self._until_verified(round_one)
+
+    def _solve(self, ridge: float) -> Tensor:
+        W, B = self._round_two(ridge)[1], self._target_rhs
+        residual = rounding.residual_norm(self.target_norm, W, B, self._bounds[ridge])
+        # The certificate is about A itself, and only AᵀY is rounded.
+        noise = 8 * 2.0**-53 * math.sqrt(self.trace / self.columns / self.rows)
+        self._record_rounding(ridge, noise, self.target_norm, norm(B), norm(W), residual, math.inf)
+        return W
+
+    def _pseudoinverse(self, A: Tensor, ridge: float) -> Tensor:
+        R4 = self._round_two(ridge)[0]
+        self._record_rounding(ridge, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+        return R4
+
+    def _apply_inverse(self, X: Tensor, ridge: float) -> Tensor:
+        """Here, from the verified Gram matrix: asking would show the cloud X all but unmasked."""
+        assert self._gram is not None
+        with self.meter.phase("ridge"):
+            if self._factor is None or self._factor.ridge != ridge:
+                self._factor = None  # free the old one first
+                self._factor = factorise(self._gram, ridge)
+            if self._factor is None:
+                raise self._verifier.ill_conditioned(ridge, self._gram_error)
+            return self._factor.solve(X)
+
+    def smallest_ridge(self) -> float:
+        by_gram = self._verifier.smallest_ridge(self._gram_error / math.sqrt(self.columns))
+        return max(super().smallest_ridge(), by_gram)
+
+    def park(self) -> None:
+        self._gram = self._factor = None
+        super().park()
+
+    @property
+    def _target_rhs(self) -> Tensor:
+        return self.rhs[:, self.noise_columns :]
+
+    def _round_two(self, ridge: float) -> tuple[Tensor, Tensor]:
+        """The verified R₄ and W."""
+        self._verifier.require_certifiable(ridge, self.rounding)
+        gram, self._factor = self._gram, None
+        assert gram is not None
+
+        def ask(afresh: bool) -> tuple[Tensor, Tensor]:
             R2 = self.prob_transformation_2(gram, ridge)
             R4 = self.recovery_2(self.computation_2(R2))
             W = self._weights(R4, gram, ridge)
             self.verification(R4, W, ridge)
             return R4, W
 
-        gram = self._until_verified(round_one)
-        return self._until_verified(round_two)
+        return self._until_verified(ask)
 
     def prob_transformation_1(self) -> None:
         """Step 1: draw P for the new rows, and send A' = PAQ."""
@@ -81,6 +131,7 @@ class PaperSystem(OutsourcedSystem):
             A, Y = self._take_unsent()
             P = ScaledPermutation.random_signed(len(A))
         first = len(self._Y)
+        self._job.reserve(first + len(A))
         for low, high in spans(len(A), min(self._options.chunk_rows, self._job.panel_rows())):
             with self.meter.phase("blinding"):
                 blinded = sandwich(P, A, self._Q, (low, high))
@@ -88,7 +139,7 @@ class PaperSystem(OutsourcedSystem):
                 index = self._uploader.submit(blinded, keep=True)
             self._chunks.append((index, first + low, first + high))
         with self.meter.phase("verification"):
-            self._rhs = pad_columns(self._rhs, Y.shape[1]) + self._verifier.add_rows(A, Y)
+            self.rhs = add_padded(self.rhs, self._verifier.add_rows(A, Y)[0])
             probed = [block.double() @ self._verifier.probes for block in A.split(128)]
         self._probed_rows = torch.cat([self._probed_rows, *probed])
         self._P = self._P.beside(P)
@@ -154,14 +205,16 @@ class PaperSystem(OutsourcedSystem):
             verifier = self._verifier
             bound = verifier.certify(R4, self._probed_rows.T, ridge, self.rounding)
             if W.numel():
-                bound = verifier.certify(W, verifier.probes.T @ self._rhs, ridge, self.rounding)
+                bound = verifier.certify(
+                    W, verifier.probes.T @ self._target_rhs, ridge, self.rounding
+                )
         self._record_bound(ridge, bound)
 
     def _weights(self, R4: Tensor, gram: Tensor, ridge: float) -> Tensor:
         """W = R₄Y, refined once: R₄ can be so much larger than W that its rounding shows."""
         with self.meter.phase("recovery"):
-            W = R4 @ self._Y
-            return W + R4 @ (R4.T @ (self._rhs - gram @ W - ridge * W))
+            W = R4 @ self._Y[:, self.noise_columns :]
+            return W + R4 @ (R4.T @ (self._target_rhs - gram @ W - ridge * W))
 
     def _take_unsent(self) -> tuple[Tensor, Tensor]:
         blocks, self._unsent = self._unsent, []

@@ -31,5 +31,15 @@ def integers(size: int, highest: int) -> Tensor:
     return torch.from_numpy(np.array([1.0 + secrets.randbelow(highest) for _ in range(size)]))
 
 
+def centred_integers(rows: int, columns: int, bits: int) -> Tensor:
+    """Uniform on the 2^bits integers around zero, in float64."""
+    values = (_words(rows * columns) >> np.uint64(64 - bits)).astype(np.float64) - 2.0 ** (bits - 1)
+    return torch.from_numpy(values).reshape(rows, columns)
+
+
+def seed(size: int) -> bytes:
+    return os.urandom(size)
+
+
 def _words(count: int) -> np.ndarray:
     return np.frombuffer(os.urandom(8 * count), dtype=np.uint64)

@@ -1,6 +1,7 @@
 """The default protocol: A' = PAQ with secret rotations, streamed, and solved in one round."""
 
 import itertools
+import math
 from typing import Self
 
 import torch
@@ -8,38 +9,57 @@ from torch import Tensor
 
 from torch_bls.cloud.messages import Executor
 from torch_bls.memory import zeros
+from torch_bls.outsourcing import randomness, rounding, wire_format
+from torch_bls.outsourcing.certificate import norm
 from torch_bls.outsourcing.keys import Rotation
-from torch_bls.outsourcing.system import OutsourcedSystem, ProtocolOptions
-from torch_bls.ridge.gram import add_padded, pad_columns
+from torch_bls.outsourcing.options import ProtocolOptions
+from torch_bls.outsourcing.system import MaskedSystem
+from torch_bls.ridge.gram import add_padded, pad_columns, spans
 from torch_bls.ridge.report import Meter
+from torch_bls.ridge.system import Problem
+
+_MIXING_UNITS = 2  # the rounding of a mixed entry, in epsilons of the chunk's root mean square
 
 
-class RotationSystem(OutsourcedSystem):
+class RotationSystem(MaskedSystem):
+    """`rhs` is B = A'ᵀPY, in the cloud's own basis."""
+
     protocol = "rotation"
 
     def __init__(
-        self, cloud: Executor, columns: int, options: ProtocolOptions, meter: Meter
+        self, cloud: Executor, problem: Problem, options: ProtocolOptions, meter: Meter
     ) -> None:
-        super().__init__(cloud, columns, options, meter)
+        self._wire = wire_format.agreed_dtype(cloud, options.wire_bits, problem)
+        self._mixing = torch.float64 if self._wire == torch.float64 else problem.dtype
+        rows = min(options.chunk_rows, problem.rows or options.chunk_rows)
+        outputs = min(problem.outputs, options.chunk_rows) + rounding.GAIN_PROBES
+        super().__init__(
+            cloud, problem, options, meter, max(rows * self._wire.itemsize, 8 * outputs)
+        )
         with meter.phase("blinding"):
-            self._Q = Rotation.random(columns)
-        self._rhs = zeros(columns, 0, torch.float64)  # B = A'ᵀPY
+            self._Q = Rotation.random(self.columns)
         self._chunk_sizes: list[int] = []
         self._waiting: _Waiting | None = None
+        self._noise = 0.0  # the standard deviation of an entry's rounding, in the worst chunk
+        self._noise_ridge = 0.0  # the further ridge that all the rounding acts as
 
     def fork(self, meter: Meter) -> Self:
         twin = super().fork(meter)
         twin._chunk_sizes = list(self._chunk_sizes)
         return twin
 
+    def smallest_ridge(self) -> float:
+        # Below the wire's own ridge the weights would follow its noise.
+        return max(super().smallest_ridge(), self._noise_ridge / 4)
+
     def _add_rows(self, A: Tensor, Y: Tensor) -> None:
         # A chunk leaves only once half a chunk more is waiting, so the last one is never short.
         chunk_rows = self._options.chunk_rows
-        capacity = chunk_rows + max(-(-chunk_rows // 2), self._held_back())
+        capacity = chunk_rows + -(-chunk_rows // 2)
         A, Y = A.cpu(), Y.cpu()
         while len(A):
             with self.meter.phase("blinding"):
-                waiting = self._waiting = self._waiting or _Waiting(self._Q, capacity, A)
+                waiting = self._waiting = self._waiting or _Waiting(self._Q, capacity, self._mixing)
                 room = capacity - len(waiting.Y)
                 waiting.add(A[:room], Y[:room])
             A, Y = A[room:], Y[room:]
@@ -47,54 +67,85 @@ class RotationSystem(OutsourcedSystem):
                 self._send(waiting.AQ[:chunk_rows], waiting.Y[:chunk_rows])
                 waiting.drop(chunk_rows)
 
-    def _held_back(self) -> int:
-        """Nothing of an increment may leave before it is known to be large enough."""
-        return (
-            self._options.min_increment_rows - self._options.chunk_rows
-            if self._rows_before_fork
-            else 0
-        )
-
     def _end_rows(self) -> None:
-        self._refuse_small_increment()
         waiting, self._waiting = self._waiting, None
         if waiting is not None:
             parts = -(-len(waiting.Y) // self._options.chunk_rows)
             AQ = waiting.AQ[: len(waiting.Y)]
             for rows, Y in zip(AQ.tensor_split(parts), waiting.Y.tensor_split(parts), strict=True):
                 self._send(rows, Y)
+        self._finish_upload()
 
-    def _send(self, AQ: Tensor, Y: Tensor) -> None:
+    def _send(self, chunk: Tensor, Y: Tensor) -> None:
+        """Mix the rows of `chunk` where they are, then round and send them."""
         with self.meter.phase("blinding"):
-            P, blinded = (
-                Rotation.random(len(AQ)),
-                self._buffers.take(len(AQ), self.columns, AQ.dtype),
-            )
-            P.to(AQ.dtype).multiply(AQ, blinded)
-            PY = P @ Y
-        # From the very values that were sent, so the certificate is about the cloud's problem.
+            P = Rotation.random(len(chunk))
+            P.to(chunk.dtype).multiply(chunk, chunk)
+            PY, step = P @ Y, wire_format.step_for(chunk, self._wire)
+            sent = self._buffers.take(len(chunk), self.columns, self._wire)
+        # From the very values that are sent, so the certificate is about the cloud's problem.
         with self.meter.phase("verification"):
-            self._rhs = add_padded(self._rhs, self._verifier.add_rows(blinded, PY))
+            strips = spans(len(chunk), max(32, 2**18 // self.columns))
+            rounded = (wire_format.round_into(sent[a:b], chunk[a:b], step) for a, b in strips)
+            rhs, size = self._verifier.add_rows(rounded, PY, step)
+            self.rhs = add_padded(self.rhs, rhs)
+        self._note_rounding(len(chunk), size / math.sqrt(chunk.numel()), step)
         with self.meter.phase("waiting"):
-            self._uploader.submit(blinded)
-        self._chunk_sizes.append(len(AQ))
+            self._uploader.submit(sent, step=step)
+        self._chunk_sizes.append(len(chunk))
+
+    def _note_rounding(self, rows: int, typical: float, step: float) -> None:
+        noise = _MIXING_UNITS * torch.finfo(self._mixing).eps * typical
+        if self._wire.is_floating_point:
+            noise += torch.finfo(self._wire).eps * max(typical, torch.finfo(self._wire).tiny)
+        else:
+            noise += step / math.sqrt(12)
+        self._noise, self._noise_ridge = (
+            max(self._noise, noise),
+            self._noise_ridge + rows * noise**2,
+        )
 
     def _solve(self, ridge: float) -> Tensor:
-        self._finish_upload(ridge)
-        return self._solve_rotated(self._rhs, ridge)
+        B, targets = self.rhs[:, self.noise_columns :], self.target_norm
+        W, inverse = self._solve_and_gauge(B, ridge)
+        residual = rounding.residual_norm(targets, W, B, self._bounds[ridge])
+        self._record_rounding(ridge, self._noise, targets, norm(B), norm(W), residual, inverse)
+        with self.meter.phase("recovery"):
+            return self._Q @ W
 
     def _pseudoinverse(self, A: Tensor, ridge: float) -> Tensor:
-        self._finish_upload(ridge)
         # Each chunk's rows go up again as right-hand sides, so the worker need keep none.
-        transposed = zeros(len(A), self.columns, torch.float64)
+        transposed, inverse = zeros(len(A), self.columns, torch.float64), math.inf
         for low, high in itertools.pairwise([0, *itertools.accumulate(self._chunk_sizes)]):
             with self.meter.phase("blinding"):
                 B = self._Q.T @ A[low:high].cpu().double().T
-            transposed[low:high] = self._solve_rotated(B, ridge).T
+            W, inverse = self._solve_and_gauge(B, ridge)
+            with self.meter.phase("recovery"):
+                transposed[low:high] = (self._Q @ W).T
+        rank = math.sqrt(min(A.shape))  # these right-hand sides are not rounded, so ‖ÃW‖ counts
+        sizes = (rank, math.sqrt(self.trace), norm(transposed), rank, inverse)
+        self._record_rounding(ridge, self._noise, *sizes)
         return transposed.T
 
-    def _solve_rotated(self, B: Tensor, ridge: float) -> Tensor:
-        """Q(G' + λI)⁻¹B, verified. The cloud sees only B' = BM."""
+    def _apply_inverse(self, X: Tensor, ridge: float) -> Tensor:
+        return self._ask(X, ridge)[0]
+
+    def _solve_and_gauge(self, B: Tensor, ridge: float) -> tuple[Tensor, float]:
+        """(G' + λI)⁻¹B, and an estimate from above of that inverse's Frobenius norm."""
+        probes = randomness.normal(self.columns, rounding.GAIN_PROBES)
+        # So faint that their solution is small beside B's, and costs the certificate nothing.
+        scale = norm(B) / norm(probes) * ridge / (self.trace + ridge) / 8 if ridge else 0.0
+        both, bound = self._ask(torch.cat([B, probes * scale], dim=1), ridge)
+        W, probed = both[:, : B.shape[1]], both[:, B.shape[1] :]
+        slack = (bound + 2**-48) * norm(both)
+        self._record_bound(ridge, bound * norm(both) / norm(W) if norm(W) else 0.0)
+        return W, (norm(probed) + slack) / (
+            scale * math.sqrt(probed.shape[1])
+        ) if scale else math.inf
+
+    def _ask(self, B: Tensor, ridge: float) -> tuple[Tensor, float]:
+        """(G' + λI)⁻¹B and its certified bound. The cloud sees only B' = BM."""
+        self._verifier.require_certifiable(ridge, self.rounding)
         with self.meter.phase("blinding"):
             M = Rotation.random(B.shape[1])
             blinded = zeros(len(B), B.shape[1], torch.float64)
@@ -104,27 +155,26 @@ class RotationSystem(OutsourcedSystem):
         n, outputs = B.shape
         flops = n**3 // 3 + 2 * n**2 * outputs
 
-        def ask(afresh: bool) -> Tensor:
+        def ask(afresh: bool) -> tuple[Tensor, float]:
             with self.meter.phase("waiting"):
                 W = self._job.fetch(
                     "solve", (n, outputs), {"rhs": blinded}, ridge=ridge, afresh=afresh, flops=flops
                 )
             with self.meter.phase("verification"):
-                self._record_bound(ridge, self._verifier.certify(W, probed, ridge, self.rounding))
-            return W
+                return W, self._verifier.certify(W, probed, ridge, self.rounding)
 
-        W = self._until_verified(ask)
+        W, bound = self._until_verified(ask)
         with self.meter.phase("recovery"):
-            return self._Q @ (M @ W.T).T
+            return (M @ W.T).T, bound
 
 
 class _Waiting:
     """Rows whose columns are mixed already, waiting for enough company to be mixed with."""
 
-    def __init__(self, Q: Rotation, capacity: int, like: Tensor) -> None:
-        self._Q_transposed = Q.T.to(like.dtype)
+    def __init__(self, Q: Rotation, capacity: int, dtype: torch.dtype) -> None:
+        self._Q_transposed = Q.T.to(dtype)
         self._capacity = capacity
-        self.AQ = zeros(0, like.shape[1], like.dtype)
+        self.AQ = zeros(0, len(Q), dtype)
         self.Y = zeros(0, 0, torch.float64)
 
     def add(self, A: Tensor, Y: Tensor) -> None:

@@ -1,35 +1,50 @@
 """The solver that hands the work to a cloud."""
 
+from collections.abc import Callable
 from typing import Any
 
-import torch
+from torch import Tensor
 
 from torch_bls import checks
-from torch_bls.cloud.messages import Executor
-from torch_bls.errors import warn
+from torch_bls.cloud.messages import Executor, Message
+from torch_bls.errors import CloudError, warn
+from torch_bls.outsourcing.options import ProtocolOptions
 from torch_bls.outsourcing.paper import PaperSystem
 from torch_bls.outsourcing.rotation import RotationSystem
-from torch_bls.outsourcing.system import OutsourcedSystem, ProtocolOptions
+from torch_bls.outsourcing.rounding import SPOILED
+from torch_bls.outsourcing.sharing import SharingSystem
+from torch_bls.outsourcing.system import OutsourcedSystem
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.solver import RidgeSolver
+from torch_bls.ridge.system import Problem
 
-_PROTOCOLS: dict[str, type[OutsourcedSystem]] = {"rotation": RotationSystem, "paper": PaperSystem}
+_PROTOCOLS: dict[str, Callable[..., OutsourcedSystem]] = {
+    "rotation": RotationSystem,
+    "paper": PaperSystem,
+    "sharing": SharingSystem,
+}
+_WIRE_BITS = {"rotation": (8, 16, 32, 64), "paper": (64,), "sharing": (32,)}
 
 
 class OutsourcedRidgeSolver(RidgeSolver):
     """Blinds a ridge problem, has a cloud solve it, and verifies and recovers the answer.
 
-    This is masking, not encryption: the cloud learns shapes, the ridge and singular values, and
-    more if it holds similar data (docs/security.md). Over RPC a hostile worker can run code in
-    this process, which voids both the masking and the verification.
+    The rotation is masking, not encryption: the cloud learns shapes, the ridge and singular values,
+    and more if it holds similar data. Sharing hides all but the sizes, unless two of its workers
+    collude (docs/security.md). Over RPC a hostile worker can run code in this process, which voids
+    both the privacy and the verification.
 
     Args:
         cloud: An executor, from `connect` or `spawn_cloud`.
-        protocol: "rotation", or "paper", which leaves every sample recognisable.
+        protocol: "rotation"; "sharing", which needs three workers; or "paper", which leaves every
+            sample recognisable.
         tolerance: The largest certified ‖W − exact‖ / ‖W‖ to accept.
         retries: How often a rejected answer is asked for again before VerificationError.
         chunk_rows: Rows mixed together and sent at once. Fewer need less memory and hide less.
         min_increment_rows: `partial_fit` refuses fewer rows, which would hardly be mixed.
+            Sharing hides any number.
+        wire_bits: 8 or 16 send the rotation's chunks as integers, 32 or 64 as floats. By default
+            a float32 model's fit uses 16, and everything else the precision of A.
     """
 
     def __init__(
@@ -41,6 +56,7 @@ class OutsourcedRidgeSolver(RidgeSolver):
         retries: int = 2,
         chunk_rows: int = 4096,
         min_increment_rows: int = 256,
+        wire_bits: int | None = None,
     ) -> None:
         if not callable(getattr(cloud, "call", None)):
             raise TypeError(
@@ -56,6 +72,7 @@ class OutsourcedRidgeSolver(RidgeSolver):
             retries=checks.whole_number("retries", retries),
             chunk_rows=checks.whole_number("chunk_rows", chunk_rows, minimum=2),
             min_increment_rows=checks.whole_number("min_increment_rows", min_increment_rows),
+            wire_bits=_checked_bits(wire_bits, protocol),
         )
         if protocol == "paper":
             warn(
@@ -63,8 +80,43 @@ class OutsourcedRidgeSolver(RidgeSolver):
                 "enough to recognise and rebuild samples. Use protocol='rotation' for private data."
             )
 
-    def open_system(self, columns: int, device: torch.device, meter: Meter) -> OutsourcedSystem:
-        return _PROTOCOLS[self.protocol](self.cloud, columns, self._options, meter)
+    @property
+    def min_increment_rows(self) -> int:
+        return 0 if self.protocol == "sharing" else self._options.min_increment_rows
+
+    def solve(self, A: Any, Y: Any, *, ridge: float) -> Tensor:
+        return self._with_warning(super().solve(A, Y, ridge=ridge))
+
+    def pinv(self, A: Any, *, ridge: float) -> Tensor:
+        if self.protocol == "sharing":
+            raise ValueError(
+                "protocol='sharing' cannot serve pinv: the workers only sum AᵀA, and multiplying "
+                "its inverse by Aᵀ here would cost more than that saves. Use solve, or "
+                "LocalRidgeSolver."
+            )
+        return self._with_warning(super().pinv(A, ridge=ridge))
+
+    def _with_warning(self, answer: Tensor) -> Tensor:
+        error = self.report and self.report.rounding_error
+        if error and error > max(SPOILED, self._options.tolerance):
+            finer = "LocalRidgeSolver"
+            if self.protocol == "rotation" and self._options.wire_bits != 64:
+                finer = "wire_bits=64"
+            warn(
+                f"Rounding A before it was sent may have moved the answer by up to {error:.1g} "
+                f"times its size (report.rounding_error). Use a larger ridge, or {finer}."
+            )
+        return answer
+
+    def open_system(self, problem: Problem, meter: Meter) -> OutsourcedSystem:
+        return _PROTOCOLS[self.protocol](self.cloud, problem, self._options, meter)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds no connection, and so no token."""
+        return {**vars(self), "cloud": _NoConnection()}
+
+    def __copy__(self) -> "OutsourcedRidgeSolver":
+        return self.__deepcopy__({})
 
     def __deepcopy__(self, memo: dict[int, object]) -> "OutsourcedRidgeSolver":
         """A connection cannot be copied, so copies share it. scikit-learn's `clone` needs this."""
@@ -77,3 +129,20 @@ class OutsourcedRidgeSolver(RidgeSolver):
 
     def __repr__(self) -> str:
         return f"OutsourcedRidgeSolver(protocol={self.protocol!r})"
+
+
+class _NoConnection(Executor):
+    def call(self, request: Message) -> Message:
+        raise CloudError(
+            "This solver came from a pickle, which holds no connection. Set solver.cloud to one "
+            "from torch_bls.connect or torch_bls.spawn_cloud, or pass another solver."
+        )
+
+
+def _checked_bits(bits: int | None, protocol: str) -> int | None:
+    if bits is not None and checks.whole_number("wire_bits", bits) not in _WIRE_BITS[protocol]:
+        choices = ", ".join(map(str, _WIRE_BITS[protocol]))
+        raise ValueError(
+            f"With protocol={protocol!r}, wire_bits must be one of {choices}, not {bits}."
+        )
+    return None if bits is None else int(bits)

@@ -1,64 +1,95 @@
-"""What both protocols share: a job, a verifier, and asking until an answer passes."""
+"""What the protocols share: the errors of each answer; and for masking, a job and probes."""
 
 import contextlib
 import dataclasses
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Self, TypeVar
+
+import torch
 
 from torch_bls.cloud.messages import Executor
 from torch_bls.errors import CloudError, VerificationError
+from torch_bls.outsourcing import rounding
 from torch_bls.outsourcing.certificate import FAILURE_PROBABILITY, Rejected, Verifier
 from torch_bls.outsourcing.job_handle import JobHandle
+from torch_bls.outsourcing.options import ProtocolOptions
 from torch_bls.outsourcing.uploader import Uploader
 from torch_bls.ridge.report import Meter, Report
-from torch_bls.ridge.system import RidgeSystem
+from torch_bls.ridge.system import Problem, RidgeSystem
 
 T = TypeVar("T")
 
 _log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, kw_only=True)
-class ProtocolOptions:
-    tolerance: float
-    retries: int
-    chunk_rows: int
-    min_increment_rows: int
-
-
 class OutsourcedSystem(RidgeSystem):
+    """Keeps the two errors of the answer at each ridge, for the report."""
+
     is_outsourced = True
     block_rows = 256
 
+    def __init__(self, problem: Problem, meter: Meter) -> None:
+        super().__init__(problem, meter)
+        self._bounds: dict[float, float] = {}
+        self._roundings: dict[float, float] = {}
+
+    def fork(self, meter: Meter) -> Self:
+        twin = super().fork(meter)
+        twin._bounds, twin._roundings = {}, {}
+        return twin
+
+    def report(self, ridge: float) -> Report:
+        return dataclasses.replace(
+            super().report(ridge),
+            error_bound=self._bounds[ridge],
+            rounding_error=self._roundings[ridge],
+            failure_probability=FAILURE_PROBABILITY,
+        )
+
+    def _record_bound(self, ridge: float, bound: float) -> None:
+        self._bounds[ridge] = max(bound, self._bounds.get(ridge, 0.0))
+
+    def _record_rounding(self, ridge: float, noise: float, *norms: float) -> None:
+        """`norms` are the last five fields of `rounding.Solved`."""
+        solved = rounding.Solved(ridge, self.rows, self.columns, self.trace, *norms)
+        # The keys are orthogonal, and the answer is stored, only to the precision of A.
+        own_precision = 8 * torch.finfo(self.problem.dtype).eps
+        self._roundings[ridge] = rounding.relative_error(solved, noise) + own_precision
+
+
+class MaskedSystem(OutsourcedSystem):
+    """The cloud holds a masked Gram matrix, solves with it, and is asked until an answer passes."""
+
     def __init__(
-        self, cloud: Executor, columns: int, options: ProtocolOptions, meter: Meter
+        self,
+        cloud: Executor,
+        problem: Problem,
+        options: ProtocolOptions,
+        meter: Meter,
+        message_bytes_per_column: int,
     ) -> None:
-        super().__init__(columns, meter)
+        super().__init__(dataclasses.replace(problem, device=torch.device("cpu")), meter)
         self._options = options
         # The job comes first: a worker refuses an absurd width before anything is drawn for it.
-        self._attach(JobHandle(cloud, columns, meter))
+        self._attach(JobHandle(cloud, self.columns, meter, message_bytes_per_column * self.columns))
         with meter.phase("blinding"):
-            self._verifier = Verifier(columns, options.tolerance)
-        self._rows_before_fork = 0
+            self._verifier = Verifier(self.columns, options.tolerance)
 
     def _attach(self, job: JobHandle) -> None:
         self._job = job
         self._uploader = Uploader(job)
-        self._bounds: dict[float, float] = {}
 
     def fork(self, meter: Meter) -> Self:
         twin = super().fork(meter)
-        twin._attach(JobHandle(self._job.cloud, self.columns, meter, parent=self._job))
+        twin._attach(self._job.fork(meter))
         twin._verifier = self._verifier.fork()
-        twin._rows_before_fork = self.rows
         return twin
 
     def park(self) -> None:
         # The answer is already verified, so a worker that vanishes now does not undo the fit.
         with contextlib.suppress(CloudError):
-            self._job.send("park", {})
+            self._job.park()
 
     def close(self) -> None:
         self._uploader.close()
@@ -67,32 +98,12 @@ class OutsourcedSystem(RidgeSystem):
         certifiable = self._verifier.smallest_ridge(self.rounding(self.trace))
         return max(super().smallest_ridge(), certifiable)
 
-    def report(self, ridge: float) -> Report:
-        return dataclasses.replace(
-            super().report(ridge),
-            error_bound=self._bounds[ridge],
-            failure_probability=FAILURE_PROBABILITY,
-        )
-
-    def _refuse_small_increment(self) -> None:
-        new_rows, minimum = self.rows - self._rows_before_fork, self._options.min_increment_rows
-        if self._rows_before_fork and new_rows < minimum:
-            raise ValueError(
-                f"An increment of {new_rows} rows is too few to hide among each other; nothing was "
-                f"sent. Gather at least {minimum}, or accept the exposure by lowering "
-                "OutsourcedRidgeSolver's min_increment_rows."
-            )
-
-    def _finish_upload(self, ridge: float) -> None:
+    def _finish_upload(self) -> None:
         with self.meter.phase("waiting"):
             try:
                 self._uploader.finish()
             except Rejected as reason:
                 raise VerificationError(f"A worker's partial sum was rejected: {reason}.") from None
-        self._verifier.require_certifiable(ridge, self.rounding)
-
-    def _record_bound(self, ridge: float, bound: float) -> None:
-        self._bounds[ridge] = max(bound, self._bounds.get(ridge, 0.0))
 
     def _until_verified(self, ask: Callable[[bool], T]) -> T:
         """`ask(afresh)` fetches and checks an answer; `afresh` asks the worker to recompute it."""

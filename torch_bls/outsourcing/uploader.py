@@ -1,7 +1,10 @@
 """Dealing blinded chunks to the workers in the background, and gathering their sums."""
 
 from concurrent.futures import Future
+from functools import partial
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_bls.cloud.background import in_background
@@ -10,7 +13,8 @@ from torch_bls.ridge.gram import spans
 
 
 class Uploader:
-    """At most one chunk per worker is in flight, while the caller blinds the next."""
+    """One chunk per worker is in flight, while the worker sums the last and the caller blinds the
+    next."""
 
     def __init__(self, lead: JobHandle) -> None:
         self._lead = lead
@@ -18,7 +22,7 @@ class Uploader:
         self._in_flight: dict[int, Future[None]] = {}
         self._dealt = 0
 
-    def submit(self, chunk: Tensor, *, keep: bool = False) -> int:
+    def submit(self, chunk: Tensor, *, keep: bool = False, step: float = 1.0) -> int:
         """Send a chunk and return its index. Chunks to be kept all go to the lead worker."""
         lead = self._lead
         worker = 0 if keep else self._dealt % lead.workers
@@ -26,12 +30,20 @@ class Uploader:
         if worker in self._in_flight:
             self._in_flight.pop(worker).result()
         if worker not in self._jobs:
-            self._jobs[worker] = JobHandle(lead.cloud, lead.columns, lead.meter, worker=worker)
+            self._jobs[worker] = JobHandle(
+                lead.cloud, lead.columns, lead.meter, lead.chunk_bytes, worker=worker
+            )
         job = self._jobs[worker]
-        index, flops = job.next_index(), len(chunk) * job.columns**2
-        self._in_flight[worker] = in_background(
-            lambda: job.send("accumulate", {"chunk": chunk}, index=index, keep=keep, flops=flops)
-        )
+        index = job.next_index()
+        params: dict[str, Any] = {
+            "index": index,
+            "keep": keep,
+            "flops": len(chunk) * job.columns**2,
+        }
+        if not chunk.is_floating_point():
+            params["scale"] = step
+        send = partial(job.send, "accumulate", {"chunk": chunk}, **params)
+        self._in_flight[worker] = in_background(send)
         return index
 
     def finish(self) -> None:
@@ -53,5 +65,7 @@ class Uploader:
             min(helper.panel_rows(), self._lead.panel_rows(), -(-helper.columns // 4)),
         ):
             place = {"start": start, "stop": stop}
-            rows = helper.fetch("read_gram", (stop - start, stop), {}, width=stop, **place)
+            rows = helper.fetch(
+                "read_gram", (stop - start, stop), {}, torch.float64, width=stop, **place
+            )
             self._lead.send("add_gram", {"rows": rows}, index=self._lead.next_index(), **place)

@@ -15,15 +15,15 @@ import torch
 from torch import Tensor
 
 
-def gemm(C: Tensor, A: Tensor, B: Tensor) -> None:
-    """C += AB."""
+def gemm(C: Tensor, A: Tensor, B: Tensor, alpha: float = 1.0) -> None:
+    """C += alpha AB."""
     if not _has_blas(C):
-        C.addmm_(A, B)
+        C.addmm_(A, B, alpha=alpha)
     elif C.numel() and A.numel():
         (m, k), n = A.shape, B.shape[1]
         assert C.shape == (m, n) and len(B) == k
         flags = (_flag(B), _flag(A))
-        _call("gemm", C.dtype, *flags, n, m, k, 1.0, *_matrix(B), *_matrix(A), 1.0, *_rows(C))
+        _call("gemm", C.dtype, *flags, n, m, k, alpha, *_matrix(B), *_matrix(A), 1.0, *_rows(C))
 
 
 def syrk(C: Tensor, A: Tensor, alpha: float = 1.0) -> None:

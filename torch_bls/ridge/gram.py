@@ -1,11 +1,11 @@
 """Streaming sums over the rows of A. A Gram matrix is valid in its lower triangle only."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
 
-from torch_bls.memory import zeros
+from torch_bls.memory import Recycler, zeros
 from torch_bls.ridge import blas
 
 # Threaded OpenBLAS is known to crash in one very wide syrk or potrf. Tiles also let Ctrl-C in.
@@ -16,22 +16,27 @@ def spans(stop: int, step: int, start: int = 0) -> Iterator[tuple[int, int]]:
     return ((low, min(low + step, stop)) for low in range(start, stop, step))
 
 
-def add_gram(gram: Tensor, A: Tensor, first_row: int = 0) -> None:
-    """gram += AᵀA in the dtype of `gram`, leaving rows above `first_row` alone."""
-    for _, block in _converted_blocks(A, gram, 2048):
+def add_gram(gram: Tensor, A: Tensor, first_row: int = 0, weight: float = 1.0) -> None:
+    """gram += weight · AᵀA in the dtype of `gram`, leaving rows above `first_row` alone."""
+    for _, block in converted_blocks(A, gram, 2048):
         for low, high in spans(len(gram), TILE, first_row):
-            blas.gemm(gram[low:high, :low], block[:, low:high].T, block[:, :low])
-            blas.syrk(gram[low:high, low:high], block[:, low:high])
+            blas.gemm(gram[low:high, :low], block[:, low:high].T, block[:, :low], weight)
+            blas.syrk(gram[low:high, low:high], block[:, low:high], weight)
 
 
-def thin_products(A: Tensor, probes: Tensor, Y: Tensor) -> tuple[Tensor, Tensor]:
-    """Aᵀ(AΓ) and AᵀY in float64, from one reading of A."""
-    count = probes.shape[1]
-    total = probes.new_zeros(count + Y.shape[1], A.shape[1])
-    probes_by_row, Y = probes.T.contiguous(), Y.to(probes)
-    for low, block in _converted_blocks(A, probes, max(64, 2**19 // A.shape[1])):
-        weights = torch.cat([probes_by_row @ block.T, Y[low : low + len(block)].T])
-        total.addmm_(weights, block)
+def thin_products(A: Tensor | Iterable[Tensor], probes: Tensor, Y: Tensor) -> tuple[Tensor, Tensor]:
+    """Aᵀ(AΓ) and AᵀY in float64, from one reading of A or of its strips of rows."""
+    columns, count = probes.shape
+    total = probes.new_zeros(count + Y.shape[1], columns)
+    probes_by_row, Y, low = probes.T.contiguous(), Y.to(probes), 0
+    # Short strips stay in the cache, and keep the rounding of equal rows from adding up.
+    buffer = probes.new_empty(min(512, max(32, 2**18 // columns)), columns)
+    for strip in [A] if isinstance(A, Tensor) else A:
+        for part in strip.split(len(buffer)):
+            block = buffer[: len(part)].copy_(part)
+            weights = torch.cat([probes_by_row @ block.T, Y[low : low + len(part)].T])
+            total.addmm_(weights, block)
+            low += len(part)
     return total[:count].T, total[count:].T
 
 
@@ -72,11 +77,14 @@ def enlarged(lower: Tensor, size: int) -> Tensor:
     return copy
 
 
-def _converted_blocks(A: Tensor, like: Tensor, rows: int) -> Iterator[tuple[int, Tensor]]:
+def converted_blocks(
+    A: Tensor, like: Tensor, rows: int, buffers: Recycler | None = None
+) -> Iterator[tuple[int, Tensor]]:
     """A in the dtype and on the device of `like`, through one reused buffer."""
-    if A.dtype == like.dtype and A.device == like.device and A.is_contiguous():
+    is_dense = A.is_contiguous() or A.T.is_contiguous()
+    if A.dtype == like.dtype and A.device == like.device and is_dense:
         yield 0, A
         return
-    buffer = zeros(min(rows, len(A)), A.shape[1], like.dtype, like.device)
+    buffer = (buffers or Recycler()).take(min(rows, len(A)), A.shape[1], like.dtype, like.device)
     for low, high in spans(len(A), rows):
         yield low, buffer[: high - low].copy_(A[low:high])

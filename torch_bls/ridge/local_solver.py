@@ -1,5 +1,7 @@
 """The default solver."""
 
+import dataclasses
+
 import torch
 
 from torch_bls import checks
@@ -7,6 +9,7 @@ from torch_bls.ridge.local import LocalSystem
 from torch_bls.ridge.mixed import MixedSystem
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.solver import RidgeSolver
+from torch_bls.ridge.system import Problem
 
 _SYSTEMS = {system.precision: system for system in (LocalSystem, MixedSystem)}
 
@@ -23,10 +26,11 @@ class LocalRidgeSolver(RidgeSolver):
     def __init__(self, precision: str = "double") -> None:
         self.precision = checks.one_of("precision", precision, _SYSTEMS)
 
-    def open_system(self, columns: int, device: torch.device, meter: Meter) -> LocalSystem:
+    def open_system(self, problem: Problem, meter: Meter) -> LocalSystem:
         # Apple's GPUs have no float64.
-        device = torch.device("cpu") if device.type == "mps" else device
-        return _SYSTEMS[self.precision](columns, device, meter)
+        if problem.device.type == "mps":
+            problem = dataclasses.replace(problem, device=torch.device("cpu"))
+        return _SYSTEMS[self.precision](problem, meter)
 
     def __repr__(self) -> str:
         return f"LocalRidgeSolver(precision={self.precision!r})"

@@ -10,7 +10,7 @@ from torch_bls.ridge.gram import add_gram, add_padded, spans, symmetric_product,
 from torch_bls.ridge.local import LocalSystem
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.singular import fixed_probes
-from torch_bls.ridge.system import round_ridge_up
+from torch_bls.ridge.system import Problem, round_ridge_up
 
 _PROBES = 4
 _CENTRED_ROWS = 1024
@@ -21,16 +21,17 @@ class MixedSystem(LocalSystem):
     precision = "mixed"
     block_rows = 4096
 
-    def __init__(self, columns: int, device: torch.device, meter: Meter) -> None:
-        super().__init__(columns, device, meter)
-        self._probes = fixed_probes(columns, _PROBES, device)
+    def __init__(self, problem: Problem, meter: Meter) -> None:
+        super().__init__(problem, meter)
+        self._probes = fixed_probes(self.columns, _PROBES, self.device)
         self.sums["sketch"] = torch.zeros_like(self._probes)  # Aᵀ(AΓ), in float64 throughout
+        self._found_sound: tuple[float, int] | None = None  # a ridge, and for how many rows
 
     def _accumulate(self, A: Tensor, Y: Tensor) -> None:
         Y = Y.to(self._probes)
         sketch, rhs = thin_products(A, self._probes, torch.cat([Y, Y.new_ones(len(Y), 1)], dim=1))
         self.sums["sketch"] = self.sums["sketch"] + sketch
-        self.sums["rhs"] = add_padded(self.sums["rhs"], rhs[:, :-1])
+        self.rhs = add_padded(self.rhs, rhs[:, :-1])
 
         # Column means would dominate the rounding error, so they are added back in float64.
         mean = rhs[:, -1] / len(A)
@@ -50,11 +51,14 @@ class MixedSystem(LocalSystem):
             rows.add_(products[low:high, :high]).addmm_(left[low:high], right[:, :high])
 
     def _inverse_times(self, B: Tensor, ridge: float) -> Tensor:
+        if self._factor and (self._factor.ridge, self.rows) == self._found_sound:
+            return self._factor.solve(B)
         gram_error = self._gram_error()  # before the factor takes its memory
         factor = self._factorise(ridge)
         if factor is not None:
             error = float(factor.solve(gram_error).norm() / self._probes.norm())
             if error <= _LARGEST_WEIGHT_ERROR:
+                self._found_sound = (ridge, self.rows)
                 return factor.solve(B)
         suggested = round_ridge_up(max(self.smallest_ridge(), 2 * ridge))
         raise IllConditionedError(
@@ -64,6 +68,8 @@ class MixedSystem(LocalSystem):
         )
 
     def smallest_ridge(self) -> float:
+        if self._few is not None:  # the dual system is in float64
+            return super().smallest_ridge()
         noise = float(self._gram_error().norm() / self._probes.norm())
         if not math.isfinite(noise):
             raise ValueError("The values are too large for float32. Use precision='double'.")

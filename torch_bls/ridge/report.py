@@ -14,8 +14,10 @@ class Report:
     """The record of one fit, increment or solve.
 
     Attributes:
-        protocol: "local", "rotation" or "paper".
+        protocol: "local", "rotation", "paper" or "sharing".
         error_bound: Certified bound on ‖W − exact‖ / ‖W‖; None for a local solve.
+        rounding_error: An estimate from above, and not a bound, of what rounding A before it was
+            sent adds to that. The sum covers the distance to the solution for the caller's own A.
         failure_probability: The chance that the bound is wrong, whatever the cloud does.
         retries: Answers that were rejected and asked for again.
         bytes_sent, bytes_received: Tensors and parameters, without the transport's framing.
@@ -29,6 +31,7 @@ class Report:
     rows: int
     columns: int
     error_bound: float | None = None
+    rounding_error: float | None = None
     failure_probability: float | None = None
     retries: int = 0
     bytes_sent: int = 0
@@ -50,6 +53,10 @@ class Report:
                 f"passed: relative error at most {self.error_bound:.1e}, failure probability "
                 f"{self.failure_probability:.0e}, {self.retries} retries"
             )
+            if self.rounding_error is not None:
+                lines["rounding"] = (
+                    f"before sending adds at most about {self.rounding_error:.1e} (an estimate)"
+                )
             lines["traffic"] = (
                 f"{format_bytes(self.bytes_sent)} sent, "
                 f"{format_bytes(self.bytes_received)} received"

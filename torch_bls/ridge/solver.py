@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torch_bls import checks
-from torch_bls.arrays import as_float_tensor, first_non_finite_row
+from torch_bls.arrays import as_float_tensor, first_non_finite_row, full_precision, on_device
 from torch_bls.errors import JobLostError
 from torch_bls.ridge.gram import spans
 from torch_bls.ridge.report import Meter, Report
-from torch_bls.ridge.system import RidgeSystem
+from torch_bls.ridge.system import Problem, RidgeSystem
 
 T = TypeVar("T")
 
@@ -26,6 +26,11 @@ class RidgeSolver(ABC):
     """Solves min ‖AW − Y‖² + λ‖W‖². `report` describes the latest `solve` or `pinv`."""
 
     report: Report | None = None
+
+    @property
+    def min_increment_rows(self) -> int:
+        """The fewest rows that `partial_fit` may be given."""
+        return 0
 
     def solve(self, A: Any, Y: Any, *, ridge: float) -> Tensor:
         """W = (AᵀA + λI)⁻¹AᵀY.
@@ -49,24 +54,30 @@ class RidgeSolver(ABC):
         return self._run(A, A[:, :0], ridge, lambda system, λ: system.pseudoinverse(A, λ))
 
     @abstractmethod
-    def open_system(self, columns: int, device: torch.device, meter: Meter) -> RidgeSystem:
+    def open_system(self, problem: Problem, meter: Meter) -> RidgeSystem:
         """An empty system. Refuses at once a width that cannot be solved."""
 
     @torch.no_grad()
+    @full_precision()
     def _run(
         self, A: Tensor, Y: Tensor, ridge: float, finish: Callable[[RidgeSystem, float], Tensor]
     ) -> Tensor:
         ridge = checks.real_number("ridge", ridge, allow_zero=True)
         meter = Meter()
+        rows, columns = A.shape
+        outputs = Y.shape[1] or rows  # the pseudoinverse solves for the rows themselves
+        problem = Problem(
+            columns=columns, rows=rows, outputs=outputs, dtype=A.dtype, device=A.device
+        )
 
         def attempt() -> Tensor:
-            with closing(self.open_system(A.shape[1], A.device, meter)) as system:
+            with closing(self.open_system(problem, meter)) as system:
                 for low, high in spans(len(A), system.block_rows):
                     system.add_rows(A[low:high], Y[low:high])
                 system.end_rows()
                 result = finish(system, ridge)
                 self.report = system.report(ridge)
-                return result.to(A)
+                return on_device(result.to(A.dtype), A.device)
 
         return restarting(attempt)
 

@@ -4,18 +4,35 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from typing import Self
 
 import torch
 from torch import Tensor
 
 from torch_bls.memory import Recycler
+from torch_bls.ridge.gram import add_padded
 from torch_bls.ridge.report import Meter, Report
 from torch_bls.threads import one_core
 
 # Per unit of rounding error in the Gram matrix, the ridge at which an honest answer is certified
 # at the default tolerance with a fourfold margin. Local fits keep to it too, so both choose alike.
 _RIDGE_PER_ROUNDING = 4.5e5
+
+
+NOISE_COLUMNS = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """What is known of a ridge problem before its rows come."""
+
+    columns: int
+    dtype: torch.dtype  # of A
+    device: torch.device
+    is_fit: bool = False  # then the first columns of Y are random signs, for choosing the ridge
+    rows: int | None = None
+    outputs: int = 32  # or a guess, for the size of messages
 
 
 class RidgeSystem(ABC):
@@ -28,8 +45,12 @@ class RidgeSystem(ABC):
     is_outsourced = False
     block_rows = 2048  # how many rows at a time suit `add_rows`
 
-    def __init__(self, columns: int, meter: Meter) -> None:
-        self.columns = columns
+    def __init__(self, problem: Problem, meter: Meter) -> None:
+        self.problem, self.columns = problem, problem.columns
+        self.noise_columns = NOISE_COLUMNS if problem.is_fit else 0
+        # AᵀY, in whatever orthonormal basis `apply_inverse` works in; and each column's ‖Y‖².
+        self.rhs = torch.zeros(self.columns, 0, dtype=torch.float64, device=problem.device)
+        self.energy = torch.zeros(0, dtype=torch.float64, device="cpu")
         self.meter = meter
         self.rows = 0
         self.trace = 0.0
@@ -47,6 +68,11 @@ class RidgeSystem(ABC):
             self._add_rows(A, Y)
         self.rows += len(A)
         self.trace += trace
+        self.energy = add_padded(self.energy[None], Y.cpu().double().square().sum(0)[None])[0]
+
+    @property
+    def target_norm(self) -> float:
+        return math.sqrt(float(self.energy[self.noise_columns :].sum()))
 
     def end_rows(self) -> None:
         """Complete the sums, and free what was kept for further rows."""
@@ -64,6 +90,11 @@ class RidgeSystem(ABC):
         with self.client_threads():
             return self._pseudoinverse(A, ridge)
 
+    def apply_inverse(self, X: Tensor, ridge: float) -> Tensor:
+        """(AᵀA + λI)⁻¹X, for a float64 X in the basis of `rhs`."""
+        with self.client_threads():
+            return self._apply_inverse(X, ridge)
+
     def client_threads(self) -> AbstractContextManager[None]:
         """The context for this process's own work on the problem."""
         return one_core() if self.is_outsourced else nullcontext()
@@ -79,6 +110,9 @@ class RidgeSystem(ABC):
     @abstractmethod
     def _pseudoinverse(self, A: Tensor, ridge: float) -> Tensor: ...
 
+    @abstractmethod
+    def _apply_inverse(self, X: Tensor, ridge: float) -> Tensor: ...
+
     def fork(self, meter: Meter) -> Self:
         """A system that takes further rows, leaving this one as it is should that fail."""
         twin = copy.copy(self)
@@ -87,6 +121,10 @@ class RidgeSystem(ABC):
 
     def widen(self, columns: int, meter: Meter) -> "RidgeSystem | None":
         """A system to be given the same rows with more columns, if that saves any work."""
+        return None
+
+    def local_state(self) -> "RidgeSystem | None":
+        """The sums with no connection attached, if they are in this process."""
         return None
 
     def park(self) -> None:  # noqa: B027

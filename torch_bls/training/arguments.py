@@ -8,7 +8,7 @@ from torch_bls.data.inputs import InputForm
 from torch_bls.data.rows import Rows
 from torch_bls.data.source import Source
 from torch_bls.errors import CloudError, JobLostError
-from torch_bls.ridge.solver import restarting
+from torch_bls.ridge.solver import RidgeSolver, restarting
 from torch_bls.training.settings import Ridge, checked_ridge
 
 T = TypeVar("T")
@@ -30,18 +30,29 @@ class FitArguments:
         validation: Any,
         progress: bool | None,
         form: InputForm | None = None,
+        for_backbone: bool = False,
     ) -> "FitArguments":
         """Looks into the data, so that what is plainly wrong is refused before any work."""
         ridge = checked_ridge(ridge)
         ridges = None if isinstance(ridge, str) else ridge if isinstance(ridge, tuple) else (ridge,)
         if ridges and len(ridges) > 1 and validation is None:
             raise ValueError("A list of ridges needs validation= data to choose between them.")
-        source = Source(data, sample_weight, form)
+        source = Source(data, sample_weight, form, for_backbone)
         first_row = source.require_rows()
         if validation is not None:
             validation = Source(validation, form=source.form)
             _require_alike(first_row, validation.require_rows("The validation data"))
         return cls(source, ridges, validation, progress)
+
+    def require_rows_to_mix(self, solver: RidgeSolver | None) -> None:
+        """Refuse an increment that is too small to hide, before anything is sent."""
+        least = solver.min_increment_rows if solver else 0
+        if (rows := self.source.count_up_to(least)) < least:
+            raise ValueError(
+                f"partial_fit got {rows} rows, fewer than min_increment_rows={least}. So few would "
+                "hardly be mixed, and the cloud could tell them apart. Collect more rows first, or "
+                "lower min_increment_rows."
+            )
 
     def restarting(self, attempt: Callable[[], T]) -> T:
         """Start again if the worker loses the job and the data can be read again."""

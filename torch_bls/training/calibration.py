@@ -1,107 +1,146 @@
 """The first stage: from a sample of the rows to fixed layers and an encoding of the targets."""
 
+import copy
 from collections import Counter
 from dataclasses import dataclass
 
-import numpy as np
 import torch
+from torch import Tensor
 
-from torch_bls.data.rows import Reservoir, Rows
+from torch_bls.arrays import on_device
+from torch_bls.data.rows import Rows
 from torch_bls.data.source import Source
-from torch_bls.data.targets import ClassTargets, Label, Targets, infer_targets, labels_of
-from torch_bls.errors import warn
+from torch_bls.data.targets import ClassTargets, Label, Targets, infer_targets
+from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.seeds import resolve_seed
+from torch_bls.nn.table import TableEncoder
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.solver import RidgeSolver
-from torch_bls.training import layers
+from torch_bls.ridge.system import Problem
+from torch_bls.training import readings, recipe_search
+from torch_bls.training.balance import Balance
+from torch_bls.training.fronts import front_of
+from torch_bls.training.layers import first_nodes
+from torch_bls.training.recipe import Recipe
+from torch_bls.training.recipe_search import Choice
+from torch_bls.training.sampling import canonical, is_sorted
 from torch_bls.training.settings import Settings
-
-CALIBRATION_ROWS = 4096
 
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
     """What the settings and one row decide."""
 
+    settings: Settings
     solver: RidgeSolver
-    device: torch.device
-    recipe: layers.Recipe
-    columns: int
+    seed: int
+    like: Tensor  # with the dtype and device of A
+    backbone: FrozenFeatures | None  # the model's own copy
+    columns: int  # of A, unless the calibration finds that it needs more
+
+    def problem(self, columns: int) -> Problem:
+        return Problem(columns=columns, dtype=self.like.dtype, device=self.like.device, is_fit=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prepared:
+    """The calibration rows, ready for the layers."""
+
+    encoder: TableEncoder | None
+    x: Tensor
+    rows: Rows
+    may_drift: bool  # whether later rows are likely to lie beyond these
+    targets: Targets
 
 
 def plan_for(settings: Settings, source: Source) -> Plan:
-    x = source.first_row.x
+    x, seed = source.first_row.x, resolve_seed(settings.seed)
+    like = torch.zeros(0, dtype=settings.dtype, device=settings.device or source.device)
+    backbone, width = _backbone(settings, source, like)
+    if backbone is None:
+        plain = readings.plain_reading(settings, None, x, True, seed)
+        width = getattr(plain.features, "nodes", plain.feature_nodes)
+    if settings.feature_nodes not in (None, width):
+        raise ValueError(
+            f"feature_nodes={settings.feature_nodes}, but the features module gives {width}. "
+            "Leave feature_nodes out."
+        )
+    # The choice of ridge allows for float32's rounding; a ridge that was given might not.
+    is_mixed = settings.features == "conv" and settings.ridge == "auto" and like.dtype.itemsize == 4
     return Plan(
-        solver=settings.solver or LocalRidgeSolver(),
-        device=torch.device(settings.device or source.device),
-        recipe=layers.recipe_for(settings, x, resolve_seed(settings.seed)),
-        columns=layers.count_feature_nodes(settings, x) + settings.enhancement_nodes + 1,
+        settings=settings,
+        solver=settings.solver or LocalRidgeSolver("mixed" if is_mixed else "double"),
+        seed=seed,
+        like=like,
+        backbone=backbone,
+        columns=width + settings.enhancement_count + 1,
     )
 
 
-def calibrate(
-    sample: Rows, totals: Counter[Label], settings: Settings, plan: Plan
-) -> tuple[Nodes, Targets]:
-    weights = settings.class_weight
-    targets = infer_targets(sample, settings.task, {} if isinstance(weights, str) else weights)
+def prepare(
+    sample: Rows, source: Source, totals: Counter[Label], plan: Plan, is_stream: bool
+) -> Prepared:
+    weights, kinds = plan.settings.class_weight, source.form and source.form.kinds
+    targets = infer_targets(sample, plan.settings.task, {} if isinstance(weights, str) else weights)
     if totals and isinstance(targets, ClassTargets):
-        share = totals.total() / len(totals)
-        targets.class_weight = {label: share / total for label, total in totals.items()}
-    return layers.first_nodes(settings, plan.recipe, sample, targets, plan.device), targets
-
-
-def calibration_sample(source: Source) -> Rows:
-    """The first rows; or, where those stand for only a part of the data, an even sample."""
-    head = head_of(source)
-    if needs_even_sample(source, [head], source.repeatable):
-        return even_sample(source).rows.merged()
-    return head.merged()
-
-
-def head_of(source: Source) -> Rows:
-    return source.require_rows(rows=CALIBRATION_ROWS)
-
-
-def needs_even_sample(source: Source, heads: list[Rows], repeatable: bool) -> bool:
-    size = source.fitting(CALIBRATION_ROWS)
-    is_partial = any(len(head) == size and _looks_sorted(head.y) for head in heads)
-    if is_partial and not repeatable:
-        warn(
-            "The data looks sorted by its targets and can be read only once, so the layers are "
-            f"calibrated on its first {size:,} rows, which can cost accuracy. Shuffle it, or pass "
-            "a DataLoader or a list."
-        )
-    return is_partial and repeatable
-
-
-def even_sample(source: Source) -> Reservoir:
-    reservoir = Reservoir(source.fitting(CALIBRATION_ROWS), *source.shard)
-    for rows in source.chunks(CALIBRATION_ROWS):
-        reservoir.add(rows)
-    return reservoir
-
-
-def class_totals(source: Source, settings: Settings, sample: Rows) -> Counter[Label]:
-    """Each class's weight, from a pass of its own, if the classes are to be balanced."""
-    totals = Counter[Label]()
-    if settings.class_weight != "balanced":
-        return totals
-    infer_targets(sample, settings.task, {})  # refuses a regression before the pass
-    if not source.repeatable:
+        targets.class_weight = Balance().weights_for(totals)
+    encoder = TableEncoder.learnt(sample.x, kinds) if kinds else None
+    if encoder is not None and encoder.width == 0:
         raise ValueError(
-            "class_weight='balanced' has to count the classes first, but this data can be read "
-            "only once. Pass the weights as a dict."
+            "No value comes more than twice in any column, so all look like identifiers or free "
+            "text. Pass columns of numbers or categories, or tokenise the text for a backbone."
         )
-    for rows in source.chunks(CALIBRATION_ROWS):
-        labels, inverse = np.unique(labels_of(rows.y), return_inverse=True)
-        totals.update(
-            dict(zip(labels.tolist(), np.bincount(inverse, rows.weight).tolist(), strict=True))
-        )
-    return totals
+    rows = canonical(sample.merged(), encoder)
+    x = rows.x if encoder is None else encoder(rows.x)
+    may_drift = is_stream or (not source.repeatable and is_sorted(sample))
+    return Prepared(encoder=encoder, x=x, rows=rows, targets=targets, may_drift=may_drift)
 
 
-def _looks_sorted(y: np.ndarray) -> bool:
-    """Whether neighbouring targets are far closer in rank than those of shuffled rows would be."""
-    ranks = np.unique(y, axis=0, return_inverse=True)[1].ravel().astype(np.float64)
-    return bool(np.square(np.diff(ranks)).mean() <= 0.2 * ranks.var())
+def choose_recipe(prepared: Prepared, plan: Plan) -> Choice:
+    settings, x, targets = plan.settings, prepared.x, copy.deepcopy(prepared.targets)
+    has_classes = isinstance(targets, ClassTargets)
+    reading = readings.plain_reading(settings, plan.backbone, x, has_classes, plan.seed)
+    recipe = Recipe(
+        seed=plan.seed,
+        feature_method=reading.features if isinstance(reading.features, str) else "sparse",
+        feature_activation=settings.feature_activation,
+        enhancement_activation=settings.enhancement_activation,
+        linear_share=recipe_search.FIRST_SHARE,
+    )
+    Y, weight = targets.encode(prepared.rows)
+    if not weight.all():
+        counted = torch.from_numpy(weight > 0)
+        x, Y, weight = x[counted], Y[counted], weight[weight > 0]
+    may_fence = not has_classes and not prepared.may_drift
+    return recipe_search.search(
+        Choice(reading, recipe), settings, x, Y, weight, plan.like, may_fence
+    )
+
+
+def build_nodes(prepared: Prepared, choice: Choice, plan: Plan) -> Nodes:
+    front = front_of(choice.reading, choice.recipe, prepared.x, plan.like, choice.column_weights)
+    return first_nodes(front, choice.recipe, plan.settings.enhancement_count, prepared.encoder)
+
+
+def _backbone(
+    settings: Settings, source: Source, like: Tensor
+) -> tuple[FrozenFeatures | None, int]:
+    form, first = source.form, source.first_row.x
+    if not settings.has_backbone or form is None:
+        return None, 0
+    if form.has_categories:
+        raise ValueError(
+            "A features module cannot read a table with text or categories. Leave features= out, "
+            "or pass the module numbers."
+        )
+    try:
+        module = copy.deepcopy(settings.features)
+    except (RuntimeError, TypeError) as error:
+        raise TypeError(
+            f"The model keeps its own copy of the features module, which failed: {error}"
+        ) from error
+    assert not isinstance(module, str)
+    is_integer = form.is_integer and settings.normalise in ("auto", "none")
+    x = first.nan_to_num() if is_integer or form.fields else first.nan_to_num().to(like.dtype)
+    return FrozenFeatures.probed(module, on_device(x, like.device), is_integer, form.fields)

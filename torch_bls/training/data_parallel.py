@@ -8,21 +8,24 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
 
+from torch_bls.arrays import full_precision
 from torch_bls.data.rows import Reservoir, Rows, concatenate
 from torch_bls.data.source import Source
 from torch_bls.data.targets import ClassTargets, Label, Targets
 from torch_bls.errors import BLSError
-from torch_bls.nn.nodes import Nodes
+from torch_bls.nn.frozen import Memo
 from torch_bls.nn.seeds import resolve_seed
 from torch_bls.ridge.local import LocalSystem
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.report import Meter
-from torch_bls.training import calibration, solving
+from torch_bls.training import calibration, sampling, solving
 from torch_bls.training.arguments import FitArguments
-from torch_bls.training.fitted import Fitted, first_fitted
-from torch_bls.training.ridge_choice import choose_ridge
+from torch_bls.training.first_fit import first_fitted, totals_to_balance
+from torch_bls.training.fitted import Fitted, remembering
+from torch_bls.training.held_out import HeldOut
+from torch_bls.training.recipe_search import Choice
 from torch_bls.training.settings import Settings
 from torch_bls.training.streaming import Tally, require_classes, stream
 
@@ -30,6 +33,7 @@ T = TypeVar("T")
 
 
 @torch.no_grad()
+@full_precision()
 def fit_on_ranks(check: Callable[[], FitArguments], settings: Settings, group: Any) -> Fitted:
     """`group` is a process group, or True for the default one."""
     ranks, meter = Ranks(group), Meter()
@@ -38,29 +42,45 @@ def fit_on_ranks(check: Callable[[], FitArguments], settings: Settings, group: A
     source.shard = (ranks.rank, ranks.size)
     settings = _agreed(ranks, settings, arguments)
     plan = ranks.own(calibration.plan_for, settings, source)
-    system = ranks.own(plan.solver.open_system, plan.columns, plan.device, meter)
-    assert isinstance(system, LocalSystem)
+    system = ranks.own(plan.solver.open_system, plan.problem(plan.columns), meter)
+    if plan.backbone is not None:
+        _copy_first_rank(ranks, plan.backbone)
 
-    with meter.phase("calibration"):
-        sample = _common_sample(ranks, source)
-        counted = ranks.gather(calibration.class_totals, source, settings, sample)
-        totals = sum(counted, Counter[Label]())
-        nodes, targets = ranks.own(calibration.calibrate, sample, totals, settings, plan)
-        _copy_first_rank(ranks, nodes)
+    with remembering(plan.backbone, Memo()):
+        with meter.phase("calibration"):
+            sample = _common_sample(ranks, source)
+            totals = sum(
+                ranks.gather(totals_to_balance, source, sample, plan, False), Counter[Label]()
+            )
+            prepared = ranks.own(calibration.prepare, sample, source, totals, plan, False)
+            choice = _first_ranks_choice(
+                ranks, ranks.own(calibration.choose_recipe, prepared, plan), plan
+            )
+            nodes, targets = (
+                ranks.own(calibration.build_nodes, prepared, choice, plan),
+                prepared.targets,
+            )
+            _copy_first_rank(ranks, nodes)
+        if nodes.columns != system.columns:
+            system = ranks.own(plan.solver.open_system, plan.problem(nodes.columns), meter)
+        assert isinstance(system, LocalSystem)
 
-    tally = _common_tally(ranks.gather(stream, source, nodes, targets, system, progress))
-    with meter.phase("all-reduce"):
-        _add_up(ranks, system, targets)
-    require_classes(targets, tally)
+        tally = Tally.empty(source)
+        tally = _common_tally(ranks.gather(stream, source, nodes, targets, system, tally, progress))
+        with meter.phase("all-reduce"):
+            _add_up(ranks, system, targets)
+        require_classes(targets, tally)
 
-    ridges = arguments.ridges
-    if ridges is None:
-        ridges = (ranks.gather(choose_ridge, tally.sample.rows, nodes, targets, system)[0],)
+        held_out = HeldOut(tally.sample, nodes, targets, system)
+        ridges = arguments.ridges or (ranks.gather(held_out.best_ridge)[0],)
 
-    readouts = ranks.own(solving.readouts_by_ridge, system, ridges, nodes, targets)
-    scored = ranks.gather(solving.validation_totals, system, arguments.validation, nodes, readouts)
-    solution = solving.best_solution(system, readouts, np.sum(scored, axis=0))
-    return first_fitted(arguments, plan.recipe, nodes, targets, tally, solution, system)
+        weights = ranks.own(solving.weights_by_ridge, system, ridges)
+        scored = ranks.gather(
+            solving.validation_totals, system, arguments.validation, nodes, targets, weights
+        )
+        solution = solving.best_solution(system, weights, np.sum(scored, axis=0), nodes, targets)
+        solution = ranks.own(solving.with_probabilities, solution, targets, held_out, system)
+    return first_fitted(arguments, settings, choice.recipe, nodes, targets, tally, solution, system)
 
 
 class Ranks:
@@ -119,25 +139,38 @@ def _agreed(ranks: Ranks, settings: Settings, arguments: FitArguments) -> Settin
 
 
 def _common_sample(ranks: Ranks, source: Source) -> Rows:
-    heads = ranks.gather(calibration.head_of, source)
-    if calibration.needs_even_sample(source, heads, all(ranks.exchange(source.repeatable))):
-        return _pooled(ranks.gather(calibration.even_sample, source)).rows.merged()
+    heads = ranks.gather(sampling.head_of, source)
+    repeatable = all(ranks.exchange(source.repeatable))
+    if any(ranks.gather(sampling.needs_even_sample, source, heads, repeatable)):
+        return _pooled(ranks.gather(sampling.even_sample, source)).rows
     # Dealt in turn, as a DistributedSampler deals them, the shards give back the data's own head.
     turns = np.concatenate([np.arange(len(head)) for head in heads]).argsort(kind="stable")
-    return concatenate(heads)[turns[: source.fitting(calibration.CALIBRATION_ROWS)]].merged()
+    return concatenate(heads)[turns[: source.fitting(sampling.CALIBRATION_ROWS)]]
 
 
-def _copy_first_rank(ranks: Ranks, nodes: Nodes) -> None:
+def _first_ranks_choice(ranks: Ranks, choice: Choice, plan: calibration.Plan) -> Choice:
+    """Rounding can tip a close comparison on one rank and not on another."""
+
+    def with_features(choice: Choice, features: Any) -> Choice:
+        reading = dataclasses.replace(choice.reading, features=features)
+        return dataclasses.replace(choice, reading=reading)
+
+    if plan.backbone is None:
+        return ranks.exchange(choice)[0]
+    return with_features(ranks.exchange(with_features(choice, "custom"))[0], plan.backbone)
+
+
+def _copy_first_rank(ranks: Ranks, module: nn.Module) -> None:
     """Rounding, or a custom module's own initialisation, can differ from rank to rank."""
-    state = {name: tensor.cpu() for name, tensor in nodes.state_dict().items()}
-    nodes.load_state_dict(ranks.exchange(state if ranks.rank == 0 else {})[0])
+    state = {name: tensor.cpu() for name, tensor in module.state_dict().items()}
+    module.load_state_dict(ranks.exchange(state if ranks.rank == 0 else {})[0])
 
 
 def _common_tally(tallies: list[Tally]) -> Tally:
     return Tally(
         sample=_pooled([tally.sample for tally in tallies]),
-        fingerprint=sum(tally.fingerprint for tally in tallies),
-        labels=set().union(*(tally.labels for tally in tallies)),
+        fingerprint=sum(tally.fingerprint for tally in tallies) % 2**64,
+        classes=sum((tally.classes for tally in tallies), Counter[Label]()),
     )
 
 
@@ -149,18 +182,23 @@ def _pooled(reservoirs: list[Reservoir]) -> Reservoir:
 
 def _add_up(ranks: Ranks, system: LocalSystem, targets: Targets) -> None:
     """Leave every rank with the classes and the sums of all the shards."""
+    totals = system.totals()
     if isinstance(targets, ClassTargets):
-        system.sums["rhs"] = _on_common_classes(ranks, system.sums["rhs"], targets)
-    for total in system.sums.values():
+        own, targets.labels = targets.labels, []
+        for labels in ranks.exchange(own):
+            targets.include(labels)
+        noise = system.noise_columns
+        places = [*range(noise), *(noise + targets.labels.index(label) for label in own)]
+        for name in ("rhs", "energy"):
+            totals[name] = _spread(totals[name], places, noise + len(targets.labels))
+    totals = {name: total.to(system.device).contiguous() for name, total in totals.items()}
+    for total in totals.values():
         dist.all_reduce(total, group=ranks.group)
     counts = ranks.exchange((system.rows, system.trace))
-    system.rows, system.trace = (sum(column) for column in zip(*counts, strict=True))
+    system.restore(totals, *(sum(column) for column in zip(*counts, strict=True)))
 
 
-def _on_common_classes(ranks: Ranks, rhs: Tensor, targets: ClassTargets) -> Tensor:
-    own, targets.labels = targets.labels, []
-    for labels in ranks.exchange(own):
-        targets.include(labels)
-    common = rhs.new_zeros(len(rhs), len(targets.labels))
-    common[:, [targets.labels.index(label) for label in own]] = rhs
+def _spread(total: Tensor, places: list[int], width: int) -> Tensor:
+    common = total.new_zeros(*total.shape[:-1], width)
+    common[..., places] = total
     return common

@@ -1,21 +1,25 @@
 """The outcome of a fit or an increment."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, field
 
 import torch
+from torch import Tensor
 
+from torch_bls.arrays import full_precision, widest_float
 from torch_bls.data.inputs import InputForm
+from torch_bls.data.rows import Reservoir
 from torch_bls.data.targets import Targets
+from torch_bls.nn.blocks import in_blocks
+from torch_bls.nn.frozen import FrozenFeatures, Memo
 from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.readout import Readout
 from torch_bls.ridge.report import Report
 from torch_bls.ridge.system import RidgeSystem
-from torch_bls.training.arguments import FitArguments
-from torch_bls.training.layers import Recipe
-from torch_bls.training.solving import Solution
-from torch_bls.training.streaming import Tally
+from torch_bls.training.balance import Balance
+from torch_bls.training.early_rows import EarlyRows
+from torch_bls.training.recipe import Recipe
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,9 +31,22 @@ class Predictor:
     readout: Readout
     ridge: float
 
+    @torch.no_grad()
+    @full_precision()
+    def scores(self, batches: Iterable[Tensor]) -> Tensor:
+        """For inputs that are converted already, in bounded memory."""
+        parts = [
+            in_blocks(lambda x: self.readout(self.nodes.matrix(x)), x) for x in batches if len(x)
+        ]
+        return (
+            torch.cat(parts)
+            if parts
+            else self.readout(self.nodes.like.new_zeros(0, self.nodes.columns))
+        )
+
     def move_to(self, device: torch.device) -> None:
-        self.nodes.to(device)
-        self.readout.to(device)
+        for module in (self.nodes, self.readout):
+            (module if widest_float(device) == torch.float64 else module.float()).to(device)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +58,19 @@ class History:
     rows: int
     fingerprint: int
     ridge_is_auto: bool
+    balance: Balance | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingState:
+    """What `partial_fit` needs beside that. It is as sensitive as the data."""
+
+    system: RidgeSystem
+    sample: Reservoir
+    tuned_trace: float  # of the Gram matrix, when the ridge and the probabilities were last set
+    knows_all_rows: bool = True  # not so for sums that began in a file of format 1
+    early: EarlyRows | None = None
+    memo: Memo = field(default_factory=Memo)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,32 +80,7 @@ class Fitted:
     predictor: Predictor
     history: History | None = None
     report: Report | None = None
-    system: RidgeSystem | None = None  # the training state
-
-
-def first_fitted(
-    arguments: FitArguments,
-    recipe: Recipe,
-    nodes: Nodes,
-    targets: Targets,
-    tally: Tally,
-    solution: Solution,
-    system: RidgeSystem,
-) -> Fitted:
-    form, report = arguments.source.form, solution.report
-    assert form is not None
-    return Fitted(
-        predictor=Predictor(form=form, nodes=nodes, readout=solution.readout, ridge=report.ridge),
-        history=History(
-            recipe=recipe,
-            targets=targets,
-            rows=system.rows,
-            fingerprint=tally.fingerprint % 2**64,
-            ridge_is_auto=arguments.ridges is None,
-        ),
-        report=report,
-        system=system,
-    )
+    state: TrainingState | None = None
 
 
 @contextmanager
@@ -85,3 +90,7 @@ def closed_on_failure(system: RidgeSystem) -> Iterator[RidgeSystem]:
     except BaseException:
         system.close()
         raise
+
+
+def remembering(backbone: FrozenFeatures | None, memo: Memo) -> AbstractContextManager[None]:
+    return nullcontext() if backbone is None else backbone.remembering(memo)

@@ -1,41 +1,75 @@
 """More rows or more nodes. Either gives the exact ridge solution of the enlarged problem."""
 
 import copy
-import dataclasses
+from collections import Counter
+from dataclasses import replace
+from functools import partial
 
 import torch
 
-from torch_bls.data.targets import Targets
+from torch_bls.arrays import full_precision
+from torch_bls.data.targets import ClassTargets, Targets
 from torch_bls.errors import CloudError, JobLostError
+from torch_bls.nn.frozen import Memo
 from torch_bls.nn.nodes import Nodes
+from torch_bls.nn.readout import ClassReadout, MultiLabelReadout
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.solver import RidgeSolver
-from torch_bls.ridge.system import RidgeSystem, round_ridge_up
+from torch_bls.ridge.system import Problem, round_ridge_up
+from torch_bls.training import early_rows
 from torch_bls.training.arguments import FitArguments
-from torch_bls.training.calibration import calibration_sample
-from torch_bls.training.fitted import Fitted, History, closed_on_failure
+from torch_bls.training.balance import Balance, class_totals
+from torch_bls.training.first_fit import first_fit
+from torch_bls.training.fitted import Fitted, History, TrainingState, closed_on_failure, remembering
+from torch_bls.training.held_out import HeldOut
 from torch_bls.training.layers import grown_nodes
-from torch_bls.training.ridge_choice import choose_ridge
-from torch_bls.training.solving import solve
+from torch_bls.training.sampling import calibration_sample, canonical, head_of
+from torch_bls.training.solving import solve, with_probabilities
 from torch_bls.training.streaming import Tally, stream
+
+# Less growth than this hardly moves the best ridge, and keeping it lets a few rows update a factor.
+_GROWTH_TO_TUNE = 1 + 1 / 16
 
 
 @torch.no_grad()
+@full_precision()
 def add_rows(fitted: Fitted, arguments: FitArguments, keeps_ridge: bool) -> Fitted:
-    history = _history_of(fitted)
-    if fitted.system is None:
+    history, state, source = _history_of(fitted), fitted.state, arguments.source
+    if state is None:
         raise ValueError(
             "partial_fit needs the training state, which this model has dropped, or was saved or "
             "copied without. Fit again on all the data. A local model keeps its state across "
             "save(path, training_state=True)."
         )
-    nodes, targets = fitted.predictor.nodes, copy.deepcopy(history.targets)
+    early = state.early
+    if early is not None and early.are_outgrown_by(head_of(source), history.targets):
+        source.put_first(early.rows)
+        arguments = (
+            replace(arguments, ridges=None) if keeps_ridge and history.ridge_is_auto else arguments
+        )
+        is_stream = early.enough > early_rows.FEW_ROWS or state.system.is_outsourced
+        return arguments.restarting(
+            partial(first_fit, arguments, early.settings, Meter(), is_stream, state.memo)
+        )
+
+    nodes, targets, balance = (
+        fitted.predictor.nodes,
+        copy.deepcopy(history.targets),
+        history.balance,
+    )
+    if balance is not None and isinstance(targets, ClassTargets):
+        targets.class_weight = balance.weights_for(class_totals(source, may_estimate=True))
+    room = early_rows.room_for(source) - len(early.rows) if early else 0
+    tally = Tally(copy.copy(state.sample), history.fingerprint, room=room)
     try:
-        with closed_on_failure(fitted.system.fork(Meter())) as system:
-            tally = stream(arguments.source, nodes, targets, system, arguments.progress)
-            tally.fingerprint += history.fingerprint
-            return _solved(fitted, arguments, keeps_ridge, nodes, targets, system, tally)
+        with (
+            closed_on_failure(state.system.fork(Meter())) as system,
+            remembering(nodes.backbone, state.memo),
+        ):
+            stream(source, nodes, targets, system, tally, arguments.progress)
+            state = replace(state, system=system, early=early and early.with_rows(tally.kept))
+            return _solved(fitted, arguments, keeps_ridge, nodes, targets, balance, state, tally)
     except JobLostError as error:
         raise CloudError(
             "The worker no longer holds this model's job: it was restarted, or the job expired or "
@@ -45,6 +79,7 @@ def add_rows(fitted: Fitted, arguments: FitArguments, keeps_ridge: bool) -> Fitt
 
 
 @torch.no_grad()
+@full_precision()
 def add_nodes(
     fitted: Fitted,
     arguments: FitArguments,
@@ -55,20 +90,27 @@ def add_nodes(
     meter: Meter,
 ) -> Fitted:
     """Widen the training state where that saves work, or else stream into `solver` afresh."""
-    history, old_nodes = _history_of(fitted), fitted.predictor.nodes
+    history, old_nodes, source = _history_of(fitted), fitted.predictor.nodes, arguments.source
+    targets, old, like = copy.deepcopy(history.targets), fitted.state, old_nodes.like
+    memo, balance = old.memo if old else Memo(), None
+    if history.balance is not None and isinstance(targets, ClassTargets):
+        # With every row at hand the weights can be exact, but then no old sum is of use.
+        balance = Balance()
+        targets.class_weight = balance.weights_for(Counter(history.balance.counted))
+        old = old if history.balance.is_summed_with(targets.class_weight) else None
     columns = old_nodes.columns + feature_nodes + enhancement_nodes
-    system = fitted.system and fitted.system.widen(columns, meter)
-    solver, source = solver or LocalRidgeSolver(), arguments.source
-    system = system or solver.open_system(columns, old_nodes.like.device, meter)
-    with closed_on_failure(system):
+    problem = Problem(columns=columns, dtype=like.dtype, device=like.device, is_fit=True)
+    system = old and old.system.widen(columns, meter)
+    system = system or (solver or LocalRidgeSolver()).open_system(problem, meter)
+    with closed_on_failure(system), remembering(old_nodes.backbone, memo):
         with meter.phase("calibration"):
-            sample = calibration_sample(source) if feature_nodes else None
-            nodes = grown_nodes(old_nodes, history.recipe, sample, feature_nodes, enhancement_nodes)
-        targets = copy.deepcopy(history.targets)
-        tally = stream(source, nodes, targets, system, arguments.progress)
-        if (system.rows, tally.fingerprint % 2**64) != (history.rows, history.fingerprint):
+            x = canonical(calibration_sample(source).merged(), old_nodes.encoder).x
+            nodes = grown_nodes(old_nodes, history.recipe, x, feature_nodes, enhancement_nodes)
+        tally = stream(source, nodes, targets, system, Tally.empty(source), arguments.progress)
+        if (system.rows, tally.fingerprint) != (history.rows, history.fingerprint):
             raise _other_data_error(system.rows, history.rows)
-        return _solved(fitted, arguments, keeps_ridge, nodes, targets, system, tally)
+        state = TrainingState(system=system, sample=tally.sample, tuned_trace=0.0, memo=memo)
+        return _solved(fitted, arguments, keeps_ridge, nodes, targets, balance, state, tally)
 
 
 def _solved(
@@ -77,29 +119,41 @@ def _solved(
     keeps_ridge: bool,
     nodes: Nodes,
     targets: Targets,
-    system: RidgeSystem,
+    balance: Balance | None,
+    state: TrainingState,
     tally: Tally,
 ) -> Fitted:
-    history, ridges = _history_of(old), arguments.ridges
-    if ridges is None:
-        ridges = (choose_ridge(tally.sample.rows, nodes, targets, system),)
-    elif keeps_ridge and history.ridge_is_auto and ridges[0] < system.smallest_ridge() / 1.5:
+    history, system, ridges = _history_of(old), state.system, arguments.ridges
+    held_out = HeldOut(tally.sample, nodes, targets, system, state.knows_all_rows)
+    has_new_class = getattr(targets, "labels", None) != getattr(history.targets, "labels", None)
+    is_due = has_new_class or system.trace >= _GROWTH_TO_TUNE * state.tuned_trace
+    is_auto = history.ridge_is_auto if keeps_ridge else ridges is None
+    if ridges is None or (is_auto and is_due and state.knows_all_rows):
+        ridges = (held_out.best_ridge(near=old.predictor.ridge),)
+    elif is_auto and ridges[0] < system.smallest_ridge() / 1.5:
         # An automatic ridge must stay solvable and certifiable. The floor has that much margin.
         ridges = (round_ridge_up(system.smallest_ridge()),)
+
     solution = solve(system, ridges, nodes, targets, arguments.validation)
+    if is_due or solution.report.ridge != old.predictor.ridge:
+        solution = with_probabilities(solution, targets, held_out, system)
+        state = replace(state, tuned_trace=system.trace)
+    elif isinstance(solution.readout, ClassReadout | MultiLabelReadout):
+        solution.readout.sharpness = getattr(old.predictor.readout, "sharpness", None)
     return Fitted(
-        predictor=dataclasses.replace(
+        predictor=replace(
             old.predictor, nodes=nodes, readout=solution.readout, ridge=solution.report.ridge
         ),
-        history=dataclasses.replace(
+        history=replace(
             history,
             targets=targets,
             rows=system.rows,
-            fingerprint=tally.fingerprint % 2**64,
-            ridge_is_auto=history.ridge_is_auto if keeps_ridge else arguments.ridges is None,
+            fingerprint=tally.fingerprint,
+            ridge_is_auto=is_auto,
+            balance=balance and balance.after(tally.classes, getattr(targets, "class_weight", {})),
         ),
         report=solution.report,
-        system=system,
+        state=replace(state, sample=tally.sample),
     )
 
 

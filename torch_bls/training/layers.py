@@ -1,162 +1,103 @@
-"""Making and calibrating the layers."""
-
-import copy
-import math
-from dataclasses import dataclass
+"""Making the nodes that a recipe describes, for a first fit and for `add_nodes`."""
 
 import torch
 from torch import Tensor, nn
 
-from torch_bls.data.rows import Rows
-from torch_bls.data.targets import ClassTargets, Targets
 from torch_bls.nn.blocks import in_blocks
-from torch_bls.nn.conv import ConvFeatureLayer
+from torch_bls.nn.dense import FixedDense
 from torch_bls.nn.enhancement import EnhancementLayer
-from torch_bls.nn.features import FeatureLayer
-from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.nodes import NodeGroup, Nodes
-from torch_bls.nn.scaling import Normaliser, Standardiser
+from torch_bls.nn.remainder import RemainderLayer
+from torch_bls.nn.scaling import Standardiser
 from torch_bls.nn.seeds import derived_seed
-from torch_bls.training.settings import Settings
+from torch_bls.nn.table import TableEncoder
+from torch_bls.training import fronts
+from torch_bls.training.draws import enhancement_weights
+from torch_bls.training.recipe import Recipe
 
-_FEATURE_NODES = 100
-_WIDEST_TABLE = 512
-_SMALLEST_IMAGE = 36
-_OWN_LAYERS = (FeatureLayer, ConvFeatureLayer)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Recipe:
-    """How this model's nodes are drawn, the ones added later too."""
-
-    seed: int
-    feature_method: str
-    feature_activation: str
-    enhancement_activation: str
-
-
-def count_feature_nodes(settings: Settings, x: Tensor) -> int:
-    """From one row, before anything large is made."""
-    if isinstance(settings.features, str):
-        if settings.feature_nodes is not None:
-            return settings.feature_nodes
-        # A table's columns each matter, so none is projected away.
-        return max(_FEATURE_NODES, x[0].numel()) if _is_narrow_table(x) else _FEATURE_NODES
-    count = FrozenFeatures(settings.features)(x[:1]).shape[1]
-    if settings.feature_nodes not in (None, count):
-        raise ValueError(
-            f"feature_nodes={settings.feature_nodes}, but the features module gives {count}. "
-            "Leave feature_nodes out."
-        )
-    return int(count)
-
-
-def recipe_for(settings: Settings, x: Tensor, seed: int) -> Recipe:
-    method = settings.features
-    if not isinstance(method, str) or method == "auto":
-        method = "orthogonal" if _is_narrow_table(x) else "sparse"
-    return Recipe(
-        seed=seed,
-        feature_method=method,
-        feature_activation=settings.feature_activation,
-        enhancement_activation=settings.enhancement_activation,
-    )
+_LINE_ROWS = 1024  # on which each node's line is fitted
+_LEAST_REMAINDER = 1e-6  # mean square; below it, the nodes are all line
+_FEWEST_NODES = 256  # that Z is scaled against, since a model may grow
+_INTERCEPT_ROWS = 256
 
 
 def first_nodes(
-    settings: Settings, recipe: Recipe, sample: Rows, targets: Targets, device: torch.device
+    front: fronts.Front, recipe: Recipe, enhancement_nodes: int, encoder: TableEncoder | None
 ) -> Nodes:
-    dtype = settings.dtype
-    x = sample.x.to(torch.promote_types(sample.x.dtype, dtype))
-    normaliser = Normaliser(_normalisation(settings, x, targets), x[0].numel())
-    normaliser.calibrate(x)
-    source = in_blocks(lambda block: normaliser(block).to(dtype), x).to(device)
-
-    features: nn.Module
-    if isinstance(settings.features, str):
-        features = _feature_layer(recipe, 0, source, count_feature_nodes(settings, x))
-    elif type(settings.features) in _OWN_LAYERS:
-        features = copy.deepcopy(settings.features).to(device, dtype)
-        if _needs_calibration(features):
-            features.calibrate(source)  # type: ignore[operator]
-    else:
-        features = FrozenFeatures(settings.features)
-    group = _group(recipe, 0, source, features, settings.enhancement_nodes)
-    return Nodes(normaliser.to(device), [group])
+    group = _group(recipe, 0, front.features, front.scaler, front.Z, enhancement_nodes)
+    return Nodes(front.normaliser, [group], encoder)
 
 
 def grown_nodes(
-    nodes: Nodes, recipe: Recipe, sample: Rows | None, feature_nodes: int, enhancement_nodes: int
+    nodes: Nodes, recipe: Recipe, x: Tensor, feature_nodes: int, enhancement_nodes: int
 ) -> Nodes:
-    """The same layers, and one more group. New feature nodes need a sample."""
-    number = len(nodes.groups)
-    if sample is None:
-        enhancement = _enhancement_layer(recipe, number, nodes.feature_nodes, enhancement_nodes)
-        group = NodeGroup(None, None, enhancement).to(nodes.like)
+    """The same layers, and one more group, calibrated on the inputs `x`."""
+    number, groups = len(nodes.groups), list(nodes.each_group())
+    if feature_nodes:
+        source = in_blocks(nodes.source_for_new_features, x)
+        features = fronts.feature_layer(
+            recipe, recipe.feature_method, number, source, feature_nodes
+        )
+        scaler, Z = fronts.scaled(features, source, nodes.like, fronts.keeps_columns(features))
+        group = _group(recipe, number, features, scaler, Z, enhancement_nodes)
+        if enhancement_nodes == 0:  # as large as the first feature nodes
+            first = in_blocks(nodes.all_features, x[:_LINE_ROWS])[:, : groups[0].feature_nodes]
+            scaler.gain = scaler.gain * _rms(first)
     else:
-        source = in_blocks(nodes.source_for_new_features, sample.x, nodes.like.device)
-        features = _feature_layer(recipe, number, source, feature_nodes)
-        group = _group(recipe, number, source, features, enhancement_nodes)
-    return Nodes(nodes.normaliser, [*nodes.each_group(), group])
+        Z = in_blocks(nodes.all_features, x[:_LINE_ROWS])
+        parts = Z.split([group.feature_nodes for group in groups if group.feature_nodes], dim=1)
+        scales = torch.cat([part.new_full(part.shape[1:], _rms(part)) for part in parts])
+        only = groups[0].features if len(parts) == 1 else None
+        layer = _enhancement(recipe, number, only, Z / scales, enhancement_nodes)
+        layer.weight = layer.weight / scales[:, None]
+        group = NodeGroup(None, None, layer)
+    return Nodes(nodes.normaliser, [*groups, group], nodes.encoder)
+
+
+def node_columns(features: nn.Module | None, Z: Tensor) -> tuple[Tensor, Tensor | float]:
+    """What enhancement nodes are drawn for, and the matrix or factor that makes it of Z."""
+    turn = fronts.turn_back(features)
+    U = Z if turn is None else Z @ turn
+    scale = _rms(U)
+    return U / scale, 1 / scale if turn is None else turn / scale
 
 
 def _group(
-    recipe: Recipe, number: int, source: Tensor, features: nn.Module, enhancement_nodes: int
+    recipe: Recipe, number: int, features: nn.Module, scaler: Standardiser, Z: Tensor, nodes: int
 ) -> NodeGroup:
-    Z = in_blocks(lambda block: features(block).to(source.dtype), source)
-    scaler = Standardiser(Z.shape[1])
-    scaler.calibrate(Z)
-    enhancement = _enhancement_layer(recipe, number, Z.shape[1], enhancement_nodes)
-    return NodeGroup(features, scaler, enhancement and enhancement.to(source))
-
-
-def _feature_layer(recipe: Recipe, number: int, source: Tensor, nodes: int) -> FeatureLayer:
-    layer = FeatureLayer(
-        source[0].numel(),
-        nodes,
-        method=recipe.feature_method,
-        activation=recipe.feature_activation,
-        seed=derived_seed(recipe.seed, number, 0),
-    )
-    return layer.to(source).calibrate(source)
-
-
-def _enhancement_layer(
-    recipe: Recipe, number: int, in_features: int, nodes: int
-) -> EnhancementLayer | None:
     if nodes == 0:
-        return None
-    seed = derived_seed(recipe.seed, number, 1)
-    return EnhancementLayer(in_features, nodes, activation=recipe.enhancement_activation, seed=seed)
+        return NodeGroup(features, scaler, None)
+    layer = _enhancement(recipe, number, features, Z, nodes)
+    if isinstance(layer, RemainderLayer) and recipe.linear_share is not None:
+        energy = _rms(layer(Z[:64])) ** 2 * max(nodes, _FEWEST_NODES)
+        scale = (recipe.linear_share * energy / Z.shape[1]) ** 0.5 / _rms(Z)
+        scaler.gain, layer.weight = scaler.gain * scale, layer.weight / scale
+        if number == 0:
+            _support_intercept(layer, (1 + recipe.linear_share) * energy, len(Z))
+    return NodeGroup(features, scaler, layer)
 
 
-def _normalisation(settings: Settings, x: Tensor, targets: Targets) -> str:
-    if settings.normalise != "auto":
-        return settings.normalise
-    if not isinstance(settings.features, str) and not _needs_calibration(settings.features):
-        return "none"  # the module was made for the input as it is
-    if _is_image(x) and isinstance(targets, ClassTargets):
-        return "sample"  # a quantity, unlike a class, may well depend on brightness
-    return "column" if _is_narrow_table(x) or not _has_one_unit(x) else "shared"
+def _enhancement(
+    recipe: Recipe, number: int, features: nn.Module | None, Z: Tensor, nodes: int
+) -> FixedDense:
+    Z, activation = Z[:_LINE_ROWS], recipe.enhancement_activation
+    U, of_z = node_columns(features, Z)
+    weight, bias = enhancement_weights(recipe, U, nodes, derived_seed(recipe.seed, number, 1))
+    weight = of_z @ weight if isinstance(of_z, Tensor) else of_z * weight
+    if recipe.linear_share is not None:
+        layer = RemainderLayer.fitted(weight, bias, activation, Z)
+        if layer(Z[:64]).square().mean() > _LEAST_REMAINDER:
+            return layer
+    return EnhancementLayer.of_tensors(activation, weight=weight, bias=bias)
 
 
-def _needs_calibration(features: nn.Module) -> bool:
-    return type(features) in _OWN_LAYERS and not bool(features.calibrated)
+def _support_intercept(layer: RemainderLayer, row_energy: float, rows: int) -> None:
+    """Noisy rows call for a ridge near their energy. With few of them that would shrink a lone
+    column of ones, and the classes' shares with it, so the nodes keep a little of a constant."""
+    wanted = row_energy * min(1.0, _INTERCEPT_ROWS / rows) - 1
+    signs = 1 - 2 * (torch.arange(layer.nodes, device=layer.offset.device) % 2)
+    layer.offset = layer.offset + signs.to(layer.offset) * (max(0.0, wanted) / layer.nodes) ** 0.5
 
 
-def _is_image(x: Tensor) -> bool:
-    return (
-        sum(length > 1 for length in x.shape[1:]) >= 2 and math.prod(x.shape[1:]) >= _SMALLEST_IMAGE
-    )
-
-
-def _is_narrow_table(x: Tensor) -> bool:
-    return not _is_image(x) and x[0].numel() <= _WIDEST_TABLE
-
-
-def _has_one_unit(x: Tensor) -> bool:
-    """Whether the columns' ranges are alike, as those of a flattened image are."""
-    flat = x.flatten(1)
-    ranges = flat.amax(dim=0) - flat.amin(dim=0)
-    ranges = ranges[ranges > 0]
-    return len(ranges) > 0 and bool(ranges.max() <= 4 * ranges.median())
+def _rms(values: Tensor) -> float:
+    return float(torch.linalg.vector_norm(values)) / values.numel() ** 0.5 or 1.0

@@ -4,24 +4,26 @@ import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from torch_bls.arrays import widest_float
 from torch_bls.data.rows import Rows
 from torch_bls.data.source import Source
 from torch_bls.data.targets import ClassTargets, Targets, labels_of
 from torch_bls.errors import IllConditionedError, warn
-from torch_bls.nn.blocks import in_blocks
 from torch_bls.nn.nodes import Nodes
-from torch_bls.nn.readout import ClassReadout, Readout, ValueReadout
+from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, Readout, ValueReadout
 from torch_bls.ridge.report import Report
 from torch_bls.ridge.system import RidgeSystem
+from torch_bls.training.held_out import HeldOut
+from torch_bls.training.probabilities import class_sharpness, label_sharpness
 
 
 @dataclass(frozen=True)
 class Solution:
     readout: Readout
     report: Report
+    W: Tensor  # as solved: in float64, with the classes in the order of Y
 
 
 def solve(
@@ -31,42 +33,63 @@ def solve(
     targets: Targets,
     validation: Source | None,
 ) -> Solution:
-    readouts = readouts_by_ridge(system, ridges, nodes, targets)
-    return best_solution(system, readouts, validation_totals(system, validation, nodes, readouts))
+    weights = weights_by_ridge(system, ridges)
+    totals = validation_totals(system, validation, nodes, targets, weights)
+    return best_solution(system, weights, totals, nodes, targets)
 
 
-def readouts_by_ridge(
-    system: RidgeSystem, ridges: tuple[float, ...], nodes: Nodes, targets: Targets
-) -> dict[float, Readout]:
-    weights = _weights(system, ridges)
-    return {ridge: _readout(W, targets, nodes.like) for ridge, W in weights.items()}
+def with_probabilities(
+    solution: Solution, targets: Targets, held_out: HeldOut, system: RidgeSystem
+) -> Solution:
+    readout = solution.readout
+    if isinstance(readout, ClassReadout | MultiLabelReadout):
+        scores, Y, weight = held_out.scores(solution.report.ridge, solution.W)
+        if isinstance(targets, ClassTargets):
+            readout.sharpness = class_sharpness(scores, Y, weight)
+        else:
+            offset = Y.new_tensor(targets.offset)
+            readout.sharpness = label_sharpness(scores + offset, Y + offset, weight)
+    report = system.report(solution.report.ridge)  # with what this has cost
+    return dataclasses.replace(
+        solution, report=dataclasses.replace(report, validation=solution.report.validation)
+    )
 
 
 def validation_totals(
-    system: RidgeSystem, validation: Source | None, nodes: Nodes, readouts: dict[float, Readout]
+    system: RidgeSystem,
+    validation: Source | None,
+    nodes: Nodes,
+    targets: Targets,
+    weights: dict[float, Tensor],
 ) -> np.ndarray:
-    """Each readout's correct predictions or squared error, and last the number of rows."""
-    totals = np.zeros(len(readouts) + 1)
+    """Each ridge's correct predictions or squared error, and last the number of rows."""
+    totals = np.zeros(len(weights) + 1)
     if validation is not None:
+        readouts = [_readout(W, targets, nodes.like) for W in weights.values()]
         with system.meter.phase("validation"):
             for rows in validation.chunks(1024):
-                A = in_blocks(nodes, rows.x, nodes.like.device)
-                totals += [*(_total(readout, A, rows) for readout in readouts.values()), len(rows)]
+                A = nodes.matrix(rows.x)
+                totals += [*(_total(readout, A, rows) for readout in readouts), len(rows)]
     return totals
 
 
 def best_solution(
-    system: RidgeSystem, readouts: dict[float, Readout], totals: np.ndarray
+    system: RidgeSystem,
+    weights: dict[float, Tensor],
+    totals: np.ndarray,
+    nodes: Nodes,
+    targets: Targets,
 ) -> Solution:
-    best, scores = max(readouts), {}
+    best, scores = max(weights), {}
     if totals[-1]:
-        scores = dict(zip(readouts, (totals[:-1] / totals[-1]).tolist(), strict=True))
-        sign = 1 if isinstance(readouts[best], ClassReadout) else -1
+        scores = dict(zip(weights, (totals[:-1] / totals[-1]).tolist(), strict=True))
+        sign = 1 if isinstance(targets, ClassTargets) else -1
         best = max(scores, key=lambda ridge: (sign * scores[ridge], ridge))
-    return Solution(readouts[best], dataclasses.replace(system.report(best), validation=scores))
+    report = dataclasses.replace(system.report(best), validation=scores)
+    return Solution(_readout(weights[best], targets, nodes.like), report, weights[best])
 
 
-def _weights(system: RidgeSystem, ridges: tuple[float, ...]) -> dict[float, Tensor]:
+def weights_by_ridge(system: RidgeSystem, ridges: tuple[float, ...]) -> dict[float, Tensor]:
     weights: dict[float, Tensor] = {}
     for ridge in reversed(ridges):
         try:
@@ -80,16 +103,17 @@ def _weights(system: RidgeSystem, ridges: tuple[float, ...]) -> dict[float, Tens
 
 
 def _readout(W: Tensor, targets: Targets, like: Tensor) -> Readout:
+    W = W.to(like.dtype).to(like.device)
     if isinstance(targets, ClassTargets):
-        order = targets.sorted_columns()
-        return ClassReadout(W[:, order].to(like).contiguous(), sorted(targets.labels))
-    dtype = torch.float64 if targets.is_double else like.dtype
+        return ClassReadout(W[:, targets.sorted_columns()].contiguous(), sorted(targets.labels))
+    dtype = widest_float(like.device) if targets.is_double else like.dtype
     offset, scale = (like.new_tensor(x, dtype=dtype) for x in (targets.offset, targets.scale))
-    return ValueReadout(W.to(like).contiguous(), offset, scale, targets.shape)
+    kind = MultiLabelReadout if targets.is_multilabel else ValueReadout
+    return kind(W.contiguous(), offset, scale, targets.shape)
 
 
 def _total(readout: Readout, A: Tensor, rows: Rows) -> float:
     scores = readout(A).cpu().numpy()
     if isinstance(readout, ClassReadout):
-        return float((np.array(readout.labels)[scores.argmax(axis=1)] == labels_of(rows.y)).sum())
+        return float((readout.label_array[scores.argmax(axis=1)] == labels_of(rows.y)).sum())
     return float(np.square(scores - rows.y.reshape(scores.shape)).mean(axis=1).sum())

@@ -1,6 +1,7 @@
 """The one pass: rows to nodes to a ridge system, keeping only a fixed-size tally."""
 
 import sys
+from collections import Counter
 from collections.abc import Generator
 from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass, field
@@ -8,23 +9,37 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
-from torch_bls.data.rows import Reservoir, Rows
+from torch_bls.data.rows import Reservoir, Rows, random_signs
 from torch_bls.data.source import Source
-from torch_bls.data.targets import ClassTargets, Label, Targets, labels_of
+from torch_bls.data.targets import ClassTargets, Label, Targets
 from torch_bls.errors import warn
 from torch_bls.memory import zeros
-from torch_bls.nn.blocks import in_blocks
 from torch_bls.nn.nodes import Nodes
 from torch_bls.ridge.system import RidgeSystem
+from torch_bls.training.balance import totals_of
 
-SAMPLE_ROWS = 1024
+SAMPLE_ROWS = 2048
 
 
 @dataclass
 class Tally:
-    sample: Reservoir  # for choosing the ridge
+    sample: Reservoir  # for the ridge of a small fit, and for probabilities
     fingerprint: int = 0
-    labels: set[Label] = field(default_factory=set)  # those that carried any weight
+    classes: Counter[Label] = field(default_factory=Counter)  # by their rows' own weights
+    room: int = 0  # for rows to keep whole
+    kept: list[Rows] | None = field(default_factory=list)  # None once they are too many
+
+    @classmethod
+    def empty(cls, source: Source, room: int = 0) -> "Tally":
+        return cls(Reservoir(source.fitting(SAMPLE_ROWS), *source.shard), room=room)
+
+    def note(self, rows: Rows, digests: np.ndarray, has_classes: bool) -> None:
+        self.sample.add(rows)
+        self.fingerprint = (self.fingerprint + rows.fingerprint(digests)) % 2**64
+        if has_classes:
+            self.classes.update(totals_of(rows))
+        self.room -= len(rows)
+        self.kept = None if self.kept is None or self.room < 0 else [*self.kept, rows]
 
 
 def stream(
@@ -32,10 +47,10 @@ def stream(
     nodes: Nodes,
     targets: Targets,
     system: RidgeSystem,
+    tally: Tally,
     progress: bool | None,
 ) -> Tally:
-    """Add every row to `system`. `targets` takes in any new classes."""
-    tally = Tally(Reservoir(source.fitting(SAMPLE_ROWS), *source.shard))
+    """Add every row to `system` and `tally`. `targets` takes in any new classes."""
     like, meter = nodes.like, system.meter
     buffer = zeros(source.fitting(system.block_rows), nodes.columns, like.dtype, like.device)
     ignored = _IgnoredColumns(nodes)
@@ -45,34 +60,34 @@ def stream(
                 if (rows := next(chunks, None)) is None:
                     break
             with meter.phase("data"), system.client_threads():
-                Y, weight = targets.encode(rows)
-                tally.sample.add(rows)
-                tally.fingerprint += rows.fingerprint()
-                if isinstance(targets, ClassTargets):
-                    tally.labels.update(np.unique(labels_of(rows.y)[weight > 0]).tolist())
+                (Y, weight), digests = targets.encode(rows), rows.digests()
+                Y = torch.cat([random_signs(digests, system.noise_columns), Y], dim=1)
+                tally.note(rows, digests, isinstance(targets, ClassTargets))
                 ignored.watch(rows)
             with meter.phase("features"), node_threads(nodes, system):
-                A = in_blocks(nodes, rows.x, like.device, out=buffer[: len(rows)])
+                A = nodes.matrix(rows.x, out=buffer[: len(rows)])
                 if (weight != 1).any():
                     root = torch.from_numpy(np.sqrt(weight))[:, None]
-                    A, Y = A.mul_(root.to(A)), Y * root
+                    A, Y = A.mul_(root.to(A.dtype).to(A.device)), Y * root
             system.add_rows(A, Y)
     system.end_rows()
-    ignored.warn_if_any_varied()
+    if tally.kept is None:  # rows that are kept will calibrate the model again
+        ignored.warn_if_any_varied()
     return tally
 
 
 def require_classes(targets: Targets, tally: Tally) -> None:
     if not isinstance(targets, ClassTargets):
         return
-    if len(tally.labels) < 2:
+    weighty = {label for label in tally.classes if targets.class_weight.get(label, 1.0) > 0}
+    if len(weighty) < 2:
         raise ValueError(
-            f"The data has only one class with any weight, {list(tally.labels)}, and "
+            f"The data has only one class with any weight, {list(weighty)}, and "
             "classification needs at least two. Check the labels, or pass task='regression' if "
             "they are values."
         )
     unused = targets.class_weight.keys() - set(targets.labels)
-    if unused and tally.labels - targets.class_weight.keys():
+    if unused and weighty - targets.class_weight.keys():
         warn(f"class_weight names {list(unused)}, which the data's classes do not include.")
 
 
@@ -86,7 +101,7 @@ class _IgnoredColumns:
 
     def __init__(self, nodes: Nodes) -> None:
         scaler = nodes.normaliser.columns
-        self._rows = 0
+        self._nodes, self._rows = nodes, 0
         self._columns = self._values = torch.zeros(0, dtype=torch.int64, device="cpu")
         if scaler is not None:
             self._columns = (scaler.gain == 0).nonzero().flatten().cpu()
@@ -95,8 +110,9 @@ class _IgnoredColumns:
 
     def watch(self, rows: Rows) -> None:
         self._rows += len(rows)
-        values = rows.x.flatten(1)[:, self._columns].to(self._values.dtype)
-        self._changes += (~torch.isclose(values, self._values)).sum(dim=0)
+        if len(self._columns):
+            values = self._nodes.encoded(rows.x).flatten(1)[:, self._columns]
+            self._changes += (~torch.isclose(values.to(self._values), self._values)).sum(dim=0)
 
     def warn_if_any_varied(self) -> None:
         # A pixel that is set once in a while is no loss.

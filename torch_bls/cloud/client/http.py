@@ -1,19 +1,15 @@
 """The client's end of the HTTPS transport. It treats the server as hostile."""
 
-import contextlib
-import http.client
-import io
 import os
-import socket
 import ssl
-import threading
+from urllib.parse import quote
 
-import urllib3
-from urllib3.connection import HTTPConnection, HTTPSConnection
+import h11
 
 from torch_bls.cloud import wire
 from torch_bls.cloud.addresses import format_url, is_loopback
-from torch_bls.cloud.client.remote import LinkError, RemoteExecutor
+from torch_bls.cloud.client.http_link import HttpLink, OversizedReply, Proxy, TunnelRefused
+from torch_bls.cloud.client.retrying import LinkError, RemoteExecutor
 from torch_bls.cloud.messages import Message, plain_text
 from torch_bls.cloud.tokens import checked_token
 from torch_bls.errors import CloudError
@@ -22,49 +18,39 @@ _GATEWAY_ERRORS = (502, 503, 504)
 
 
 class HttpExecutor(RemoteExecutor):
-    """One connection per exchange: no redirects, proxies or decompression, and nothing stale."""
-
     def __init__(
         self,
         scheme: str,
         host: str,
         port: int,
+        prefix: str = "",
         *,
         token: str | None,
         ca: str | os.PathLike[str] | None,
         timeout: float,
+        proxy: str | None = None,
     ) -> None:
-        super().__init__(format_url(scheme, host, port), timeout)
-        if scheme == "http" and not is_loopback(host):
+        prefix = quote(prefix.rstrip("/"), safe="/%:@!$&'()*+,;=")
+        super().__init__(format_url(scheme, host, port) + prefix, timeout)
+        if scheme == "http" and (proxy is not None or not is_loopback(host)):
             raise ValueError(f"{self.url} would send everything in the clear. Use https://.")
         if scheme == "http" and ca is not None:
             raise ValueError(f"ca= was given, but {self.url} has no TLS. Use https://.")
-        self._address = (host, port)
-        self._tls = _tls_context(ca) if scheme == "https" else None
-        self._headers = {"Content-Type": wire.CONTENT_TYPE, "Accept-Encoding": "identity"}
+        tls = _tls_context(ca) if scheme == "https" else None
+        self._link = HttpLink(
+            host, port, tls, None if proxy is None else Proxy.parse(proxy), timeout
+        )
+        self._path = prefix + "/call"
+        self._headers = [("Content-Type", wire.CONTENT_TYPE), ("Accept-Encoding", "identity")]
         if token is not None:
-            self._headers["Authorization"] = f"Bearer {checked_token(token)}"
-        self._sockets: set[socket.socket] = set()
+            self._headers.append(("Authorization", f"Bearer {checked_token(token)}"))
 
     def close(self) -> None:
         super().close()
-        for connected in list(self._sockets):
-            _cut(connected)
+        self._link.cut()
 
     def _exchange(self, request: Message, reply_bytes: int, seconds: float) -> Message:
-        try:
-            status, body = self._post(request, reply_bytes + 8 + wire.MAX_HEADER_BYTES, seconds)
-        except (
-            ssl.SSLCertVerificationError,
-            urllib3.util.ssl_match_hostname.CertificateError,
-        ) as e:
-            raise CloudError(
-                f"The certificate of {self.url} was rejected: {plain_text(e)}. Pass the worker's "
-                "certificate, or its issuer's, as ca=, and connect by a name that it lists."
-            ) from e
-        except (OSError, http.client.HTTPException, urllib3.exceptions.HTTPError) as error:
-            cause = error.__cause__ or error
-            raise LinkError(f"{type(cause).__name__}: {plain_text(cause, 200)}") from None
+        status, body = self._post(request, reply_bytes + 8 + wire.MAX_HEADER_BYTES, seconds)
         if status == 401:
             raise CloudError(
                 f"The worker at {self.url} did not accept the token. Pass the one that it was "
@@ -82,44 +68,28 @@ class HttpExecutor(RemoteExecutor):
 
     def _post(self, request: Message, cap: int, seconds: float) -> tuple[int, memoryview]:
         length, pieces = wire.encode(request)
-        connection = (
-            HTTPSConnection(*self._address, timeout=self.timeout, ssl_context=self._tls)
-            if self._tls
-            else HTTPConnection(*self._address, timeout=self.timeout)
-        )
-        with contextlib.ExitStack() as cleanup:
-            cleanup.callback(connection.close)
-            connection.connect()
-            self._sockets.add(connected := connection.sock)
-            cleanup.callback(self._sockets.discard, connected)
-            # The socket's timeout starts anew with every byte, so it would not stop a trickle.
-            watchdog = threading.Timer(seconds, _cut, [connected])
-            watchdog.daemon = True
-            watchdog.start()
-            cleanup.callback(watchdog.cancel)
-            # A worker that refuses a body may hang up on it, and its reply says why.
-            with contextlib.suppress(ConnectionError, ssl.SSLEOFError):
-                connection.request(
-                    "POST",
-                    "/call",
-                    body=pieces,  # type: ignore[arg-type]
-                    headers={**self._headers, "Content-Length": str(length)},
-                    preload_content=False,
-                    decode_content=False,
-                )
-            response = cleanup.enter_context(connection.getresponse())
-            return response.status, self._read(response, cap)
-
-    def _read(self, response: urllib3.HTTPResponse, cap: int) -> memoryview:
-        body = io.BytesIO()
-        while body.tell() + (response.length_remaining or 0) <= cap:
-            if not (piece := response.read(2**18)):
-                return body.getbuffer()
-            body.write(piece)
-        raise CloudError(
-            f"The worker at {self.url} sent a reply larger than the {cap:,} bytes expected. "
-            "It is faulty or hostile: use another."
-        )
+        headers = [*self._headers, ("Content-Length", str(length))]
+        try:
+            return self._link.post(self._path, headers, pieces, cap, seconds)
+        except ssl.SSLCertVerificationError as error:
+            raise CloudError(
+                f"The certificate of {self.url} was rejected: {plain_text(error)}. Pass the "
+                "worker's certificate, or its issuer's, as ca=, and connect by a name it lists."
+            ) from error
+        except OversizedReply:
+            raise CloudError(
+                f"The worker at {self.url} sent a reply larger than the {cap:,} bytes expected. "
+                "It is faulty or hostile: use another."
+            ) from None
+        except TunnelRefused as refusal:
+            if refusal.status >= 500:
+                raise LinkError(f"the proxy answered with HTTP status {refusal.status}") from None
+            raise CloudError(
+                f"The proxy refused a tunnel to {self.url} with HTTP status {refusal.status}. "
+                "Check the user and password in proxy=, and that it allows this port."
+            ) from None
+        except (OSError, h11.ProtocolError) as error:
+            raise LinkError(f"{type(error).__name__}: {plain_text(error, 200)}") from None
 
 
 def _tls_context(ca: str | os.PathLike[str] | None) -> ssl.SSLContext:
@@ -127,9 +97,3 @@ def _tls_context(ca: str | os.PathLike[str] | None) -> ssl.SSLContext:
         return ssl.create_default_context(cafile=None if ca is None else os.path.expanduser(ca))
     except OSError as error:
         raise ValueError(f"ca={ca!r} must be the path of a PEM certificate: {error}") from error
-
-
-def _cut(connected: socket.socket) -> None:
-    with contextlib.suppress(OSError):
-        # Beneath TLS, whose own shutdown would let another thread go on writing in the clear.
-        socket.socket.shutdown(connected, socket.SHUT_RDWR)

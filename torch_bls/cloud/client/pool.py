@@ -12,9 +12,11 @@ class WorkerPool(Executor):
         self._executors = executors
 
     def call(self, request: Message) -> Message:
-        reply = self._executors[request.params.get("worker", 0)].call(request)
+        executor = self._executors[request.params.get("worker", 0)]
+        reply = executor.call(request)
         if request.op == "hello":
             reply.params["workers"] = len(self._executors)
+            reply.params["url"] = getattr(executor, "url", None)  # ours to say, not the worker's
         return reply
 
     def close(self) -> None:

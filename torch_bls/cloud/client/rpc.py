@@ -1,6 +1,5 @@
 """The client's end of the RPC transport."""
 
-import json
 import pkgutil
 import socket
 import threading
@@ -10,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_bls.cloud import rpc_agent
-from torch_bls.cloud.addresses import format_url, interface_of
-from torch_bls.cloud.client.remote import DEFAULT_TIMEOUT, LinkError, RemoteExecutor
-from torch_bls.cloud.messages import RPC_ENTRY, Message, plain_text, require_version
+from torch_bls.cloud import greeting, rpc_agent
+from torch_bls.cloud.addresses import format_url
+from torch_bls.cloud.client.retrying import DEFAULT_TIMEOUT, LinkError, RemoteExecutor
+from torch_bls.cloud.messages import RPC_ENTRY, Message, plain_text
 from torch_bls.errors import CloudError
 
 
@@ -85,7 +84,7 @@ class ServedRpcExecutor(RpcExecutor):
         self._peer: tuple[str, str] | None = None  # its address, and our name for it
         self._closing = threading.Lock()
         # Replies return on the client's own connections, so nothing needs to reach its listener.
-        rpc_agent.acquire(interface_of("127.0.0.1"))
+        rpc_agent.acquire("127.0.0.1")
 
     def close(self) -> None:
         with self._closing:
@@ -115,12 +114,9 @@ class ServedRpcExecutor(RpcExecutor):
     def _agent_address(self) -> str:
         try:
             with socket.create_connection(self._greeter, self.timeout) as connection:
-                greeting = json.loads(connection.makefile("rb").readline(1024))
-            version, address = greeting["version"], str(greeting["address"])
-        except (OSError, ValueError, KeyError, TypeError) as error:
+                return greeting.decode(connection.makefile("rb").readline(greeting.MAX_BYTES))
+        except (OSError, ValueError) as error:
             raise LinkError(f"no greeting from an RPC worker ({plain_text(error)})") from error
-        require_version(version)
-        return address
 
 
 class _Entry:

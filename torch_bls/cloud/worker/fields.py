@@ -1,9 +1,13 @@
 """Typed reading of a request that may hold anything."""
 
+import re
+
 import torch
 from torch import Tensor
 
 from torch_bls.cloud.messages import Message, Refusal
+
+FLOATS = (torch.float32, torch.float64)
 
 
 def text(request: Message, name: str) -> str:
@@ -13,6 +17,13 @@ def text(request: Message, name: str) -> str:
     return value
 
 
+def hexadecimal(request: Message, name: str, size: int) -> bytes:
+    value = text(request, name)
+    if not re.fullmatch(f"[0-9a-f]{{{2 * size}}}", value):
+        raise Refusal("bad_request", f"{name!r} must be {size} bytes in hexadecimal.")
+    return bytes.fromhex(value)
+
+
 def integer(request: Message, name: str, low: int = 0, high: int = 2**53) -> int:
     value = request.params.get(name)
     if type(value) is not int or not low <= value <= high:
@@ -20,25 +31,30 @@ def integer(request: Message, name: str, low: int = 0, high: int = 2**53) -> int
     return value
 
 
-def ridge(request: Message) -> float:
-    value = request.params.get("ridge")
-    if not isinstance(value, int | float) or not 0 <= value < 1e308:
-        raise Refusal("bad_request", "'ridge' must be a finite number, zero or more.")
+def number(request: Message, name: str, high: float = 1e308) -> float:
+    value = request.params.get(name)
+    if not isinstance(value, int | float) or not 0 <= value < high:
+        raise Refusal("bad_request", f"{name!r} must be a finite number, zero or more.")
     return float(value)
 
 
 def matrix(
-    request: Message, name: str, *, rows: int | None = None, columns: int | None = None
+    request: Message,
+    name: str,
+    *,
+    rows: int | None = None,
+    columns: int | None = None,
+    dtypes: tuple[torch.dtype, ...] = FLOATS,
 ) -> Tensor:
     value = request.tensors.get(name)
     if (
         not isinstance(value, Tensor)
-        or value.dtype not in (torch.float32, torch.float64)
+        or value.dtype not in dtypes
         or value.ndim != 2
         or value.numel() == 0
         or rows not in (None, value.shape[0])
         or columns not in (None, value.shape[1])
     ):
         shape = f"{rows or 'any'} x {columns or 'any'}"
-        raise Refusal("bad_request", f"{name!r} must be a float matrix of shape {shape}.")
+        raise Refusal("bad_request", f"{name!r} must be a matrix of shape {shape} in {dtypes}.")
     return value.detach()

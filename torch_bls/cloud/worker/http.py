@@ -5,6 +5,7 @@ import hmac
 import logging
 import socket
 from collections.abc import AsyncIterator, Callable
+from contextlib import ExitStack
 
 import numpy as np
 import uvicorn
@@ -17,6 +18,7 @@ from starlette.routing import Route
 from torch_bls.cloud import wire
 from torch_bls.cloud.messages import WIRE_VERSION, Message, Refusal
 from torch_bls.cloud.worker.dispatcher import Dispatcher
+from torch_bls.cloud.worker.operations import Worker
 
 _SILENCE_SECONDS = 60.0
 _STATUS = {
@@ -38,8 +40,7 @@ def build_app(dispatcher: Dispatcher, token: str | None) -> Starlette:
     async def call(request: Request) -> Response:
         try:
             _authorise(request, token)
-            with dispatcher.worker.admit(length := _declared_length(request)):
-                message = wire.decode(await _body(request, length))
+            message = wire.decode(await _body(request, dispatcher.worker))
             return _response(await run_in_threadpool(dispatcher.handle, message))
         except wire.MalformedMessage as error:
             reply = Refusal("bad_request", f"The body is {error}.").reply()
@@ -51,7 +52,11 @@ def build_app(dispatcher: Dispatcher, token: str | None) -> Starlette:
         _log.warning("refused %s: %s", peer, reply.params["text"])
         return _response(reply)
 
-    return Starlette(routes=[Route("/health", health), Route("/call", call, methods=["POST"])])
+    # A reverse proxy may or may not strip its own prefix.
+    prefixes = ("", "/{prefix:path}")
+    routes = [Route(f"{prefix}/health", health) for prefix in prefixes]
+    routes += [Route(f"{prefix}/call", call, methods=["POST"]) for prefix in prefixes]
+    return Starlette(routes=routes)
 
 
 def run(
@@ -95,24 +100,42 @@ def _authorise(request: Request, token: str | None) -> None:
             raise Refusal("unauthorised", "The bearer token is missing or wrong.")
 
 
-def _declared_length(request: Request) -> int:
+async def _body(request: Request, worker: Worker) -> memoryview:
     # A web page cannot send this type to a worker on loopback without a preflight, which fails.
     if request.headers.get("content-type") != wire.CONTENT_TYPE:
         raise Refusal("bad_request", f"Content-Type must be {wire.CONTENT_TYPE}.")
+    if "transfer-encoding" in request.headers:
+        return await _body_of_unknown_length(request, worker)
     length = request.headers.get("content-length", "")
-    if not length.isdecimal() or "transfer-encoding" in request.headers:
-        raise Refusal("bad_request", "Content-Length is required, without Transfer-Encoding.")
-    return int(length)
-
-
-async def _body(request: Request, length: int) -> memoryview:
-    body, filled = np.empty(length, np.uint8).data, 0  # NumPy asks for huge pages
-    async with asyncio.timeout(_SILENCE_SECONDS) as silence:
-        async for piece in request.stream():
+    if not length.isdecimal() or len(length) > 20:
+        raise Refusal("bad_request", "Content-Length or Transfer-Encoding: chunked is required.")
+    with worker.admit(int(length)):
+        body, filled = np.empty(int(length), np.uint8).data, 0  # NumPy asks for huge pages
+        async for piece in _pieces(request):
             body[filled : filled + len(piece)] = piece
             filled += len(piece)
-            silence.reschedule(asyncio.get_running_loop().time() + _SILENCE_SECONDS)
     return body[:filled]
+
+
+async def _body_of_unknown_length(request: Request, worker: Worker) -> memoryview:
+    """As a reverse proxy may pass it on. It is admitted anew each time that it grows."""
+    body = bytearray()
+    with ExitStack() as admitted:
+        async for piece in _pieces(request):
+            admitted.close()
+            admitted.enter_context(worker.admit(len(body) + len(piece)))
+            body += piece
+    return memoryview(body)
+
+
+async def _pieces(request: Request) -> AsyncIterator[bytes]:
+    stream = request.stream()
+    while True:
+        async with asyncio.timeout(_SILENCE_SECONDS):
+            piece = await anext(stream, b"")
+        if not piece:
+            return
+        yield piece
 
 
 def _response(reply: Message) -> Response:

@@ -5,29 +5,38 @@ import secrets
 import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from torch_bls.cloud.messages import Refusal
+from torch_bls.cloud.messages import HEARTBEAT_SECONDS, Refusal
 from torch_bls.cloud.worker.limits import Limits
 from torch_bls.memory import format_bytes
 from torch_bls.ridge.cholesky import Cholesky
 
+_MISSED_BEATS = 5
+_SILENCE_WITHOUT_BEATS = 300.0  # seconds; nothing else tells such a client's death from slowness
 _log = logging.getLogger(__name__)
 
 
 @dataclass(eq=False)
 class Job:
     columns: int
+    holds_shares: bool = False  # then `gram` is in integers modulo 2³²
     gram: Tensor = field(init=False)
     factor: Cholesky | None = None
     applied: set[tuple[str, int]] = field(default_factory=set)  # so that a resend counts once
     kept_chunks: dict[int, Tensor] = field(default_factory=dict)  # the paper's A'
     system: Tensor | None = None  # the paper's R₂
+    segment: int = 0  # of the sharing protocol, whose sums start anew with each
+    summing: Future[float] | None = None  # a chunk that is acknowledged, and its seconds
     parked: bool = False  # kept only in case an increment follows, so it may be evicted
+    has_heartbeat: bool = False
     reserved_bytes: int = 0
+    summing_room: int = 0  # the part of that for a chunk that is acknowledged
+    message_room: int = 0  # kept free of other jobs, so that this one's messages always fit
     users: int = 0
     last_used: float = field(default_factory=time.monotonic)
     lock: threading.Lock = field(default_factory=threading.Lock)
@@ -46,8 +55,20 @@ class Job:
     def kept_bytes(self) -> int:
         return sum(chunk.nbytes for chunk in self.kept_chunks.values())
 
+    @property
+    def claim(self) -> int:
+        return self.reserved_bytes + self.message_room
+
+    @property
+    def gives_way(self) -> bool:
+        """Whether it is parked, or its client seems dead."""
+        limit = _MISSED_BEATS * HEARTBEAT_SECONDS if self.has_heartbeat else _SILENCE_WITHOUT_BEATS
+        return not self.users and (self.parked or time.monotonic() - self.last_used > limit)
+
 
 class JobTable:
+    """A refusal changes nothing: jobs are evicted only once that is known to be enough."""
+
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
         self._jobs: dict[str, Job] = {}
@@ -57,23 +78,30 @@ class JobTable:
     def __len__(self) -> int:
         return len(self._jobs)
 
-    def add(self, job: Job, size: int) -> None:
-        """Admit a job that will need `size` bytes, before any of them is allocated."""
-        with self._lock:
-            while len(self._jobs) >= self._limits.max_jobs:
-                if not self._evict_one():
-                    raise Refusal(
-                        "limit",
-                        f"It is running its limit of {self._limits.max_jobs} jobs. "
-                        "Try again later, or raise --max-jobs.",
-                    )
-            self.reserve(job, size)
-            self._jobs[job.id] = job
+    def add(self, job: Job) -> None:
+        """Admit a job, before any of its claim is allocated."""
+        arrival = time.monotonic()
+        while True:
+            with self._lock:
+                if self._make_room(job.claim - self._unclaimed(), 1):
+                    self._jobs[job.id] = job
+                    return
+                # A client that is in the way either beats soon, or is found dead.
+                unheard = [
+                    other
+                    for other in self._jobs.values()
+                    if other.gives_way
+                    or (other.has_heartbeat and not other.users and other.last_used < arrival)
+                ]
+                if not self._is_enough(unheard, job.claim - self._unclaimed(), 1):
+                    raise self._job_refusal(job)
+            time.sleep(HEARTBEAT_SECONDS / 30)
 
     def reserve(self, job: Job, size: int) -> None:
         """Set the memory that the job may use."""
         with self._lock:
-            if not self._make_room(size - job.reserved_bytes):
+            growth = size - job.reserved_bytes
+            if growth > 0 and not self._make_room(growth - self._unclaimed()):
                 raise self._no_memory("limit", f"A job of {job.columns:,} columns", size)
             job.reserved_bytes = size
 
@@ -81,7 +109,7 @@ class JobTable:
     def holding(self, size: int) -> Iterator[None]:
         """Count a message against the memory limit while it is handled."""
         with self._lock:
-            if not self._make_room(size):
+            if size and not self._make_room(size - self._free_bytes(), for_message=True):
                 raise self._no_memory("busy" if self._message_bytes else "limit", "A message", size)
             self._message_bytes += size
         try:
@@ -90,13 +118,19 @@ class JobTable:
             with self._lock:
                 self._message_bytes -= size
 
-    @contextmanager
-    def using(self, job_id: str) -> Iterator[Job]:
-        """The job, for this thread alone."""
+    def touch(self, job_id: str) -> Job:
         with self._lock:
             job = self._jobs.get(job_id)
             if job is None:
                 raise Refusal("unknown_job", "The job expired, was evicted, or never existed here.")
+            job.last_used = time.monotonic()
+            return job
+
+    @contextmanager
+    def using(self, job_id: str) -> Iterator[Job]:
+        """The job, for this thread alone."""
+        with self._lock:
+            job = self.touch(job_id)
             job.users += 1
         try:
             with job.lock:
@@ -125,26 +159,42 @@ class JobTable:
         reserved = sum(job.reserved_bytes for job in self._jobs.values())
         return self._limits.max_memory_bytes - reserved - self._message_bytes
 
-    def _evictable(self) -> list[Job]:
-        return [job for job in self._jobs.values() if job.parked and not job.users]
+    def _unclaimed(self) -> int:
+        rooms = sum(job.message_room for job in self._jobs.values())
+        return self._free_bytes() - max(0, rooms - self._message_bytes)
 
-    def _evict_one(self) -> bool:
-        oldest = min(self._evictable(), key=lambda job: job.last_used, default=None)
-        if oldest is not None:
-            self.remove(oldest, "evicted to make room")
-        return oldest is not None
+    def _is_enough(
+        self, leaving: list[Job], missing_bytes: int, slots: int, for_message: bool = False
+    ) -> bool:
+        freed = sum(job.reserved_bytes if for_message else job.claim for job in leaving)
+        staying = len(self._jobs) - len(leaving)
+        return freed >= missing_bytes and staying + slots <= self._limits.max_jobs
 
-    def _make_room(self, size: int) -> bool:
-        if size > self._free_bytes() + sum(job.reserved_bytes for job in self._evictable()):
-            return False
-        while size > self._free_bytes():
-            self._evict_one()
-        return True
+    def _make_room(self, missing_bytes: int, slots: int = 0, for_message: bool = False) -> bool:
+        # The dead go first, since a parked job's client may come back.
+        yielding = [job for job in self._jobs.values() if job.gives_way]
+        yielding.sort(key=lambda job: (job.parked, job.last_used))
+        for count in range(len(yielding) + 1):
+            if self._is_enough(yielding[:count], missing_bytes, slots, for_message):
+                for job in yielding[:count]:
+                    self.remove(job, "evicted to make room")
+                return True
+        return False
+
+    def _job_refusal(self, job: Job) -> Refusal:
+        if sum(not other.gives_way for other in self._jobs.values()) < self._limits.max_jobs:
+            return self._no_memory("limit", f"A job of {job.columns:,} columns", job.claim)
+        return Refusal(
+            "limit",
+            f"It is running its limit of {self._limits.max_jobs} jobs. "
+            "Try again later, or raise --max-jobs.",
+        )
 
     def _no_memory(self, code: str, what: str, size: int) -> Refusal:
+        free, limit = max(0, self._unclaimed()), self._limits.max_memory_bytes
         return Refusal(
             code,
-            f"{what} needs {format_bytes(size)} of memory, and {format_bytes(self._free_bytes())} "
-            f"of its {format_bytes(self._limits.max_memory_bytes)} is free. Use fewer nodes or "
-            "smaller chunks, try again later, or raise --max-memory-gb.",
+            f"{what} needs {format_bytes(size)} of memory, and {format_bytes(free)} of its "
+            f"{format_bytes(limit)} is free. Use fewer nodes or smaller chunks, try again later, "
+            "or raise --max-memory-gb.",
         )

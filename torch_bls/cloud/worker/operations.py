@@ -1,14 +1,17 @@
-"""The cloud's half of both protocols, one method per operation. docs/deployment.md lists them."""
+"""The cloud's half of every protocol, one method per operation. docs/deployment.md lists them."""
 
 import dataclasses
 import logging
+import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 
 import torch
 from torch import Tensor
 
+from torch_bls.cloud.background import in_background
+from torch_bls.cloud.masks import SEED_BYTES, MaskStream
 from torch_bls.cloud.messages import (
     WIRE_VERSION,
     Message,
@@ -17,13 +20,17 @@ from torch_bls.cloud.messages import (
     size_of,
     version_mismatch,
 )
-from torch_bls.cloud.worker import fields
+from torch_bls.cloud.worker import fields, sums
 from torch_bls.cloud.worker.jobs import Job, JobTable
 from torch_bls.cloud.worker.limits import Limits
 from torch_bls.memory import CPU, zeros
 from torch_bls.ridge.cholesky import Cholesky, factorise
-from torch_bls.ridge.gram import add_gram, enlarged, symmetric_rows
+from torch_bls.ridge.gram import enlarged, spans, symmetric_rows
 
+_ABILITIES = ("heartbeat", "reserve", "integers", "shares")  # beyond the oldest worker's
+_SHARE_OPS = ("add_share", "read_shares")
+_SMALL_MESSAGE_BYTES = 1024
+_USUAL_CHUNK_ROWS = 4096
 _log = logging.getLogger(__name__)
 
 
@@ -32,18 +39,24 @@ class Worker:
         self.limits = limits or Limits()
         self.device = device
         self.jobs = JobTable(self.limits)
+        self._identity = secrets.token_hex(8)  # so that a client can notice one worker named twice
         self._operations: dict[str, Callable[[Message], Message]] = {
             "hello": self._hello,
             "open": self._open,
+            "open_shares": self._open,
             "fork": self._fork,
+            "ping": self._ping,
         }
         self._job_operations: dict[str, Callable[[Job, Message], Tensor | None]] = {
+            "reserve": self._reserve,
             "accumulate": self._accumulate,
             "solve": self._solve,
             "read_gram": self._read_gram,
             "add_gram": self._add_gram,
             "set_system": self._set_system,
             "apply_inverse": self._apply_inverse,
+            "add_share": self._add_share,
+            "read_shares": self._read_shares,
             "park": self._park,
             "close": self._close,
         }
@@ -59,9 +72,11 @@ class Worker:
                 if request.op not in self._job_operations:
                     raise Refusal("bad_request", f"There is no operation {op!r}.")
                 with self.jobs.using(fields.text(request, "job")) as job:
-                    start = time.perf_counter()
+                    if request.op != "close" and job.holds_shares != (request.op in _SHARE_OPS):
+                        raise Refusal("bad_request", f"{op!r} is for another kind of job.")
+                    seconds = self._settle(job) - time.perf_counter()
                     result = self._job_operations[request.op](job, request)
-                    seconds = time.perf_counter() - start
+                    seconds += time.perf_counter()
             level = logging.INFO if request.op == "solve" else logging.DEBUG
             _log.log(level, "job %s: %s took %.2f s", job.label, op, seconds)
             tensors = {} if result is None else {"result": result.cpu().contiguous()}
@@ -81,12 +96,18 @@ class Worker:
                 f"A message of {size:,} bytes is over its limit of "
                 f"{self.limits.max_message_bytes:,}. Lower chunk_rows, or raise --max-message-mb.",
             )
-        return self.jobs.holding(2 * size)
+        # A full worker must still hear a heartbeat, or be told to close a job.
+        return self.jobs.holding(2 * size if size > _SMALL_MESSAGE_BYTES else 0)
 
     def _hello(self, request: Message) -> Message:
         if (version := request.params.get("version")) != WIRE_VERSION:
             raise Refusal("version", version_mismatch(version, WIRE_VERSION))
-        return Message("ok", {"version": WIRE_VERSION, **dataclasses.asdict(self.limits)})
+        about = {"version": WIRE_VERSION, "abilities": list(_ABILITIES), "identity": self._identity}
+        return Message("ok", about | dataclasses.asdict(self.limits))
+
+    def _ping(self, request: Message) -> Message:
+        self.jobs.touch(fields.text(request, "job"))
+        return Message("ok")
 
     def _open(self, request: Message) -> Message:
         columns = fields.integer(request, "columns", low=1)
@@ -96,18 +117,34 @@ class Worker:
                 f"{columns:,} columns are over its limit of {self.limits.max_columns:,}. "
                 "Use fewer nodes, or raise --max-columns.",
             )
-        return self._start(Job(columns), zeros(0, 0, torch.float64, self.device))
+        job = Job(columns, holds_shares=request.op == "open_shares")
+        empty = zeros(0, 0, torch.int32 if job.holds_shares else torch.float64, self.device)
+        return self._start(job, empty, request)
 
     def _fork(self, request: Message) -> Message:
         with self.jobs.using(fields.text(request, "job")) as parent:
+            if parent.holds_shares:
+                raise Refusal("bad_request", "A job of shares cannot be forked.")
+            self._settle(parent)
             child = Job(
                 parent.columns, applied=set(parent.applied), kept_chunks=dict(parent.kept_chunks)
             )
-            return self._start(child, parent.gram)
+            return self._start(child, parent.gram, request)
 
-    def _start(self, job: Job, gram: Tensor) -> Message:
-        # The factor's room is claimed now, so that a job is not refused after its upload.
-        self.jobs.add(job, 2 * job.square_bytes + job.kept_bytes)
+    def _start(self, job: Job, gram: Tensor, request: Message) -> Message:
+        # Room for the factor and the messages is claimed now, so that an admitted job can finish.
+        job.reserved_bytes = 2 * job.square_bytes + job.kept_bytes
+        job.has_heartbeat = request.params.get("heartbeat") is True
+        if "message_bytes" in request.params:
+            size = fields.integer(request, "message_bytes")
+            job.summing_room = min(size, self.limits.max_message_bytes)
+            job.message_room = 2 * job.summing_room
+        else:  # enough for the usual chunk, or else all that the job would have if it were alone
+            size = min(8 * _USUAL_CHUNK_ROWS * job.columns, self.limits.max_message_bytes)
+            alone = max(0, self.limits.max_memory_bytes - job.reserved_bytes)
+            job.message_room = min(2 * size, alone)
+        job.reserved_bytes += job.summing_room
+        self.jobs.add(job)
         try:
             job.gram = enlarged(gram, job.columns)
         except Exception:
@@ -116,21 +153,85 @@ class Worker:
         _log.info("job %s opened with %d columns", job.label, job.columns)
         return Message("ok", {"job": job.id})
 
+    def _reserve(self, job: Job, request: Message) -> None:
+        """All that the paper's protocol will need, once the client knows its rows."""
+        self._claim(
+            job,
+            3 * job.square_bytes
+            + job.summing_room
+            + job.columns * 8 * fields.integer(request, "rows"),
+        )
+
+    def _claim(self, job: Job, size: int) -> None:
+        self.jobs.reserve(job, max(size, job.reserved_bytes))
+
     def _accumulate(self, job: Job, request: Message) -> None:
-        chunk = fields.matrix(request, "chunk", columns=job.columns)
+        dtypes = (*fields.FLOATS, torch.int8, torch.int16)
+        chunk = fields.matrix(request, "chunk", columns=job.columns, dtypes=dtypes)
+        step = 1.0 if chunk.is_floating_point() else fields.number(request, "scale", 1e154)
         index = fields.integer(request, "index")
         if ("chunk", index) in job.applied:
             return
         if request.params.get("keep"):
-            self.jobs.reserve(job, job.reserved_bytes + chunk.nbytes)
+            needed = 3 * job.square_bytes + job.summing_room + job.kept_bytes + chunk.nbytes
+            self._claim(job, needed)
             job.kept_chunks[index] = chunk
-        add_gram(job.gram, chunk)
-        job.applied.add(("chunk", index))
         job.factor = None
+        self._sum(job, index, chunk.nbytes, lambda: sums.add_chunk(job.gram, chunk, step))
+
+    def _add_share(self, job: Job, request: Message) -> None:
+        index, segment = fields.integer(request, "index"), fields.integer(request, "segment")
+        most_rows = self.limits.max_message_bytes // (4 * job.columns)
+        rows = fields.integer(request, "rows", 1, most_rows)
+        blocks: Iterable[Tensor]
+        if "seed" in request.params:
+            masks = MaskStream(fields.hexadecimal(request, "seed", SEED_BYTES))
+            heights = (high - low for low, high in spans(rows, sums.SHARE_ROWS))
+            blocks = (masks.next_rows(height, job.columns) for height in heights)
+        else:
+            share = fields.matrix(
+                request, "share", rows=rows, columns=job.columns, dtypes=(torch.int32,)
+            )
+            blocks = share.split(sums.SHARE_ROWS)
+        if ("chunk", index) in job.applied:
+            return
+        if segment > job.segment:
+            job.segment = segment
+            job.gram.zero_()
+        self._sum(job, index, 4 * rows * job.columns, lambda: sums.add_shares(job.gram, blocks))
+
+    def _read_shares(self, job: Job, request: Message) -> Tensor:
+        start = fields.integer(request, "start", high=job.columns - 1)
+        stop = fields.integer(request, "stop", start + 1, job.columns)
+        with self.admit(4 * (stop - start) * stop):
+            return symmetric_rows(job.gram, start, stop, stop)
+
+    def _sum(self, job: Job, index: int, size: int, add: Callable[[], None]) -> None:
+        """Where the job has room to hold the chunk, reply first, so that the next can travel."""
+
+        def timed() -> float:
+            start = time.perf_counter()
+            add()
+            return time.perf_counter() - start
+
+        if size <= job.summing_room:
+            job.summing = in_background(timed)
+        else:
+            add()
+        job.applied.add(("chunk", index))
+
+    def _settle(self, job: Job) -> float:
+        """Wait for the chunk that is being summed, and return the seconds that it took."""
+        summing, job.summing = job.summing, None
+        try:
+            return summing.result() if summing else 0.0
+        except Exception:
+            self.jobs.remove(job, "lost a chunk")
+            raise
 
     def _solve(self, job: Job, request: Message) -> Tensor:
         rhs = fields.matrix(request, "rhs", rows=job.columns)
-        return self._factor(job, job.gram, fields.ridge(request), request).solve(rhs)
+        return self._factor(job, job.gram, fields.number(request, "ridge"), request).solve(rhs)
 
     def _read_gram(self, job: Job, request: Message) -> Tensor:
         start = fields.integer(request, "start", high=job.columns - 1)
@@ -149,7 +250,7 @@ class Worker:
 
     def _set_system(self, job: Job, request: Message) -> None:
         if job.system is None:
-            self.jobs.reserve(job, job.reserved_bytes + job.square_bytes)
+            self._claim(job, 3 * job.square_bytes + job.summing_room + job.kept_bytes)
             job.system = zeros(job.columns, job.columns, torch.float64, self.device)
         rows, target = self._lower_rows(job.system, request)
         target.copy_(rows)
@@ -163,7 +264,7 @@ class Worker:
 
     def _park(self, job: Job, request: Message) -> None:
         job.factor = job.system = None
-        job.parked = True
+        job.parked, job.message_room, job.summing_room = True, 0, 0
         self.jobs.reserve(job, job.square_bytes + job.kept_bytes)
 
     def _close(self, job: Job, request: Message) -> None:

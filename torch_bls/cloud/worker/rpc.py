@@ -1,7 +1,6 @@
 """The worker's end of the RPC transport."""
 
 import contextlib
-import json
 import socket
 import threading
 from collections.abc import Callable
@@ -9,9 +8,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_bls.cloud import rpc_agent
-from torch_bls.cloud.addresses import interface_of
-from torch_bls.cloud.messages import WIRE_VERSION, Message
+from torch_bls.cloud import greeting, rpc_agent
+from torch_bls.cloud.messages import Message
 from torch_bls.cloud.worker.dispatcher import Dispatcher
 from torch_bls.cloud.worker.operations import Worker
 
@@ -32,10 +30,10 @@ def run(dispatcher: Dispatcher, listener: socket.socket, announce: Callable[[], 
     """Serve until interrupted. The listener only tells each caller where the agent is."""
     global _dispatcher
     _dispatcher = dispatcher
-    rpc_agent.acquire(interface_of(listener.getsockname()[0]))
-    greeting = json.dumps({"version": WIRE_VERSION, "address": rpc_agent.address()})
+    rpc_agent.acquire(listener.getsockname()[0])
+    line = greeting.encode(rpc_agent.address())
     announce()
     listener.settimeout(0.5)  # a signal that lands on another thread does not wake accept()
     while True:
         with contextlib.suppress(ConnectionError, TimeoutError), listener.accept()[0] as caller:
-            caller.sendall(greeting.encode() + b"\n")
+            caller.sendall(line)

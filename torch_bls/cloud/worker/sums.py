@@ -1,0 +1,55 @@
+"""Gram matrices of integer chunks, through floating-point products that are still exact."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from torch_bls.memory import Recycler, zeros
+from torch_bls.ridge.gram import add_gram, converted_blocks, spans
+
+SHARE_ROWS = 2048  # so many products of at most 2⁴² sum to at most 2⁵³
+
+_BYTE_ROWS = 1024  # so many products of at most 2¹⁴ sum to at most 2²⁴
+_PANEL_ROWS = 64
+
+
+def add_chunk(gram: Tensor, chunk: Tensor, step: float) -> None:
+    """gram += (step · chunk)ᵀ(step · chunk)."""
+    if chunk.dtype != torch.int8:
+        add_gram(gram, chunk, weight=step**2)
+        return
+    products = zeros(len(gram), len(gram), torch.float32, gram.device)
+    for _, block in converted_blocks(chunk, products, _BYTE_ROWS):
+        add_gram(products, block)
+        for low, high in spans(len(gram), _PANEL_ROWS):
+            gram[low:high, :high].add_(products[low:high, :high], alpha=step**2)
+            products[low:high, :high] = 0
+
+
+def add_shares(total: Tensor, blocks: Iterable[Tensor]) -> None:
+    """total += XᵀX modulo 2³², for int32 blocks X of at most SHARE_ROWS rows.
+
+    Write X = L + 2²²H and Y = L + 2¹⁰H modulo 2²². Then XᵀX = LᵀL + 2¹²(YᵀY − LᵀL) modulo 2³²,
+    which takes two symmetric products where 16-bit halves would take three.
+    """
+    products, buffers = zeros(len(total), len(total), torch.float64, total.device), Recycler()
+    for X in blocks:
+        limb = buffers.take(len(X), len(total), torch.float64, total.device)
+        for is_folded, factor in ((False, 1 - 2**12), (True, 2**12)):
+            for low, high in spans(len(X), _PANEL_ROWS):
+                words = X[low:high].to(total.device)
+                if is_folded:
+                    words = words + (((words - _centred(words)) >> 22) << 10)
+                limb[low:high] = _centred(words)
+            add_gram(products, limb)
+            for low, high in spans(len(total), _PANEL_ROWS):
+                panel = products[low:high, :high]
+                total[low:high, :high].add_(panel.long().int(), alpha=factor)
+                panel.zero_()
+        del limb
+
+
+def _centred(words: Tensor) -> Tensor:
+    """Modulo 2²², from −2²¹ to 2²¹."""
+    return (words << 10) >> 10

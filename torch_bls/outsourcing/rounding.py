@@ -1,0 +1,60 @@
+"""How far rounding A before it is sent moves the answer. docs/security.md derives the estimate."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torch_bls.outsourcing.certificate import norm
+
+GAIN_PROBES = 8
+SPOILED = 0.01  # the relative error from which `solve` and `pinv` warn
+
+# Were a single direction to carry all the error, the error over its estimate would follow Student's
+# t with GAIN_PROBES degrees of freedom, and pass this margin 4 times in 100,000.
+_MARGIN = 8.0
+
+
+@dataclass(frozen=True)
+class Solved:
+    """Frobenius norms of a solve with the rounded matrix Ã = A + E, and M = (ÃᵀÃ + λI)⁻¹."""
+
+    ridge: float
+    rows: int
+    columns: int
+    trace: float  # ‖A‖²
+    targets: float  # ‖Y‖
+    rhs: float  # ‖ÃᵀY‖
+    weights: float  # ‖W̃‖
+    residual: float  # at least ‖Y − ÃW̃‖
+    inverse: float  # ‖M‖
+
+
+def relative_error(solved: Solved, noise: float) -> float:
+    """An estimate from above of ‖W̃ − W‖, over the smaller of ‖W̃‖ and ‖W‖.
+
+    W̃ − W = M Eᵀ(Y − AW) − M ÃᵀE W, and E is taken as independent noise of this standard deviation.
+    """
+    s = solved
+    if s.weights == 0 or noise == 0:
+        return 0.0
+    inverse = min(s.inverse, math.sqrt(s.columns) / s.ridge)
+    bias = noise * s.rows * noise * min(inverse, 1 / s.ridge)  # EᵀE acts as a further ridge
+    fixed = _MARGIN * noise * inverse * (s.residual + noise * math.sqrt(s.rows) * s.weights)
+    proportional = _MARGIN * noise * math.sqrt(math.sqrt(s.columns) * inverse) + 2 * bias
+
+    largest = s.targets / (2 * math.sqrt(s.ridge))  # no ridge solution is longer
+    if proportional < 1:
+        largest = min(largest, (s.weights + fixed) / (1 - proportional))
+    distance = min(fixed + proportional * largest, s.weights + largest)
+    smallest = max((s.weights - fixed) / (1 + proportional), s.rhs / (s.trace + s.ridge) / 2)
+    return distance / min(s.weights, smallest)
+
+
+def residual_norm(targets: float, W: Tensor, B: Tensor, bound: float) -> float:
+    """At least ‖Y − AW‖, since ‖Y‖² − ⟨W, B⟩ is its square plus λ‖W‖²."""
+    if targets == 0:
+        return 0.0
+    W, B = W / targets, B / targets
+    explained = float((W * B).sum()) - (bound + 1e-15) * norm(W) * norm(B)
+    return targets * math.sqrt(min(1.0, max(0.0, 1 - explained)))

@@ -1,0 +1,41 @@
+"""Exact leave-one-out residuals of a small ridge problem, at any ridge from one decomposition."""
+
+import torch
+from torch import Tensor
+
+from torch_bls.ridge.gram import add_gram
+
+
+class LeaveOneOut:
+    """The products are in `dtype`, and the rest in float64."""
+
+    def __init__(self, A: Tensor, Y: Tensor, dtype: torch.dtype = torch.float64) -> None:
+        self._A, self._Y, self._is_dual = A, Y.double(), len(A) <= A.shape[1]
+        square = torch.zeros((min(A.shape),) * 2, dtype=dtype, device="cpu")
+        for block in (A.T if self._is_dual else A).split(1024):
+            add_gram(square, block.to(dtype))
+        values, self._vectors = torch.linalg.eigh(square, UPLO="L")
+        self._values = values.double().clamp(min=0)
+        self.row_energy = float(self._values.sum()) / len(A)
+        self._basis = self._vectors if self._is_dual else A.to(dtype) @ self._vectors
+        self._rotated = (self._basis.T @ Y.to(dtype)).double()
+
+    def residuals(self, ridges: list[float]) -> Tensor:
+        """(rows, ridges, outputs): each row's target less its prediction from the other rows."""
+        basis, inverse = self._basis, 1 / (self._values[:, None] + self._values.new_tensor(ridges))
+        spread = (inverse[:, :, None] * self._rotated[:, None]).flatten(1).to(basis)
+        product = (basis @ spread).double().view(len(basis), len(ridges), -1)
+        diagonal = (basis.square() @ inverse.to(basis)).double()[:, :, None]
+        if self._is_dual:  # with H = (AAᵀ + λI)⁻¹, the residual of row i is (HY)ᵢ / Hᵢᵢ
+            return product / diagonal
+        return (self._Y[:, None] - product) / (1 - diagonal).clamp(min=1e-9)
+
+    def errors(self, ridges: list[float]) -> Tensor:
+        """(rows, ridges) of squared residuals."""
+        step = max(1, 2**21 // self._Y.numel())
+        groups = (ridges[low : low + step] for low in range(0, len(ridges), step))
+        return torch.cat([self.residuals(group).square_().sum(dim=2) for group in groups], dim=1)
+
+    def weights(self, ridge: float) -> Tensor:
+        W = self._vectors @ (self._rotated / (self._values[:, None] + ridge)).to(self._vectors)
+        return self._A.T.to(W) @ W if self._is_dual else W

@@ -1,0 +1,130 @@
+"""How a fit would do on rows that it has not seen, without holding any out.
+
+That chooses the ridge, and calibrates the probabilities. With few rows the client leaves each out
+exactly. With more, the marginal likelihood needs only the system's own sums. So would generalised
+cross-validation, but it is blind to rows of high leverage, and on tables chose ridges up to a
+thousand times too small.
+"""
+
+import functools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_bls.data.rows import Reservoir, Rows
+from torch_bls.data.targets import ClassTargets, Targets
+from torch_bls.nn.blocks import in_blocks
+from torch_bls.nn.nodes import Nodes
+from torch_bls.ridge.leave_one_out import LeaveOneOut
+from torch_bls.ridge.path import REACH, RidgePath, unexplained_noise
+from torch_bls.ridge.system import RidgeSystem, round_ridge_up
+from torch_bls.training.streaming import node_threads
+
+_EXACT_ROWS = 1024
+_MOST_PIVOTS = 4
+_FIRST_PIVOT = 0.01  # in units of a row's energy
+_LARGEST = 1e3  # likewise
+# Squared error asks for more smoothing than a choice among classes does.
+_FOR_CLASSES = 2.0
+_TIE = 1e-4  # errors this close, relatively, go to the larger ridge
+
+
+class HeldOut:
+    def __init__(
+        self,
+        sample: Reservoir,
+        nodes: Nodes,
+        targets: Targets,
+        system: RidgeSystem,
+        knows_all_rows: bool = True,
+    ) -> None:
+        """Without `knows_all_rows`, the sums of some rows lack what cross-validation needs."""
+        self._nodes, self._targets, self._system = nodes, targets, system
+        self._sample, self._knows_all_rows = sample, knows_all_rows
+        self._path: RidgePath | None = None
+
+    def best_ridge(self, near: float | None = None) -> float:
+        """One of ..., 0.5, 1, 2, 3, 5, 10, ..., and never less than can be solved and certified."""
+        floor = self._system.smallest_ridge()
+        if self._is_exact or not self._knows_all_rows:
+            best = self._by_leaving_out(floor)
+        else:
+            best = self._by_evidence(floor, near)
+        if isinstance(self._targets, ClassTargets):
+            best /= _FOR_CLASSES
+        # Coarse, so that rounding cannot make local and outsourced fits choose differently.
+        steps = [
+            float(f"{d}e{math.floor(math.log10(best)) + e}") for e in (0, 1) for d in (1, 2, 3, 5)
+        ]
+        return max(min(steps, key=lambda step: abs(math.log(step / best))), round_ridge_up(floor))
+
+    def _by_leaving_out(self, floor: float) -> float:
+        with self._system.meter.phase("ridge"), node_threads(self._nodes, self._system):
+            energy = self._left_out.row_energy
+            ridges = _ladder(max(floor, 1e-9 * energy), max(floor, _LARGEST * energy), 4)
+            errors = self._left_out.errors(ridges).sum(dim=0).numpy()
+        return ridges[np.flatnonzero(errors <= errors.min() * (1 + _TIE))[-1]]
+
+    def _by_evidence(self, floor: float, near: float | None) -> float:
+        """From one factorisation; or if the best lies beyond its reach, from another out there."""
+        system, direction = self._system, 0
+        energy = system.trace / system.rows
+        pivot = max(near or round_ridge_up(_FIRST_PIVOT * energy), round_ridge_up(floor))
+        for _ in range(_MOST_PIVOTS):
+            with system.client_threads():
+                path = self._path = RidgePath(system, pivot)
+                ridges = _ladder(max(floor, pivot / REACH), pivot * REACH, 16)
+                slopes = np.array([path.evidence_slope(ridge) for ridge in ridges])
+            best = ridges[int((slopes.cumsum() - slopes / 2).argmax())]
+            if best == ridges[-1] and best < _LARGEST * energy and direction >= 0:
+                pivot, direction = round_ridge_up(best * REACH / 4), 1
+            elif best == ridges[0] and best > 2 * floor and direction <= 0:
+                pivot, direction = round_ridge_up(max(floor, best / REACH * 1.2)), -1
+            else:
+                break
+        return best
+
+    def scores(self, ridge: float, W: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For the sample's rows: scores as if each were unseen, their targets and their weights."""
+        system, floor = self._system, self._system.smallest_ridge()
+        rows, Y, weight = self._encoded
+        if self._is_exact:
+            with system.meter.phase("ridge"), node_threads(self._nodes, system):
+                residuals = self._left_out.residuals([max(ridge, floor)])[:, 0]
+            return Y - residuals / weight.sqrt()[:, None], Y, weight
+        if ridge < floor / 8:  # where the leverage is rounding error
+            W = system.solve(ridge := round_ridge_up(floor))
+        if self._path is not None and 1 / REACH <= ridge / self._path.pivot <= REACH:
+            unexplained = self._path.unexplained_noise(ridge)
+        else:
+            unexplained = unexplained_noise(system, ridge)
+        with system.meter.phase("ridge"), node_threads(self._nodes, system):
+            W = W.to(self._nodes.like.dtype).to(self._nodes.like.device)
+            fitted = in_blocks(lambda x: self._nodes.matrix(x) @ W, rows.x).cpu().double()
+        return Y - (Y - fitted) / unexplained, Y, weight
+
+    @property
+    def _is_exact(self) -> bool:
+        rows = self._sample.rows
+        return self._system.rows == len(rows) and len(self._encoded[0]) <= _EXACT_ROWS
+
+    @functools.cached_property
+    def _encoded(self) -> tuple[Rows, Tensor, Tensor]:
+        rows = self._sample.rows.merged()
+        Y, weight = self._targets.encode(rows)
+        counted = weight > 0
+        return rows[counted], Y[torch.from_numpy(counted)], torch.from_numpy(weight[counted])
+
+    @functools.cached_property
+    def _left_out(self) -> LeaveOneOut:
+        rows, Y, weight = self._encoded
+        A, root = self._nodes.matrix(rows.x).cpu(), weight.sqrt()[:, None]
+        return LeaveOneOut(A.mul_(root.to(A)), Y * root)
+
+
+def _ladder(low: float, high: float, per_decade: int) -> list[float]:
+    """Fixed steps, so that rounding in the bounds does not move them."""
+    first, last = (math.ceil(per_decade * math.log10(bound)) for bound in (low, high))
+    return [10 ** (step / per_decade) for step in range(first, max(first, last) + 1)]

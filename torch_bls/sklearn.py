@@ -110,7 +110,7 @@ class _Estimator(BaseEstimator):
 
     def _note_columns(self, X: Any) -> None:
         if is_frame(X):
-            vars(self).pop("feature_names_in_", None)
+            self.__dict__.pop("feature_names_in_", None)
             self.n_features_in_, names = (
                 X.shape[1],
                 getattr(X, "column_names", None) or getattr(X, "columns", ()),

@@ -211,7 +211,7 @@ NAN = X.index_fill(0, torch.tensor(3), torch.nan)
         ((X, ["a", None] * 4), "none missing"),
         ((X, X > 0.5), "task='regression'"),
         (([[1, 2], [3]], [0, 1]), "same shape in every row"),
-        ((pd.DataFrame({"a": ["u", "v"]}), [0, 1]), "Encode"),
+        ((np.array([["u"], ["v"]]), [0, 1]), "Encode"),
         ([{"photo": X, "label": Y}], r"keys \['photo', 'label'\]"),
         (DataLoader(X, 4), "must hold inputs and targets"),
         (X, r"fit\(\(X, y\)\)"),

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import torch_bls
 from torch_bls.cli import evaluate, predict, serve, train
 from torch_bls.cli.arguments import Parser
+from torch_bls.cli.terminal import say
 from torch_bls.errors import BLSError
 
 _COMMANDS = {"train": train, "evaluate": evaluate, "predict": predict, "serve": serve}
@@ -24,20 +25,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse_args(argv)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            warnings.showwarning = lambda message, *_, **__: say("warning", message)
             _COMMANDS[arguments.command].run(arguments)
             sys.stdout.flush()
     except BrokenPipeError:  # as after `| head`; Python would complain again as it exits
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (BLSError, ValueError, TypeError, OSError, MemoryError) as error:
-        _say("error", error)
+        say("error", error)
         return 1
     except KeyboardInterrupt:
-        _say("error", "interrupted")
+        say("error", "interrupted")
         return 130
     return 0
-
-
-def _say(kind: str, message: object) -> None:
-    print(f"torch-bls: {kind}: {' '.join(str(message).split())}", file=sys.stderr)

@@ -59,6 +59,8 @@ def usable_device(name: str) -> torch.device:
 def _parsing(option: Option) -> dict[str, Any]:
     if option.kinds == (bool,):
         return {"action": argparse.BooleanOptionalAction}
+    if option.name in ("token_file", "ca"):  # a path may hold a comma, so these are split later
+        return {"metavar": "FILE[,FILE...]"}
     if option.many:
         return {"type": _comma_separated, "metavar": "A[,B...]"}
     kind = option.kinds[0]

@@ -35,8 +35,18 @@ OPTIONS = [
         "dataset",
         (str,),
         "mnist (default), fashion-mnist, kmnist, qmnist, emnist-SPLIT, smallnorb, "
-        "an .npz file or an image folder",
+        "a CSV, TSV, Parquet or .npz file, or an image folder",
     ),
+    Option("data", "target", (str,), "the column of a table to predict"),
+    Option("data", "test", (str,), "a file or folder to score on"),
+    Option(
+        "data",
+        "test_share",
+        (float,),
+        "of a table's rows, held out if there is no test file (default: 0.2)",
+    ),
+    Option("data", "decimal", (str,), "a table's decimal mark, where it is not plain: . or ,"),
+    Option("data", "date_order", (str,), "of a table's dates, where it is not plain: dmy or mdy"),
     Option(
         "data",
         "root",
@@ -55,14 +65,14 @@ OPTIONS = [
         "the side to which a folder's images are resized (default: 32)",
     ),
     Option("data", "grayscale", (bool,), "read a folder's images in one channel (default: no)"),
-    Option("model", "feature_nodes", (int,), "default: 100"),
-    Option("model", "enhancement_nodes", (int,), "default: 5000"),
+    Option("model", "feature_nodes", (int,), "default: 100, or one for each column"),
+    Option("model", "enhancement_nodes", (int,), "default: 5000, or 0 with conv features"),
     Option("model", "features", (str,), "auto (default), sparse, random, orthogonal or conv"),
     Option(
         "model", "feature_activation", (str,), "linear (default), tanh, sigmoid, relu, gelu or sin"
     ),
     Option("model", "enhancement_activation", (str,), "the same choices (default: tanh)"),
-    Option("model", "normalise", (str,), "auto (default), sample, column, shared or none"),
+    Option("model", "normalise", (str,), "auto (default), sample, column, channel, shared or none"),
     Option(
         "model",
         "ridge",
@@ -70,16 +80,27 @@ OPTIONS = [
         "auto (default), a number, or several to compare on validation rows",
         many=True,
     ),
-    Option("model", "task", (str,), "auto (default), classification or regression"),
+    Option("model", "task", (str,), "auto (default), classification, regression or multilabel"),
     Option("model", "class_weight", (str,), "balanced, to give every class the same total weight"),
     Option("model", "seed", (int,), "fixes the layers, never the keys"),
     Option("model", "device", (str,), "where the nodes are computed (default: cpu)"),
     Option("conv", "filters", (int,), "for conv features (default: 128)"),
     Option("conv", "kernel_size", (int,), "a filter's side (default: 7)"),
     Option("conv", "pool", (int,), "pooled windows along each side (default: 5)"),
+    Option("conv", "stride", (int,), "the step between a filter's places (default: 1)"),
+    Option("conv", "both_signs", (bool,), "also pool each filter's negative (default: no)"),
+    Option("conv", "deskew", (bool,), "centre and straighten strokes first (default: no)"),
     Option("solver", "cloud", (str,), "none (default), spawn, or the URLs of workers", many=True),
     Option("solver", "precision", (str,), "of a local solve: double (default) or mixed"),
-    Option("solver", "protocol", (str,), "of an outsourced solve: rotation (default) or paper"),
+    Option(
+        "solver", "protocol", (str,), "of an outsourced solve: rotation (default), sharing or paper"
+    ),
+    Option(
+        "solver",
+        "wire_bits",
+        (int,),
+        "8, 16 (default), 32 or 64, for each value under the rotation",
+    ),
     Option("solver", "tolerance", (float,), "the largest certified relative error (default: 1e-4)"),
     Option(
         "solver", "retries", (int,), "how often a rejected answer is asked for again (default: 2)"
@@ -91,9 +112,22 @@ OPTIONS = [
         (str,),
         "of spawned workers: rpc (default, where torch has it) or http",
     ),
-    Option("solver", "workers", (int,), "how many workers to spawn (default: 1)"),
-    Option("solver", "token_file", (str,), "the workers' bearer token (default: $TORCH_BLS_TOKEN)"),
-    Option("solver", "ca", (str,), "a PEM file to check the workers' certificates against"),
+    Option("solver", "workers", (int,), "how many workers to spawn (default: 1, or 3 for sharing)"),
+    Option(
+        "solver",
+        "token_file",
+        (str,),
+        "the bearer token's file, or one for each URL (default: $TORCH_BLS_TOKEN)",
+        many=True,
+    ),
+    Option(
+        "solver",
+        "ca",
+        (str,),
+        "a PEM file to check certificates against, or one for each URL",
+        many=True,
+    ),
+    Option("solver", "proxy", (str,), "http://host:port, to tunnel HTTPS through"),
     Option(
         "solver",
         "timeout",

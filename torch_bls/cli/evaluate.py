@@ -11,23 +11,22 @@ from torch_bls.cli.arguments import (
     merged_config,
     usable_device,
 )
-from torch_bls.cli.splits import read_split
+from torch_bls.cli.splits import evaluation_split
 from torch_bls.model import load
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_arguments(parser)
     parser.add_argument("config", nargs="?", type=Path, help="a TOML file, for its [data] section")
-    add_option_flags(parser, ("dataset", "root", "download"))
+    add_option_flags(parser, ("dataset", "root", "download", "target", "decimal", "date_order"))
 
 
 def run(arguments: argparse.Namespace) -> None:
     config = merged_config(arguments)
     if not arguments.config and not arguments.dataset:
         raise ValueError("Name the data to score on, with a config file or --dataset.")
+    if arguments.dataset:
+        config.pop("test", None)
     model = load(arguments.model, device=usable_device(arguments.device))
-    data = read_split(config, train=False, shape=model.input_shape)
-    if data is None:
-        data = read_split(config, train=True, shape=model.input_shape)
-    scores = scoring.score(model, data)
+    scores = scoring.score(model, evaluation_split(config, model))
     print(json.dumps(scores) if arguments.json else scoring.describe(scores))

@@ -1,13 +1,20 @@
 """Image files as tensors of one shape, with values from 0 to 1."""
 
+import functools
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-_SUFFIXES = {".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
+from torch_bls.cli.terminal import listed
+from torch_bls.data.pictures import opaque
+from torch_bls.errors import warn
+
+# Pillow runs Ghostscript for the first, and only recognises the others.
+_UNREAD_FORMATS = ("EPS", "BUFR", "GRIB", "HDF5", "MPEG", "WMF")
 
 
 class LabelledImages(Dataset[tuple[Tensor, str]]):
@@ -15,10 +22,12 @@ class LabelledImages(Dataset[tuple[Tensor, str]]):
 
     def __init__(self, folder: Path, shape: tuple[int, ...]) -> None:
         self.shape = shape
-        places = ((path, path.relative_to(folder).parts) for path in image_files(folder))
+        places = [(path, path.relative_to(folder).parts) for path in image_files(folder)]
         self.samples = [(path, parts[0]) for path, parts in places if len(parts) > 1]
         if not self.samples:
             raise ValueError(f"{folder} must hold one subfolder of images for each class.")
+        if loose := len(places) - len(self.samples):
+            warn(f"Skipped {loose:,} image(s) in {folder} that are in no class's subfolder.")
 
     def __len__(self) -> int:
         return len(self.samples)
@@ -30,33 +39,66 @@ class LabelledImages(Dataset[tuple[Tensor, str]]):
 
 def image_files(folder: Path) -> list[Path]:
     """Every image below a folder, leaving out hidden files and folders."""
-    found: list[Path] = []
-    for path in sorted(folder.iterdir()):
-        if path.name.startswith(".") or path.name == "__MACOSX":
-            continue
-        if path.is_dir():
-            found += image_files(path)
-        elif path.suffix.lower() in _SUFFIXES:
-            found.append(path)
-    return found
+    files = _files(folder, frozenset())
+    if others := [path.name for path in files if path.suffix.lower() not in _suffixes()]:
+        warn(
+            f"Skipped {len(others):,} file(s) in {folder} that are not images: {listed(others, 3)}."
+        )
+    return [path for path in files if path.suffix.lower() in _suffixes()]
+
+
+def visible(folder: Path) -> list[Path]:
+    paths = sorted(folder.iterdir())
+    return [path for path in paths if not path.name.startswith(".") and path.name != "__MACOSX"]
+
+
+def require_image_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) not in (2, 3) or shape[:-2] not in ((), (1,), (3,)):
+        raise ValueError(
+            f"The model's samples have the shape {shape}, which is not that of a grey or colour "
+            "image. Pass them in an .npz file, or a table."
+        )
 
 
 def read_image(path: Path, shape: tuple[int, ...]) -> Tensor:
     from PIL import Image, ImageOps
 
-    if len(shape) not in (2, 3) or shape[:-2] not in ((), (1,), (3,)):
-        raise ValueError(
-            f"The model's samples have the shape {shape}, which is not that of a grey or colour "
-            "image. Pass them in an .npz file."
-        )
+    require_image_shape(shape)
     try:
-        with Image.open(path) as file:
-            image = ImageOps.exif_transpose(file)
-            if image.mode.startswith("I"):  # 16 bits, which converting would clip
-                image = Image.fromarray((np.asarray(image) // 257).astype(np.uint8))
-            image = image.convert("RGB" if shape[:-2] == (3,) else "L")
+        with Image.open(path, formats=sorted(set(_suffixes().values()))) as file:
+            image, white = _comparable(ImageOps.exif_transpose(file), shape[:-2] == (3,))
             image = image.resize((shape[-1], shape[-2]), Image.Resampling.BILINEAR)
-    except (OSError, Image.DecompressionBombError) as error:
+    except Exception as error:  # Pillow's decoders raise many kinds
         raise ValueError(f"Cannot read the image {path}: {error}. Remove or replace it.") from error
-    pixels = torch.from_numpy(np.atleast_3d(np.array(image)))
-    return pixels.permute(2, 0, 1).reshape(shape).float() / 255
+    pixels = torch.from_numpy(np.atleast_3d(np.array(image))).permute(2, 0, 1).float() / white
+    return pixels.expand(3, -1, -1) if shape[:-2] == (3,) else pixels.reshape(shape)
+
+
+def _comparable(image: Any, is_colour: bool) -> tuple[Any, float]:
+    """The image in a mode that can be resized, and the value of white in it."""
+    from PIL import Image
+
+    if not image.mode.startswith(("I", "F")):
+        return opaque(image).convert("RGB" if is_colour else "L"), 255.0
+    # Deep grey, which converting would clip. Floats have no fixed white, so the brightest decides.
+    pixels = np.nan_to_num(np.asarray(image).astype(np.float32), posinf=0, neginf=0)
+    whites = (1.0, 255.0, 65535.0) if image.mode == "F" else (65535.0,)
+    brightest = float(pixels.max())
+    return Image.fromarray(pixels), next((w for w in whites if brightest <= w), brightest)
+
+
+def _files(folder: Path, above: frozenset[Path]) -> list[Path]:
+    if (real := folder.resolve()) in above:  # a link back up
+        return []
+    inner = (_files(path, above | {real}) if path.is_dir() else [path] for path in visible(folder))
+    return [path for paths in inner for path in paths]
+
+
+@functools.cache
+def _suffixes() -> dict[str, str]:
+    from PIL import Image
+
+    known = Image.registered_extensions() | {".mpo": "JPEG"}
+    return {
+        s: kind for s, kind in known.items() if kind in Image.OPEN and kind not in _UNREAD_FORMATS
+    }

@@ -7,32 +7,60 @@ import numpy as np
 from torch_bls.data.source import Source
 from torch_bls.data.targets import labels_of
 from torch_bls.model import BLS
+from torch_bls.nn.readout import ClassReadout, MultiLabelReadout
 
 
 def score(model: BLS, data: Any) -> dict[str, float]:
-    """The number of rows, and the accuracy or the root mean squared error."""
-    source = Source(data)
+    """The number of rows, and the accuracy; or the root mean squared error and R²."""
+    predictor = model._predictor
+    source = Source(data, form=predictor.form)
     source.require_rows("The test data")
-    count, total = 0, 0.0
-    for rows in source.chunks(1024):
-        predicted = np.array(model.predict(rows.x).tolist())
-        count += len(rows)
-        if model.classes is None:
-            total += (
-                float(np.square(predicted - rows.y.reshape(predicted.shape)).sum()) / rows.y[0].size
+    pairs = [
+        (np.array(predictor.readout.decode(predictor.scores([rows.x])).tolist()), rows.y)
+        for rows in source.chunks(1024)
+    ]
+    predicted, y = (np.concatenate(parts) for parts in zip(*pairs, strict=True))
+    if isinstance(predictor.readout, ClassReadout):
+        labels = labels_of(y)
+        if "U" in (predicted.dtype.kind, labels.dtype.kind):  # a folder named "7" holds the class 7
+            predicted, labels = predicted.astype(str), labels.astype(str)
+        return {"rows": len(y), "accuracy": float((predicted == labels).mean())}
+    if y.dtype.kind == "U" or y.size != predicted.size:
+        raise ValueError(
+            f"The model predicts values such as {predicted[0]}, not {y[0].tolist()!r}."
+        )
+    y = y.reshape(predicted.shape).astype(np.float64)
+    if isinstance(predictor.readout, MultiLabelReadout):
+        return {"rows": len(y), "accuracy": float((predicted == y).mean())}
+    error, variance = float(np.square(predicted - y).mean()), float(y.var(axis=0).mean())
+    return {
+        "rows": len(y),
+        "rmse": error**0.5,
+        **({"r2": 1 - error / variance} if variance else {}),
+    }
+
+
+def require_scorable(train: Any, test: Any) -> None:
+    """Read all of the test split now, so that a fault in it does not cost the training."""
+    training = Source(train)
+    wanted = training.require_rows().y
+    try:
+        source = Source(test, form=training.form)
+        given = source.require_rows("It").y
+        for _ in source.chunks(1024):
+            pass
+        is_same_kind = (wanted.dtype.kind == "U") == (given.dtype.kind == "U")
+        if not is_same_kind or (wanted[0].size != given[0].size and wanted.dtype.kind == "f"):
+            raise ValueError(
+                f"Its targets, such as {given[0].tolist()!r}, are unlike those for training, such "
+                f"as {wanted[0].tolist()!r}."
             )
-        else:
-            # As text, because a folder named "7" holds the class 7.
-            labels = labels_of(rows.y)
-            if "U" in (predicted.dtype.kind, labels.dtype.kind):
-                predicted, labels = predicted.astype(str), labels.astype(str)
-            total += float((predicted == labels).sum())
-    if model.classes is None:
-        return {"rows": count, "rmse": (total / count) ** 0.5}
-    return {"rows": count, "accuracy": total / count}
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"The test split does not fit the training data. {error}") from error
 
 
 def describe(scores: dict[str, float]) -> str:
     if "rmse" in scores:
-        return f"{'rmse':<14}{scores['rmse']:.5g} on {scores['rows']:,} test rows"
+        r2 = f", R2 {scores['r2']:.3f}" if "r2" in scores else ""
+        return f"{'rmse':<14}{scores['rmse']:.5g} on {scores['rows']:,} test rows{r2}"
     return f"{'accuracy':<14}{scores['accuracy']:.2%} on {scores['rows']:,} test rows"

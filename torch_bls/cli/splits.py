@@ -2,7 +2,9 @@
 
 import contextlib
 import os
+import re
 import sys
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,11 @@ from torch.utils.data import Subset
 from torch_bls import checks
 from torch_bls.cli.array_files import labelled_arrays
 from torch_bls.cli.config import Config, suggestion
-from torch_bls.cli.images import LabelledImages
+from torch_bls.cli.images import LabelledImages, visible
+from torch_bls.cli.tables import is_table, labelled_table
+from torch_bls.cli.terminal import listed
+from torch_bls.errors import warn
+from torch_bls.model import BLS
 
 _TORCHVISION = {
     "mnist": "MNIST",
@@ -22,13 +28,92 @@ _TORCHVISION = {
 }
 _EMNIST = [f"emnist-{s}" for s in ("balanced", "byclass", "bymerge", "digits", "letters", "mnist")]
 _NAMES = [*_TORCHVISION, *_EMNIST, "smallnorb"]
+_SPLIT_FOLDERS = {
+    "train": "train|training|trn",
+    "test": "test|testing|tst|eval|evaluation",
+    "validation": "val|valid|validation|validate|dev",
+}
+_TEST_SHARE = 0.2
 
 
-def training_splits(config: Config) -> tuple[Any, Any | None]:
-    """The rows to train on, and those held out for validation."""
-    data = read_split(config, train=True)
+@dataclass(frozen=True)
+class Splits:
+    """Each is an (X, y) pair or a Dataset."""
+
+    train: Any
+    validation: Any | None
+    test: Any | None
+
+
+def training_splits(config: Config) -> Splits:
+    path = _path(config)
+    if path is not None and is_table(path):
+        splits = _table_splits(path, config)
+    elif "target" in config:
+        raise ValueError(
+            "--target names a table's column, but the dataset is no CSV, TSV or Parquet file."
+        )
+    else:
+        side = checks.whole_number("image_size", config.get("image_size", 32), minimum=1)
+        shape = (1 if config.get("grayscale") else 3, side, side)
+        train, test = _split(config, "train", shape), _test_split(config, shape)
+        validation = _split(config, "validation", shape)
+        # Rows that give the score must not choose the ridge too.
+        splits = Splits(train, validation, test) if test else Splits(train, None, validation)
+    return _limited(splits, config)
+
+
+def evaluation_split(config: Config, model: BLS) -> Any:
+    """The test split, or all the data if it has none."""
+    path = _path(config)
+    if path is not None and is_table(path):
+        task = "regression" if model.classes is None else "classification"
+        path = Path(config.get("test", path)).expanduser()
+        return labelled_table(path, config, model.recipe.get("columns", {}), task)
+    shape = model.input_shape
+    return (
+        _test_split(config, shape)
+        or _split(config, "validation", shape)
+        or _split(config, "train", shape)
+    )
+
+
+def input_paths(config: Config) -> list[Path]:
+    """The files and folders that the data is read from."""
+    paths = [Path(config["test"])] if "test" in config else []
+    if (path := _path(config)) is not None:
+        return [*paths, path]
+    return [
+        *paths,
+        *_root(config).glob("*/raw"),
+        *_root(config).glob("*/smallnorb-*"),
+        *_root(config).glob("smallnorb-*"),
+    ]
+
+
+def _table_splits(path: Path, config: Config) -> Splits:
+    x, y = labelled_table(path, config, {}, config.get("task", "auto"))
+    if "test" in config:
+        task = "regression" if y.dtype.kind == "f" else "classification"
+        kinds = dict(zip(x.names, x.kinds(), strict=True))
+        return Splits(
+            (x, y), None, labelled_table(Path(config["test"]).expanduser(), config, kinds, task)
+        )
+    share = checks.real_number("test_share", config.get("test_share", _TEST_SHARE), allow_zero=True)
+    if share >= 1:
+        raise ValueError(f"test_share must be below 1, not {share}.")
+    order = np.random.default_rng(0).permutation(len(y))
+    if y.dtype.kind != "f":  # every class keeps a row to train on
+        is_first = np.isin(order, order[np.unique(y[order], return_index=True)[1]])
+        order = order[np.argsort(~is_first, kind="stable")]
+    train, test = np.split(order, [len(y) - int(share * len(y))])
+    return Splits(_rows((x, y), train), None, _rows((x, y), test) if len(test) else None)
+
+
+def _limited(splits: Splits, config: Config) -> Splits:
     if not config.keys() & {"train_rows", "validation_rows"}:
-        return data, None
+        return splits
+    data = splits.train
     count = len(data[1]) if isinstance(data, tuple) else len(data)
     held_out = checks.whole_number("validation_rows", config.get("validation_rows", 0))
     wanted = config.get("train_rows", max(1, count - held_out))
@@ -38,26 +123,65 @@ def training_splits(config: Config) -> tuple[Any, Any | None]:
         )
     # The named data sets are mixed already; the user's own are often sorted by class.
     order = np.arange(count) if _name(config) else np.random.default_rng(0).permutation(count)
-    return _rows(data, order[:wanted]), _rows(data, order[-held_out:]) if held_out else None
+    validation = _rows(data, order[-held_out:]) if held_out else splits.validation
+    return Splits(_rows(data, order[:wanted]), validation, splits.test)
 
 
-def read_split(config: Config, *, train: bool, shape: tuple[int, ...] | None = None) -> Any:
-    """An (X, y) pair or a Dataset; None if a test split is asked for and there is none."""
-    if name := _name(config):
-        root = Path(config.get("root") or os.environ.get("TORCH_BLS_DATA") or "data").expanduser()
-        return _named(name, root, train, config.get("download", True))
-    path = Path(config["dataset"]).expanduser()
-    if path.is_file():
-        return labelled_arrays(path, train)
-    if not path.is_dir():
+def _test_split(config: Config, shape: tuple[int, ...]) -> Any | None:
+    if "test" not in config:
+        return _split(config, "test", shape)
+    own = {**config, "dataset": config["test"]}
+    return _split(own, "test", shape) or _split(own, "train", shape)
+
+
+def _split(config: Config, split: str, shape: tuple[int, ...]) -> Any | None:
+    path, is_train = _path(config), split == "train"
+    if path is not None and path.is_dir():
+        return _folder_split(path, split, shape)
+    if split == "validation":
+        return None
+    if path is not None:
+        return labelled_arrays(path, is_train)
+    return _named(_name(config) or "", _root(config), is_train, config.get("download", True))
+
+
+def _folder_split(path: Path, split: str, shape: tuple[int, ...]) -> LabelledImages | None:
+    folders = [folder for folder in visible(path) if folder.is_dir()]
+    found = {
+        name: [
+            f
+            for f in folders
+            if re.fullmatch(rf"(\w+[-_ ])?({words})([-_ ]?(set|data|images))?", f.name, re.I)
+        ]
+        for name, words in _SPLIT_FOLDERS.items()
+    }
+    if not any(map(_has_classes, found["train"])):  # "train" can be a class, too
+        return LabelledImages(path, shape) if split == "train" else None
+    if len(found[split]) > 1:
+        raise ValueError(f"{path} has several {split} splits, {listed(found[split])}. Keep one.")
+    if split == "train" and (others := set(folders).difference(*found.values())):
+        warn(f"Skipped the folder(s) {listed(sorted(others))}, which name no split.")
+    if found[split] and not _has_classes(found[split][0]):
+        warn(f"Skipped {found[split][0]}, which has no subfolders to give its images' classes.")
+        return None
+    return LabelledImages(found[split][0], shape) if found[split] else None
+
+
+def _has_classes(folder: Path) -> bool:
+    return any(inner.is_dir() for inner in visible(folder))
+
+
+def _path(config: Config) -> Path | None:
+    if _name(config):
+        return None
+    if not (path := Path(config["dataset"]).expanduser()).exists():
         hint = suggestion(config["dataset"], _NAMES)
         raise ValueError(f"The dataset {config['dataset']!r} is no file, folder or name. {hint}")
-    side = checks.whole_number("image_size", config.get("image_size", 32), minimum=1)
-    shape = shape or (1 if config.get("grayscale") else 3, side, side)
-    if not any(part.is_dir() for part in (path / "train").glob("*/")):
-        return LabelledImages(path, shape) if train else None  # "train" can be a class, too
-    folders = [path / part for part in (["train"] if train else ["test", "val"])]
-    return next((LabelledImages(folder, shape) for folder in folders if folder.is_dir()), None)
+    return path
+
+
+def _root(config: Config) -> Path:
+    return Path(config.get("root") or os.environ.get("TORCH_BLS_DATA") or "data").expanduser()
 
 
 def _name(config: Config) -> str | None:

@@ -9,20 +9,20 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from torch_bls import checks
 from torch_bls.cli import scoring
 from torch_bls.cli.arguments import add_json_flag, add_option_flags, merged_config, usable_device
 from torch_bls.cli.config import Config, section_of
-from torch_bls.cli.splits import read_split, training_splits
+from torch_bls.cli.outputs import require_new_place
+from torch_bls.cli.splits import input_paths, training_splits
+from torch_bls.cli.terminal import listed, show
 from torch_bls.cloud.client.connection import connect
 from torch_bls.cloud.messages import Executor
 from torch_bls.cloud.spawn import spawn_cloud
 from torch_bls.cloud.tokens import read_token
+from torch_bls.data.frames import is_frame
 from torch_bls.data.source import Source
-from torch_bls.files import require_writable
-from torch_bls.model import fit
+from torch_bls.model import BLS, fit
 from torch_bls.nn.conv import ConvFeatureLayer
-from torch_bls.nn.features import FEATURE_METHODS
 from torch_bls.outsourcing.solver import OutsourcedRidgeSolver
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.solver import RidgeSolver
@@ -37,38 +37,65 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     config = merged_config(arguments)
     if "save" in config:
-        require_writable(Path(config["save"]))  # now, and not after the training
-    training, validation = training_splits(config)
-    test = read_split(config, train=False)
-    settings = _model_settings(config, training)
+        others = [arguments.config, *_each(config, "token_file"), *_each(config, "ca")]
+        require_new_place(
+            "--save", Path(config["save"]), [*input_paths(config), *filter(None, others)]
+        )
+    splits = training_splits(config)
+    if splits.test is not None:
+        scoring.require_scorable(splits.train, splits.test)
+    settings = _model_settings(config, splits.train)
     with _solver(config) as solver:
         start = time.perf_counter()
-        model = fit(training, validation=validation, solver=solver, **settings)
+        model = fit(splits.train, validation=splits.validation, solver=solver, **settings)
         seconds = time.perf_counter() - start
         model.drop_training_state()
     if "save" in config:
         model.save(config["save"])
-    scores = None if test is None else scoring.score(model, test)
+    scores = None if splits.test is None else scoring.score(model, splits.test)
     assert model.report is not None
+    task = (
+        "classification"
+        if model.classes is not None
+        else "multilabel"
+        if config.get("task") == "multilabel"
+        else "regression"
+    )
     if arguments.json:
         report = dataclasses.asdict(model.report)
         result = {"test": scores, "seconds": seconds, "report": report, "saved": config.get("save")}
-        print(json.dumps(result))
+        print(json.dumps({**result, "task": task, "recipe": model.recipe}))
         return
     print(scoring.describe(scores) if scores else f"{'score':<14}none: the data has no test split")
+    _show_what_was_understood(model, task, int(scores["rows"]) if scores else 0)
     print(model.report)
-    print(f"{'saved':<14}{config.get('save', 'no; pass --save FILE to keep the model')}")
+    show("saved", config.get("save", "no; pass --save FILE to keep the model"))
+
+
+def _show_what_was_understood(model: BLS, task: str, test_rows: int) -> None:
+    assert model.report is not None
+    recipe, rows = model.recipe, model.report.rows
+    show("data", f"{rows + test_rows:,} rows: {rows:,} to train on, {test_rows:,} to test on")
+    columns = recipe.pop("columns", {})
+    for kind in dict.fromkeys(columns.values()):
+        names = [name for name in columns if columns[name] == kind]
+        reason = " (identifiers or free text)" if kind == "ignored" else ""
+        show(kind, f"{len(names):,} column(s){reason}: {listed(names, 12)}")
+    classes = () if model.classes is None else model.classes.tolist()
+    show("task", f"{task}, {len(classes):,} classes: {listed(classes, 12)}" if classes else task)
+    show("recipe", ", ".join(f"{name}={value}" for name, value in recipe.items() if value))
 
 
 def _model_settings(config: Config, training: Any) -> dict[str, Any]:
     settings = section_of(config, "model")
     settings["device"] = usable_device(settings.get("device", "cpu"))
-    features = settings.get("features", "auto")
-    if checks.one_of("features", features, ("auto", *FEATURE_METHODS, "conv")) == "conv":
+    if settings.get("features") == "conv" and (conv := section_of(config, "conv")):
         shape = Source(training).require_rows().x.shape[1:]
         channels = shape[0] if len(shape) == 3 else 1
-        conv = section_of(config, "conv")
         settings["features"] = ConvFeatureLayer(channels, seed=config.get("seed"), **conv)
+    elif isinstance(training, tuple) and is_frame(training[0]) and "task" not in settings:
+        # The reader has judged the targets, on all the rows.
+        settings["task"] = "regression" if training[1].dtype.kind == "f" else "classification"
     return settings
 
 
@@ -78,18 +105,34 @@ def _solver(config: Config) -> Iterator[RidgeSolver]:
         yield LocalRidgeSolver(**_given(config, "precision"))
         return
     with _cloud(config) as cloud:
-        options = _given(config, "protocol", "tolerance", "retries", "chunk_rows")
+        options = _given(config, "protocol", "tolerance", "retries", "chunk_rows", "wire_bits")
         yield OutsourcedRidgeSolver(cloud, **options)
 
 
 def _cloud(config: Config) -> Executor:
     urls = config["cloud"]
     if urls == "spawn":
-        return spawn_cloud(**_given(config, "transport", "workers", "timeout"))
+        workers: dict[str, Any] = {"workers": 3} if config.get("protocol") == "sharing" else {}
+        return spawn_cloud(**workers | _given(config, "transport", "workers", "timeout"))
     is_rpc = str(urls[0] if isinstance(urls, list) else urls).startswith("rpc:")
-    # A token in the environment is meant for other workers than these.
-    token = None if is_rpc and "token_file" not in config else read_token(config.get("token_file"))
-    return connect(urls, token=token, **_given(config, "ca", "timeout"))
+    tokens = [None if file == "none" else read_token(file) for file in _each(config, "token_file")]
+    if (
+        not tokens and not is_rpc
+    ):  # a token in the environment is meant for other workers than RPC's
+        tokens = [read_token(None)]
+    cas = [None if file == "none" else file for file in _each(config, "ca")]
+    token, ca = (
+        values if len(values) > 1 else next(iter(values), None) for values in (tokens, cas)
+    )
+    return connect(urls, token=token, ca=ca, **_given(config, "timeout", "proxy"))
+
+
+def _each(config: Config, name: str) -> list[str]:
+    """The files of an option that takes one for all the workers, or one for each."""
+    given = config.get(name, [])
+    if isinstance(given, str) and not Path(given).expanduser().exists():
+        return given.split(",")
+    return [given] if isinstance(given, str) else given
 
 
 def _given(config: Config, *names: str) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import datetime
 import hashlib
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
@@ -19,8 +20,6 @@ GAP_SPELLINGS = frozenset(
     ["", *"na n/a n.a. #n/a #na <na> nan nat null none ? - -- — . #value! #div/0! #nv".split()]  # noqa: SIM905
 )
 
-# In a column of categories, "None" or "-" is as likely to be an answer as a gap.
-_CATEGORY_GAPS = GAP_SPELLINGS - {"none", "-", "--", "—", "."}
 _TRUTH = {"true": 1.0, "false": 0.0}
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE)
 _PADDED_CODE = re.compile(r"0\d+")
@@ -52,9 +51,10 @@ def coded(cells: Sequence[Any], kind: str, column: str) -> np.ndarray:
     return np.fromiter((codes.get(value, math.nan) for value in cells), np.float64, len(cells))
 
 
-def is_gap(value: Any, spellings: frozenset[str] = GAP_SPELLINGS) -> bool:
+def is_gap(value: Any) -> bool:
+    """Among categories a gap is a level too, so an answer such as "None" is not lost."""
     if isinstance(value, str):
-        return value.strip().lower() in spellings
+        return value.strip().lower() in GAP_SPELLINGS
     return value is None or (isinstance(value, Real | Decimal) and math.isnan(value))
 
 
@@ -69,7 +69,7 @@ def _distinct(cells: Sequence[Any], column: str | None = None) -> set[Any]:
 
 
 def _code(value: Any, kind: str, column: str) -> float:
-    if is_gap(value, _CATEGORY_GAPS if kind == "category" else GAP_SPELLINGS):
+    if is_gap(value):
         return math.nan
     if kind == "category":
         digest = hashlib.blake2b(_level(value).encode(errors="replace"), digest_size=6).digest()
@@ -85,7 +85,7 @@ def _code(value: Any, kind: str, column: str) -> float:
 
 def _level(value: Any) -> str:
     """One spelling for 7, 7.0 and "007", since readers differ in which they make of a file."""
-    text = str(value).strip()
+    text = unicodedata.normalize("NFC", str(value).strip())
     if text.lower() in _TRUTH:
         return str(int(_TRUTH[text.lower()]))
     if re.fullmatch(r"-?\d{1,30}(\.0*)?", text):

@@ -1,5 +1,6 @@
 """Tables of any library as named columns, and those as a matrix of cell codes."""
 
+import copy
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -26,6 +27,22 @@ class Frame:
     @property
     def is_unnamed(self) -> bool:
         return are_positions(self.names)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: np.ndarray) -> "Frame":
+        part = copy.copy(self)
+        part.shape, part._columns = (len(rows), self.shape[1]), [c[rows] for c in self._columns]
+        return part
+
+    def without(self, name: str) -> "tuple[Frame, list[Any]]":
+        """The other columns, and the cells of this one."""
+        rest, position = copy.copy(self), self.names.index(name)
+        rest.names = self.names[:position] + self.names[position + 1 :]
+        rest._columns = self._columns[:position] + self._columns[position + 1 :]
+        rest.shape, values = (len(self), len(rest.names)), self._columns[position].values
+        return rest, values if isinstance(values, list) else values.tolist()
 
     def kinds(self) -> tuple[str, ...]:
         return tuple(column.kind or cells.kind_of(column.values) for column in self._columns)
@@ -99,6 +116,12 @@ class _Column:
         else:
             self._take_series(column)
 
+    def __getitem__(self, rows: np.ndarray) -> "_Column":
+        part, values = copy.copy(self), self.values
+        part.kind = self.kind or cells.kind_of(values)  # judged on all the rows
+        part.values = [values[row] for row in rows] if isinstance(values, list) else values[rows]
+        return part
+
     def _take_array(self, array: np.ndarray) -> None:
         if array.dtype.kind in "mM":
             since = array - np.datetime64(0, "s") if array.dtype.kind == "M" else array
@@ -118,7 +141,9 @@ class _Column:
         gaps = series.is_null().to_numpy()
         if series.dtype.is_integer() or series.dtype.is_float():
             self.kind = "number"
-            self.values = np.where(gaps, np.nan, series.fill_null(0).to_numpy().astype(np.float64))
+            self.values = series.fill_null(0).to_numpy()
+            if gaps.any() or self.values.dtype.kind not in "iu":
+                self.values = np.where(gaps, np.nan, self.values.astype(np.float64))
         else:
             self.values = [
                 None if gap else v for v, gap in zip(series.to_list(), gaps, strict=True)

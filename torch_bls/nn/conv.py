@@ -96,19 +96,14 @@ class ConvFeatureLayer(nn.Module):
         """(rows, channels, height, width), or for one channel (rows, height, width), to nodes."""
         images = self._upright(self._images(x))
         down, across = (self._pooling(length) for length in images.shape[2:])
-        pooling = torch.kron(down, across) if down.numel() * across.numel() <= 2**14 else None
         if torch.compiler.is_compiling():  # a loop would fix the number of rows
-            return self._pooled(images, down, across, pooling)
+            return self._pooled(images, down, across)
         rows = max(1, _MOST_RESPONSES // (self.filters * down.shape[1] * across.shape[1]))
-        return torch.cat(
-            [self._pooled(block, down, across, pooling) for block in images.split(rows)]
-        )
+        return torch.cat([self._pooled(block, down, across) for block in images.split(rows)])
 
-    def _pooled(self, images: Tensor, down: Tensor, across: Tensor, both: Tensor | None) -> Tensor:
+    def _pooled(self, images: Tensor, down: Tensor, across: Tensor) -> Tensor:
         def pooled(responses: Tensor) -> Tensor:
             """(rows, height, width, filters) to (rows, windows, filters)."""
-            if both is not None:
-                return both @ responses.flatten(1, 2)
             bands = (down @ responses.flatten(2)).unflatten(2, responses.shape[2:])
             return (across @ bands).flatten(1, 2)
 
@@ -118,7 +113,7 @@ class ConvFeatureLayer(nn.Module):
         responses = nn.functional.conv2d(padded, weight, self.bias, self.stride).permute(0, 2, 3, 1)
         if self.both_signs:
             means = pooled(responses)
-            windows = pooled(responses.relu_() if not responses.requires_grad else responses.relu())
+            windows = pooled(responses.relu() if responses.requires_grad else responses.relu_())
             windows = torch.cat([windows, (windows - means).relu()], dim=2)
         else:
             windows = pooled(responses.relu_())
@@ -127,9 +122,11 @@ class ConvFeatureLayer(nn.Module):
 
     def _pooling(self, length: int) -> Tensor:
         """(pool, places): each window is the mean of two neighbouring cells of pool + 1."""
-        places = (length + self.kernel_size // 2 * 2 - self.kernel_size) // self.stride + 1
-        each = torch.eye(places, dtype=self.weight.dtype, device=self.weight.device)
-        cells = nn.functional.adaptive_avg_pool1d(each, self.pool + 1).T
+        pixels = length + self.kernel_size // 2 * 2 - self.kernel_size + 1
+        each = torch.arange(pixels, dtype=self.weight.dtype, device=self.weight.device)
+        # A stride leaves the windows where they are: a place stands for the pixels around it.
+        shares = (1 - (each[:: self.stride, None] - each).abs() / self.stride).clamp(min=0)
+        cells = nn.functional.adaptive_avg_pool1d(shares / shares.sum(dim=0), self.pool + 1).T
         return (cells[:-1] + cells[1:]) / 2
 
     def _upright(self, images: Tensor) -> Tensor:

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torch_bls import checks
-from torch_bls.nn.blocks import in_blocks
 from torch_bls.nn.dense import FixedDense, checked_sizes
 from torch_bls.nn.seeds import generator, resolve_seed
 
@@ -80,8 +79,7 @@ def _orthogonal_weights(
 
 
 def _product(X: Tensor, weights: Tensor) -> Tensor:
-    """In float64, without a float64 copy of the whole sample."""
-    return in_blocks(lambda block: block.double() @ weights, X)
+    return (X @ weights.to(X)).double()
 
 
 def _sparse_autoencoder(X: Tensor, projections: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import copy
 from collections import Counter
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import torch
@@ -18,6 +19,7 @@ from torch_bls.nn.table import TableEncoder
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.ridge.system import Problem
+from torch_bls.threads import one_core
 from torch_bls.training import readings, recipe_search
 from torch_bls.training.balance import Balance
 from torch_bls.training.fronts import front_of
@@ -113,9 +115,11 @@ def choose_recipe(prepared: Prepared, plan: Plan) -> Choice:
         counted = torch.from_numpy(weight > 0)
         x, Y, weight = x[counted], Y[counted], weight[weight > 0]
     may_fence = not has_classes and not prepared.may_drift
-    return recipe_search.search(
-        Choice(reading, recipe), settings, x, Y, weight, plan.like, may_fence
-    )
+    # Its steps are too small to share, and threads that wait for each other burn time.
+    with one_core() if plan.backbone is None else nullcontext():
+        return recipe_search.search(
+            Choice(reading, recipe), settings, x, Y, weight, plan.like, may_fence
+        )
 
 
 def build_nodes(prepared: Prepared, choice: Choice, plan: Plan) -> Nodes:

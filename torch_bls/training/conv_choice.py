@@ -11,6 +11,8 @@ from torch_bls.nn.series import SeriesFeatureLayer
 _MOST_COLOURS = 4
 _SHORTEST_SERIES = 4
 _PILOT_NODES = 400
+_PLACES = 28  # along a side, at which the filters are applied
+_GREY_FILTERS, _COLOUR_FILTERS = 32, 64
 
 
 def conv_layers(x: Tensor, seed: int) -> list[nn.Module]:
@@ -45,15 +47,17 @@ def small_version(features: str | nn.Module) -> str | nn.Module:
 
 def _for_images(channels: int, height: int, width: int, seed: int) -> list[nn.Module]:
     side = math.sqrt(height * width)
-    # About 14 places along a side, and a filter that spans three of them.
-    stride = max(1, round(side / 14))
-    size = min(3 * stride + 1 | 1, 15) if side >= 12 else 3
-    options = {
-        "kernel_size": size,
-        "pool": min(5, max(2, int(side / stride) // 3 + 1)),
-        "stride": stride,
-    }
+    stride = max(1, round(side / _PLACES))
     return [
-        ConvFeatureLayer(channels, 48, both_signs=True, deskew=deskew, seed=seed, **options)
+        ConvFeatureLayer(
+            channels,
+            _GREY_FILTERS if channels == 1 else _COLOUR_FILTERS,
+            kernel_size=min(4 * stride + 3, 15, max(3, int(side / 4) | 1)),
+            pool=min(5, 2 + int(side / 8)),
+            stride=stride,
+            both_signs=True,
+            deskew=deskew,
+            seed=seed,
+        )
         for deskew in (False, True)
     ]

@@ -8,16 +8,18 @@ from torch import Tensor, nn
 
 from torch_bls.arrays import on_device, widest_float
 from torch_bls.nn.blocks import in_blocks
+from torch_bls.nn.conv import ConvFeatureLayer
 from torch_bls.nn.features import FeatureLayer
 from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.nodes import for_features
 from torch_bls.nn.scaling import Fence, Normaliser, Standardiser, Warp, two_valued
 from torch_bls.nn.seeds import derived_seed
+from torch_bls.nn.series import SeriesFeatureLayer
 from torch_bls.training.readings import Reading, is_ready, varies
 from torch_bls.training.recipe import Recipe
 
 _INDICATOR_STEP = 2.0  # that of an even coin, once standardised
-_MOST_SCALER_VALUES = 2**22
+_COSTLY_ROWS = 1024  # on which to scale the features of a convolution
 
 
 @dataclass(frozen=True)
@@ -48,8 +50,8 @@ def front_of(
         features = copy.deepcopy(features).to(like)
         if not is_ready(features):
             features.calibrate(source)  # type: ignore[operator]
-    if backbone is None and (nodes := getattr(features, "nodes", 0)):
-        source = source[: max(1024, _MOST_SCALER_VALUES // nodes)]
+    if isinstance(features, ConvFeatureLayer | SeriesFeatureLayer):
+        source = source[:_COSTLY_ROWS]
     shared = reading.shares_scale or keeps_columns(features)
     return Front(normaliser.to(like.device), features, *scaled(features, source, like, shared))
 

@@ -26,8 +26,7 @@ _EXACT_ROWS = 1024
 _MOST_PIVOTS = 4
 _FIRST_PIVOT = 0.01  # in units of a row's energy
 _LARGEST = 1e3  # likewise
-# Squared error asks for more smoothing than a choice among classes does.
-_FOR_CLASSES = 2.0
+_MOST_DISCOUNT = 8.0
 _TIE = 1e-4  # errors this close, relatively, go to the larger ridge
 
 
@@ -47,13 +46,16 @@ class HeldOut:
 
     def best_ridge(self, near: float | None = None) -> float:
         """One of ..., 0.5, 1, 2, 3, 5, 10, ..., and never less than can be solved and certified."""
-        floor = self._system.smallest_ridge()
+        floor, rows = self._system.smallest_ridge(), self._system.rows
+        rows = len(self._encoded[0]) if self._is_exact else rows  # a repeat is only a weight
         if self._is_exact or not self._knows_all_rows:
             best = self._by_leaving_out(floor)
         else:
             best = self._by_evidence(floor, near)
         if isinstance(self._targets, ClassTargets):
-            best /= _FOR_CLASSES
+            # Squared error asks for more smoothing than a choice among classes does, and where
+            # rows far outnumber nodes, too little costs that choice nothing.
+            best /= min(_MOST_DISCOUNT, 1.5 + rows / self._system.columns / 2)
         # Coarse, so that rounding cannot make local and outsourced fits choose differently.
         steps = [
             float(f"{d}e{math.floor(math.log10(best)) + e}") for e in (0, 1) for d in (1, 2, 3, 5)

@@ -84,6 +84,8 @@ def other_features(reading: Reading, settings: Settings, x: Tensor, seed: int) -
         return [replace(reading, features=layer) for layer in conv_layers(x, seed)[1:]]
     if settings.features != "auto" or settings.feature_nodes or _is_narrow_table(x):
         return []
+    if size > WIDEST_TABLE and reading.normalise == "sample" and is_image(x):
+        return []  # single pixels say little about a picture's class
     if size > _MOST_COLUMNS:
         nodes = min(_MOST_COLUMNS // 2, _MOST_WEIGHTS // size)
         wide = replace(reading, features="random", feature_nodes=nodes)

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from sklearn.datasets import load_diabetes, load_iris
@@ -6,6 +8,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+import torch_bls
 from tests.support.clouds import Recorder, outsourced
 from torch_bls.sklearn import BLSClassifier, BLSRegressor
 
@@ -41,3 +44,27 @@ def test_balanced_weights_lift_the_rare_class():
     )
     assert balanced.predict(x[y]).mean() == pytest.approx(0.76, abs=0.15)
     assert plain.predict(x[y]).mean() < 0.4
+
+
+def test_partial_fit_goes_on_after_pickling():
+    x, y = load_iris(return_X_y=True)
+    estimator = BLSClassifier(enhancement_nodes=50, random_state=0)
+    with pytest.raises(ValueError, match="classes must be passed"):
+        estimator.partial_fit(x, y)
+    estimator.partial_fit(x[:50], y[:50], classes=[0, 1, 2])
+    assert estimator.predict_proba(x[:1]).tolist() == [[1, 0, 0]]
+    estimator = pickle.loads(pickle.dumps(estimator)).partial_fit(x[50:], y[50:])
+    assert estimator.score(x, y) > 0.95
+    with pytest.raises(ValueError, match="not in classes"):
+        estimator.partial_fit(x, y + 1)
+
+
+def test_an_outsourced_estimators_pickle_has_no_connection(https_worker, credentials):
+    x, y = load_iris(return_X_y=True)
+    with torch_bls.connect(https_worker.url, **credentials.access) as cloud:
+        estimator = BLSClassifier(enhancement_nodes=20, solver=outsourced(cloud)).fit(x, y)
+        content = pickle.dumps(estimator)
+    assert credentials.token.encode() not in content and b"127.0.0.1" not in content
+    assert (pickle.loads(content).predict(x) == estimator.predict(x)).all()
+    with pytest.raises(torch_bls.CloudError, match="holds no connection"):
+        pickle.loads(content).fit(x, y)

@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pytest
 from PIL import Image
@@ -33,15 +31,6 @@ def folder(tmp_path, monkeypatch, digits):
     )
     (tmp_path / "run.toml").write_text(CONFIG, encoding="utf-8")
     return tmp_path
-
-
-@pytest.fixture
-def command(capsys):
-    def run(*arguments):
-        assert main([*map(str, arguments), "--json"]) == 0
-        return json.loads(capsys.readouterr().out)
-
-    return run
 
 
 def test_train_evaluate_and_predict_agree_with_the_library(command, digits, capsys):

@@ -1,8 +1,13 @@
 """A released client with today's worker, and today's client with a released worker."""
 
 import pytest
+import torch
 
+import torch_bls
+from tests.support.clouds import Recorder, outsourced
 from tests.support.workers import ENVIRONMENT, Served, python
+from torch_bls.cloud import InProcessExecutor
+from torch_bls.cloud.client.pool import WorkerPool
 
 CLIENT = """
 import sys, warnings, torch, torch_bls
@@ -43,5 +48,19 @@ def test_a_released_client(release, worker, credentials):
     use(worker, credentials, str(release))
 
 
-def test_a_released_worker(released_worker, credentials):
+def test_a_released_worker(released_worker, credentials, connect, digits):
     use(released_worker, credentials, ENVIRONMENT["PYTHONPATH"])
+    with connect(released_worker.url) as old:
+        cloud = Recorder(old)
+        remote, local = (
+            torch_bls.fit(digits.train, enhancement_nodes=50, seed=0, solver=s)
+            for s in (outsourced(cloud), None)
+        )
+        assert (
+            cloud.sent("accumulate", "chunk")[0].dtype == torch.float32
+            and remote.ridge == local.ridge
+        )
+        three = WorkerPool([InProcessExecutor(), old, InProcessExecutor()])
+        for solver in (outsourced(old, wire_bits=16), outsourced(three, "sharing")):
+            with pytest.raises(torch_bls.CloudError, match="Upgrade"):
+                solver.solve(digits.x[:, 0], digits.y, ridge=1)

@@ -43,3 +43,16 @@ def test_following_the_docs(heading, copied, small_mnist, tmp_path):
         ]
     assert outputs and all("verification  passed" in output for output in outputs)
     assert outputs[0].startswith("accuracy      9")
+
+
+@needs_rpc
+def test_an_rpc_worker_listens_only_where_it_is_told_to():
+    serve = (sys.executable, "-m", "torch_bls", "serve", "--transport=rpc", "--trusted-network")
+    with two_hosts() as (_, worker):
+        run(*worker, "ip", "address", "add", "10.0.0.3/24", "dev", "eth0")
+        with running(*worker, *serve, "--host=10.0.0.3") as server:
+            assert "first address" in server.communicate(timeout=100)[1]
+        with running(*worker, *serve, "--host=10.0.0.2") as server:
+            assert server.stdout.readline().startswith("Listening")
+            sockets = run(*worker, "ss", "-Hltn").splitlines()
+    assert {line.split()[3].rpartition(":")[0] for line in sockets} == {"10.0.0.2"}

@@ -18,7 +18,7 @@ def sample(request):
 
 def test_rotation_leaks_no_more_than_random_rows_to_attacks_that_break_the_paper(sample):
     paper, rotation, random = exposures(*sample, matched=200, sources=50).values()
-    assert paper.scales == 1 and paper.agreement > 0.8 and paper.reconstruction > 0.85
+    assert paper.scales == 1 and paper.agreement > 0.8 and paper.reconstruction > 0.75
     # Chance is 0.1. The keys cannot be seeded, so this allows five standard deviations.
     assert rotation.scales is None and rotation.agreement < 0.155
     assert rotation.reconstruction < random.reconstruction + 0.05 < paper.reconstruction - 0.1

@@ -43,7 +43,7 @@ def test_no_input_target_weight_key_or_probe_is_in_a_message_or_behind_it(secret
     assert not np.isin(magnitudes(sent), magnitudes(private)).any()
     assert {name for request in cloud.requests for name in request.params} == {
         *("worker", "version", "job", "columns", "index", "keep"),
-        *("flops", "reply_bytes", "ridge", "afresh"),
+        *("flops", "reply_bytes", "ridge", "afresh", "heartbeat", "message_bytes"),
     }
 
 
@@ -87,17 +87,20 @@ def test_choosing_a_ridge_sends_the_rows_once_and_nothing_else(digits):
         torch_bls.fit(digits.train, enhancement_nodes=50, solver=solver, **settings)
         return [(r.op, *(t.shape for t in r.tensors.values())) for r in cloud.requests if r.tensors]
 
-    upload, solve = fixed = traffic(ridge=1.0)
-    assert traffic(ridge="auto") == fixed
-    held_out = (digits.test_x, digits.test_y)
-    assert traffic(ridge=[0.1, 1, 10], validation=held_out) == [upload, solve, solve, solve]
+    upload = ("accumulate", (1200, 151))
+    for settings in ({"ridge": 1.0}, {}, {"ridge": [0.1, 1, 10], "validation": digits.train}):
+        first, *rest = traffic(**settings)
+        assert first == upload and 1 < len(rest) < 40
+        assert all(op == "solve" and rhs[0] == 151 and rhs[1] <= 18 for op, rhs in rest)
 
 
 def test_the_report_counts_the_traffic_and_reads_well(digits):
-    model = torch_bls.fit(digits.train, enhancement_nodes=99, solver=outsourced())
+    model = torch_bls.fit(
+        (digits.x, digits.x[:, 3]), enhancement_nodes=99, ridge=1, solver=outsourced()
+    )
     report = model.report
-    assert report.bytes_sent == pytest.approx(1200 * 200 * 4 + 200 * 10 * 8, rel=0.01)
-    assert report.bytes_received == pytest.approx(200 * 10 * 8, rel=0.05)
+    assert report.bytes_sent == pytest.approx(1200 * 200 * 2 + 200 * 16 * 8, rel=0.01)
+    assert report.bytes_received == pytest.approx(200 * 16 * 8, rel=0.05)
     assert {"features", "blinding", "recovery", "verification"} <= report.client_seconds.keys()
     assert report.cloud_seconds > 0 and report.failure_probability == 2**-40
     for words in ("rotation", "1,200 rows x 200 columns", "passed", "cloud time", "kB sent"):

@@ -155,6 +155,7 @@ def refined_solution(A, B, ridge):
     return W
 
 
+@pytest.mark.filterwarnings("ignore:Rounding A before")
 def test_a_thousand_honest_answers_are_accepted_within_their_bounds():
     rng = np.random.default_rng(1)
     for case in range(1000):
@@ -200,3 +201,13 @@ def test_the_failure_probability_covers_every_history_of_verdicts():
         for refusals in range(checks + 1)
     )
     assert FAILURE_PROBABILITY / 100 < total <= FAILURE_PROBABILITY
+
+
+@pytest.mark.parametrize("protocol", ["rotation", "paper"])
+def test_many_repeated_rows_accuse_nobody_and_hide_no_cheat(protocol):
+    A, Y = (part.repeat(150_000, 1) for part in problem(2, 3, outputs=1))
+    W = outsourced(protocol=protocol, retries=0).solve(A, Y, ridge=10)
+    assert relative_error(W, reference(A, Y, 10)) < 1e-6
+    cloud = Dishonest("read_gram" if protocol == "paper" else "solve", lambda X, _: X * 1.001)
+    with pytest.raises(torch_bls.VerificationError):
+        outsourced(cloud, protocol, retries=0).solve(A, Y, ridge=10)

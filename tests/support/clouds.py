@@ -20,6 +20,10 @@ class Recorder(Executor):
     def sent(self, op, name):
         return [request.tensors[name] for request in self.requests if request.op == op]
 
+    def sent_shares(self, worker):
+        dealt = (r for r in self.requests if r.op == "add_share" and r.params["worker"] == worker)
+        return [request.tensors["share"] for request in dealt]
+
 
 class Dishonest(Recorder):
     """Replaces the result of each `op` by `alter(result, request)`."""

@@ -14,8 +14,8 @@ from tests.support.data import batches, from_scratch, relative_error
 from tests.support.workers import python
 
 SMALL = {"enhancement_nodes": 200, "seed": 0}
-# Mixed precision promises 5%; rotation rounds the blinded rows to float32.
-ERRORS = {"double": 1e-4, "paper": 1e-4, "rotation": 1e-3, "mixed": 0.05}
+# Mixed precision promises 5%; rotation rounds the blinded rows to 16 bits.
+ERRORS = {"double": 1e-4, "paper": 1e-4, "rotation": 5e-3, "mixed": 0.05}
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -2,32 +2,35 @@ import numpy as np
 import pytest
 import torch
 from sklearn import datasets
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import BayesianRidge, Ridge
 from sklearn.model_selection import KFold
-from torch_bls.training.ridge_choice import _leave_one_out
 
 import torch_bls
-from benchmarks.auto_ridge import TABLES, table_scores
 from tests.support.clouds import SOLVERS, outsourced
 from tests.support.data import from_scratch, problem, relative_error
+from torch_bls.ridge.leave_one_out import LeaveOneOut
 
 GRID = [1e-4, 1e-3, 0.01, 0.1, 1, 10, 100]
 
 
-def test_the_leave_one_out_error_is_that_of_leaving_each_row_out():
-    A, Y = problem(25, 40)
-    Y += A[:, :3] * 3
-    ridge, error = _leave_one_out([(A @ A.T, Y)])
+@pytest.mark.parametrize("columns", [8, 40])
+def test_the_residuals_are_those_of_leaving_each_row_out(columns):
+    A, Y = (matrix.numpy() for matrix in problem(25, columns))
+    residuals = LeaveOneOut(torch.tensor(A), torch.tensor(Y)).residuals([0.1, 30])
+    for number, model in enumerate(Ridge(ridge, fit_intercept=False) for ridge in (0.1, 30)):
+        refitted = [
+            Y[i] - model.fit(A[rest], Y[rest]).predict(A[i]) for rest, i in KFold(25).split(A)
+        ]
+        np.testing.assert_allclose(residuals[:, number], np.vstack(refitted), atol=1e-9)
 
-    def by_refitting(ridge):
-        model = Ridge(ridge, fit_intercept=False)
-        return sum(
-            np.square(model.fit(A[rest], Y[rest]).predict(A[one]) - Y[one].numpy()).sum()
-            for rest, one in KFold(25).split(A)
-        )
 
-    assert error == pytest.approx(by_refitting(ridge))
-    assert error < 1.001 * min(by_refitting(ridge / 10), by_refitting(ridge * 10))
+@pytest.mark.parametrize("noise", [0.01, 1, 10])
+def test_the_ridge_is_near_scikit_learns_most_likely_one(noise):
+    x, y = datasets.make_friedman1(2500, 5, noise=noise, random_state=0)
+    model = torch_bls.fit((x, y), enhancement_nodes=200, seed=0)
+    A, flat = model.transform(x).double().numpy(), dict.fromkeys(["alpha_2", "lambda_2"], 0.0)
+    theirs = BayesianRidge(fit_intercept=False, **flat).fit(A, y - y.mean())
+    assert 1 / 2 < model.ridge / (theirs.lambda_ / theirs.alpha_) < 2
 
 
 @pytest.mark.parametrize("rows", [500, 1100, 5000])
@@ -39,25 +42,22 @@ def test_auto_is_near_the_best_fixed_ridge_even_where_rows_equal_nodes(mnist, ro
     }
     (auto,) = torch_bls.fit(mnist.head(rows), **settings).report.validation.values()
     fixed = torch_bls.fit(mnist.head(rows), ridge=GRID, **settings).report.validation
-    assert auto > max(fixed.values()) - 0.007
+    assert auto > max(fixed.values()) - 0.005
 
 
-@pytest.mark.parametrize("name", TABLES)
-def test_small_noisy_tables_do_about_as_well_as_ridgecv_or_an_svm(name):
-    *theirs, ours = table_scores(name, folds=3, enhancement_nodes=1000)
-    assert ours > max(theirs) - 0.025
-
-
-@pytest.mark.parametrize("noise", [0, 1])
-def test_every_double_solver_chooses_alike_and_the_choice_is_certified(noise):
-    x, y = datasets.make_regression(3000, 4, noise=50 * noise, random_state=0)
-    double, *others = (
-        torch_bls.fit((x, y), enhancement_nodes=300, seed=0, solver=SOLVERS[name]())
-        for name in ("double", "rotation", "paper")
-    )
-    assert [model.ridge for model in others] == [double.ridge] * 2
-    assert all(model.report.error_bound <= 1e-4 for model in others)
-    assert (double.ridge > 1) == bool(noise)
+@pytest.mark.parametrize("noise", [1, 5])
+def test_every_solver_chooses_alike_and_again_after_an_increment(noise):
+    x, y = datasets.make_friedman1(2400, 5, noise=noise, random_state=0)
+    weights = np.linspace(0.5, 2, 2400)
+    chosen = []
+    for solver in (*(make() for make in SOLVERS.values()), outsourced(protocol="sharing")):
+        model = torch_bls.BLS(enhancement_nodes=100, seed=0, solver=solver)
+        first = model.fit((x[:400], y[:400]), sample_weight=weights[:400]).ridge
+        model.partial_fit(
+            (x[400:], y[400:] + 30 * np.sin(np.arange(2000))), sample_weight=weights[400:]
+        )
+        chosen.append((first, model.ridge))
+    assert len(set(chosen)) == 1 and model.ridge > 2 * first
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from torch_bls import checks
 from torch_bls.checkpoint import features as feature_layouts
-from torch_bls.checkpoint.tensors import Tensors, require, standardiser
+from torch_bls.checkpoint.tensors import Tensors, require, require_compact, standardiser
 from torch_bls.data.cells import KINDS
 from torch_bls.data.inputs import InputForm
 from torch_bls.data.named_inputs import Field
@@ -165,6 +165,7 @@ def _readout(layout: dict[str, Any], tensors: Tensors, columns: int) -> Readout:
         labels = described["labels"]
         kinds = {type(label) for label in labels}
         require(kinds == {str} or kinds <= {bool, int, float}, "the classes are of mixed kinds")
+        require_compact(labels, len(labels))
         readout = ClassReadout(tensors.take("weight", columns, len(labels)), labels, sharpness)
         require(len(readout.label_array) == len(set(labels)), "a class is repeated")
         return readout

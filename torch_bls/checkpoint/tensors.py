@@ -1,6 +1,7 @@
 """Tensors from outside, each handed over only if it has the shape that its place calls for."""
 
 from collections.abc import Mapping
+from typing import Any
 
 from torch import Tensor
 
@@ -46,3 +47,10 @@ def within(state: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
 def require(condition: bool, fault: str) -> None:
     if not condition:
         raise ValueError(fault)
+
+
+def require_compact(labels: list[Any], count: int) -> None:
+    """NumPy pads each of `count` strings to the longest."""
+    lengths = [len(label) for label in labels if isinstance(label, str)]
+    padded = count * max(lengths, default=0)
+    require(padded <= 2**24 + 64 * sum(lengths), "one label is far longer than the others")

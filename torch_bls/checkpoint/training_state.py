@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_bls import checks
-from torch_bls.checkpoint.tensors import require, within
+from torch_bls.checkpoint.tensors import require, require_compact, within
 from torch_bls.data.rows import Reservoir, Rows
 from torch_bls.ridge.local import LocalSystem
 from torch_bls.ridge.local_solver import LocalRidgeSolver
@@ -82,6 +82,7 @@ def rebuild(record: dict[str, Any], tensors: dict[str, Tensor], fitted: Fitted) 
     n, like, tensors = nodes.columns, nodes.like, dict(tensors)
     require(tensors["gram"].shape == (n, n), "the training state does not fit the nodes")
     if "energy" not in tensors:  # format 1 has no sums for choosing the ridge
+        require(tensors["rhs"].shape == (n, outputs), "rhs does not fit")
         tensors["rhs"] = torch.nn.functional.pad(tensors["rhs"], (NOISE_COLUMNS, 0))
         tensors["energy"] = tensors["gram"].new_zeros(NOISE_COLUMNS + outputs)
     solver = LocalRidgeSolver(record["precision"])
@@ -156,5 +157,6 @@ def _rows(record: dict[str, Any], tensors: dict[str, Tensor], fitted: Fitted) ->
     fits = x.shape[1:] == fitted.predictor.form.shape and weight.shape == x.shape[:1] == y.shape[:1]
     require(fits and len(x) > 0 and x.is_floating_point(), "the kept rows do not fit the input")
     if record["names"] is not None:
+        require_compact(record["names"], max(y.size, len(record["names"])))
         y = np.array(record["names"], dtype=str)[y]
     return Rows(x, y.view(np.uint64) if record["is_unsigned"] else y, weight)

@@ -89,6 +89,9 @@ def _inputs(item: Any, form: InputForm, is_collated: bool) -> Any:
             item = inputs_of(item, "The input", is_sample=not all(map(shape_of, item.values())))
         else:
             item = {key: values for key, values in item.items() if str(key) in names}
+    is_listed = isinstance(item, list) and bool(item) and isinstance(item[0], Tensor)
+    if is_listed and item[0].ndim == 1 and not form.is_batch(item) and not _is_sample(item, form):
+        is_collated = True  # by a loader that was then read into a list
     return by_rows(item) if is_collated else item
 
 

@@ -3,6 +3,7 @@
 import _thread
 import contextlib
 import itertools
+import math
 import os
 import threading
 import time
@@ -44,6 +45,7 @@ class Greeting:
     abilities: frozenset[str]
     identity: str | None
     url: str | None
+    beat_seconds: float
 
 
 def greet(cloud: Executor, worker: int) -> Greeting:
@@ -54,12 +56,15 @@ def greet(cloud: Executor, worker: int) -> Greeting:
     require_version(about.get("version"))
     abilities = about.get("abilities")
     identity, url = (plain_text(about[k]) if about.get(k) else None for k in ("identity", "url"))
+    idle = about.get("idle_seconds")
+    idle = min(idle, 1e9) if isinstance(idle, int | float) else math.inf
     return Greeting(
         workers=_bounded(about.get("workers", 1), _MAX_WORKERS),
         max_message_bytes=_bounded(about.get("max_message_bytes"), 2**62),
         abilities=frozenset(map(plain_text, abilities if isinstance(abilities, list) else ())),
         identity=identity,
         url=url,
+        beat_seconds=min(HEARTBEAT_SECONDS, max(0.1, idle / 4)),
     )
 
 
@@ -95,7 +100,16 @@ class JobHandle:
         self._is_resting = threading.Event()
         if has_heartbeat:
             ping = Message("ping", dict(self._address))
-            in_background(partial(_beat, cloud, ping, self._is_resting, weakref.ref(self)))
+            in_background(
+                partial(
+                    _beat,
+                    cloud,
+                    ping,
+                    self._greeting.beat_seconds,
+                    self._is_resting,
+                    weakref.ref(self),
+                )
+            )
 
     def fork(self, meter: Meter) -> "JobHandle":
         return JobHandle(self.cloud, self.columns, meter, self.chunk_bytes, parent=self)
@@ -194,10 +208,14 @@ def _deliver(cloud: Executor, request: Message) -> Message:
 
 
 def _beat(
-    cloud: Executor, ping: Message, is_resting: threading.Event, job: weakref.ref[Any]
+    cloud: Executor,
+    ping: Message,
+    seconds: float,
+    is_resting: threading.Event,
+    job: weakref.ref[Any],
 ) -> None:
     """Tell the worker that this client lives, however slow its loader is."""
-    while not is_resting.wait(HEARTBEAT_SECONDS) and job() is not None:
+    while not is_resting.wait(seconds) and job() is not None:
         with contextlib.suppress(Exception):  # the job's own next request reports any fault
             cloud.call(ping)
 

@@ -34,6 +34,7 @@ class SharingSystem(OutsourcedSystem, LocalSystem):
     """A local system whose Gram matrix is summed elsewhere."""
 
     protocol = "sharing"
+    shows_only_sizes = True
 
     def __init__(
         self, cloud: Executor, problem: Problem, options: ProtocolOptions, meter: Meter

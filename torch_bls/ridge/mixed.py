@@ -51,7 +51,7 @@ class MixedSystem(LocalSystem):
             rows.add_(products[low:high, :high]).addmm_(left[low:high], right[:, :high])
 
     def _inverse_times(self, B: Tensor, ridge: float) -> Tensor:
-        if self._factor and (self._factor.ridge, self.rows) == self._found_sound:
+        if self._factor and self._factor.ridge == ridge and self._found_sound == (ridge, self.rows):
             return self._factor.solve(B)
         gram_error = self._gram_error()  # before the factor takes its memory
         factor = self._factorise(ridge)

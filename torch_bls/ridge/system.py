@@ -43,6 +43,7 @@ class RidgeSystem(ABC):
 
     protocol: str
     is_outsourced = False
+    shows_only_sizes = False  # then nothing else may decide what it is asked to do
     block_rows = 2048  # how many rows at a time suit `add_rows`
 
     def __init__(self, problem: Problem, meter: Meter) -> None:

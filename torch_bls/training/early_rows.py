@@ -26,12 +26,13 @@ class EarlyRows:
     calibrated: int  # how many of them the layers were calibrated on
     enough: int  # rows, after which the layers stay
     settings: Settings
+    goes_by_sizes: bool = False  # since a worker could tell from a new fit that a class has come
 
     def are_outgrown_by(self, new: Rows, targets: Targets) -> bool:
         total = len(self.rows) + len(new)
         if total >= _GROWTH * self.calibrated:
             return True
-        if not isinstance(targets, ClassTargets):
+        if self.goes_by_sizes or not isinstance(targets, ClassTargets):
             return False
         has_new_class = not set(np.unique(labels_of(new.y)).tolist()) <= set(targets.labels)
         return has_new_class and (total <= CALIBRATION_ROWS or len(targets.labels) < 2)
@@ -47,7 +48,7 @@ def room_for(source: Source) -> int:
 
 
 def early_rows(
-    kept: list[Rows] | None, enough: int, settings: Settings, targets: Targets
+    kept: list[Rows] | None, enough: int, settings: Settings, targets: Targets, goes_by_sizes: bool
 ) -> EarlyRows | None:
     """Those of a fit from nothing, unless it was calibrated well enough."""
     if not kept:
@@ -55,9 +56,15 @@ def early_rows(
     rows = concatenate(kept)
     has_one_class = isinstance(targets, ClassTargets) and len(targets.labels) < 2
     is_partial = has_one_class or (enough > FEW_ROWS and looks_sorted(rows.y))
-    if len(rows) >= enough and not is_partial:
+    if len(rows) >= enough and (goes_by_sizes or not is_partial):
         return None
     is_multilabel = not isinstance(targets, ClassTargets) and targets.is_multilabel
     task = "classification" if isinstance(targets, ClassTargets) else "regression"
     settings = replace(settings, task="multilabel" if is_multilabel else task)
-    return EarlyRows(rows=rows, calibrated=len(rows), enough=enough, settings=settings)
+    return EarlyRows(
+        rows=rows,
+        calibrated=len(rows),
+        enough=enough,
+        settings=settings,
+        goes_by_sizes=goes_by_sizes,
+    )

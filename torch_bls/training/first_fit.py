@@ -79,7 +79,7 @@ def first_fit(
     again = replace(settings, seed=plan.seed)
     if plan.backbone is not None:
         again = replace(again, features=plan.backbone.module)
-    early = early_rows.early_rows(tally.kept, enough, again, targets)
+    early = early_rows.early_rows(tally.kept, enough, again, targets, system.shows_only_sizes)
     assert fitted.state is not None
     return replace(fitted, state=replace(fitted.state, early=early, memo=memo))
 

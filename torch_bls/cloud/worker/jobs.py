@@ -4,7 +4,7 @@ import logging
 import secrets
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -37,6 +37,7 @@ class Job:
     reserved_bytes: int = 0
     summing_room: int = 0  # the part of that for a chunk that is acknowledged
     message_room: int = 0  # kept free of other jobs, so that this one's messages always fit
+    shares_room: bool = False  # with other jobs that did not state their needs; they take turns
     users: int = 0
     last_used: float = field(default_factory=time.monotonic)
     lock: threading.Lock = field(default_factory=threading.Lock)
@@ -54,10 +55,6 @@ class Job:
     @property
     def kept_bytes(self) -> int:
         return sum(chunk.nbytes for chunk in self.kept_chunks.values())
-
-    @property
-    def claim(self) -> int:
-        return self.reserved_bytes + self.message_room
 
     @property
     def gives_way(self) -> bool:
@@ -83,7 +80,7 @@ class JobTable:
         arrival = time.monotonic()
         while True:
             with self._lock:
-                if self._make_room(job.claim - self._unclaimed(), 1):
+                if self._make_room(lambda jobs: self._can_hold([*jobs, job])):
                     self._jobs[job.id] = job
                     return
                 # A client that is in the way either beats soon, or is found dead.
@@ -93,7 +90,7 @@ class JobTable:
                     if other.gives_way
                     or (other.has_heartbeat and not other.users and other.last_used < arrival)
                 ]
-                if not self._is_enough(unheard, job.claim - self._unclaimed(), 1):
+                if not self._can_hold([job, *(j for j in self._jobs.values() if j not in unheard)]):
                     raise self._job_refusal(job)
             time.sleep(HEARTBEAT_SECONDS / 30)
 
@@ -101,7 +98,7 @@ class JobTable:
         """Set the memory that the job may use."""
         with self._lock:
             growth = size - job.reserved_bytes
-            if growth > 0 and not self._make_room(growth - self._unclaimed()):
+            if growth > 0 and not self._make_room(lambda jobs: self._unclaimed(jobs) >= growth):
                 raise self._no_memory("limit", f"A job of {job.columns:,} columns", size)
             job.reserved_bytes = size
 
@@ -109,7 +106,7 @@ class JobTable:
     def holding(self, size: int) -> Iterator[None]:
         """Count a message against the memory limit while it is handled."""
         with self._lock:
-            if size and not self._make_room(size - self._free_bytes(), for_message=True):
+            if size and not self._make_room(lambda jobs: self._free_bytes(jobs) >= size):
                 raise self._no_memory("busy" if self._message_bytes else "limit", "A message", size)
             self._message_bytes += size
         try:
@@ -155,27 +152,26 @@ class JobTable:
                 if not job.users and time.monotonic() - job.last_used > self._limits.idle_seconds:
                     self.remove(job, "expired")
 
-    def _free_bytes(self) -> int:
-        reserved = sum(job.reserved_bytes for job in self._jobs.values())
+    def _free_bytes(self, jobs: list[Job]) -> int:
+        reserved = sum(job.reserved_bytes for job in jobs)
         return self._limits.max_memory_bytes - reserved - self._message_bytes
 
-    def _unclaimed(self) -> int:
-        rooms = sum(job.message_room for job in self._jobs.values())
-        return self._free_bytes() - max(0, rooms - self._message_bytes)
+    def _unclaimed(self, jobs: list[Job]) -> int:
+        rooms = sum(job.message_room for job in jobs if not job.shares_room)
+        rooms += max((job.message_room for job in jobs if job.shares_room), default=0)
+        return self._free_bytes(jobs) - max(0, rooms - self._message_bytes)
 
-    def _is_enough(
-        self, leaving: list[Job], missing_bytes: int, slots: int, for_message: bool = False
-    ) -> bool:
-        freed = sum(job.reserved_bytes if for_message else job.claim for job in leaving)
-        staying = len(self._jobs) - len(leaving)
-        return freed >= missing_bytes and staying + slots <= self._limits.max_jobs
+    def _can_hold(self, jobs: list[Job]) -> bool:
+        return len(jobs) <= self._limits.max_jobs and self._unclaimed(jobs) >= 0
 
-    def _make_room(self, missing_bytes: int, slots: int = 0, for_message: bool = False) -> bool:
+    def _make_room(self, is_enough: Callable[[list[Job]], bool]) -> bool:
+        """Evict as few jobs as it takes for `is_enough` to hold of those that stay."""
         # The dead go first, since a parked job's client may come back.
         yielding = [job for job in self._jobs.values() if job.gives_way]
         yielding.sort(key=lambda job: (job.parked, job.last_used))
+        others = [job for job in self._jobs.values() if job not in yielding]
         for count in range(len(yielding) + 1):
-            if self._is_enough(yielding[:count], missing_bytes, slots, for_message):
+            if is_enough(others + yielding[count:]):
                 for job in yielding[:count]:
                     self.remove(job, "evicted to make room")
                 return True
@@ -183,7 +179,9 @@ class JobTable:
 
     def _job_refusal(self, job: Job) -> Refusal:
         if sum(not other.gives_way for other in self._jobs.values()) < self._limits.max_jobs:
-            return self._no_memory("limit", f"A job of {job.columns:,} columns", job.claim)
+            return self._no_memory(
+                "limit", f"A job of {job.columns:,} columns", job.reserved_bytes + job.message_room
+            )
         return Refusal(
             "limit",
             f"It is running its limit of {self._limits.max_jobs} jobs. "
@@ -191,7 +189,10 @@ class JobTable:
         )
 
     def _no_memory(self, code: str, what: str, size: int) -> Refusal:
-        free, limit = max(0, self._unclaimed()), self._limits.max_memory_bytes
+        free, limit = (
+            max(0, self._unclaimed(list(self._jobs.values()))),
+            self._limits.max_memory_bytes,
+        )
         return Refusal(
             code,
             f"{what} needs {format_bytes(size)} of memory, and {format_bytes(free)} of its "

@@ -139,10 +139,11 @@ class Worker:
             size = fields.integer(request, "message_bytes")
             job.summing_room = min(size, self.limits.max_message_bytes)
             job.message_room = 2 * job.summing_room
-        else:  # enough for the usual chunk, or else all that the job would have if it were alone
+        else:  # enough for the usual chunk, as far as a small worker can spare that
             size = min(8 * _USUAL_CHUNK_ROWS * job.columns, self.limits.max_message_bytes)
-            alone = max(0, self.limits.max_memory_bytes - job.reserved_bytes)
-            job.message_room = min(2 * size, alone)
+            memory = self.limits.max_memory_bytes
+            spare = min(memory // 2, memory - job.reserved_bytes - gram.nbytes - job.kept_bytes)
+            job.message_room, job.shares_room = min(2 * size, max(0, spare)), True
         job.reserved_bytes += job.summing_room
         self.jobs.add(job)
         try:

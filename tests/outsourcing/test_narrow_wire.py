@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torch_bls
+from tests.support.clouds import Dishonest, Recorder, outsourced, three_workers
+from tests.support.data import from_scratch, problem, reference, reference_pinv, relative_error
+from torch_bls.cloud.worker import sums
+from torch_bls.outsourcing import wire_format
+
+SMALL = {"enhancement_nodes": 100, "seed": 0}
+spoiled = pytest.mark.filterwarnings("ignore:Rounding A before")
+
+
+def covered(report):
+    return report.error_bound + report.rounding_error
+
+
+@pytest.mark.parametrize(
+    ("bits", "dtype", "sent"),
+    [
+        (None, torch.float32, torch.int16),
+        (None, torch.float64, torch.float64),
+        (8, torch.float32, torch.int8),
+        (16, torch.float64, torch.int16),
+        (32, torch.float64, torch.float32),
+        (64, torch.float32, torch.float64),
+    ],
+)
+def test_a_fit_and_its_increment_over_several_workers(bits, dtype, sent, digits):
+    solver = outsourced(cloud := Recorder(three_workers()), wire_bits=bits, chunk_rows=300)
+    model = torch_bls.fit(digits.head(900), solver=solver, dtype=dtype, **SMALL)
+    model.partial_fit((digits.x[900:], digits.y[900:]))
+    assert {chunk.dtype for chunk in cloud.sent("accumulate", "chunk")} == {sent}
+    assert relative_error(model.weight, from_scratch(model, *digits.train)) <= covered(model.report)
+    assert model.report.error_bound <= 1e-4 and digits.accuracy(model) > 0.95
+
+
+@spoiled
+@pytest.mark.parametrize("bits", [8, 16])
+def test_both_transports_carry_integers(bits, worker, connect):
+    A, Y = problem(500, 30)
+    with connect(worker.url) as cloud:
+        W = (solver := outsourced(cloud, wire_bits=bits)).solve(A, Y, ridge=1)
+    assert relative_error(W, reference(A, Y, 1)) < min(covered(solver.report), 10 * 2**-bits)
+    assert solver.report.bytes_sent < A.numel() * bits / 8 + 5000
+
+
+def test_solve_and_pinv_keep_their_precision():
+    (A, Y), solver = problem(50, 8), outsourced(cloud := Recorder())
+    solver.solve(A.float(), Y, ridge=1), solver.pinv(A, ridge=1)
+    assert [c.dtype for c in cloud.sent("accumulate", "chunk")] == [torch.float32, torch.float64]
+
+
+@pytest.mark.parametrize("bits", [8, 16])
+def test_the_certificate_is_as_strict(bits):
+    cloud = Dishonest("solve", lambda W, _: W * (1 + 2e-4))
+    with pytest.raises(torch_bls.VerificationError):
+        outsourced(cloud, wire_bits=bits).solve(*problem(300, 20), ridge=1)
+
+
+@given(st.floats(-30, 30), st.floats(0, 6), st.sampled_from([torch.int8, torch.int16]))
+def test_no_value_wraps_or_is_clipped(size, outlier, dtype):
+    values = problem(20, 9)[0].float() * 10**size
+    values[3, 3] *= 10**outlier
+    step, out = wire_format.step_for(values, dtype), torch.empty(20, 9, dtype=dtype)
+    wire_format.round_into(out, values.clone(), step)
+    assert (out.double() * step - values.double()).abs().max() <= 0.51 * step
+
+
+def test_the_float32_sums_of_bytes_are_exact():
+    chunk = torch.tensor(np.random.default_rng(0).choice([-128, 127], (5000, 70)), dtype=torch.int8)
+    sums.add_chunk(gram := torch.zeros(70, 70, dtype=torch.float64), chunk, 1.0)
+    assert torch.equal(gram.tril(), (chunk.long().T @ chunk.long()).tril().double())
+
+
+@spoiled
+@pytest.mark.parametrize(
+    "options", [{}, {"wire_bits": 16}, {"wire_bits": 8}, {"protocol": "sharing"}], ids=str
+)
+def test_the_two_errors_cover_the_callers_own_problem(options):
+    solved = 0
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        rows, columns = rng.integers(2, 400), rng.integers(1, 40)
+        A, Y = problem(rows, columns, rng.integers(1, 4), rng.integers(1, columns + 1), seed)
+        A = (A * torch.tensor(10 ** rng.uniform(-(seed % 3), 0, columns))).float()
+        Y = Y + seed % 2 * 100 * A[:, :1]
+        solver, ridge = outsourced(**options), 10 ** rng.uniform(-3, 2)
+        if seed % 5 == 0 and "protocol" not in options:
+            error = relative_error(solver.pinv(A, ridge=ridge), reference_pinv(A, ridge))
+        else:
+            error = relative_error(solver.solve(A, Y, ridge=ridge), reference(A, Y, ridge))
+        assert error <= covered(solver.report)
+        solved += covered(solver.report) < 1
+    assert solved > 10  # so the estimate is not merely huge
+
+
+def test_a_spoiled_answer_gets_a_warning_whose_fix_works():
+    A, Y = problem(2000, 60, rank=10)
+    with pytest.warns(UserWarning, match="wire_bits=64"):
+        (solver := outsourced()).solve(A.float(), Y, ridge=1e-2)
+    assert "an estimate" in str(solver.report)
+    W = outsourced(wire_bits=64).solve(A.float(), Y, ridge=1e-2)
+    assert relative_error(W, reference(A.float(), Y, 1e-2)) < 1e-4
+
+
+@pytest.mark.parametrize("options", [{"wire_bits": 12}, {"wire_bits": 16, "protocol": "paper"}])
+def test_a_width_that_cannot_be_served_is_named(options):
+    with pytest.raises(ValueError, match="wire_bits must be one of"):
+        outsourced(**options)

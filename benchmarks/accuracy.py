@@ -1,4 +1,4 @@
-"""Test accuracy of the default and the convolutional model, and what reshaping the data costs."""
+"""Test accuracy of the default model, and what reshaping the data costs."""
 
 import time
 
@@ -23,8 +23,6 @@ def main() -> None:
         show(f"Default, seed {seed}", data, seed=seed)
     show("Flattened images", data._replace(x=data.x.flatten(1), test_x=data.test_x.flatten(1)))
     show("Sorted by class", data._replace(x=data.x[order], y=data.y[order]))
-    conv = torch_bls.ConvFeatureLayer(1, 200, seed=0)
-    show("`configs/mnist-best.toml`", data, features=conv, enhancement_nodes=7000, ridge=0.1)
 
 
 if __name__ == "__main__":

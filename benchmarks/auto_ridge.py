@@ -1,56 +1,50 @@
-"""ridge="auto" beside the best fixed ridge on MNIST, and beside scikit-learn on small tables."""
+"""ridge="auto" beside the best fixed ridge, and how well the probabilities are calibrated.
 
-import numpy as np
-from sklearn import datasets
-from sklearn.linear_model import RidgeClassifierCV, RidgeCV
-from sklearn.metrics import accuracy_score, r2_score
-from sklearn.model_selection import KFold
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
-from sklearn.svm import SVC, SVR
+Everything is scored on the last 10,000 training rows of MNIST.
+"""
+
+import argparse
+
+import torch
 
 import torch_bls
-from benchmarks.support.data import mnist
+from benchmarks.support.data import Split, degraded, mnist
 from benchmarks.support.output import header, row
 
-GRID = [step * 10.0**power for power in range(-4, 3) for step in (1, 3)]
-TABLES = {
-    "Diabetes": lambda: datasets.load_diabetes(return_X_y=True),
-    "Breast cancer": lambda: datasets.load_breast_cancer(return_X_y=True),
-    "Noisy moons": lambda: datasets.make_moons(300, noise=0.3, random_state=0),
-    "Noisy line": lambda: datasets.make_regression(200, 20, noise=80, random_state=0),
-}
+GRID = [step * 10.0**power for power in range(-3, 3) for step in (1, 3)]
 
 
-def table_scores(name: str, folds: int = 5, **settings) -> np.ndarray:
-    """Cross-validated accuracy or R² of RidgeCV, an RBF SVM and a BLS."""
-    x, y = TABLES[name]()
-    if y.dtype.kind == "f":
-        y, rivals, metric = (y - y.mean()) / y.std(), [RidgeCV(GRID), SVR()], r2_score
-    else:
-        rivals, metric = [RidgeClassifierCV(GRID), SVC()], accuracy_score
-    scores = []
-    for train, test in KFold(folds, shuffle=True, random_state=0).split(x):
-        models = [make_pipeline(StandardScaler(), r).fit(x[train], y[train]) for r in rivals]
-        models.append(torch_bls.fit((x[train], y[train]), seed=0, **settings))
-        scores.append([metric(y[test], model.predict(x[test])) for model in models])
-    return np.mean(scores, axis=0)
+def calibration_error(model: torch_bls.BLS, data: Split) -> float:
+    """The expected calibration error of the top class, in 15 bins of equal width."""
+    chance, predicted = model.predict_proba(data.test_x).max(dim=1)
+    gaps = (chance - (predicted == data.test_y).float()).double()
+    return float(torch.bincount((chance * 15).long().clamp(max=14), gaps).abs().sum() / len(gaps))
+
+
+def compare(name: str, data: Split) -> None:
+    model = torch_bls.fit(data.train, seed=0)
+    ridge, accuracy, error = model.ridge, data.accuracy(model), calibration_error(model, data)
+    # A row of almost no weight has the same sums solved again at other ridges.
+    again = {"sample_weight": [1e-12], "validation": (data.test_x, data.test_y)}
+    scores = model.partial_fit(data.head(1).train, ridge=GRID, **again).report.validation
+    best = max(scores, key=scores.get)
+    fixed = (f"{best:g}", f"{scores[best]:.2%}", f"{100 * (scores[best] - accuracy):.2f}")
+    row(name, f"{len(data.x):,}", f"{ridge:g}", f"{accuracy:.2%}", *fixed, f"{error:.3f}")
 
 
 def main() -> None:
-    data = mnist().held_out()
-    settings = {"seed": 0, "validation": (data.test_x, data.test_y)}
-    header("MNIST rows", "Automatic ridge", "Accuracy", "Best fixed ridge", "Accuracy")
-    for rows in (500, 1000, 2000, 5000, 10_000, 20_000):
-        auto, best = (
-            torch_bls.fit(data.head(rows).train, ridge=ridge, **settings).report
-            for ridge in ("auto", GRID)
-        )
-        cells = ((f"{r.ridge:g}", f"{r.validation[r.ridge]:.2%}") for r in (auto, best))
-        row(f"{rows:,}", *(cell for pair in cells for cell in pair))
-    header("Table", "RidgeCV", "RBF SVM", "Default BLS")
-    for name in TABLES:
-        row(name, *(f"{score:.3f}" for score in table_scores(name)))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, nargs="*", default=[500, 1000, 2000, 5000, 50_000])
+    parser.add_argument("--degraded-rows", type=int, default=10_000)
+    arguments, data = parser.parse_args(), mnist().held_out()
+    header(
+        *("Data", "Rows", "Automatic ridge", "Accuracy", "Best fixed ridge", "Accuracy"),
+        *("Points lost", "Calibration error"),
+    )
+    for rows in arguments.rows:
+        compare("MNIST", data.head(rows))
+    for fault in ("noise", "rotation", "wrong labels") if arguments.degraded_rows else ():
+        compare(f"With {fault}", degraded(data.head(arguments.degraded_rows), fault))
 
 
 if __name__ == "__main__":

@@ -1,9 +1,10 @@
-"""The bandwidth at which outsourcing is as quick as a local fit, predicted and then tried.
+"""Outsourced fits over links of limited bandwidth, beside a local fit.
 
 The client shares one core with a busy loop, and the worker has the other cores. This needs root,
 for network namespaces.
 """
 
+import argparse
 import json
 import os
 import sys
@@ -19,13 +20,19 @@ WORKER = "10.0.0.2"
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=60_000)
+    parser.add_argument("--links", nargs="+", default=["16:100", "8:50"], metavar="BITS:MBIT/S")
+    arguments = parser.parse_args()
     first, *others = sorted(os.sched_getaffinity(0))
     with tempfile.TemporaryDirectory() as folder, two_hosts() as (client, worker):
         tls = Credentials(Path(folder), WORKER)
 
         def train(*flags: str) -> tuple[float, dict]:
             command = (*client, "taskset", "-c", first, *PROGRAM, "train", "--seed=0", "--json")
-            result = json.loads(run(*command, *flags, timeout=900))
+            result = json.loads(
+                run(*command, f"--train-rows={arguments.rows}", *flags, timeout=1800)
+            )
             return result["seconds"], result["report"]
 
         cloud = (f"--cloud=https://{WORKER}:8443", "--ca", tls.ca, "--token-file", tls.token_file)
@@ -33,19 +40,20 @@ def main() -> None:
         busy_loop = ("taskset", "-c", first, sys.executable, "-c", "while True: pass")
         with running(*busy_loop), running(*worker, *serve, *tls.flags) as server:
             assert server.stdout.readline().startswith("Listening")
-            (local, _), (unlimited, report) = train(), train(*cloud)
-            bits, worker_seconds = 8 * report["bytes_sent"], report["cloud_seconds"]
-            if worker_seconds >= local:
-                sys.exit("This worker is no faster than the client, so no link breaks even.")
-            header("Link", "Predicted", "Measured")
-            row("None: a local fit", "", f"{local:.0f} s")
-            row("No limit", f"{worker_seconds:.0f} s", f"{unlimited:.0f} s")
-            for factor in (2, 1, 0.5):
-                rate = round(factor * bits / (local - worker_seconds))
-                limit = f"tc qdisc replace dev eth0 root tbf rate {rate} burst 1mb latency 50ms"
+            local, _ = train()
+            header("Fit", "Link", "Upload alone", "Worker alone", "Elapsed", "Of a local fit")
+            row("Local", "", "", "", f"{local:.0f} s", "1.00")
+            for bits, rate in (link.split(":") for link in arguments.links):
+                limit = f"tc qdisc replace dev eth0 root tbf rate {rate}mbit burst 1mb latency 50ms"
                 run(*client, *limit.split())
-                predicted, (seconds, _) = worker_seconds + bits / rate, train(*cloud)
-                row(f"{rate / 1e6:.0f} Mbit/s", f"{predicted:.0f} s", f"{seconds:.0f} s")
+                seconds, report = train(*cloud, f"--wire-bits={bits}")
+                parts = (
+                    8e-6 * report["bytes_sent"] / float(rate),
+                    report["cloud_seconds"],
+                    seconds,
+                )
+                times = (f"{part:.0f} s" for part in parts)
+                row(f"{bits} bits", f"{rate} Mbit/s", *times, f"{seconds / local:.2f}")
 
 
 if __name__ == "__main__":

@@ -15,11 +15,14 @@ from benchmarks.support.textbook import fit_textbook
 ROWS, FEATURES, ENHANCEMENT = 60_000, 100, 5000
 
 
-def ours(precision: str, rows: int = ROWS) -> Figures:
+def ours(precision: str) -> Figures:
     data, solver = mnist(), torch_bls.LocalRidgeSolver(precision)
     with measured() as figures:
-        model = torch_bls.fit(data.repeated(rows), solver=solver, seed=0, progress=False)
-    return figures | {"accuracy": data.accuracy(model)}
+        model = torch_bls.fit(data.train, solver=solver, seed=0, progress=False)
+    return figures | {
+        "accuracy": data.accuracy(model),
+        "ridge": model.report.client_seconds["ridge"],
+    }
 
 
 def textbook() -> Figures:
@@ -50,7 +53,10 @@ def _arrays(dtype: type) -> tuple[np.ndarray, ...]:
 CASES = {
     "torch_bls, double": partial(ours, "double"),
     "torch_bls, mixed": partial(ours, "mixed"),
-    "Floor: bare float64 `syrk` + Cholesky": partial(floor, ROWS, FEATURES + ENHANCEMENT + 1),
+    "Floor: float64 `syrk` + Cholesky": partial(floor, ROWS, FEATURES + ENHANCEMENT + 1),
+    "Floor: float32 `syrk` + Cholesky": partial(
+        floor, ROWS, FEATURES + ENHANCEMENT + 1, np.float32
+    ),
     "scikit-learn, float64": partial(scikit_learn, np.float64),
     "scikit-learn, float32": partial(scikit_learn, np.float32),
     "Textbook NumPy BLS": textbook,
@@ -59,24 +65,21 @@ CASES = {
 
 def _show(name: str, figures: Figures) -> None:
     accuracy = f"{figures['accuracy']:.2%}" if "accuracy" in figures else ""
-    row(name, f"{figures['seconds']:.1f} s", f"{figures['peak'] / 1e9:.2f} GB", accuracy)
+    ridge = f"{figures['ridge']:.1f} s" if "ridge" in figures else ""
+    row(name, f"{figures['seconds']:.1f} s", ridge, f"{figures['peak'] / 1e9:.2f} GB", accuracy)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--cases", type=int, default=len(CASES), help="only the first so many")
+    arguments = parser.parse_args()
+    names = list(CASES)[: arguments.cases]
     # Taking turns spreads any drift of the machine over all the cases.
-    rounds = [
-        {name: in_own_process(case) for name, case in CASES.items()}
-        for _ in range(parser.parse_args().repeats)
-    ]
-    header("Method", "Fit", "Peak memory", "Test accuracy")
-    for name in CASES:
+    rounds = [{n: in_own_process(CASES[n]) for n in names} for _ in range(arguments.repeats)]
+    header("Method", "Fit", "Of which choosing the ridge", "Peak memory", "Test accuracy")
+    for name in names:
         _show(name, medians([runs[name] for runs in rounds]))
-    for precision in ("double", "mixed"):
-        figures = in_own_process(ours, precision, 10 * ROWS)
-        del figures["accuracy"]
-        _show(f"torch_bls, {precision}, ten times the rows (one run)", figures)
 
 
 if __name__ == "__main__":

@@ -15,10 +15,11 @@ def draw(x: Tensor, y: Tensor, found: dict[str, Exposure]) -> Figure:
     strips = {
         "The client's digits": x,
         "Rebuilt by the cloud:\nthe paper's protocol": found["paper"].rebuilt,
-        "Rebuilt by the cloud:\nrotation (the default)": found["rotation"].rebuilt,
+        "Rebuilt by the cloud:\nrotation (the default)": found["rotation, 16 bits"].rebuilt,
+        "Rebuilt by a worker:\nsharing": found["sharing"].rebuilt,
     }
-    figure = Figure(figsize=(9, 2.4), layout="constrained")
-    for plot, (label, images) in zip(figure.subplots(3), strips.items(), strict=True):
+    figure = Figure(figsize=(9, 3.1), layout="constrained")
+    for plot, (label, images) in zip(figure.subplots(4), strips.items(), strict=True):
         strip = np.hstack([np.asarray(images[i]).reshape(28, 28) for i in samples])
         plot.imshow(strip, cmap="gray_r", vmin=0, vmax=1)
         plot.set(xticks=[], yticks=[])

@@ -27,6 +27,11 @@ def test_the_training_script(flags):
     assert accuracy(python(ROOT / "examples/train.py", *flags)) > 95
 
 
+def test_sharing_among_three_spawned_workers(flags):
+    output = python(ROOT / "examples/sharing.py", *flags)
+    assert accuracy(output) > 95 and "protocol      sharing" in output
+
+
 def test_the_demo_says_so_in_one_line_where_there_is_no_mnist(tmp_path):
     nowhere = (tmp_path / "no mirror").as_uri() + "/"
     env = {**ENVIRONMENT, "TORCH_BLS_DATA": str(tmp_path)}

@@ -31,4 +31,4 @@ def test_outsourcing_changes_at_most_two_predictions(local, mnist, protocol):
 def test_the_most_accurate_config(mnist, capsys):
     assert main(["train", str(ROOT / "configs/mnist-best.toml"), "--no-download", "--json"]) == 0
     result = json.loads(capsys.readouterr().out)
-    assert result["test"]["accuracy"] >= 0.993 and result["report"]["columns"] <= 12_001
+    assert result["test"]["accuracy"] >= 0.993

@@ -58,3 +58,23 @@ def norb_subset() -> Split | None:
         parts.append(torch.tensor(pairs).reshape(-1, 2, 24, 24) / 255)
         parts.append(torch.tensor(arrays[f"{split}_cat_s"].ravel()).long())
     return Split(*parts)
+
+
+def degraded(data: Split, fault: str) -> Split:
+    """With noise on every pixel, images turned by up to 90°, or a quarter of the labels random."""
+    draw = torch.Generator().manual_seed(0)
+
+    def turned(x: Tensor) -> Tensor:
+        angle = (torch.rand(len(x), generator=draw) - 0.5) * torch.pi
+        cos, sin, zero = angle.cos(), angle.sin(), torch.zeros(len(x))
+        turn = torch.stack([cos, -sin, zero, sin, cos, zero], dim=1).view(-1, 2, 3)
+        grid = torch.nn.functional.affine_grid(turn, list(x.shape), align_corners=False)
+        return torch.nn.functional.grid_sample(x, grid, align_corners=False)
+
+    if fault == "wrong labels":
+        is_wrong = torch.rand(len(data.y), generator=draw) < 0.25
+        return data._replace(
+            y=torch.randint(10, data.y.shape, generator=draw).where(is_wrong, data.y)
+        )
+    change = {"noise": lambda x: x + 0.5 * torch.randn(x.shape, generator=draw), "rotation": turned}
+    return data._replace(x=change[fault](data.x), test_x=change[fault](data.test_x))

@@ -39,8 +39,14 @@ def exposures(A: Tensor, x: Tensor, y: Tensor, matched: int, sources: int) -> di
 
 
 def _views(A: Tensor, y: Tensor) -> dict[str, Observation]:
-    paper, rotation = (observe(name, A, torch.eye(10)[y]) for name in ("paper", "rotation"))
-    return {"paper": paper, "rotation": rotation, "random rows": rotation.as_random_rows()}
+    Y = torch.eye(10)[y]
+    return {
+        "paper": observe("paper", A, Y),
+        "rotation, 16 bits": (rotation := observe("rotation", A, Y, 16)),
+        "rotation, 8 bits": observe("rotation", A, Y, 8),
+        "random rows": rotation.as_random_rows(),
+        "sharing": observe("sharing", A, Y),
+    }
 
 
 def _scales(view: Observation) -> np.ndarray | None:

@@ -1,5 +1,6 @@
 """A solve as the cloud sees it, beside the secrets that are needed to score an attack on it."""
 
+import warnings
 from dataclasses import dataclass, replace
 from unittest import mock
 
@@ -9,6 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 from benchmarks.support.solvers import outsourced
 from torch_bls.cloud import InProcessExecutor, Message
+from torch_bls.cloud.client.pool import WorkerPool
 from torch_bls.outsourcing.keys import Rotation, ScaledPermutation
 
 RIDGE = 0.01
@@ -36,15 +38,24 @@ class _Watcher(InProcessExecutor):
 
     def call(self, request: Message) -> Message:
         if request.op == "accumulate":
-            self.chunks.append(request.tensors["chunk"])
+            self.chunks.append(request.tensors["chunk"].double() * request.params.get("scale", 1))
+        if "share" in request.tensors:
+            self.chunks.append(request.tensors["share"].double())
         if request.op == "set_system":
             self.diagonals.append(request.tensors["rows"].diagonal(request.params["start"]))
         return super().call(request)
 
 
-def observe(protocol: str, A: torch.Tensor, Y: torch.Tensor) -> Observation:
-    """Solve for rows that make one chunk."""
+def observe(
+    protocol: str, A: torch.Tensor, Y: torch.Tensor, bits: int | None = None
+) -> Observation:
+    """Solve for rows that make one chunk. Under sharing, this is the first worker's view."""
     cloud, keys = _Watcher(), []
+    warnings.filterwarnings("ignore", "Rounding A before")  # the answer is not used
+    if protocol == "sharing":
+        pool = WorkerPool([cloud, InProcessExecutor(), InProcessExecutor()])
+        outsourced(pool, protocol).solve(A, Y, ridge=RIDGE)
+        return Observation(cloud.chunks[0].numpy(), None, np.arange(len(A)), np.eye(A.shape[1]))
 
     def noting(owner: type, name: str):
         draw = getattr(owner, name)
@@ -55,12 +66,14 @@ def observe(protocol: str, A: torch.Tensor, Y: torch.Tensor) -> Observation:
         noting(ScaledPermutation, "random_scaled"),
         noting(ScaledPermutation, "random_signed"),
     ):
-        outsourced(cloud, protocol).solve(A, Y, ridge=RIDGE)
+        outsourced(cloud, protocol, wire_bits=bits).solve(A, Y, ridge=RIDGE)
     kind = Rotation if protocol == "rotation" else ScaledPermutation
     dense = [_dense(key) for key in keys if isinstance(key, kind)]
     Q, P = dense[0], next(key for key in dense[1:] if len(key) == len(A))
     chunk = torch.cat(cloud.chunks).double().numpy()
-    assert np.linalg.norm(P @ A.double().numpy() @ Q - chunk) < 1e-5 * np.linalg.norm(chunk)
+    assert np.linalg.norm(P @ A.double().numpy() @ Q - chunk) < 8 * 2.0 ** -(
+        bits or 20
+    ) * np.linalg.norm(chunk)
     # One to one, so that no two rows agree merely by sharing a sample.
     origins = linear_sum_assignment(np.abs(P), maximize=True)[1]
     diagonal = torch.cat(cloud.diagonals).numpy() if cloud.diagonals else None

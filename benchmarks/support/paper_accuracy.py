@@ -18,14 +18,16 @@ PUBLISHED_NORB = (
 )
 
 
-def table(name: str, data: Split, published: tuple[list[float], ...], cloud: Executor) -> None:
+def table(
+    name: str, data: Split, published: tuple[list[float], ...], cloud: Executor, widths: int
+) -> None:
     print(f"\n{name}: {len(data.x):,} training rows, {len(data.test_x):,} test rows")
     header(
         *("Nodes", "Published, local", "Published, outsourced"),
         *("Local", "Rotation", "Paper protocol", "Predictions changed"),
     )
     solvers = [torch_bls.LocalRidgeSolver(), *(outsourced(cloud, p) for p in PROTOCOLS)]
-    for (features, enhancement), *theirs in zip(SIZES, *published, strict=True):
+    for (features, enhancement), *theirs in zip(SIZES[:widths], *published, strict=False):
         nodes = {"feature_nodes": features, "enhancement_nodes": enhancement, "features": "random"}
         predictions = [
             torch_bls.fit(data.train, solver=solver, seed=0, **nodes)
@@ -42,10 +44,10 @@ def table(name: str, data: Split, published: tuple[list[float], ...], cloud: Exe
         )
 
 
-def report(mnist_rows: int) -> None:
+def report(mnist_rows: int, widths: int) -> None:
     with torch_bls.spawn_cloud() as cloud:
-        table("MNIST", mnist().head(mnist_rows), PUBLISHED_MNIST, cloud)
+        table("MNIST", mnist().head(mnist_rows), PUBLISHED_MNIST, cloud, widths)
         if norb := norb_subset():
-            table("Two classes of NORB (published: all five)", norb, PUBLISHED_NORB, cloud)
+            table("Two classes of NORB (published: all five)", norb, PUBLISHED_NORB, cloud, widths)
         else:
             print("\nNORB is left out: there is no norb/norb_binary.mat in TORCH_BLS_DATA.")

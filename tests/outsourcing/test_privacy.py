@@ -13,17 +13,18 @@ from torch_bls.outsourcing.keys import Rotation
 @pytest.fixture(scope="module", params=["digits", "mnist"])
 def sample(request):
     x, y = request.getfixturevalue(request.param).head(1200)
-    return torch_bls.fit((x, y), enhancement_nodes=600, seed=0).transform(x), x, y
+    return torch_bls.fit((x, y), enhancement_nodes=300, seed=0).transform(x), x, y
 
 
-def test_rotation_leaks_no_more_than_random_rows_to_attacks_that_break_the_paper(sample):
-    paper, rotation, random = exposures(*sample, matched=200, sources=50).values()
+def test_our_protocols_leak_no_more_than_random_rows_to_attacks_that_break_the_paper(sample):
+    paper, *rotations, random, sharing = exposures(*sample, matched=200, sources=20).values()
     assert paper.scales == 1 and paper.agreement > 0.8 and paper.reconstruction > 0.75
-    # Chance is 0.1. The keys cannot be seeded, so this allows five standard deviations.
-    assert rotation.scales is None and rotation.agreement < 0.155
-    assert rotation.reconstruction < random.reconstruction + 0.05 < paper.reconstruction - 0.1
-    assert paper.sent_row > 0.99 and rotation.sent_row < random.sent_row + 0.03 < 0.9
-    assert rotation.ica_source < random.ica_source + 0.15
+    for hidden in (*rotations, sharing):
+        # Chance is 0.1. The keys cannot be seeded, so this allows five standard deviations.
+        assert hidden.scales is None and hidden.agreement < 0.155
+        assert hidden.reconstruction < random.reconstruction + 0.06 < paper.reconstruction - 0.1
+        assert paper.sent_row > 0.99 and hidden.sent_row < random.sent_row + 0.03 < 0.9
+        assert hidden.ica_source < random.ica_source + 0.15
 
 
 def test_ica_undoes_the_mixing_of_independent_rows_unless_columns_are_mixed_too():

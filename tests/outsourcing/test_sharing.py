@@ -180,7 +180,7 @@ def test_nothing_wraps(kind):
         X[:150, 0] = 0
         X[:, 0] *= 300
     else:
-        X[:] = 0.7
+        X[:], Y = 0.7, Y + 10
     W = (solver := sharing(chunk_rows=64)).solve(X, Y, ridge=100)
     assert relative_error(W, reference(X, Y, 100)) < min(0.01, solver.report.rounding_error)
 

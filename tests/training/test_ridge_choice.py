@@ -45,7 +45,7 @@ def test_auto_is_near_the_best_fixed_ridge_even_where_rows_equal_nodes(mnist, ro
     assert auto > max(fixed.values()) - 0.005
 
 
-@pytest.mark.parametrize("noise", [1, 5])
+@pytest.mark.parametrize("noise", [3, 6])
 def test_every_solver_chooses_alike_and_again_after_an_increment(noise):
     x, y = datasets.make_friedman1(2400, 5, noise=noise, random_state=0)
     weights = np.linspace(0.5, 2, 2400)

@@ -5,6 +5,8 @@ from torch import Tensor
 
 from torch_bls.ridge.gram import add_gram
 
+_SMALL = 512  # up to this side, halving the products saves less than importing SciPy costs
+
 
 class LeaveOneOut:
     """The products are in `dtype`, and the rest in float64."""
@@ -13,7 +15,11 @@ class LeaveOneOut:
         self._A, self._Y, self._is_dual = A, Y.double(), len(A) <= A.shape[1]
         square = torch.zeros((min(A.shape),) * 2, dtype=dtype, device="cpu")
         for block in (A.T if self._is_dual else A).split(1024):
-            add_gram(square, block.to(dtype))
+            block = block.to(dtype)
+            if len(square) <= _SMALL:
+                square.addmm_(block.T, block)
+            else:
+                add_gram(square, block)
         values, self._vectors = torch.linalg.eigh(square, UPLO="L")
         self._values = values.double().clamp(min=0)
         self.row_energy = float(self._values.sum()) / len(A)

@@ -8,7 +8,7 @@ from torch_bls.nn.conv import ConvFeatureLayer
 from torch_bls.nn.seeds import derived_seed
 from torch_bls.nn.series import SeriesFeatureLayer
 
-_MOST_COLOURS = 4
+_MOST_COLOURS, _FEW_CHANNELS = 4, 16
 _SHORTEST_SERIES = 4
 _PILOT_NODES = 400
 _PLACES = 28  # along a side, at which the filters are applied
@@ -27,7 +27,7 @@ def conv_layers(x: Tensor, seed: int) -> list[nn.Module]:
             return _for_images(shape[2], shape[0], shape[1], seed)
         return _for_images(shape[0], shape[1], shape[2], seed)
     series: list[nn.Module] = [SeriesFeatureLayer(math.prod(shape[:-1]), shape[-1], seed=seed)]
-    if len(shape) == 1 or shape[0] <= _MOST_COLOURS:
+    if len(shape) == 1 or (shape[0] <= _FEW_CHANNELS and shape[1] >= 2 * shape[0]):
         return series
     # A grey image, or many channels? The shape suggests, and the evidence decides.
     images = _for_images(1, shape[0], shape[1], seed)

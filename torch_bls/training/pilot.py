@@ -78,10 +78,12 @@ class Pilot:
         U, layer, scale, share = self._prepared(U), None, 1.0, recipe.linear_share or 1.0
         H, energy = U[:, :0], float(U.shape[1])
         if self._has_nodes:
-            weight, bias = enhancement_weights(recipe, U, _NODES, derived_seed(recipe.seed, 0, 2))
+            # Thresholds come partly on top: unlike the pilot, a model has nodes to spare.
+            nodes = round(_NODES * (1 + recipe.threshold_share))
+            weight, bias = enhancement_weights(recipe, U, nodes, derived_seed(recipe.seed, 0, 2))
             layer = RemainderLayer.fitted(weight, bias, recipe.enhancement_activation, U[:1024])
             H = layer(U)
-            energy = max(float(H.square().mean()), 1e-6) * _NODES
+            energy = max(float(H.square().mean()), 1e-6) * nodes
             scale, energy = (share * energy / U.shape[1]) ** 0.5, (1 + share) * energy
         A = torch.cat([scale * U, H, U.new_full((len(U), 1), energy**0.5)], dim=1)
         dtype = torch.float64 if len(U) <= _FEW_ROWS else torch.float32

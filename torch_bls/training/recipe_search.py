@@ -1,5 +1,6 @@
 """Choosing what the user left open, one change at a time. A change must win clearly to be kept."""
 
+import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,7 +23,7 @@ _MOST_ROWS, _MOST_WIDE_ROWS = 4096, 1024
 _GAINS = (PLAIN_GAIN, 0.8, 1.6, 3.2)
 _CLEARLY, _SURELY = (0.003, 1.5), (0.03, 3.0)  # a share of the error, and standard errors
 _LAWLIKE = 0.005  # an error so small that the model can be trusted to extrapolate
-_LEAST_WEIGHT = 0.05  # of a column, against the root mean square of all
+_LEAST_WEIGHT = 0.15  # of a column, against the root mean square of all
 
 
 @dataclass(frozen=True)
@@ -49,26 +50,36 @@ def search(
     has_nodes = settings.enhancement_count > 0
     best = _Search(plain, x[rows], Pilot(Y[rows], weight[rows], has_nodes), like)
 
+    plainest = copy.copy(best)
+
     best.try_readings(readings.other_scalings(best.choice.reading, settings, best.x), _CLEARLY)
     wider = readings.other_features(best.choice.reading, settings, best.x, plain.recipe.seed)
     if best.try_readings(wider, _SURELY) and best.keeps_columns:
         best.try_readings(readings.other_scalings(best.choice.reading, settings, best.x), _CLEARLY)
-    may_rescale = best.keeps_columns and settings.normalise == "auto"
-    if may_rescale and may_fence and best.choice.reading.normalise != "sample":
-        best.try_fence()
-    if may_rescale and best.choice.reading.normalise == "column":
-        best.try_readings([replace(best.choice.reading, warps=True)], _CLEARLY)
+
+    # One scale for a table's columns may have won only by favouring those that matter.
+    is_rivalled = (
+        plainest.keeps_columns and best.choice.reading.normalise != plain.reading.normalise
+    )
+    finalists = [plainest, best] if is_rivalled else [best]
+    for finalist in finalists:
+        _refine(finalist, settings, may_fence)
+    best = min(finalists, key=lambda finalist: finalist.error)
     if has_nodes:
-        best.try_gains()
-    if may_rescale and best.choice.reading.normalise != "sample" and best.U.shape[1] > 1:
-        best.try_column_weights()
-    if has_nodes:
-        if best.keeps_columns and best.U.shape[1] <= readings.WIDEST_TABLE:
-            best.try_recipe(threshold_share=0.5)
-        if best.choice.column_weights is not None:
-            best.try_gains()
         best.try_shares(is_large=len(x) >= _MOST_ROWS * 0.9)
     return best.choice
+
+
+def _refine(best: "_Search", settings: Settings, may_fence: bool) -> None:
+    normalise, has_nodes = best.choice.reading.normalise, settings.enhancement_count > 0
+    may_rescale = best.keeps_columns and settings.normalise == "auto" and normalise != "sample"
+    if may_rescale and may_fence:
+        best.try_fence()
+    if may_rescale and normalise == "column":
+        best.try_readings([replace(best.choice.reading, warps=True)], _CLEARLY)
+    best.try_nodes(has_nodes)
+    if may_rescale and best.U.shape[1] > 1 and best.try_column_weights():
+        best.try_nodes(has_nodes)
 
 
 class _Search:
@@ -76,6 +87,10 @@ class _Search:
         self.choice, self.x, self._pilot, self._like = plain, x, pilot, like
         self.U, self.keeps_columns = self._columns(plain.reading)
         self._trial = pilot.trial(self.U, plain.recipe)
+
+    @property
+    def error(self) -> float:
+        return self._trial.error
 
     def try_readings(self, rivals: list[Reading], margin: tuple[float, float]) -> bool:
         holder = self._trial
@@ -102,10 +117,15 @@ class _Search:
             self.choice, self._trial = replace(self.choice, recipe=recipe), trial
         return is_better
 
-    def try_gains(self) -> None:
+    def try_nodes(self, has_nodes: bool) -> None:
+        if not has_nodes:
+            return
         for gain in _GAINS:
             if gain > self.choice.recipe.gain and not self.try_recipe(gain=gain):
                 break
+        is_table = self.keeps_columns and self.U.shape[1] <= readings.WIDEST_TABLE
+        if is_table and not self.choice.recipe.threshold_share:
+            self.try_recipe(threshold_share=0.5)
 
     def try_shares(self, is_large: bool) -> None:
         """A small share conditions the solve, and many rows need no help to find a line."""
@@ -117,18 +137,19 @@ class _Search:
                 self.choice, recipe=replace(self.choice.recipe, linear_share=share)
             )
 
-    def try_column_weights(self) -> None:
+    def try_column_weights(self) -> bool:
         """Each half of the rows is judged under weights that were learnt on the other."""
         recipe, halves = self.choice.recipe, (slice(0, None, 2), slice(1, None, 2))
         errors = torch.empty_like(self._trial.errors)
         for learnt, judged in (halves, halves[::-1]):
             weights = _weights(self._pilot.of_rows(learnt), self.U[learnt], recipe)
             errors[judged] = self._pilot.trial(self.U * weights, recipe).errors[judged]
-        if Trial(errors).beats(self._trial, *_CLEARLY):
+        if is_better := Trial(errors).beats(self._trial, *_CLEARLY):
             weights = _weights(self._pilot, self.U, recipe)
             self.choice = Choice(self.choice.reading, replace(recipe, weighs_columns=True), weights)
             self.U = self.U * weights
             self._trial = self._pilot.trial(self.U, recipe)
+        return is_better
 
     def _columns(self, reading: Reading) -> tuple[Tensor, bool]:
         reading = replace(reading, features=small_version(reading.features))
@@ -141,11 +162,8 @@ def _weights(pilot: Pilot, U: Tensor, recipe: Recipe) -> Tensor:
     weights, spread = torch.ones_like(U[0]), U.std(dim=0)
     for _ in range(2):
         effect = pilot.column_weights(U * weights, recipe).to(U)
-        weights = torch.where(spread > 1e-4, effect / spread, 0.0) ** POWER
+        weights = torch.where(spread > 1e-4, effect / spread, 0.0)
         weights = (weights / (float(weights.square().mean().sqrt()) or 1.0)).clamp(
             min=_LEAST_WEIGHT
         )
     return weights
-
-
-POWER = 1.0

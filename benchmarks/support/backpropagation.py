@@ -1,0 +1,39 @@
+"""What a PyTorch user would train instead: data in memory, fused AdamW and a one-cycle schedule."""
+
+import torch
+from torch import Tensor, nn
+
+BATCH = 128
+
+
+def mlp() -> nn.Module:
+    return nn.Sequential(
+        nn.Flatten(), nn.Linear(784, 256), nn.BatchNorm1d(256), nn.ReLU(), nn.Linear(256, 10)
+    )
+
+
+def cnn() -> nn.Module:
+    def stage(channels: int, filters: int) -> list[nn.Module]:
+        # Pooling comes first, so that the norm and the ReLU have a quarter of the work.
+        return [
+            nn.Conv2d(channels, filters, 5),
+            nn.MaxPool2d(2),
+            nn.BatchNorm2d(filters),
+            nn.ReLU(),
+        ]
+
+    head = [nn.Flatten(), nn.Linear(512, 128), nn.ReLU(), nn.Linear(128, 10)]
+    return nn.Sequential(*stage(1, 16), *stage(16, 32), *head).to(memory_format=torch.channels_last)
+
+
+def train(network: nn.Module, x: Tensor, y: Tensor, epochs: int) -> nn.Module:
+    optimiser = torch.optim.AdamW(network.parameters(), fused=True)
+    steps = epochs * -(-len(x) // BATCH)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.006, total_steps=steps)
+    for _ in range(epochs):
+        for rows in torch.randperm(len(x)).split(BATCH):
+            optimiser.zero_grad()
+            nn.functional.cross_entropy(network(x[rows]), y[rows]).backward()
+            optimiser.step()
+            schedule.step()
+    return network.eval()

@@ -1,0 +1,60 @@
+"""Default models on eight real tables: accuracy or R² on a shuffled 70/30 split."""
+
+import argparse
+
+import numpy as np
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+from sklearn.linear_model import LogisticRegression, RidgeCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.svm import SVC, SVR
+
+import torch_bls
+from benchmarks.support.output import header, row
+from benchmarks.support.tables import NAMES, by_hand, read_table, score, split
+from torch_bls.sklearn import BLSClassifier, BLSRegressor
+
+MODELS = ("`fit`", "Estimator", "Estimator, encoded by hand", "Boosting", "RBF SVM", "Linear")
+SVM_ROWS = 5000
+
+
+def scores(name: str, seed: int) -> list[float]:
+    frame, y = read_table(name)
+    train, test = split(len(y), seed)
+    raw, coded = frame.iloc, by_hand(frame, train)
+    if y.dtype.kind == "f":
+        ours, boosting, linear = (
+            BLSRegressor,
+            HistGradientBoostingRegressor,
+            RidgeCV([0.1, 10, 1e3]),
+        )
+        svm = TransformedTargetRegressor(SVR(), transformer=StandardScaler())
+    else:
+        ours, boosting, linear = BLSClassifier, HistGradientBoostingClassifier, LogisticRegression()
+        svm = SVC()
+    cases = [
+        (ours(random_state=seed), raw, train),
+        (ours(random_state=seed), coded, train),
+        (boosting(random_state=seed), coded, train),
+        (make_pipeline(StandardScaler(), svm), coded, train[:SVM_ROWS]),
+        (make_pipeline(StandardScaler(), linear), coded, train),
+    ]
+    predictions = [torch_bls.fit((raw[train], y[train]), seed=seed).predict(raw[test])]
+    predictions += [model.fit(x[rows], y[rows]).predict(x[test]) for model, x, rows in cases]
+    return [score(y[test], predicted) for predicted in predictions]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--splits", type=int, default=1)
+    seeds, table = range(parser.parse_args().splits), []
+    header("Table", *MODELS)
+    for name in NAMES:
+        table.append(np.mean([scores(name, seed) for seed in seeds], axis=0))
+        row(name, *(f"{value:.3f}" for value in table[-1]))
+    row("Mean", *(f"{value:.3f}" for value in np.mean(table, axis=0)))
+
+
+if __name__ == "__main__":
+    main()

@@ -59,6 +59,15 @@ def test_the_command_line_examples(folder, capsys):
     assert serve == "torch-bls serve" and "other.png" in capsys.readouterr().out
 
 
+def test_the_readmes_table(folder):
+    rows = "".join(f"{size},{size * 900}\n" for size in range(50, 100))
+    for name in ("houses", "sold-since", "for-sale"):
+        (folder / f"{name}.csv").write_text("size,price\n" + rows)
+    commands = blocks("README.md")[1][1].splitlines()
+    assert [main(shlex.split(line)[1:]) for line in commands] == [0, 0, 0]
+    assert np.loadtxt("prices.csv", skiprows=1)[10] == pytest.approx(54_000, rel=0.01)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):

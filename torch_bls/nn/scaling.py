@@ -94,17 +94,17 @@ class Fence(nn.Module):
 
     @classmethod
     def around(cls, x: Tensor) -> "Fence":
-        ordered, tail = x.sort(dim=0).values, len(x) // 500
+        ordered, tail = x.sort(dim=0).values, len(x) // 200
         is_rare = ordered[tail] == ordered[-1 - tail]
         low, high = (
             ordered[0].where(is_rare, ordered[tail]),
             ordered[-1].where(is_rare, ordered[-1 - tail]),
         )
-        margin = (high - low) * max(0.1, 2 / len(x) ** 0.5)
+        margin = (high - low) * 2 / len(x)  # about as far as the next row would reach
         return cls(low - margin, high + margin)
 
     def forward(self, x: Tensor) -> Tensor:
-        inside, unit = x.clamp(self.low, self.high), (self.high - self.low) / 32
+        inside, unit = x.clamp(self.low, self.high), (self.high - self.low) / 64
         beyond = unit * torch.asinh((x - inside) / unit.where(unit > 0, 1.0))
         return torch.where(unit > 0, inside + beyond, x)
 

@@ -55,7 +55,7 @@ class HeldOut:
         if isinstance(self._targets, ClassTargets):
             # Squared error asks for more smoothing than a choice among classes does, and where
             # rows far outnumber nodes, too little costs that choice nothing.
-            best /= min(_MOST_DISCOUNT, 1.5 + rows / self._system.columns / 2)
+            best /= min(_MOST_DISCOUNT, 2.5 + rows / self._system.columns / 2)
         # Coarse, so that rounding cannot make local and outsourced fits choose differently.
         steps = [
             float(f"{d}e{math.floor(math.log10(best)) + e}") for e in (0, 1) for d in (1, 2, 3, 5)

@@ -21,7 +21,8 @@ FIRST_SHARE = 8.0
 _FEWEST_ROWS = 32
 _MOST_ROWS, _MOST_WIDE_ROWS = 4096, 1024
 _GAINS = (PLAIN_GAIN, 0.8, 1.6, 3.2)
-_CLEARLY, _SURELY = (0.003, 1.5), (0.03, 3.0)  # a share of the error, and standard errors
+# Margins: a share of the error, and standard errors.
+_CLEARLY, _BY_MUCH, _SURELY = (0.003, 1.5), (0.05, 1.5), (0.03, 3.0)
 _LAWLIKE = 0.005  # an error so small that the model can be trusted to extrapolate
 _LEAST_WEIGHT = 0.15  # of a column, against the root mean square of all
 
@@ -107,7 +108,7 @@ class _Search:
         reading = replace(self.choice.reading, fences=True)
         U = self._columns(reading)[0]
         trial = self._pilot.trial(U, self.choice.recipe)
-        if self._trial.error > _LAWLIKE and not self._trial.beats(trial, *_CLEARLY):
+        if self._trial.error > _LAWLIKE and not self._trial.beats(trial, *_BY_MUCH):
             self.choice, self.U, self._trial = replace(self.choice, reading=reading), U, trial
 
     def try_recipe(self, **change: float) -> bool:

@@ -69,6 +69,8 @@ def test_a_mistyped_cell_does_not_give_a_wild_prediction_but_a_law_extrapolates(
     noisy, exact = (fit(x, x.sum(axis=1) + noise * rng.normal(size=600))[0] for noise in (0.5, 0))
     assert abs(float(noisy.predict([[1000, 0, 0]]))) < 15
     assert float(exact.predict([[30, 0, 0]])) == pytest.approx(30, rel=0.02)
+    with pytest.warns(UserWarning, match="moved beyond the range"):
+        noisy.partial_fit((x + 5, x.sum(axis=1) + 15))
 
 
 def test_noise_keeps_the_plain_recipe(rng):

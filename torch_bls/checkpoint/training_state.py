@@ -66,7 +66,7 @@ def describe(state: TrainingState) -> tuple[dict[str, Any], dict[str, Tensor]]:
         settings, weights = early.settings, early.settings.class_weight
         record["early"] = {
             "calibrated": early.calibrated,
-            "enough": early.enough,
+            "is_stream": early.is_stream,
             "settings": {name: getattr(settings, name) for name in _PLAIN_SETTINGS},
             "features": settings.features if isinstance(settings.features, str) else None,
             "class_weight": list(weights.items()) if isinstance(weights, dict) else weights,
@@ -128,7 +128,7 @@ def rebuild(record: dict[str, Any], tensors: dict[str, Tensor], fitted: Fitted) 
         early = EarlyRows(
             rows=_rows(described, within(tensors, "early."), fitted),
             calibrated=int(described["calibrated"]),
-            enough=int(described["enough"]),
+            is_stream=bool(described["is_stream"]),
             settings=settings,
         )
     return TrainingState(

@@ -60,6 +60,10 @@ class Source:
     def is_in_memory(self) -> bool:
         return self._whole is not None
 
+    @property
+    def has_earlier_rows(self) -> bool:
+        return bool(self._earlier)
+
     def put_first(self, rows: Rows) -> None:
         """Have every pass begin with these rows."""
         self._rewind()

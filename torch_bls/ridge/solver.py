@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_bls import checks
-from torch_bls.arrays import as_float_tensor, first_non_finite_row, full_precision, on_device
+from torch_bls.arrays import as_float_tensor, first_non_finite_row, full_precision
 from torch_bls.errors import JobLostError
 from torch_bls.ridge.gram import spans
 from torch_bls.ridge.report import Meter, Report
@@ -51,7 +51,12 @@ class RidgeSolver(ABC):
     def pinv(self, A: Any, *, ridge: float) -> Tensor:
         """(AᵀA + λI)⁻¹Aᵀ, (columns, rows), with the device and dtype that `solve` gives."""
         A = _checked(A, "A", (2,))
-        return self._run(A, A[:, :0], ridge, lambda system, λ: system.pseudoinverse(A, λ))
+        return self._run(
+            A,
+            A[:, :0],
+            ridge,
+            lambda system, λ: system.pseudoinverse(A.to(system.problem.device), λ),
+        )
 
     @abstractmethod
     def open_system(self, problem: Problem, meter: Meter) -> RidgeSystem:
@@ -77,7 +82,7 @@ class RidgeSolver(ABC):
                 system.end_rows()
                 result = finish(system, ridge)
                 self.report = system.report(ridge)
-                return on_device(result.to(A.dtype), A.device)
+                return result.to(A.dtype).to(A.device)
 
         return restarting(attempt)
 

@@ -10,6 +10,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torch_bls.arrays import widest_float
 from torch_bls.memory import Recycler
 from torch_bls.ridge.gram import add_padded
 from torch_bls.ridge.report import Meter, Report
@@ -59,6 +60,7 @@ class RidgeSystem(ABC):
 
     def add_rows(self, A: Tensor, Y: Tensor) -> None:
         """Take in rows; the caller may reuse A afterwards. Y may gain columns between calls."""
+        A = A if widest_float(A.device) == torch.float64 else A.cpu()
         with self.client_threads():
             trace = float(torch.linalg.vector_norm(A, dim=1).cpu().double().square().sum())
             if not math.isfinite(trace):

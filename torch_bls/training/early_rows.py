@@ -11,11 +11,11 @@ import numpy as np
 from torch_bls.data.rows import Rows, concatenate
 from torch_bls.data.source import Source
 from torch_bls.data.targets import ClassTargets, Targets, labels_of
+from torch_bls.ridge.system import RidgeSystem
 from torch_bls.training.sampling import CALIBRATION_ROWS, looks_sorted
 from torch_bls.training.settings import Settings
 
-FEW_ROWS = 256
-
+_FEW_ROWS = 256
 _GROWTH = 1.5
 _MOST_ROWS, _MOST_VALUES = 2**15, 2**25
 
@@ -24,8 +24,8 @@ _MOST_ROWS, _MOST_VALUES = 2**15, 2**25
 class EarlyRows:
     rows: Rows  # all so far
     calibrated: int  # how many of them the layers were calibrated on
-    enough: int  # rows, after which the layers stay
     settings: Settings
+    is_stream: bool  # whether it began with `partial_fit`
     goes_by_sizes: bool = False  # since a worker could tell from a new fit that a class has come
 
     def are_outgrown_by(self, new: Rows, targets: Targets) -> bool:
@@ -47,24 +47,37 @@ def room_for(source: Source) -> int:
     return min(_MOST_ROWS, _MOST_VALUES // math.prod(source.form.shape))
 
 
+def rows_to_keep(source: Source, system: RidgeSystem, is_stream: bool) -> int:
+    return room_for(source) if is_stream else _enough(system, is_stream)
+
+
 def early_rows(
-    kept: list[Rows] | None, enough: int, settings: Settings, targets: Targets, goes_by_sizes: bool
+    kept: list[Rows] | None,
+    settings: Settings,
+    targets: Targets,
+    system: RidgeSystem,
+    is_stream: bool,
 ) -> EarlyRows | None:
     """Those of a fit from nothing, unless it was calibrated well enough."""
     if not kept:
         return None
-    rows = concatenate(kept)
+    rows, enough = concatenate(kept), _enough(system, is_stream)
     has_one_class = isinstance(targets, ClassTargets) and len(targets.labels) < 2
-    is_partial = has_one_class or (enough > FEW_ROWS and looks_sorted(rows.y))
-    if len(rows) >= enough and (goes_by_sizes or not is_partial):
+    is_partial = has_one_class or (enough > _FEW_ROWS and looks_sorted(rows.y))
+    if len(rows) >= enough and (system.shows_only_sizes or not is_partial):
         return None
-    is_multilabel = not isinstance(targets, ClassTargets) and targets.is_multilabel
-    task = "classification" if isinstance(targets, ClassTargets) else "regression"
-    settings = replace(settings, task="multilabel" if is_multilabel else task)
+    task = "classification"
+    if not isinstance(targets, ClassTargets):
+        task = "multilabel" if targets.is_multilabel else "regression"
     return EarlyRows(
         rows=rows,
         calibrated=len(rows),
-        enough=enough,
-        settings=settings,
-        goes_by_sizes=goes_by_sizes,
+        settings=replace(settings, task=task),
+        is_stream=is_stream,
+        goes_by_sizes=system.shows_only_sizes,
     )
+
+
+def _enough(system: RidgeSystem, is_stream: bool) -> int:
+    """Fitting again would send the rows again, so an outsourced stream soon stops doing that."""
+    return CALIBRATION_ROWS if is_stream and not system.is_outsourced else _FEW_ROWS

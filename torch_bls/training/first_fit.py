@@ -28,7 +28,7 @@ from torch_bls.training.fitted import (
 )
 from torch_bls.training.held_out import HeldOut
 from torch_bls.training.recipe import Recipe
-from torch_bls.training.sampling import CALIBRATION_ROWS, calibration_sample
+from torch_bls.training.sampling import calibration_sample
 from torch_bls.training.settings import Settings
 from torch_bls.training.solving import Solution, solve, with_probabilities
 from torch_bls.training.streaming import Tally, require_classes, stream
@@ -61,9 +61,7 @@ def first_fit(
             system.close()
             system = stack.enter_context(closed_on_failure(_open(plan, nodes.columns, meter)))
 
-        # Fitting again would send the rows again, so an outsourced stream soon stops doing that.
-        enough = CALIBRATION_ROWS if is_stream and not system.is_outsourced else early_rows.FEW_ROWS
-        tally = Tally.empty(source, early_rows.room_for(source) if is_stream else enough)
+        tally = Tally.empty(source, early_rows.rows_to_keep(source, system, is_stream))
         stream(source, nodes, targets, system, tally, arguments.progress)
         if not is_stream:
             require_classes(targets, tally)
@@ -79,7 +77,7 @@ def first_fit(
     again = replace(settings, seed=plan.seed)
     if plan.backbone is not None:
         again = replace(again, features=plan.backbone.module)
-    early = early_rows.early_rows(tally.kept, enough, again, targets, system.shows_only_sizes)
+    early = early_rows.early_rows(tally.kept, again, targets, system, is_stream)
     assert fitted.state is not None
     return replace(fitted, state=replace(fitted.state, early=early, memo=memo))
 
@@ -88,7 +86,7 @@ def totals_to_balance(source: Source, sample: Rows, plan: Plan, is_stream: bool)
     if plan.settings.class_weight != "balanced":
         return Counter()
     infer_targets(sample, plan.settings.task, {})  # refuses a regression before the pass
-    return class_totals(source, may_estimate=is_stream)
+    return class_totals(source, may_estimate=is_stream or source.has_earlier_rows)
 
 
 def first_fitted(

@@ -48,9 +48,8 @@ def add_rows(fitted: Fitted, arguments: FitArguments, keeps_ridge: bool) -> Fitt
         arguments = (
             replace(arguments, ridges=None) if keeps_ridge and history.ridge_is_auto else arguments
         )
-        is_stream = early.enough > early_rows.FEW_ROWS or state.system.is_outsourced
         return arguments.restarting(
-            partial(first_fit, arguments, early.settings, Meter(), is_stream, state.memo)
+            partial(first_fit, arguments, early.settings, Meter(), early.is_stream, state.memo)
         )
 
     nodes, targets, balance = (

@@ -17,6 +17,7 @@ from torch_bls.memory import zeros
 from torch_bls.nn.nodes import Nodes
 from torch_bls.ridge.system import RidgeSystem
 from torch_bls.training.balance import totals_of
+from torch_bls.training.drift import Drift
 
 SAMPLE_ROWS = 2048
 
@@ -53,7 +54,7 @@ def stream(
     """Add every row to `system` and `tally`. `targets` takes in any new classes."""
     like, meter = nodes.like, system.meter
     buffer = zeros(source.fitting(system.block_rows), nodes.columns, like.dtype, like.device)
-    ignored = _IgnoredColumns(nodes)
+    drift = Drift(nodes)
     with closing(_chunks(source, system.block_rows, progress)) as chunks:
         while True:
             with meter.phase("data"):
@@ -63,7 +64,7 @@ def stream(
                 (Y, weight), digests = targets.encode(rows), rows.digests()
                 Y = torch.cat([random_signs(digests, system.noise_columns), Y], dim=1)
                 tally.note(rows, digests, isinstance(targets, ClassTargets))
-                ignored.watch(rows)
+                drift.watch(rows)
             with meter.phase("features"), node_threads(nodes, system):
                 A = nodes.matrix(rows.x, out=buffer[: len(rows)])
                 if (weight != 1).any():
@@ -72,7 +73,7 @@ def stream(
             system.add_rows(A, Y)
     system.end_rows()
     if tally.kept is None:  # rows that are kept will calibrate the model again
-        ignored.warn_if_any_varied()
+        drift.warn_of_any()
     return tally
 
 
@@ -94,33 +95,6 @@ def require_classes(targets: Targets, tally: Tally) -> None:
 def node_threads(nodes: Nodes, system: RidgeSystem) -> AbstractContextManager[None]:
     """The context in which to run the nodes. Convolutions and backbones keep all their threads."""
     return system.client_threads() if nodes.is_dense else nullcontext()
-
-
-class _IgnoredColumns:
-    """Input columns that were constant during calibration, and so have no say in the model."""
-
-    def __init__(self, nodes: Nodes) -> None:
-        scaler = nodes.normaliser.columns
-        self._nodes, self._rows = nodes, 0
-        self._columns = self._values = torch.zeros(0, dtype=torch.int64, device="cpu")
-        if scaler is not None:
-            self._columns = (scaler.gain == 0).nonzero().flatten().cpu()
-            self._values = scaler.mean.cpu()[self._columns]
-        self._changes = torch.zeros_like(self._columns)
-
-    def watch(self, rows: Rows) -> None:
-        self._rows += len(rows)
-        if len(self._columns):
-            values = self._nodes.encoded(rows.x).flatten(1)[:, self._columns]
-            self._changes += (~torch.isclose(values.to(self._values), self._values)).sum(dim=0)
-
-    def warn_if_any_varied(self) -> None:
-        # A pixel that is set once in a while is no loss.
-        if varied := self._columns[self._changes > 0.01 * self._rows].tolist():
-            warn(
-                f"The input columns {varied[:10]} were constant in the rows that calibrated the "
-                "model, so it ignores them, but they vary later. Fit on shuffled data."
-            )
 
 
 def _chunks(source: Source, rows: int, progress: bool | None) -> Generator[Rows, None, None]:

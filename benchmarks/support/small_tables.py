@@ -31,5 +31,5 @@ def table_scores(name: str, folds: int = 5, **settings) -> np.ndarray:
     for train, test in KFold(folds, shuffle=True, random_state=0).split(x):
         models = [make_pipeline(StandardScaler(), r).fit(x[train], y[train]) for r in rivals]
         models.append(torch_bls.fit((x[train], y[train]), seed=0, **settings))
-        scores.append([metric(y[test], model.predict(x[test])) for model in models])
+        scores.append([metric(y[test], np.asarray(model.predict(x[test]))) for model in models])
     return np.mean(scores, axis=0)

@@ -120,7 +120,7 @@ def test_regression_keeps_the_targets_shape_and_units(solver, outputs):
     model = torch_bls.fit((x[:600], y[:600]), solver=SOLVERS[solver](), **SMALL)
     predicted = model.predict(x[600:])
     assert predicted.shape == y[600:].shape and model.classes is None
-    assert r2_score(y[600:], predicted, multioutput="raw_values").min() > 0.95
+    assert r2_score(y[600:], predicted.numpy(), multioutput="raw_values").min() > 0.95
     by_weights = model.transform(x).double() @ model.weight
     torch.testing.assert_close(by_weights, model(x), rtol=1e-3, atol=1e-2)
 

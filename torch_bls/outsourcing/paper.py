@@ -24,8 +24,6 @@ from torch_bls.ridge.gram import add_padded, pad_columns, spans
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.system import Problem
 
-_PANEL_DEPTH = 1024
-
 
 class PaperSystem(MaskedSystem):
     protocol = "paper"
@@ -62,9 +60,8 @@ class PaperSystem(MaskedSystem):
         """The first round, which does not depend on the ridge."""
         self.prob_transformation_1()
         self._finish_upload()
-        # No sum runs over more than a BLAS panel of rows before it joins those of other panels.
-        depth = min(self.rows, _PANEL_DEPTH) + self.rows / min(self._options.chunk_rows, 32)
-        self._verifier.coherent_rounding = depth * 2.0**-53 * self.trace
+        # The worst case, in whatever order a BLAS adds the rows.
+        self._verifier.coherent_rounding = self.rows * 2.0**-53 * self.trace
 
         def round_one(afresh: bool) -> Tensor:
             gram = self.recovery_1(self.computation_1())

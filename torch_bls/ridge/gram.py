@@ -35,7 +35,7 @@ def thin_products(A: Tensor | Iterable[Tensor], probes: Tensor, Y: Tensor) -> tu
         for part in strip.split(len(buffer)):
             block = buffer[: len(part)].copy_(part)
             weights = torch.cat([probes_by_row @ block.T, Y[low : low + len(part)].T])
-            total.addmm_(weights, block)
+            total += weights @ block  # BLAS might add to the total one row at a time
             low += len(part)
     return total[:count].T, total[count:].T
 

@@ -36,7 +36,7 @@ def main() -> None:
         (x, y), (test_x, test_y) = (getattr(datasets, f"load_{name}")(s) for s in ("train", "test"))
         table.append([])
         for fit in (ours, theirs):
-            fit(x[::6, :, :24], y[::6])  # to compile and import
+            fit(x[:12, :, :24], np.arange(12) % 2)  # to compile and import
             start = time.process_time()
             table[-1] += [np.mean(fit(x, y).predict(test_x) == test_y), time.process_time() - start]
         row(name, " x ".join(map(str, x.shape)), *_cells(table[-1]))

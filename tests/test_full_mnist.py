@@ -21,11 +21,19 @@ def test_the_default_model(local, mnist):
     assert mnist.accuracy(local) >= 0.984
 
 
-@pytest.mark.parametrize("protocol", ["rotation", "paper"])
-def test_outsourcing_changes_at_most_two_predictions(local, mnist, protocol):
+def test_outsourcing_changes_at_most_two_predictions(local, mnist):
     with torch_bls.spawn_cloud() as cloud:
-        model = torch_bls.fit(mnist.train, solver=outsourced(cloud, protocol), seed=0)
+        model = torch_bls.fit(mnist.train, solver=outsourced(cloud), seed=0)
     assert (model.predict(mnist.test_x) != local.predict(mnist.test_x)).sum() <= 2
+
+
+@pytest.mark.parametrize(("protocol", "most"), [("paper", 2), ("sharing", 20)])
+def test_the_costlier_protocols_on_a_narrower_model(mnist, protocol, most):
+    local, remote = (
+        torch_bls.fit(mnist.train, enhancement_nodes=1000, solver=solver, seed=0)
+        for solver in (None, outsourced(protocol=protocol))
+    )
+    assert (remote.predict(mnist.test_x) != local.predict(mnist.test_x)).sum() <= most
 
 
 def test_the_most_accurate_config(mnist, capsys):

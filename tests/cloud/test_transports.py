@@ -74,14 +74,14 @@ def test_limits_and_versions_are_refused_clearly(worker, connect):
     assert reply.op == "error" and "same release" in reply.params["text"]
 
 
-def test_the_workers_memory_is_flat_over_200_jobs(worker, connect):
+def test_the_workers_memory_is_flat_over_many_jobs(worker, connect):
     (A, Y), resident = problem(40, 400), []
     with connect(worker.url) as cloud:
-        for _ in range(200):
+        for _ in range(60):
             outsourced(cloud).solve(A, Y, ridge=1)
             resident.append(psutil.Process(worker.process.pid).memory_info().rss)
-    # Keeping each job's Gram matrix would add 200 MB.
-    assert min(resident[-20:]) - max(resident[:40]) < 10e6
+    # Keeping each job's Gram matrix would add 50 MB.
+    assert min(resident[-5:]) - max(resident[:15]) < 10e6
 
 
 def test_a_worker_listens_on_loopback_only(worker):

@@ -87,3 +87,12 @@ def test_a_listed_ridge_that_cannot_be_certified_is_left_out(digits):
 def test_validation_labels_of_another_kind_are_refused(digits):
     with pytest.raises(ValueError, match="validation targets"):
         torch_bls.fit(digits.train, validation=(digits.x, digits.y.numpy().astype(str)))
+
+
+def test_wide_features_alone_on_few_rows(digits):
+    layer = torch_bls.ConvFeatureLayer(1, 100, kernel_size=3, pool=3, seed=0)
+    settings = {"features": layer, "enhancement_nodes": 0, "validation": digits[2:]}
+    auto, fixed = (
+        torch_bls.fit(digits.head(80), ridge=r, **settings).report for r in ("auto", GRID)
+    )
+    assert auto.validation[auto.ridge] > max(fixed.validation.values()) - 0.01

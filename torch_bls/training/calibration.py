@@ -23,7 +23,7 @@ from torch_bls.threads import one_core
 from torch_bls.training import readings, recipe_search
 from torch_bls.training.balance import Balance
 from torch_bls.training.fronts import front_of
-from torch_bls.training.layers import first_nodes
+from torch_bls.training.layers import balance_intercept, first_nodes
 from torch_bls.training.recipe import Recipe
 from torch_bls.training.recipe_search import Choice
 from torch_bls.training.sampling import canonical, is_sorted
@@ -124,6 +124,9 @@ def choose_recipe(prepared: Prepared, plan: Plan) -> Choice:
 
 def build_nodes(prepared: Prepared, choice: Choice, plan: Plan) -> Nodes:
     front = front_of(choice.reading, choice.recipe, prepared.x, plan.like, choice.column_weights)
+    # Other layers keep the scale for which users may have chosen a ridge.
+    if plan.settings.features == "conv" and plan.settings.enhancement_count == 0:
+        balance_intercept(front)
     return first_nodes(front, choice.recipe, plan.settings.enhancement_count, prepared.encoder)
 
 

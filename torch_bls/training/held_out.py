@@ -123,6 +123,9 @@ class HeldOut:
     def _left_out(self) -> LeaveOneOut:
         rows, Y, weight = self._encoded
         A, root = self._nodes.matrix(rows.x).cpu(), weight.sqrt()[:, None]
+        if self._nodes.enhancement_nodes == 0:
+            # Centred rows sum to zero, so beside a weak intercept each would be told by the rest.
+            A[:, self._nodes.intercept_column] = max(1.0, float(A.norm()) / len(A) ** 0.5)
         return LeaveOneOut(A.mul_(root.to(A)), Y * root)
 
 

@@ -28,6 +28,12 @@ def first_nodes(
     return Nodes(front.normaliser, [group], encoder)
 
 
+def balance_intercept(front: fronts.Front) -> None:
+    """For a model of feature nodes alone, what `_support_intercept` does: here by shrinking Z."""
+    wanted = max(1.0, len(front.Z) / _INTERCEPT_ROWS)
+    front.scaler.gain = front.scaler.gain * (wanted / front.Z.shape[1]) ** 0.5 / _rms(front.Z)
+
+
 def grown_nodes(
     nodes: Nodes, recipe: Recipe, x: Tensor, feature_nodes: int, enhancement_nodes: int
 ) -> Nodes:

@@ -60,6 +60,9 @@ VARIANTS = {
     "spaces": re.sub(r",(?! Texas)", ", ", CLEAN).encode(),
     "day first": saved(date_format="%d.%m.%Y").encode(),
     "month first": saved(date_format="%m/%d/%Y").encode(),
+    "month names": saved(date_format="%d-%b-%y").encode(),
+    "written out": saved(date_format="%B %d, %Y").encode(),
+    "a total": (CLEAN + "Total,,361,,9999999\n").encode(),
     "joined files": (CLEAN + CLEAN.partition("\n")[0]).encode(),
 }
 TRAIN = ("train", "--dataset", "t.csv", "--enhancement-nodes", 30, "--seed", 0)

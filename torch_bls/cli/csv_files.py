@@ -18,6 +18,7 @@ MOST_BYTES, MOST_COLUMNS, MOST_CELLS = 2**30, 20_000, 10**8
 
 _DELIMITERS = "\t;,|"
 _HEAD_RECORDS, _HEAD_LETTERS = 100, 2**20
+_TOTAL = re.compile(r"(grand )?(totals?|totale|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -157,8 +158,17 @@ def _columns(
         lines.append(line)
         if len(lines) * width > MOST_CELLS:
             raise ValueError(f"{path} has over {MOST_CELLS:,} cells. Stream it to fit, in Python.")
+    if lines and _is_total([column[-1] for column in columns], columns):
+        warn(f"{path}: line {lines.pop()} sums up the table, and is skipped.")
+        columns = [column[:-1] for column in columns]
     if notes:
         warn(f"{path}: the notes below the table, from line {notes[0]}, are skipped.")
     if unnamed := [i + 1 for i, column in enumerate(columns) if not header[i] and any(column)]:
         warn(f"{path}: the column(s) {unnamed[:10]} have no name, and are skipped.")
     return {name: column for name, column in zip(header, columns, strict=False) if name}, lines
+
+
+def _is_total(last: list[str], columns: list[list[str]]) -> bool:
+    """Whether the last row begins with a word such as "Total" that its column has nowhere else."""
+    cell, column = next(pair for pair in zip(last, columns, strict=True) if pair[0])
+    return bool(_TOTAL.fullmatch(cell)) and column.count(cell) == 1

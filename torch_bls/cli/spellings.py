@@ -19,10 +19,18 @@ _NUMBERS = {
     for point, other in (".,", ",.")
 }
 _UNGROUP = {p: str.maketrans({**dict.fromkeys(_GROUPS + o), p: "."}) for p, o in (".,", ",.")}
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _CURRENCY = str.maketrans({**dict.fromkeys("$€£¥₹"), "−": "-"})
 _DATE = re.compile(
     r"(\d{1,4})([./-])(\d\d?)\2(\d{1,4})(?: (\d\d?):(\d\d)(?::(\d\d))? ?([ap]m)?)?", re.I
 )
+_DAY, _MONTH, _YEAR = r"(?P<day>\d\d?)", r"(?P<month>[A-Za-z]{3,9})\.?", r"(?P<year>\d{4}|\d\d)"
+_DAY_FIRST = re.compile(rf"{_DAY}[ -]{_MONTH}[ -]{_YEAR}(?P<time>( .*)?)")
+_MONTH_FIRST = re.compile(rf"{_MONTH} {_DAY},? {_YEAR}(?P<time>( .*)?)")
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december"
+)
+_MONTHS = {name[:n]: i for i, name in enumerate(_MONTH_NAMES.split(), 1) for n in (3, 4, 9)}
 _MOSTLY = 0.9
 
 Values = dict[str, Any]  # by spelling
@@ -113,7 +121,7 @@ def _array(column: list[str], values: Values) -> np.ndarray:
 def _number(text: str, point: str) -> float | None:
     if text.isascii() and text.isdigit() and len(text) < 20:
         return int(text)
-    text = text.translate(_CURRENCY).strip()
+    text = text.translate(_CURRENCY).translate(_FULL_WIDTH).strip()
     if text.lower().lstrip("+-") in ("inf", "infinity") and len(text.lstrip("+-")) >= len(text) - 1:
         return float(text)
     if text.startswith("(") and text.endswith(")"):  # as accountants write a negative
@@ -125,6 +133,10 @@ def _number(text: str, point: str) -> float | None:
 
 
 def _date(text: str, order: str) -> datetime.datetime | None:
+    if named := _DAY_FIRST.fullmatch(text) or _MONTH_FIRST.fullmatch(text):
+        if (name := named["month"].lower()) not in _MONTHS:
+            return None
+        text, order = f"{named['day']}/{_MONTHS[name]}/{named['year']}{named['time']}", "dmy"
     if not (match := _DATE.fullmatch(text)):
         return None
     first, second, third, hour, minute, seconds = (int(match[i] or 0) for i in (1, 3, 4, 5, 6, 7))

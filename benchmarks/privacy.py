@@ -28,7 +28,7 @@ def draw(x: Tensor, y: Tensor, found: dict[str, Exposure]) -> Figure:
 
 
 def main() -> None:
-    x, y = mnist().head(4096).train
+    x, y = mnist().head(2048).train  # the shortest chunk of a default fit, which hides the least
     A = torch_bls.fit((x, y), seed=0).transform(x)
     found = exposures(A, x, y, matched=300, sources=200)
     header(

@@ -39,7 +39,8 @@ def independent_rows(chunk: np.ndarray, count: int) -> np.ndarray:
     """Treat the chunk's rows as mixtures, and separate `count` sources by ICA."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # there may be nothing to converge to
-        ica = FastICA(count, max_iter=100, random_state=0)
+        warnings.filterwarnings("ignore", "There are some small singular values")
+        ica = FastICA(count, max_iter=100, whiten_solver="eigh", random_state=0)
         return ica.fit_transform(chunk.T).T
 
 

@@ -32,7 +32,8 @@ def from_pickle(kind):
 
 def assert_predicts_as_released(model, kind):
     x = DATA[kind][0][FITTED_ROWS:]
-    np.testing.assert_allclose(model(x), EXPECTED[kind]["scores"], atol=1e-4)
+    # float32 products round differently from one build of torch to the next.
+    np.testing.assert_allclose(model(x), EXPECTED[kind]["scores"], atol=1e-4, rtol=2e-6)
     if model.classes is not None:
         assert model.predict(x).tolist() == EXPECTED[kind]["predictions"]
 

@@ -3,7 +3,7 @@
 import copy
 from collections import Counter
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -17,16 +17,17 @@ from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.seeds import resolve_seed
 from torch_bls.nn.table import TableEncoder
 from torch_bls.ridge.local_solver import LocalRidgeSolver
+from torch_bls.ridge.report import Meter
 from torch_bls.ridge.solver import RidgeSolver
-from torch_bls.ridge.system import Problem
+from torch_bls.ridge.system import Problem, RidgeSystem
 from torch_bls.threads import one_core
 from torch_bls.training import readings, recipe_search
-from torch_bls.training.balance import Balance
+from torch_bls.training.balance import Balance, class_totals
 from torch_bls.training.fronts import front_of
 from torch_bls.training.layers import balance_intercept, first_nodes
 from torch_bls.training.recipe import Recipe
 from torch_bls.training.recipe_search import Choice
-from torch_bls.training.sampling import canonical, is_sorted
+from torch_bls.training.sampling import calibration_sample, canonical, is_sorted
 from torch_bls.training.settings import Settings
 
 
@@ -41,8 +42,16 @@ class Plan:
     backbone: FrozenFeatures | None  # the model's own copy
     columns: int  # of A, unless the calibration finds that it needs more
 
-    def problem(self, columns: int) -> Problem:
-        return Problem(columns=columns, dtype=self.like.dtype, device=self.like.device, is_fit=True)
+    @property
+    def settings_to_repeat(self) -> Settings:
+        """With the seed that was drawn, and the backbone as it was."""
+        features = self.settings.features if self.backbone is None else self.backbone.module
+        return replace(self.settings, seed=self.seed, features=features)
+
+    def open_system(self, columns: int, meter: Meter) -> RidgeSystem:
+        like = self.like
+        problem = Problem(columns=columns, dtype=like.dtype, device=like.device, is_fit=True)
+        return self.solver.open_system(problem, meter)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +63,20 @@ class Prepared:
     rows: Rows
     may_drift: bool  # whether later rows are likely to lie beyond these
     targets: Targets
+
+
+@dataclass(frozen=True, kw_only=True)
+class Calibration:
+    recipe: Recipe
+    nodes: Nodes
+    targets: Targets
+
+
+def calibrate(source: Source, plan: Plan, is_stream: bool) -> Calibration:
+    sample = calibration_sample(source)
+    totals = totals_to_balance(source, sample, plan, is_stream)
+    prepared = prepare(sample, source, totals, plan, is_stream)
+    return build(prepared, choose_recipe(prepared, plan), plan)
 
 
 def plan_for(settings: Settings, source: Source) -> Plan:
@@ -78,6 +101,13 @@ def plan_for(settings: Settings, source: Source) -> Plan:
         backbone=backbone,
         columns=width + settings.enhancement_count + 1,
     )
+
+
+def totals_to_balance(source: Source, sample: Rows, plan: Plan, is_stream: bool) -> Counter[Label]:
+    if plan.settings.class_weight != "balanced":
+        return Counter()
+    infer_targets(sample, plan.settings.task, {})  # refuses a regression before the pass
+    return class_totals(source, may_estimate=is_stream or source.has_earlier_rows)
 
 
 def prepare(
@@ -122,12 +152,13 @@ def choose_recipe(prepared: Prepared, plan: Plan) -> Choice:
         )
 
 
-def build_nodes(prepared: Prepared, choice: Choice, plan: Plan) -> Nodes:
+def build(prepared: Prepared, choice: Choice, plan: Plan) -> Calibration:
     front = front_of(choice.reading, choice.recipe, prepared.x, plan.like, choice.column_weights)
     # Other layers keep the scale for which users may have chosen a ridge.
     if plan.settings.features == "conv" and plan.settings.enhancement_count == 0:
         balance_intercept(front)
-    return first_nodes(front, choice.recipe, plan.settings.enhancement_count, prepared.encoder)
+    nodes = first_nodes(front, choice.recipe, plan.settings.enhancement_count, prepared.encoder)
+    return Calibration(recipe=choice.recipe, nodes=nodes, targets=prepared.targets)
 
 
 def _backbone(

@@ -22,8 +22,9 @@ from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.report import Meter
 from torch_bls.training import calibration, sampling, solving
 from torch_bls.training.arguments import FitArguments
-from torch_bls.training.first_fit import first_fitted, totals_to_balance
-from torch_bls.training.fitted import Fitted, remembering
+from torch_bls.training.calibration import Calibration, Plan
+from torch_bls.training.first_fit import first_fitted
+from torch_bls.training.fitted import Fitted, TrainingState, remembering
 from torch_bls.training.held_out import HeldOut
 from torch_bls.training.recipe_search import Choice
 from torch_bls.training.settings import Settings
@@ -42,27 +43,16 @@ def fit_on_ranks(check: Callable[[], FitArguments], settings: Settings, group: A
     source.shard = (ranks.rank, ranks.size)
     settings = _agreed(ranks, settings, arguments)
     plan = ranks.own(calibration.plan_for, settings, source)
-    system = ranks.own(plan.solver.open_system, plan.problem(plan.columns), meter)
+    system = ranks.own(plan.open_system, plan.columns, meter)
     if plan.backbone is not None:
         _copy_first_rank(ranks, plan.backbone)
 
     with remembering(plan.backbone, Memo()):
         with meter.phase("calibration"):
-            sample = _common_sample(ranks, source)
-            totals = sum(
-                ranks.gather(totals_to_balance, source, sample, plan, False), Counter[Label]()
-            )
-            prepared = ranks.own(calibration.prepare, sample, source, totals, plan, False)
-            choice = _first_ranks_choice(
-                ranks, ranks.own(calibration.choose_recipe, prepared, plan), plan
-            )
-            nodes, targets = (
-                ranks.own(calibration.build_nodes, prepared, choice, plan),
-                prepared.targets,
-            )
-            _copy_first_rank(ranks, nodes)
+            calibrated = _common_calibration(ranks, source, plan)
+        nodes, targets = calibrated.nodes, calibrated.targets
         if nodes.columns != system.columns:
-            system = ranks.own(plan.solver.open_system, plan.problem(nodes.columns), meter)
+            system = ranks.own(plan.open_system, nodes.columns, meter)
         assert isinstance(system, LocalSystem)
 
         tally = Tally.empty(source)
@@ -80,7 +70,8 @@ def fit_on_ranks(check: Callable[[], FitArguments], settings: Settings, group: A
         )
         solution = solving.best_solution(system, weights, np.sum(scored, axis=0), nodes, targets)
         solution = ranks.own(solving.with_probabilities, solution, targets, held_out, system)
-    return first_fitted(arguments, settings, choice.recipe, nodes, targets, tally, solution, system)
+    state = TrainingState(system=system, sample=tally.sample, tuned_trace=system.trace)
+    return first_fitted(arguments, settings, calibrated, tally, solution, state)
 
 
 class Ranks:
@@ -138,6 +129,18 @@ def _agreed(ranks: Ranks, settings: Settings, arguments: FitArguments) -> Settin
     return dataclasses.replace(settings, seed=ranks.exchange(resolve_seed(settings.seed))[0])
 
 
+def _common_calibration(ranks: Ranks, source: Source, plan: Plan) -> Calibration:
+    sample = _common_sample(ranks, source)
+    totals = ranks.gather(calibration.totals_to_balance, source, sample, plan, False)
+    prepared = ranks.own(
+        calibration.prepare, sample, source, sum(totals, Counter[Label]()), plan, False
+    )
+    choice = _first_ranks_choice(ranks, ranks.own(calibration.choose_recipe, prepared, plan), plan)
+    calibrated = ranks.own(calibration.build, prepared, choice, plan)
+    _copy_first_rank(ranks, calibrated.nodes)
+    return calibrated
+
+
 def _common_sample(ranks: Ranks, source: Source) -> Rows:
     heads = ranks.gather(sampling.head_of, source)
     repeatable = all(ranks.exchange(source.repeatable))
@@ -148,7 +151,7 @@ def _common_sample(ranks: Ranks, source: Source) -> Rows:
     return concatenate(heads)[turns[: source.fitting(sampling.CALIBRATION_ROWS)]]
 
 
-def _first_ranks_choice(ranks: Ranks, choice: Choice, plan: calibration.Plan) -> Choice:
+def _first_ranks_choice(ranks: Ranks, choice: Choice, plan: Plan) -> Choice:
     """Rounding can tip a close comparison on one rank and not on another."""
 
     def with_features(choice: Choice, features: Any) -> Choice:

@@ -93,7 +93,7 @@ def test_too_small_a_ridge_is_answered_with_one_that_works(name, ridge):
 
 @pytest.mark.parametrize("has_blas", [True, False], ids=["BLAS", "torch, as on a GPU"])
 def test_tiles_give_the_same_answer(name, has_blas, monkeypatch):
-    monkeypatch.setattr(blas, "_has_blas", lambda matrix: has_blas)
+    monkeypatch.setattr(blas, "_has_blas", lambda *call: has_blas)
     for module in (gram, cholesky):
         monkeypatch.setattr(module, "TILE", 16)
     A, Y = problem(120, 53)

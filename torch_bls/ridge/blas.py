@@ -2,7 +2,7 @@
 
 torch has no `syrk`, which halves the cost of a Gram matrix, so on the CPU these call SciPy's BLAS.
 They go through its C entry points because its Python wrappers copy views and hold the GIL, which
-would leave a worker unable to answer during a solve. Other devices use torch's own operations.
+would leave a worker unable to answer during a solve. Other devices, and small calls, use torch.
 
 BLAS is column-major: it sees a row-major matrix as its transpose, and our lower triangle as upper.
 """
@@ -14,10 +14,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+_SMALL_SIDE, _SMALL_VALUES = 512, 2**19
+
 
 def gemm(C: Tensor, A: Tensor, B: Tensor, alpha: float = 1.0) -> None:
     """C += alpha AB."""
-    if not _has_blas(C):
+    if not _has_blas(C, len(B), C.numel()):
         C.addmm_(A, B, alpha=alpha)
     elif C.numel() and A.numel():
         (m, k), n = A.shape, B.shape[1]
@@ -28,7 +30,7 @@ def gemm(C: Tensor, A: Tensor, B: Tensor, alpha: float = 1.0) -> None:
 
 def syrk(C: Tensor, A: Tensor, alpha: float = 1.0) -> None:
     """C += alpha AᵀA, in the lower triangle at least."""
-    if not _has_blas(C):
+    if not _has_blas(C, len(C), A.numel()):
         C.addmm_(A.T, A, alpha=alpha)
     elif A.numel():
         k, n = A.shape
@@ -38,7 +40,7 @@ def syrk(C: Tensor, A: Tensor, alpha: float = 1.0) -> None:
 
 def trsm(L: Tensor, B: Tensor, *, transpose: bool = False) -> None:
     """B = L⁻¹B, or L⁻ᵀB, reading only the lower triangle of L."""
-    if not _has_blas(L):
+    if not _has_blas(L, len(L), B.numel()):
         B.copy_(torch.linalg.solve_triangular(L.T if transpose else L, B, upper=transpose))
     elif B.numel():
         n, k = B.shape
@@ -52,7 +54,7 @@ def trsm(L: Tensor, B: Tensor, *, transpose: bool = False) -> None:
 
 def potrf(C: Tensor) -> bool:
     """Replace the lower triangle by its Cholesky factor. False if not positive definite."""
-    if _has_blas(C):
+    if _has_blas(C, len(C), C.numel()):
         status = ctypes.c_int()
         _call("potrf", C.dtype, "U", len(C), *_rows(C), status)
         failed = status.value
@@ -63,8 +65,11 @@ def potrf(C: Tensor) -> bool:
     return not failed and bool(C.diagonal().isfinite().all())
 
 
-def _has_blas(matrix: Tensor) -> bool:
-    return matrix.device.type == "cpu"
+def _has_blas(matrix: Tensor, side: int, values: int) -> bool:
+    """For about `side` x `values` products. SciPy's threads spin long after a call, which slows
+    torch's by more than a small call saves. In float32, torch may round as the user allows it."""
+    is_small = matrix.dtype == torch.float64 and side <= _SMALL_SIDE and values <= _SMALL_VALUES
+    return matrix.device.type == "cpu" and not is_small
 
 
 def _flag(matrix: Tensor) -> str:

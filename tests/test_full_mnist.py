@@ -39,4 +39,4 @@ def test_the_costlier_protocols_on_a_narrower_model(mnist, protocol, most):
 def test_the_most_accurate_config(mnist, capsys):
     assert main(["train", str(ROOT / "configs/mnist-best.toml"), "--no-download", "--json"]) == 0
     result = json.loads(capsys.readouterr().out)
-    assert result["test"]["accuracy"] >= 0.993
+    assert result["test"]["accuracy"] >= 0.994

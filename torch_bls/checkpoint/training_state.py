@@ -86,8 +86,7 @@ def rebuild(record: dict[str, Any], tensors: dict[str, Tensor], fitted: Fitted) 
         tensors["rhs"] = torch.nn.functional.pad(tensors["rhs"], (NOISE_COLUMNS, 0))
         tensors["energy"] = tensors["gram"].new_zeros(NOISE_COLUMNS + outputs)
     solver = LocalRidgeSolver(record["precision"])
-    problem = Problem(columns=n, dtype=like.dtype, device=like.device, is_fit=True)
-    system = solver.open_system(problem, Meter())
+    system = solver.open_system(Problem.of_fit(n, like), Meter())
     shapes = {name: total.shape for name, total in system.sums.items()}
     for name, shape in {
         **shapes,

@@ -35,6 +35,11 @@ class Problem:
     rows: int | None = None
     outputs: int = 32  # or a guess, for the size of messages
 
+    @classmethod
+    def of_fit(cls, columns: int, like: Tensor) -> "Problem":
+        """`like` has the dtype and device of A."""
+        return cls(columns=columns, dtype=like.dtype, device=like.device, is_fit=True)
+
 
 class RidgeSystem(ABC):
     """The sums behind (AᵀA + λI)W = AᵀY.

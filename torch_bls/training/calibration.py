@@ -49,9 +49,7 @@ class Plan:
         return replace(self.settings, seed=self.seed, features=features)
 
     def open_system(self, columns: int, meter: Meter) -> RidgeSystem:
-        like = self.like
-        problem = Problem(columns=columns, dtype=like.dtype, device=like.device, is_fit=True)
-        return self.solver.open_system(problem, meter)
+        return self.solver.open_system(Problem.of_fit(columns, self.like), meter)
 
 
 @dataclass(frozen=True, kw_only=True)

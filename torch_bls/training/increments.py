@@ -98,7 +98,7 @@ def add_nodes(
         targets.class_weight = balance.weights_for(Counter(history.balance.counted))
         old = old if history.balance.is_summed_with(targets.class_weight) else None
     columns = old_nodes.columns + feature_nodes + enhancement_nodes
-    problem = Problem(columns=columns, dtype=like.dtype, device=like.device, is_fit=True)
+    problem = Problem.of_fit(columns, like)
     system = old and old.system.widen(columns, meter)
     system = system or (solver or LocalRidgeSolver()).open_system(problem, meter)
     with closed_on_failure(system), remembering(old_nodes.backbone, memo):

@@ -24,6 +24,14 @@ def name(request):
     return request.param
 
 
+@pytest.fixture(params=["as chosen", "SciPy"])
+def each_backend(request, monkeypatch):
+    """Problems this small go to torch, and would never try odd shapes and views on SciPy."""
+    if request.param == "SciPy":
+        monkeypatch.setattr(blas, "_has_blas", lambda *call: True)
+
+
+@pytest.mark.usefixtures("each_backend")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_solve_and_pinv_match_numpy(name, shape, dtype):
@@ -39,6 +47,7 @@ def test_solve_and_pinv_match_numpy(name, shape, dtype):
     assert (solver.report.rows, solver.report.columns) == A.shape
 
 
+@pytest.mark.usefixtures("each_backend")
 def test_takes_views_arrays_and_vectors_and_leaves_them_alone(name):
     A, _ = problem(40, 90)
     view, y, before = A.T[::2].requires_grad_(), np.arange(45.0)[::-1], A.clone()

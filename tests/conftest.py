@@ -35,11 +35,11 @@ def small_mnist(tmp_path_factory):
     return root
 
 
-@pytest.fixture(scope="session")
-def release(tmp_path_factory):
-    """A folder with the package as it was released at wire version 1."""
+@pytest.fixture(scope="session", params=["c648c2f", "e4c4ec2"])
+def release(request, tmp_path_factory):
+    """A folder with the package as it was released, at wire version 1."""
     archive = tmp_path_factory.mktemp("release") / "release.zip"
-    export = ["git", "-C", ROOT, "archive", "--output", archive, "c648c2f", "torch_bls"]
+    export = ["git", "-C", ROOT, "archive", "--output", archive, request.param, "torch_bls"]
     if not shutil.which("git") or subprocess.run(export, capture_output=True).returncode:
         pytest.skip("the git history is absent")
     shutil.unpack_archive(archive, archive.parent)

@@ -43,9 +43,8 @@ def assert_exact(model, x, y):
         assert relative_error(model.weight, from_scratch(model, x, y)) < 1e-2
         return
     A, offset = model.transform(x).double().numpy(), model.readout.offset.numpy()
-    assert (
-        relative_error(model(x).numpy() - offset, A @ reference(A, y - offset, model.ridge)) < 1e-3
-    )
+    expected = A @ reference(A, y.reshape(len(y), -1) - offset, model.ridge)
+    assert relative_error(model(x).numpy() - offset, expected) < 1e-3
 
 
 @pytest.mark.parametrize("opened", [from_file, from_state_dict, from_pickle])

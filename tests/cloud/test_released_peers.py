@@ -1,7 +1,8 @@
 """A released client with today's worker, and today's client with a released worker."""
 
+import contextlib
+
 import pytest
-import torch
 
 import torch_bls
 from tests.support.clouds import Recorder, outsourced
@@ -56,11 +57,11 @@ def test_a_released_worker(released_worker, credentials, connect, digits):
             torch_bls.fit(digits.train, enhancement_nodes=50, seed=0, solver=s)
             for s in (outsourced(cloud), None)
         )
-        assert (
-            cloud.sent("accumulate", "chunk")[0].dtype == torch.float32
-            and remote.ridge == local.ridge
-        )
+        takes_integers = "integers" in cloud.replies[0].params.get("abilities", ())
+        assert cloud.sent("accumulate", "chunk")[0].is_floating_point() != takes_integers
+        assert remote.ridge == local.ridge
         three = WorkerPool([InProcessExecutor(), old, InProcessExecutor()])
         for solver in (outsourced(old, wire_bits=16), outsourced(three, "sharing")):
-            with pytest.raises(torch_bls.CloudError, match="Upgrade"):
+            refused = pytest.raises(torch_bls.CloudError, match="Upgrade")
+            with contextlib.nullcontext() if takes_integers else refused:
                 solver.solve(digits.x[:, 0], digits.y, ridge=1)

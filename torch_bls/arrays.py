@@ -88,3 +88,12 @@ def integer_array(values: Sequence[int]) -> np.ndarray:
         return np.array(values, np.uint64 if max(values, default=0) >= 2**63 else np.int64)
     except OverflowError:
         raise ValueError("The labels do not fit 64 bits. Pass them as strings.") from None
+
+
+def norm(X: Tensor) -> float:
+    """The Frobenius norm, safe from squares that overflow or vanish."""
+    size = float(torch.linalg.vector_norm(X))
+    if 1e-140 < size < 1e140:
+        return size
+    largest = float(X.abs().max())
+    return largest * float(torch.linalg.vector_norm(X / largest)) if largest else 0.0

@@ -11,7 +11,8 @@ from scipy.optimize import linear_sum_assignment
 from benchmarks.support.solvers import outsourced
 from torch_bls.cloud import InProcessExecutor, Message
 from torch_bls.cloud.client.pool import WorkerPool
-from torch_bls.outsourcing.keys import Rotation, ScaledPermutation
+from torch_bls.outsourcing.paper.keys import ScaledPermutation
+from torch_bls.outsourcing.rotation.keys import Rotation
 
 RIDGE = 0.01
 

@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_bls.outsourcing import randomness
-from torch_bls.outsourcing.keys import Rotation, ScaledPermutation, sandwich
+from torch_bls.outsourcing.paper.keys import ScaledPermutation, sandwich
+from torch_bls.outsourcing.rotation.keys import Rotation
 
 
 def eye(size):

@@ -7,7 +7,7 @@ import torch
 import torch_bls
 from benchmarks.support.attacks import independent_rows
 from benchmarks.support.exposure import exposures, likeness
-from torch_bls.outsourcing.keys import Rotation
+from torch_bls.outsourcing.rotation.keys import Rotation
 
 
 @pytest.fixture(scope="module", params=["digits", "mnist"])

@@ -9,7 +9,8 @@ import torch
 import torch_bls
 from tests.support.clouds import Recorder, outsourced
 from tests.support.data import problem
-from torch_bls.outsourcing import keys, randomness
+from torch_bls.outsourcing import randomness
+from torch_bls.outsourcing.rotation import keys
 
 
 @pytest.fixture

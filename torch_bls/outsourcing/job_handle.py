@@ -28,7 +28,6 @@ from torch_bls.cloud.messages import (
     size_of,
 )
 from torch_bls.errors import CloudError, JobLostError
-from torch_bls.outsourcing.certificate import Rejected
 from torch_bls.ridge.report import Meter
 
 PANEL_BYTES = 2**25
@@ -36,6 +35,10 @@ PANEL_BYTES = 2**25
 _HEADER_ROOM = 1024
 _CLOSE_SECONDS = 2.0
 _MAX_WORKERS = 1024
+
+
+class Rejected(Exception):
+    """One answer failed its check."""
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torch_bls.outsourcing.certificate import norm
+from torch_bls.arrays import norm
 
 GAIN_PROBES = 8
 SPOILED = 0.01  # the relative error from which `solve` and `pinv` warn

@@ -9,10 +9,10 @@ from torch_bls import checks
 from torch_bls.cloud.messages import Executor, Message
 from torch_bls.errors import CloudError, warn
 from torch_bls.outsourcing.options import ProtocolOptions
-from torch_bls.outsourcing.paper import PaperSystem
-from torch_bls.outsourcing.rotation import RotationSystem
+from torch_bls.outsourcing.paper.system import PaperSystem
+from torch_bls.outsourcing.rotation.system import RotationSystem
 from torch_bls.outsourcing.rounding import SPOILED
-from torch_bls.outsourcing.sharing import SharingSystem
+from torch_bls.outsourcing.sharing.system import SharingSystem
 from torch_bls.outsourcing.system import OutsourcedSystem
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.solver import RidgeSolver

@@ -1,26 +1,15 @@
-"""What the protocols share: the errors of each answer; and for masking, a job and probes."""
+"""What the protocols share: the errors of each answer."""
 
-import contextlib
 import dataclasses
-import logging
-from collections.abc import Callable
-from typing import Self, TypeVar
+from typing import Self
 
 import torch
 
-from torch_bls.cloud.messages import Executor
-from torch_bls.errors import CloudError, VerificationError
 from torch_bls.outsourcing import rounding
-from torch_bls.outsourcing.certificate import FAILURE_PROBABILITY, Rejected, Verifier
-from torch_bls.outsourcing.job_handle import JobHandle
-from torch_bls.outsourcing.options import ProtocolOptions
-from torch_bls.outsourcing.uploader import Uploader
 from torch_bls.ridge.report import Meter, Report
 from torch_bls.ridge.system import Problem, RidgeSystem
 
-T = TypeVar("T")
-
-_log = logging.getLogger(__name__)
+FAILURE_PROBABILITY = 2.0**-40
 
 
 class OutsourcedSystem(RidgeSystem):
@@ -56,66 +45,3 @@ class OutsourcedSystem(RidgeSystem):
         # The keys are orthogonal, and the answer is stored, only to the precision of A.
         own_precision = 8 * torch.finfo(self.problem.dtype).eps
         self._roundings[ridge] = rounding.relative_error(solved, noise) + own_precision
-
-
-class MaskedSystem(OutsourcedSystem):
-    """The cloud holds a masked Gram matrix, solves with it, and is asked until an answer passes."""
-
-    def __init__(
-        self,
-        cloud: Executor,
-        problem: Problem,
-        options: ProtocolOptions,
-        meter: Meter,
-        message_bytes_per_column: int,
-    ) -> None:
-        super().__init__(dataclasses.replace(problem, device=torch.device("cpu")), meter)
-        self._options = options
-        # The job comes first: a worker refuses an absurd width before anything is drawn for it.
-        self._attach(JobHandle(cloud, self.columns, meter, message_bytes_per_column * self.columns))
-        with meter.phase("blinding"):
-            self._verifier = Verifier(self.columns, options.tolerance)
-
-    def _attach(self, job: JobHandle) -> None:
-        self._job = job
-        self._uploader = Uploader(job)
-
-    def fork(self, meter: Meter) -> Self:
-        twin = super().fork(meter)
-        twin._attach(self._job.fork(meter))
-        twin._verifier = self._verifier.fork()
-        return twin
-
-    def park(self) -> None:
-        # The answer is already verified, so a worker that vanishes now does not undo the fit.
-        with contextlib.suppress(CloudError):
-            self._job.park()
-
-    def close(self) -> None:
-        self._uploader.close()
-
-    def smallest_ridge(self) -> float:
-        certifiable = self._verifier.smallest_ridge(self.rounding(self.trace))
-        return max(super().smallest_ridge(), certifiable)
-
-    def _finish_upload(self) -> None:
-        with self.meter.phase("waiting"):
-            try:
-                self._uploader.finish()
-            except Rejected as reason:
-                raise VerificationError(f"A worker's partial sum was rejected: {reason}.") from None
-
-    def _until_verified(self, ask: Callable[[bool], T]) -> T:
-        """`ask(afresh)` fetches and checks an answer; `afresh` asks the worker to recompute it."""
-        for attempt in range(1 + self._options.retries):
-            self.meter.retries += attempt > 0
-            try:
-                return ask(attempt > 0)
-            except Rejected as rejection:
-                reason = str(rejection)
-                _log.info("Rejected the cloud's answer: %s.", reason)
-        raise VerificationError(
-            f"The cloud's answer failed verification {attempt + 1} time(s): {reason}. "
-            "Nothing from it was used. The worker is faulty or dishonest: try another, or "
-            "LocalRidgeSolver."
-        )

@@ -1,4 +1,4 @@
-"""Rounding rows to integers whose Gram matrix cannot wrap, and checking that matrix exactly."""
+"""Rounding rows to integers whose Gram matrix cannot wrap."""
 
 import math
 import secrets
@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bls.outsourcing import randomness
 from torch_bls.ridge.gram import spans
 
 LIMIT = 2**30 - 1  # of a column's sum of squares, and so of every entry of qᵀq
@@ -15,7 +14,6 @@ LIMIT = 2**30 - 1  # of a column's sum of squares, and so of every entry of qᵀ
 _HEADROOM = 1.5  # for the chunks that a grid has not seen
 _OUTLYING = 32.0  # times the median row's energy
 _STRIP_VALUES = 2**17
-_CHECK_BITS = 64  # 40 for the claim, and the rest so that it holds over any number of segments
 
 
 class Grid:
@@ -68,30 +66,6 @@ class Grid:
             worst = blame.topk(min(count, int((blame > 0).sum()))).indices
             q[worst], left_out[worst], count = 0, True, 4 * count
         self._used += energies
-
-
-class ExactCheck:
-    """Secret integer probes Γ, and qᵀ(qΓ) without any rounding.
-
-    A wrong Gram matrix passes each probe with a chance of at most 2^−bits. Every partial sum stays
-    below 2 · columns · 2³⁰ · 2^(bits − 1) ≤ 2⁵³, so float64 is exact.
-    """
-
-    def __init__(self, columns: int) -> None:
-        bits = 23 - (columns - 1).bit_length()
-        self.probes = randomness.centred_integers(columns, -(-_CHECK_BITS // bits), bits)
-        self.difference = torch.zeros_like(self.probes)  # qᵀ(qΓ), less the claimed rows' share
-
-    def subtract_claim(self, rows: Tensor, start: int) -> None:
-        """Take in rows of the claimed qᵀq from `start` on, zero above the diagonal."""
-        stop = start + len(rows)
-        self.difference[start:stop] -= rows @ self.probes[:stop]
-        self.difference[start:stop] += rows.diagonal(start)[:, None] * self.probes[start:stop]
-        self.difference[:stop] -= rows.T @ self.probes[start:stop]
-
-    @property
-    def passed(self) -> bool:
-        return not bool(self.difference.any())
 
 
 def _row_norms(X: Tensor) -> Tensor:

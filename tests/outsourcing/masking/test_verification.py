@@ -12,7 +12,7 @@ from tests.support.data import problem, reference, relative_error
 from torch_bls import VerificationError
 from torch_bls.cloud import Message
 from torch_bls.cloud.client.pool import WorkerPool
-from torch_bls.outsourcing.certificate import FAILURE_PROBABILITY, PROBES, Ledger
+from torch_bls.outsourcing.masking.certificate import FAILURE_PROBABILITY, PROBES, Ledger
 
 ANSWERS = [("rotation", "solve"), ("paper", "read_gram"), ("paper", "apply_inverse")]
 A, Y = problem(150, 30)

@@ -11,14 +11,15 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torch_bls.arrays import norm
 from torch_bls.cloud.messages import Executor
 from torch_bls.errors import IllConditionedError
 from torch_bls.memory import zeros
 from torch_bls.outsourcing import randomness, rounding
-from torch_bls.outsourcing.certificate import norm
-from torch_bls.outsourcing.grid import ExactCheck, Grid
 from torch_bls.outsourcing.options import ProtocolOptions
-from torch_bls.outsourcing.share_holders import ShareHolders, cheated
+from torch_bls.outsourcing.sharing.check import ExactCheck
+from torch_bls.outsourcing.sharing.grid import Grid
+from torch_bls.outsourcing.sharing.share_holders import ShareHolders, cheated
 from torch_bls.outsourcing.system import OutsourcedSystem
 from torch_bls.ridge.gram import add_gram, add_padded, pad_columns, spans, thin_products
 from torch_bls.ridge.local import LocalSystem

@@ -8,20 +8,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_bls.arrays import norm
 from torch_bls.errors import IllConditionedError
 from torch_bls.outsourcing import randomness
+from torch_bls.outsourcing.job_handle import Rejected
+from torch_bls.outsourcing.system import FAILURE_PROBABILITY
 from torch_bls.ridge.gram import thin_products
 from torch_bls.ridge.system import round_ridge_up
 
 PROBES = 16
-FAILURE_PROBABILITY = 2.0**-40
 
 _ROUNDING_LEVEL = 8  # a residual within this many allowances accuses nobody
 _GRAM_ROUNDING_LEVEL = 64
-
-
-class Rejected(Exception):
-    """One answer failed its check."""
 
 
 @dataclass
@@ -124,12 +122,3 @@ class Verifier:
             f"ridge={suggested:g} or more, a larger tolerance, or LocalRidgeSolver.",
             suggested,
         )
-
-
-def norm(X: Tensor) -> float:
-    """The Frobenius norm, safe from squares that overflow or vanish."""
-    size = float(torch.linalg.vector_norm(X))
-    if 1e-140 < size < 1e140:
-        return size
-    largest = float(X.abs().max())
-    return largest * float(torch.linalg.vector_norm(X / largest)) if largest else 0.0

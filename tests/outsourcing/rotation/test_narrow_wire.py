@@ -8,7 +8,7 @@ import torch_bls
 from tests.support.clouds import Dishonest, Recorder, outsourced, three_workers
 from tests.support.data import from_scratch, problem, reference, reference_pinv, relative_error
 from torch_bls.cloud.worker import sums
-from torch_bls.outsourcing import wire_format
+from torch_bls.outsourcing.rotation import wire_format
 
 SMALL = {"enhancement_nodes": 100, "seed": 0}
 spoiled = pytest.mark.filterwarnings("ignore:Rounding A before")

@@ -7,13 +7,14 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torch_bls.arrays import norm
 from torch_bls.cloud.messages import Executor
 from torch_bls.memory import zeros
-from torch_bls.outsourcing import randomness, rounding, wire_format
-from torch_bls.outsourcing.certificate import norm
-from torch_bls.outsourcing.keys import Rotation
+from torch_bls.outsourcing import randomness, rounding
+from torch_bls.outsourcing.masking.system import MaskedSystem
 from torch_bls.outsourcing.options import ProtocolOptions
-from torch_bls.outsourcing.system import MaskedSystem
+from torch_bls.outsourcing.rotation import wire_format
+from torch_bls.outsourcing.rotation.keys import Rotation
 from torch_bls.ridge.gram import add_padded, pad_columns, spans
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.system import Problem

@@ -15,8 +15,7 @@ from torch_bls.cloud.messages import Executor
 from torch_bls.errors import CloudError, VerificationError
 from torch_bls.memory import Recycler
 from torch_bls.outsourcing import randomness
-from torch_bls.outsourcing.certificate import Rejected
-from torch_bls.outsourcing.job_handle import JobHandle, greet
+from torch_bls.outsourcing.job_handle import JobHandle, Rejected, greet
 from torch_bls.ridge.gram import spans
 from torch_bls.ridge.report import Meter
 

@@ -11,14 +11,14 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torch_bls.arrays import norm
 from torch_bls.cloud.messages import Executor
 from torch_bls.memory import require_square_matrices, zeros
 from torch_bls.outsourcing import rounding
-from torch_bls.outsourcing.certificate import norm
 from torch_bls.outsourcing.job_handle import PANEL_BYTES
-from torch_bls.outsourcing.keys import ScaledPermutation, sandwich
+from torch_bls.outsourcing.masking.system import MaskedSystem
 from torch_bls.outsourcing.options import ProtocolOptions
-from torch_bls.outsourcing.system import MaskedSystem
+from torch_bls.outsourcing.paper.keys import ScaledPermutation, sandwich
 from torch_bls.ridge.cholesky import Cholesky, factorise
 from torch_bls.ridge.gram import add_padded, pad_columns, spans
 from torch_bls.ridge.report import Meter

@@ -1,0 +1,1 @@
+"""The protocol of the outsourcing paper: its keys and its seven steps."""

@@ -1,0 +1,1 @@
+"""The default protocol: its keys, its rounding and its steps."""

@@ -1,0 +1,1 @@
+"""The three-worker protocol: its masks, its rounding and its exact check."""

@@ -1,3 +1,4 @@
+import json
 import os
 import shutil
 import subprocess
@@ -8,6 +9,7 @@ from hypothesis import settings
 import torch_bls
 from tests.support.data import Split, shuffled_digits, write_small_mnist
 from tests.support.workers import ROOT, Credentials, Served, needs_rpc
+from torch_bls.cli import main
 
 settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -85,3 +87,21 @@ def serve(transport, credentials):
     """Starts a worker process for this test alone."""
     flags = credentials.flags if transport == "https" else ("--transport", "rpc")
     return lambda *more: Served(*flags, *more)
+
+
+@pytest.fixture
+def command(capsys):
+    def run(*arguments):
+        assert main([*map(str, arguments), "--json"]) == 0, capsys.readouterr().err
+        return json.loads(capsys.readouterr().out)
+
+    return run
+
+
+@pytest.fixture
+def refusal(capsys):
+    def run(*arguments):
+        assert main(list(map(str, arguments))) == 1
+        return capsys.readouterr().err
+
+    return run

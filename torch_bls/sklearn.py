@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from torch_bls.checkpoint import training_state
-from torch_bls.data.frames import as_frame, is_frame
+from torch_bls.data.tables.frames import as_frame, is_frame
 from torch_bls.model import BLS
 from torch_bls.ridge.solver import RidgeSolver
 

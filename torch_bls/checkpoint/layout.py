@@ -16,9 +16,9 @@ from torch import Tensor, nn
 from torch_bls import checks
 from torch_bls.checkpoint import features as feature_layouts
 from torch_bls.checkpoint.tensors import Tensors, require, require_compact, standardiser
-from torch_bls.data.cells import KINDS
 from torch_bls.data.inputs import InputForm
 from torch_bls.data.named_inputs import Field
+from torch_bls.data.tables.cells import KINDS
 from torch_bls.nn.dense import FixedDense
 from torch_bls.nn.enhancement import EnhancementLayer
 from torch_bls.nn.nodes import NodeGroup, Nodes

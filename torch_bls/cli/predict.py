@@ -14,12 +14,12 @@ from torch_bls.cli.arguments import (
     merged_config,
     usable_device,
 )
-from torch_bls.cli.array_files import input_array
 from torch_bls.cli.config import Config
-from torch_bls.cli.images import image_files, read_image, require_image_shape
 from torch_bls.cli.outputs import require_new_place, write_csv
-from torch_bls.cli.tables import is_table, read_table
 from torch_bls.cli.terminal import printable, say
+from torch_bls.data.files.arrays import input_array
+from torch_bls.data.files.images import image_files, read_image, require_image_shape
+from torch_bls.data.files.tables import is_table, read_table
 from torch_bls.model import BLS, load
 from torch_bls.ridge.gram import spans
 

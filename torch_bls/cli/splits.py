@@ -1,9 +1,6 @@
 """The training, validation and test data that a config names."""
 
-import contextlib
 import os
-import re
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,27 +9,13 @@ import numpy as np
 from torch.utils.data import Subset
 
 from torch_bls import checks
-from torch_bls.cli.array_files import labelled_arrays
 from torch_bls.cli.config import Config, suggestion
-from torch_bls.cli.images import LabelledImages, visible
-from torch_bls.cli.tables import is_table, labelled_table
-from torch_bls.cli.terminal import listed
-from torch_bls.errors import warn
+from torch_bls.data.files.arrays import labelled_arrays
+from torch_bls.data.files.images import folder_split
+from torch_bls.data.files.tables import is_table, labelled_table
+from torch_bls.datasets.named import NAMES, named_split
 from torch_bls.model import BLS
 
-_TORCHVISION = {
-    "mnist": "MNIST",
-    "fashion-mnist": "FashionMNIST",
-    "kmnist": "KMNIST",
-    "qmnist": "QMNIST",
-}
-_EMNIST = [f"emnist-{s}" for s in ("balanced", "byclass", "bymerge", "digits", "letters", "mnist")]
-_NAMES = [*_TORCHVISION, *_EMNIST, "smallnorb"]
-_SPLIT_FOLDERS = {
-    "train": "train|training|trn",
-    "test": "test|testing|tst|eval|evaluation",
-    "validation": "val|valid|validation|validate|dev",
-}
 _TEST_SHARE = 0.2
 
 
@@ -137,45 +120,19 @@ def _test_split(config: Config, shape: tuple[int, ...]) -> Any | None:
 def _split(config: Config, split: str, shape: tuple[int, ...]) -> Any | None:
     path, is_train = _path(config), split == "train"
     if path is not None and path.is_dir():
-        return _folder_split(path, split, shape)
+        return folder_split(path, split, shape)
     if split == "validation":
         return None
     if path is not None:
         return labelled_arrays(path, is_train)
-    return _named(_name(config) or "", _root(config), is_train, config.get("download", True))
-
-
-def _folder_split(path: Path, split: str, shape: tuple[int, ...]) -> LabelledImages | None:
-    folders = [folder for folder in visible(path) if folder.is_dir()]
-    found = {
-        name: [
-            f
-            for f in folders
-            if re.fullmatch(rf"(\w+[-_ ])?({words})([-_ ]?(set|data|images))?", f.name, re.I)
-        ]
-        for name, words in _SPLIT_FOLDERS.items()
-    }
-    if not any(map(_has_classes, found["train"])):  # "train" can be a class, too
-        return LabelledImages(path, shape) if split == "train" else None
-    if len(found[split]) > 1:
-        raise ValueError(f"{path} has several {split} splits, {listed(found[split])}. Keep one.")
-    if split == "train" and (others := set(folders).difference(*found.values())):
-        warn(f"Skipped the folder(s) {listed(sorted(others))}, which name no split.")
-    if found[split] and not _has_classes(found[split][0]):
-        warn(f"Skipped {found[split][0]}, which has no subfolders to give its images' classes.")
-        return None
-    return LabelledImages(found[split][0], shape) if found[split] else None
-
-
-def _has_classes(folder: Path) -> bool:
-    return any(inner.is_dir() for inner in visible(folder))
+    return named_split(_name(config) or "", _root(config), is_train, config.get("download", True))
 
 
 def _path(config: Config) -> Path | None:
     if _name(config):
         return None
     if not (path := Path(config["dataset"]).expanduser()).exists():
-        hint = suggestion(config["dataset"], _NAMES)
+        hint = suggestion(config["dataset"], NAMES)
         raise ValueError(f"The dataset {config['dataset']!r} is no file, folder or name. {hint}")
     return path
 
@@ -186,31 +143,7 @@ def _root(config: Config) -> Path:
 
 def _name(config: Config) -> str | None:
     name = config.get("dataset", "mnist").lower()
-    return name if name in _NAMES else None
-
-
-def _named(name: str, root: Path, train: bool, download: bool) -> tuple[Any, Any]:
-    from torchvision import datasets
-
-    from torch_bls.datasets import SmallNORB
-
-    try:
-        with contextlib.redirect_stdout(sys.stderr):  # stdout is for the result
-            if name == "smallnorb":
-                found = SmallNORB(root, train=train, download=download)
-            elif name in _EMNIST:
-                split = name.removeprefix("emnist-")
-                found = datasets.EMNIST(root, split, train=train, download=download)
-            else:
-                found = getattr(datasets, _TORCHVISION[name])(root, train=train, download=download)
-    except (RuntimeError, OSError) as error:
-        raise OSError(
-            f"Cannot get {name} in {root}. Point --root or TORCH_BLS_DATA at a copy, or allow a "
-            f"download. ({error})"
-        ) from error
-    images = found.data if found.data.ndim == 4 else found.data[:, None]
-    labels = found.targets if found.targets.ndim == 1 else found.targets[:, 0]  # QMNIST has more
-    return images.float().div_(255), labels
+    return name if name in NAMES else None
 
 
 def _rows(data: Any, indices: np.ndarray) -> Any:

@@ -1,7 +1,6 @@
 """Users' text on a terminal stays text."""
 
 import sys
-from collections.abc import Iterable
 
 
 def printable(text: object) -> str:
@@ -14,9 +13,3 @@ def say(kind: str, message: object) -> None:
 
 def show(name: str, text: object) -> None:
     print(f"{name:<14}{printable(text)}")
-
-
-def listed(names: Iterable[object], most: int = 40) -> str:
-    items = [str(name)[:60] for name in names]
-    more = f" and {len(items) - most:,} more" if len(items) > most else ""
-    return ", ".join(items[:most]) + more

@@ -14,13 +14,14 @@ from torch_bls.cli.arguments import add_json_flag, add_option_flags, merged_conf
 from torch_bls.cli.config import Config, section_of
 from torch_bls.cli.outputs import require_new_place
 from torch_bls.cli.splits import input_paths, training_splits
-from torch_bls.cli.terminal import listed, show
+from torch_bls.cli.terminal import show
 from torch_bls.cloud.client.connection import connect
 from torch_bls.cloud.messages import Executor
 from torch_bls.cloud.spawn import spawn_cloud
 from torch_bls.cloud.tokens import read_token
-from torch_bls.data.frames import is_frame
 from torch_bls.data.source import Source
+from torch_bls.data.tables.frames import is_frame
+from torch_bls.errors import listed
 from torch_bls.model import BLS, fit
 from torch_bls.nn.conv import ConvFeatureLayer
 from torch_bls.outsourcing.solver import OutsourcedRidgeSolver

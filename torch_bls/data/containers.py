@@ -8,9 +8,9 @@ import numpy as np
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset, default_collate
 
 from torch_bls.data.batches import Batch, WeightKey, by_rows, collated, oriented, split, targets_of
-from torch_bls.data.frames import is_frame
 from torch_bls.data.labels import as_targets
 from torch_bls.data.shapes import shape_of
+from torch_bls.data.tables.frames import is_frame
 from torch_bls.errors import warn
 
 SAMPLES_PER_BATCH = 256

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torch_bls.arrays import as_float_tensor, first_non_finite_row
 from torch_bls.data import named_inputs
-from torch_bls.data.frames import Frame, are_positions, as_frame, is_frame
 from torch_bls.data.pictures import with_pixels
 from torch_bls.data.shapes import is_columns, shape_of, squeezed
+from torch_bls.data.tables.frames import Frame, are_positions, as_frame, is_frame
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,11 @@ from torch.utils.data import DataLoader, SequentialSampler
 
 from torch_bls.data import containers
 from torch_bls.data.batches import Batch, split
-from torch_bls.data.frames import as_frame, is_frame
 from torch_bls.data.inputs import InputForm, has_slices, row_count
 from torch_bls.data.labels import as_targets, as_weights
 from torch_bls.data.rows import Rows, rechunk
 from torch_bls.data.shapes import shape_of
+from torch_bls.data.tables.frames import as_frame, is_frame
 from torch_bls.memory import CPU
 
 _SLICE_ROWS = 1024

@@ -9,9 +9,9 @@ from torch.utils.data import DataLoader, RandomSampler, TensorDataset
 
 from torch_bls.data import containers
 from torch_bls.data.batches import by_rows, collated, inputs_of
-from torch_bls.data.frames import is_frame
 from torch_bls.data.inputs import InputForm
 from torch_bls.data.shapes import shape_of, squeezed
+from torch_bls.data.tables.frames import is_frame
 from torch_bls.errors import warn
 
 

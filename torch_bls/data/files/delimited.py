@@ -8,10 +8,10 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
+from torch_bls.data.tables.spellings import TextTable
 from torch_bls.errors import warn
 
 MOST_BYTES, MOST_COLUMNS, MOST_CELLS = 2**30, 20_000, 10**8
@@ -26,13 +26,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-
-
-@dataclass(frozen=True)
-class TextTable:
-    columns: dict[str, list[str]]
-    lines: list[int]  # of each row, in the file
-    delimiter: str
 
 
 def read_text_table(path: Path, expected: Collection[str]) -> TextTable:

@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 
 from torch_bls import checks
-from torch_bls.cli.config import Config
-from torch_bls.cli.csv_files import MOST_CELLS, read_text_table
-from torch_bls.cli.spellings import typed_columns
-from torch_bls.cli.terminal import listed
-from torch_bls.data import cells
-from torch_bls.data.frames import Frame, as_frame
+from torch_bls.data.files.delimited import MOST_CELLS, read_text_table
 from torch_bls.data.labels import as_targets
-from torch_bls.errors import warn
+from torch_bls.data.tables import cells
+from torch_bls.data.tables.frames import Frame, as_frame
+from torch_bls.data.tables.spellings import typed_columns
+from torch_bls.errors import listed, warn
 
 _TEXT, _PARQUET = (".csv", ".tsv", ".tab", ".txt"), (".parquet", ".pq")
 _WORKBOOKS = (".xlsx", ".xls", ".ods")
@@ -27,28 +25,28 @@ def is_table(path: Path) -> bool:
 
 
 def read_table(
-    path: Path, config: Config, kinds: Mapping[str, str], has_target: bool = True
+    path: Path, options: Mapping[str, Any], kinds: Mapping[str, str], has_target: bool = True
 ) -> Frame:
     """`kinds` are those of the columns that a model knows already."""
     if path.suffix.lower() in _PARQUET:
         return _parquet(path)
     for name, choices in (("decimal", (".", ",")), ("date_order", ("dmy", "mdy"))):
-        checks.one_of(name, config.get(name, choices[0]), choices)
-    table = read_text_table(path, [*kinds, *([config["target"]] if "target" in config else [])])
+        checks.one_of(name, options.get(name, choices[0]), choices)
+    table = read_text_table(path, [*kinds, *([options["target"]] if "target" in options else [])])
     if not table.lines:
         raise ValueError(f"{path} has a header but no rows.")
     as_text = {name for name, kind in kinds.items() if kind in ("category", "ignored")}
     if kinds and not has_target:
         as_text |= table.columns.keys() - kinds.keys()  # which nothing will read
-    return as_frame(typed_columns(table, as_text, config, str(path)))
+    return as_frame(typed_columns(table, as_text, options, str(path)))
 
 
 def labelled_table(
-    path: Path, config: Config, kinds: Mapping[str, str], task: str
+    path: Path, options: Mapping[str, Any], kinds: Mapping[str, str], task: str
 ) -> tuple[Frame, np.ndarray]:
     """The dtype of the targets says which task they are for."""
-    frame = read_table(path, config, kinds)
-    name = _target_name(path, frame.names, config.get("target"), kinds)
+    frame = read_table(path, options, kinds)
+    name = _target_name(path, frame.names, options.get("target"), kinds)
     inputs, values = frame.without(name)
     known = np.array([not _is_missing(value) for value in values], dtype=bool)
     if not known.any():

@@ -3,12 +3,12 @@
 import datetime
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from torch_bls.cli.csv_files import TextTable
-from torch_bls.data import cells
+from torch_bls.data.tables import cells
 
 _GROUPS = " \u00a0\u202f'’"
 _NUMBERS = {
@@ -34,6 +34,13 @@ _MONTHS = {name[:n]: i for i, name in enumerate(_MONTH_NAMES.split(), 1) for n i
 _MOSTLY = 0.9
 
 Values = dict[str, Any]  # by spelling
+
+
+@dataclass(frozen=True)
+class TextTable:
+    columns: dict[str, list[str]]
+    lines: list[int]  # of each row, in the file
+    delimiter: str
 
 
 def typed_columns(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torch_bls.data import cells
+from torch_bls.data.tables import cells
 
 _LIBRARIES = ("pandas", "polars", "pyarrow", "modin", "cudf")
 

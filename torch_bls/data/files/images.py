@@ -1,6 +1,7 @@
 """Image files as tensors of one shape, with values from 0 to 1."""
 
 import functools
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +10,16 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from torch_bls.cli.terminal import listed
 from torch_bls.data.pictures import opaque
-from torch_bls.errors import warn
+from torch_bls.errors import listed, warn
 
 # Pillow runs Ghostscript for the first, and only recognises the others.
 _UNREAD_FORMATS = ("EPS", "BUFR", "GRIB", "HDF5", "MPEG", "WMF")
+_SPLIT_FOLDERS = {
+    "train": "train|training|trn",
+    "test": "test|testing|tst|eval|evaluation",
+    "validation": "val|valid|validation|validate|dev",
+}
 
 
 class LabelledImages(Dataset[tuple[Tensor, str]]):
@@ -35,6 +40,32 @@ class LabelledImages(Dataset[tuple[Tensor, str]]):
     def __getitem__(self, index: int) -> tuple[Tensor, str]:
         path, label = self.samples[index]
         return read_image(path, self.shape), label
+
+
+def folder_split(path: Path, split: str, shape: tuple[int, ...]) -> LabelledImages | None:
+    folders = [folder for folder in visible(path) if folder.is_dir()]
+    found = {
+        name: [
+            f
+            for f in folders
+            if re.fullmatch(rf"(\w+[-_ ])?({words})([-_ ]?(set|data|images))?", f.name, re.I)
+        ]
+        for name, words in _SPLIT_FOLDERS.items()
+    }
+    if not any(map(_has_classes, found["train"])):  # "train" can be a class, too
+        return LabelledImages(path, shape) if split == "train" else None
+    if len(found[split]) > 1:
+        raise ValueError(f"{path} has several {split} splits, {listed(found[split])}. Keep one.")
+    if split == "train" and (others := set(folders).difference(*found.values())):
+        warn(f"Skipped the folder(s) {listed(sorted(others))}, which name no split.")
+    if found[split] and not _has_classes(found[split][0]):
+        warn(f"Skipped {found[split][0]}, which has no subfolders to give its images' classes.")
+        return None
+    return LabelledImages(found[split][0], shape) if found[split] else None
+
+
+def _has_classes(folder: Path) -> bool:
+    return any(inner.is_dir() for inner in visible(folder))
 
 
 def image_files(folder: Path) -> list[Path]:

@@ -1,0 +1,1 @@
+"""Readers of the user's files: tables, arrays and folders of images."""

@@ -1,0 +1,1 @@
+"""Tables: their columns, their cells, and how numbers and dates are spelled."""

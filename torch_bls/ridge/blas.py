@@ -28,9 +28,9 @@ def gemm(C: Tensor, A: Tensor, B: Tensor, alpha: float = 1.0) -> None:
         _call("gemm", C.dtype, *flags, n, m, k, alpha, *_matrix(B), *_matrix(A), 1.0, *_rows(C))
 
 
-def syrk(C: Tensor, A: Tensor, alpha: float = 1.0) -> None:
+def syrk(C: Tensor, A: Tensor, alpha: float = 1.0, *, may_round: bool = False) -> None:
     """C += alpha AᵀA, in the lower triangle at least."""
-    if not _has_blas(C, len(C), A.numel()):
+    if not _has_blas(C, len(C), A.numel(), may_round):
         C.addmm_(A.T, A, alpha=alpha)
     elif A.numel():
         k, n = A.shape
@@ -65,11 +65,12 @@ def potrf(C: Tensor) -> bool:
     return not failed and bool(C.diagonal().isfinite().all())
 
 
-def _has_blas(matrix: Tensor, side: int, values: int) -> bool:
+def _has_blas(matrix: Tensor, side: int, values: int, may_round: bool = False) -> bool:
     """For about `side` x `values` products. SciPy's threads spin long after a call, which slows
     torch's by more than a small call saves. In float32, torch may round as the user allows it."""
-    is_small = matrix.dtype == torch.float64 and side <= _SMALL_SIDE and values <= _SMALL_VALUES
-    return matrix.device.type == "cpu" and not is_small
+    is_small = side <= _SMALL_SIDE and values <= _SMALL_VALUES
+    suits_torch = is_small and (may_round or matrix.dtype == torch.float64)
+    return matrix.device.type == "cpu" and not suits_torch
 
 
 def _flag(matrix: Tensor) -> str:

@@ -3,9 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_bls.ridge.gram import add_gram
-
-_SMALL = 512  # up to this side, halving the products saves less than importing SciPy costs
+from torch_bls.ridge import blas
 
 
 class LeaveOneOut:
@@ -15,11 +13,7 @@ class LeaveOneOut:
         self._A, self._Y, self._is_dual = A, Y.double(), len(A) <= A.shape[1]
         square = torch.zeros((min(A.shape),) * 2, dtype=dtype, device="cpu")
         for block in (A.T if self._is_dual else A).split(1024):
-            block = block.to(dtype)
-            if len(square) <= _SMALL:
-                square.addmm_(block.T, block)
-            else:
-                add_gram(square, block)
+            blas.syrk(square, block.to(dtype), may_round=True)
         values, self._vectors = torch.linalg.eigh(square, UPLO="L")
         self._values = values.double().clamp(min=0)
         self.row_energy = float(self._values.sum()) / len(A)

@@ -18,7 +18,7 @@ from torch_bls.checkpoint import file, layout, training_state
 from torch_bls.checkpoint.record import record_of, with_record
 from torch_bls.checkpoint.tensors import within
 from torch_bls.data.unlabelled import input_batches
-from torch_bls.nn.frozen import Memo
+from torch_bls.nn.frozen import FeatureCache
 from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, ValueReadout
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.report import Meter, Report
@@ -233,7 +233,7 @@ class BLS(nn.Module):
         self._fitted = dataclasses.replace(fitted, state=state)
 
     def _fit(self, arguments: FitArguments, is_stream: bool) -> Self:
-        attempt = partial(first_fit, arguments, self._settings, Meter(), is_stream, Memo())
+        attempt = partial(first_fit, arguments, self._settings, Meter(), is_stream, FeatureCache())
         return self._adopt(arguments.restarting(attempt))
 
     def _first(

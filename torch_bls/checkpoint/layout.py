@@ -24,7 +24,7 @@ from torch_bls.nn.enhancement import EnhancementLayer
 from torch_bls.nn.nodes import NodeGroup, Nodes
 from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, Readout, ValueReadout
 from torch_bls.nn.remainder import RemainderLayer
-from torch_bls.nn.scaling import NORMALISATIONS, Fence, Normaliser, Warp
+from torch_bls.nn.scaling import NORMALISATIONS, Normaliser, SoftClip, Warp
 from torch_bls.nn.table import ColumnCode, TableEncoder
 from torch_bls.training.fitted import Predictor
 
@@ -134,12 +134,12 @@ def _encoder(described: Any, form: InputForm) -> TableEncoder | None:
 
 def _normaliser(mode: Any, tensors: Tensors, shape: tuple[int, ...]) -> Normaliser:
     size, warp = math.prod(shape), None
-    fence = None
+    clip = None
     if "fence.low" in tensors:
-        fence = Fence(tensors.take("fence.low", size), tensors.take("fence.high", size))
+        clip = SoftClip(tensors.take("fence.low", size), tensors.take("fence.high", size))
     if "warp.gain" in tensors:
         warp = Warp(tensors.take("warp.centre", size), tensors.take("warp.gain", size))
-    normaliser = Normaliser(checks.one_of("normalise", mode, NORMALISATIONS), 0, warp, fence)
+    normaliser = Normaliser(checks.one_of("normalise", mode, NORMALISATIONS), 0, warp, clip)
     if normaliser.columns is not None:
         normaliser.columns = standardiser(tensors.within("columns."), size)
     return normaliser

@@ -16,10 +16,10 @@ from torch_bls.arrays import on_device
 
 _MASK = "attention_mask"
 _EMBEDDINGS = ("sentence_embedding", "image_embeds", "text_embeds")
-_MOST_REMEMBERED_ROWS = 2**15
-_MOST_REMEMBERED_VALUES = 2**25
+_MOST_CACHED_ROWS = 2**15
+_MOST_CACHED_VALUES = 2**25
 
-Memo = OrderedDict[bytes, Tensor]  # the latest rows' features, by the digest of their input
+FeatureCache = OrderedDict[bytes, Tensor]  # the latest rows' features, by the digest of their input
 
 
 class Field(Protocol):
@@ -43,7 +43,7 @@ class FrozenFeatures(nn.Module):
     ) -> None:
         super().__init__()
         self.module, self.takes_integers, self.fields = module, takes_integers, fields
-        self._memo: Memo | None = None
+        self._cache: FeatureCache | None = None
 
     @classmethod
     def probed(
@@ -65,27 +65,27 @@ class FrozenFeatures(nn.Module):
                 ) from None
 
     @contextmanager
-    def remembering(self, memo: Memo) -> Iterator[None]:
+    def caching(self, cache: FeatureCache) -> Iterator[None]:
         """Run the module once for each row, however often the stages of a fit ask for it."""
-        self._memo = memo
+        self._cache = cache
         try:
             yield
         finally:
-            self._memo = None
+            self._cache = None
 
     def forward(self, x: Tensor) -> Tensor:
-        memo = self._memo
-        if memo is None or not len(x):
+        cache = self._cache
+        if cache is None or not len(x):
             return self._features(x)
         keys = [hashlib.sha256(row).digest() for row in x.cpu().flatten(1).contiguous().numpy()]
-        if new := [number for number, key in enumerate(keys) if key not in memo]:
+        if new := [number for number, key in enumerate(keys) if key not in cache]:
             for number, row in zip(new, self._features(x[new]), strict=True):
-                memo[keys[number]] = row.clone()
-        features = torch.stack([memo[key] for key in keys])
+                cache[keys[number]] = row.clone()
+        features = torch.stack([cache[key] for key in keys])
         for key in keys:
-            memo.move_to_end(key)
-        while len(memo) > min(_MOST_REMEMBERED_ROWS, _MOST_REMEMBERED_VALUES // features.shape[1]):
-            memo.popitem(last=False)
+            cache.move_to_end(key)
+        while len(cache) > min(_MOST_CACHED_ROWS, _MOST_CACHED_VALUES // features.shape[1]):
+            cache.popitem(last=False)
         return features.to(x.device)
 
     def _features(self, x: Tensor) -> Tensor:

@@ -78,7 +78,7 @@ class Warp(nn.Module):
         return torch.where(self.gain > 0, torch.asinh((x - self.centre) * self.gain), x)
 
 
-class Fence(nn.Module):
+class SoftClip(nn.Module):
     """Values far outside their column's usual range grow only as a logarithm.
 
     One mistyped cell would otherwise give a prediction that is off by as much.
@@ -93,7 +93,7 @@ class Fence(nn.Module):
         self.register_buffer("high", high)
 
     @classmethod
-    def around(cls, x: Tensor) -> "Fence":
+    def around(cls, x: Tensor) -> "SoftClip":
         ordered, tail = x.sort(dim=0).values, len(x) // 200
         is_rare = ordered[tail] == ordered[-1 - tail]
         low, high = (
@@ -113,10 +113,10 @@ class Normaliser(nn.Module):
     """Normalises inputs of any shape. It keeps the shape, and the precision of float64 inputs."""
 
     def __init__(
-        self, mode: str, size: int, warp: Warp | None = None, fence: Fence | None = None
+        self, mode: str, size: int, warp: Warp | None = None, clip: SoftClip | None = None
     ) -> None:
         super().__init__()
-        self.mode, self.fence, self.warp = mode, fence, warp
+        self.mode, self.fence, self.warp = mode, clip, warp  # saved files call the clip "fence"
         self.columns = Standardiser(size) if mode in ("column", "channel", "shared") else None
 
     def calibrate(self, x: Tensor) -> None:

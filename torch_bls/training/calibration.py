@@ -32,7 +32,7 @@ from torch_bls.training.settings import Settings
 
 
 @dataclass(frozen=True, kw_only=True)
-class Plan:
+class FitSetup:
     """What the settings and one row decide."""
 
     settings: Settings
@@ -53,7 +53,7 @@ class Plan:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Prepared:
+class CalibrationRows:
     """The calibration rows, ready for the layers."""
 
     encoder: TableEncoder | None
@@ -70,14 +70,14 @@ class Calibration:
     targets: Targets
 
 
-def calibrate(source: Source, plan: Plan, is_stream: bool) -> Calibration:
+def calibrate(source: Source, setup: FitSetup, is_stream: bool) -> Calibration:
     sample = calibration_sample(source)
-    totals = totals_to_balance(source, sample, plan, is_stream)
-    prepared = prepare(sample, source, totals, plan, is_stream)
-    return build(prepared, choose_recipe(prepared, plan), plan)
+    totals = totals_to_balance(source, sample, setup, is_stream)
+    prepared = prepare(sample, source, totals, setup, is_stream)
+    return build(prepared, choose_recipe(prepared, setup), setup)
 
 
-def plan_for(settings: Settings, source: Source) -> Plan:
+def set_up(settings: Settings, source: Source) -> FitSetup:
     x, seed = source.first_row.x, resolve_seed(settings.seed)
     like = torch.zeros(0, dtype=settings.dtype, device=settings.device or source.device)
     backbone, width = _backbone(settings, source, like)
@@ -91,7 +91,7 @@ def plan_for(settings: Settings, source: Source) -> Plan:
         )
     # The choice of ridge allows for float32's rounding; a ridge that was given might not.
     is_mixed = settings.features == "conv" and settings.ridge == "auto" and like.dtype.itemsize == 4
-    return Plan(
+    return FitSetup(
         settings=settings,
         solver=settings.solver or LocalRidgeSolver("mixed" if is_mixed else "double"),
         seed=seed,
@@ -101,18 +101,22 @@ def plan_for(settings: Settings, source: Source) -> Plan:
     )
 
 
-def totals_to_balance(source: Source, sample: Rows, plan: Plan, is_stream: bool) -> Counter[Label]:
-    if plan.settings.class_weight != "balanced":
+def totals_to_balance(
+    source: Source, sample: Rows, setup: FitSetup, is_stream: bool
+) -> Counter[Label]:
+    if setup.settings.class_weight != "balanced":
         return Counter()
-    infer_targets(sample, plan.settings.task, {})  # refuses a regression before the pass
+    infer_targets(sample, setup.settings.task, {})  # refuses a regression before the pass
     return class_totals(source, may_estimate=is_stream or source.has_earlier_rows)
 
 
 def prepare(
-    sample: Rows, source: Source, totals: Counter[Label], plan: Plan, is_stream: bool
-) -> Prepared:
-    weights, kinds = plan.settings.class_weight, source.form and source.form.kinds
-    targets = infer_targets(sample, plan.settings.task, {} if isinstance(weights, str) else weights)
+    sample: Rows, source: Source, totals: Counter[Label], setup: FitSetup, is_stream: bool
+) -> CalibrationRows:
+    weights, kinds = setup.settings.class_weight, source.form and source.form.kinds
+    targets = infer_targets(
+        sample, setup.settings.task, {} if isinstance(weights, str) else weights
+    )
     if totals and isinstance(targets, ClassTargets):
         targets.class_weight = Balance().weights_for(totals)
     encoder = TableEncoder.learnt(sample.x, kinds) if kinds else None
@@ -124,15 +128,15 @@ def prepare(
     rows = canonical(sample.merged(), encoder)
     x = rows.x if encoder is None else encoder(rows.x)
     may_drift = is_stream or (not source.repeatable and is_sorted(sample))
-    return Prepared(encoder=encoder, x=x, rows=rows, targets=targets, may_drift=may_drift)
+    return CalibrationRows(encoder=encoder, x=x, rows=rows, targets=targets, may_drift=may_drift)
 
 
-def choose_recipe(prepared: Prepared, plan: Plan) -> Choice:
-    settings, x, targets = plan.settings, prepared.x, copy.deepcopy(prepared.targets)
+def choose_recipe(prepared: CalibrationRows, setup: FitSetup) -> Choice:
+    settings, x, targets = setup.settings, prepared.x, copy.deepcopy(prepared.targets)
     has_classes = isinstance(targets, ClassTargets)
-    reading = readings.plain_reading(settings, plan.backbone, x, has_classes, plan.seed)
+    reading = readings.plain_reading(settings, setup.backbone, x, has_classes, setup.seed)
     recipe = Recipe(
-        seed=plan.seed,
+        seed=setup.seed,
         feature_method=reading.features if isinstance(reading.features, str) else "sparse",
         feature_activation=settings.feature_activation,
         enhancement_activation=settings.enhancement_activation,
@@ -144,18 +148,18 @@ def choose_recipe(prepared: Prepared, plan: Plan) -> Choice:
         x, Y, weight = x[counted], Y[counted], weight[weight > 0]
     may_fence = not has_classes and not prepared.may_drift
     # Its steps are too small to share, and threads that wait for each other burn time.
-    with one_core() if plan.backbone is None else nullcontext():
+    with one_core() if setup.backbone is None else nullcontext():
         return recipe_search.search(
-            Choice(reading, recipe), settings, x, Y, weight, plan.like, may_fence
+            Choice(reading, recipe), settings, x, Y, weight, setup.like, may_fence
         )
 
 
-def build(prepared: Prepared, choice: Choice, plan: Plan) -> Calibration:
-    front = front_of(choice.reading, choice.recipe, prepared.x, plan.like, choice.column_weights)
+def build(prepared: CalibrationRows, choice: Choice, setup: FitSetup) -> Calibration:
+    front = front_of(choice.reading, choice.recipe, prepared.x, setup.like, choice.column_weights)
     # Other layers keep the scale for which users may have chosen a ridge.
-    if plan.settings.features == "conv" and plan.settings.enhancement_count == 0:
+    if setup.settings.features == "conv" and setup.settings.enhancement_count == 0:
         balance_intercept(front)
-    nodes = first_nodes(front, choice.recipe, plan.settings.enhancement_count, prepared.encoder)
+    nodes = first_nodes(front, choice.recipe, setup.settings.enhancement_count, prepared.encoder)
     return Calibration(recipe=choice.recipe, nodes=nodes, targets=prepared.targets)
 
 

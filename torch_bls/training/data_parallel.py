@@ -15,20 +15,20 @@ from torch_bls.data.rows import Reservoir, Rows, concatenate
 from torch_bls.data.source import Source
 from torch_bls.data.targets import ClassTargets, Label, Targets
 from torch_bls.errors import BLSError
-from torch_bls.nn.frozen import Memo
+from torch_bls.nn.frozen import FeatureCache
 from torch_bls.nn.seeds import resolve_seed
 from torch_bls.ridge.local import LocalSystem
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.report import Meter
 from torch_bls.training import calibration, sampling, solving
 from torch_bls.training.arguments import FitArguments
-from torch_bls.training.calibration import Calibration, Plan
+from torch_bls.training.calibration import Calibration, FitSetup
 from torch_bls.training.first_fit import first_fitted
-from torch_bls.training.fitted import Fitted, TrainingState, remembering
+from torch_bls.training.fitted import Fitted, TrainingState, caching
 from torch_bls.training.held_out import HeldOut
 from torch_bls.training.recipe_search import Choice
 from torch_bls.training.settings import Settings
-from torch_bls.training.streaming import Tally, require_classes, stream
+from torch_bls.training.streaming import PassSummary, require_classes, stream
 
 T = TypeVar("T")
 
@@ -42,26 +42,28 @@ def fit_on_ranks(check: Callable[[], FitArguments], settings: Settings, group: A
     source, progress = arguments.source, arguments.progress if ranks.rank == 0 else False
     source.shard = (ranks.rank, ranks.size)
     settings = _agreed(ranks, settings, arguments)
-    plan = ranks.own(calibration.plan_for, settings, source)
-    system = ranks.own(plan.open_system, plan.columns, meter)
-    if plan.backbone is not None:
-        _copy_first_rank(ranks, plan.backbone)
+    setup = ranks.own(calibration.set_up, settings, source)
+    system = ranks.own(setup.open_system, setup.columns, meter)
+    if setup.backbone is not None:
+        _copy_first_rank(ranks, setup.backbone)
 
-    with remembering(plan.backbone, Memo()):
+    with caching(setup.backbone, FeatureCache()):
         with meter.phase("calibration"):
-            calibrated = _common_calibration(ranks, source, plan)
+            calibrated = _common_calibration(ranks, source, setup)
         nodes, targets = calibrated.nodes, calibrated.targets
         if nodes.columns != system.columns:
-            system = ranks.own(plan.open_system, nodes.columns, meter)
+            system = ranks.own(setup.open_system, nodes.columns, meter)
         assert isinstance(system, LocalSystem)
 
-        tally = Tally.empty(source)
-        tally = _common_tally(ranks.gather(stream, source, nodes, targets, system, tally, progress))
+        summary = PassSummary.empty(source)
+        summary = _common_summary(
+            ranks.gather(stream, source, nodes, targets, system, summary, progress)
+        )
         with meter.phase("all-reduce"):
             _add_up(ranks, system, targets)
-        require_classes(targets, tally)
+        require_classes(targets, summary)
 
-        held_out = HeldOut(tally.sample, nodes, targets, system)
+        held_out = HeldOut(summary.sample, nodes, targets, system)
         ridges = arguments.ridges or (ranks.gather(held_out.best_ridge)[0],)
 
         weights = ranks.own(solving.weights_by_ridge, system, ridges)
@@ -70,8 +72,8 @@ def fit_on_ranks(check: Callable[[], FitArguments], settings: Settings, group: A
         )
         solution = solving.best_solution(system, weights, np.sum(scored, axis=0), nodes, targets)
         solution = ranks.own(solving.with_probabilities, solution, targets, held_out, system)
-    state = TrainingState(system=system, sample=tally.sample, tuned_trace=system.trace)
-    return first_fitted(arguments, settings, calibrated, tally, solution, state)
+    state = TrainingState(system=system, sample=summary.sample, tuned_trace=system.trace)
+    return first_fitted(arguments, settings, calibrated, summary, solution, state)
 
 
 class Ranks:
@@ -129,14 +131,16 @@ def _agreed(ranks: Ranks, settings: Settings, arguments: FitArguments) -> Settin
     return dataclasses.replace(settings, seed=ranks.exchange(resolve_seed(settings.seed))[0])
 
 
-def _common_calibration(ranks: Ranks, source: Source, plan: Plan) -> Calibration:
+def _common_calibration(ranks: Ranks, source: Source, setup: FitSetup) -> Calibration:
     sample = _common_sample(ranks, source)
-    totals = ranks.gather(calibration.totals_to_balance, source, sample, plan, False)
+    totals = ranks.gather(calibration.totals_to_balance, source, sample, setup, False)
     prepared = ranks.own(
-        calibration.prepare, sample, source, sum(totals, Counter[Label]()), plan, False
+        calibration.prepare, sample, source, sum(totals, Counter[Label]()), setup, False
     )
-    choice = _first_ranks_choice(ranks, ranks.own(calibration.choose_recipe, prepared, plan), plan)
-    calibrated = ranks.own(calibration.build, prepared, choice, plan)
+    choice = _first_ranks_choice(
+        ranks, ranks.own(calibration.choose_recipe, prepared, setup), setup
+    )
+    calibrated = ranks.own(calibration.build, prepared, choice, setup)
     _copy_first_rank(ranks, calibrated.nodes)
     return calibrated
 
@@ -151,16 +155,16 @@ def _common_sample(ranks: Ranks, source: Source) -> Rows:
     return concatenate(heads)[turns[: source.fitting(sampling.CALIBRATION_ROWS)]]
 
 
-def _first_ranks_choice(ranks: Ranks, choice: Choice, plan: Plan) -> Choice:
+def _first_ranks_choice(ranks: Ranks, choice: Choice, setup: FitSetup) -> Choice:
     """Rounding can tip a close comparison on one rank and not on another."""
 
     def with_features(choice: Choice, features: Any) -> Choice:
         reading = dataclasses.replace(choice.reading, features=features)
         return dataclasses.replace(choice, reading=reading)
 
-    if plan.backbone is None:
+    if setup.backbone is None:
         return ranks.exchange(choice)[0]
-    return with_features(ranks.exchange(with_features(choice, "custom"))[0], plan.backbone)
+    return with_features(ranks.exchange(with_features(choice, "custom"))[0], setup.backbone)
 
 
 def _copy_first_rank(ranks: Ranks, module: nn.Module) -> None:
@@ -169,11 +173,11 @@ def _copy_first_rank(ranks: Ranks, module: nn.Module) -> None:
     module.load_state_dict(ranks.exchange(state if ranks.rank == 0 else {})[0])
 
 
-def _common_tally(tallies: list[Tally]) -> Tally:
-    return Tally(
-        sample=_pooled([tally.sample for tally in tallies]),
-        fingerprint=sum(tally.fingerprint for tally in tallies) % 2**64,
-        classes=sum((tally.classes for tally in tallies), Counter[Label]()),
+def _common_summary(summaries: list[PassSummary]) -> PassSummary:
+    return PassSummary(
+        sample=_pooled([summary.sample for summary in summaries]),
+        fingerprint=sum(summary.fingerprint for summary in summaries) % 2**64,
+        classes=sum((summary.classes for summary in summaries), Counter[Label]()),
     )
 
 

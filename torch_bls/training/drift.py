@@ -9,7 +9,7 @@ from torch_bls.nn.nodes import Nodes
 
 class Drift:
     def __init__(self, nodes: Nodes) -> None:
-        scaler, self._fence = nodes.normaliser.columns, nodes.normaliser.fence
+        scaler, self._clip = nodes.normaliser.columns, nodes.normaliser.fence
         self._nodes, self._rows = nodes, 0
         self._constant = self._values = torch.zeros(0, dtype=torch.int64, device="cpu")
         if scaler is not None:
@@ -20,14 +20,14 @@ class Drift:
 
     def watch(self, rows: Rows) -> None:
         self._rows += len(rows)
-        if not len(self._constant) and self._fence is None:
+        if not len(self._constant) and self._clip is None:
             return
         x = self._nodes.encoded(rows.x).flatten(1)
         self._changes += (~torch.isclose(x[:, self._constant].to(self._values), self._values)).sum(
             0
         )
-        if self._fence is not None:
-            low, high = self._fence.low.cpu(), self._fence.high.cpu()
+        if self._clip is not None:
+            low, high = self._clip.low.cpu(), self._clip.high.cpu()
             self._beyond = self._beyond + (((x < low) | (x > high)) & (low < high)).sum(dim=0)
 
     def warn_of_any(self) -> None:

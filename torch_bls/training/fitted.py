@@ -12,7 +12,7 @@ from torch_bls.data.inputs import InputForm
 from torch_bls.data.rows import Reservoir
 from torch_bls.data.targets import Targets
 from torch_bls.nn.blocks import in_blocks
-from torch_bls.nn.frozen import FrozenFeatures, Memo
+from torch_bls.nn.frozen import FeatureCache, FrozenFeatures
 from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.readout import Readout
 from torch_bls.ridge.report import Report
@@ -70,7 +70,7 @@ class TrainingState:
     tuned_trace: float  # of the Gram matrix, when the ridge and the probabilities were last set
     knows_all_rows: bool = True  # not so for sums that began in a file of format 1
     early: EarlyRows | None = None
-    memo: Memo = field(default_factory=Memo)
+    cache: FeatureCache = field(default_factory=FeatureCache)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,5 +92,5 @@ def closed_on_failure(system: RidgeSystem) -> Iterator[RidgeSystem]:
         raise
 
 
-def remembering(backbone: FrozenFeatures | None, memo: Memo) -> AbstractContextManager[None]:
-    return nullcontext() if backbone is None else backbone.remembering(memo)
+def caching(backbone: FrozenFeatures | None, cache: FeatureCache) -> AbstractContextManager[None]:
+    return nullcontext() if backbone is None else backbone.caching(cache)

@@ -12,7 +12,7 @@ from torch_bls.nn.conv import ConvFeatureLayer
 from torch_bls.nn.features import FeatureLayer
 from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.nodes import for_features
-from torch_bls.nn.scaling import Fence, Normaliser, Standardiser, Warp, two_valued
+from torch_bls.nn.scaling import Normaliser, SoftClip, Standardiser, Warp, two_valued
 from torch_bls.nn.seeds import derived_seed
 from torch_bls.nn.series import SeriesFeatureLayer
 from torch_bls.training.readings import Reading, is_ready, varies
@@ -96,7 +96,7 @@ def turn_back(features: nn.Module | None) -> Tensor | None:
 def _normaliser(reading: Reading, x: Tensor, column_weights: Tensor | None) -> Normaliser:
     flat = x.flatten(1)
     warp = Warp.of_skewed(flat) if reading.warps else None
-    fence = Fence.around(flat) if reading.fences else None
+    fence = SoftClip.around(flat) if reading.fences else None
     normaliser = Normaliser(reading.normalise, flat.shape[1], warp, fence)
     normaliser.calibrate(x)
     if (columns := normaliser.columns) is not None:

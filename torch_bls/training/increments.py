@@ -10,7 +10,7 @@ import torch
 from torch_bls.arrays import full_precision
 from torch_bls.data.targets import ClassTargets, Targets
 from torch_bls.errors import CloudError, JobLostError
-from torch_bls.nn.frozen import Memo
+from torch_bls.nn.frozen import FeatureCache
 from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.readout import ClassReadout, MultiLabelReadout
 from torch_bls.ridge.local_solver import LocalRidgeSolver
@@ -21,12 +21,12 @@ from torch_bls.training import early_rows
 from torch_bls.training.arguments import FitArguments
 from torch_bls.training.balance import Balance, class_totals
 from torch_bls.training.first_fit import first_fit
-from torch_bls.training.fitted import Fitted, History, TrainingState, closed_on_failure, remembering
+from torch_bls.training.fitted import Fitted, History, TrainingState, caching, closed_on_failure
 from torch_bls.training.held_out import HeldOut
 from torch_bls.training.layers import grown_nodes
 from torch_bls.training.sampling import calibration_sample, canonical, head_of
 from torch_bls.training.solving import solve, with_probabilities
-from torch_bls.training.streaming import Tally, stream
+from torch_bls.training.streaming import PassSummary, stream
 
 # Less growth than this hardly moves the best ridge, and keeping it lets a few rows update a factor.
 _GROWTH_TO_TUNE = 1 + 1 / 16
@@ -49,7 +49,7 @@ def add_rows(fitted: Fitted, arguments: FitArguments, keeps_ridge: bool) -> Fitt
             replace(arguments, ridges=None) if keeps_ridge and history.ridge_is_auto else arguments
         )
         return arguments.restarting(
-            partial(first_fit, arguments, early.settings, Meter(), early.is_stream, state.memo)
+            partial(first_fit, arguments, early.settings, Meter(), early.is_stream, state.cache)
         )
 
     nodes, targets, balance = (
@@ -60,15 +60,15 @@ def add_rows(fitted: Fitted, arguments: FitArguments, keeps_ridge: bool) -> Fitt
     if balance is not None and isinstance(targets, ClassTargets):
         targets.class_weight = balance.weights_for(class_totals(source, may_estimate=True))
     room = early_rows.room_for(source) - len(early.rows) if early else 0
-    tally = Tally(copy.copy(state.sample), history.fingerprint, room=room)
+    summary = PassSummary(copy.copy(state.sample), history.fingerprint, room=room)
     try:
         with (
             closed_on_failure(state.system.fork(Meter())) as system,
-            remembering(nodes.backbone, state.memo),
+            caching(nodes.backbone, state.cache),
         ):
-            stream(source, nodes, targets, system, tally, arguments.progress)
-            state = replace(state, system=system, early=early and early.with_rows(tally.kept))
-            return _solved(fitted, arguments, keeps_ridge, nodes, targets, balance, state, tally)
+            stream(source, nodes, targets, system, summary, arguments.progress)
+            state = replace(state, system=system, early=early and early.with_rows(summary.kept))
+            return _solved(fitted, arguments, keeps_ridge, nodes, targets, balance, state, summary)
     except JobLostError as error:
         raise CloudError(
             "The worker no longer holds this model's job: it was restarted, or the job expired or "
@@ -91,7 +91,7 @@ def add_nodes(
     """Widen the training state where that saves work, or else stream into `solver` afresh."""
     history, old_nodes, source = _history_of(fitted), fitted.predictor.nodes, arguments.source
     targets, old, like = copy.deepcopy(history.targets), fitted.state, old_nodes.like
-    memo, balance = old.memo if old else Memo(), None
+    cache, balance = old.cache if old else FeatureCache(), None
     if history.balance is not None and isinstance(targets, ClassTargets):
         # With every row at hand the weights can be exact, but then no old sum is of use.
         balance = Balance()
@@ -101,15 +101,17 @@ def add_nodes(
     problem = Problem.of_fit(columns, like)
     system = old and old.system.widen(columns, meter)
     system = system or (solver or LocalRidgeSolver()).open_system(problem, meter)
-    with closed_on_failure(system), remembering(old_nodes.backbone, memo):
+    with closed_on_failure(system), caching(old_nodes.backbone, cache):
         with meter.phase("calibration"):
             x = canonical(calibration_sample(source).merged(), old_nodes.encoder).x
             nodes = grown_nodes(old_nodes, history.recipe, x, feature_nodes, enhancement_nodes)
-        tally = stream(source, nodes, targets, system, Tally.empty(source), arguments.progress)
-        if (system.rows, tally.fingerprint) != (history.rows, history.fingerprint):
+        summary = stream(
+            source, nodes, targets, system, PassSummary.empty(source), arguments.progress
+        )
+        if (system.rows, summary.fingerprint) != (history.rows, history.fingerprint):
             raise _other_data_error(system.rows, history.rows)
-        state = TrainingState(system=system, sample=tally.sample, tuned_trace=0.0, memo=memo)
-        return _solved(fitted, arguments, keeps_ridge, nodes, targets, balance, state, tally)
+        state = TrainingState(system=system, sample=summary.sample, tuned_trace=0.0, cache=cache)
+        return _solved(fitted, arguments, keeps_ridge, nodes, targets, balance, state, summary)
 
 
 def _solved(
@@ -120,10 +122,10 @@ def _solved(
     targets: Targets,
     balance: Balance | None,
     state: TrainingState,
-    tally: Tally,
+    summary: PassSummary,
 ) -> Fitted:
     history, system, ridges = _history_of(old), state.system, arguments.ridges
-    held_out = HeldOut(tally.sample, nodes, targets, system, state.knows_all_rows)
+    held_out = HeldOut(summary.sample, nodes, targets, system, state.knows_all_rows)
     has_new_class = getattr(targets, "labels", None) != getattr(history.targets, "labels", None)
     is_due = has_new_class or system.trace >= _GROWTH_TO_TUNE * state.tuned_trace
     is_auto = history.ridge_is_auto if keeps_ridge else ridges is None
@@ -147,12 +149,13 @@ def _solved(
             history,
             targets=targets,
             rows=system.rows,
-            fingerprint=tally.fingerprint,
+            fingerprint=summary.fingerprint,
             ridge_is_auto=is_auto,
-            balance=balance and balance.after(tally.classes, getattr(targets, "class_weight", {})),
+            balance=balance
+            and balance.after(summary.classes, getattr(targets, "class_weight", {})),
         ),
         report=solution.report,
-        state=replace(state, sample=tally.sample),
+        state=replace(state, sample=summary.sample),
     )
 
 

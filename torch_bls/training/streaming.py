@@ -1,4 +1,4 @@
-"""The one pass: rows to nodes to a ridge system, keeping only a fixed-size tally."""
+"""The one pass: rows to nodes to a ridge system, keeping only a fixed-size summary."""
 
 import sys
 from collections import Counter
@@ -23,7 +23,7 @@ SAMPLE_ROWS = 2048
 
 
 @dataclass
-class Tally:
+class PassSummary:
     sample: Reservoir  # for the ridge of a small fit, and for probabilities
     fingerprint: int = 0
     classes: Counter[Label] = field(default_factory=Counter)  # by their rows' own weights
@@ -31,7 +31,7 @@ class Tally:
     kept: list[Rows] | None = field(default_factory=list)  # None once they are too many
 
     @classmethod
-    def empty(cls, source: Source, room: int = 0) -> "Tally":
+    def empty(cls, source: Source, room: int = 0) -> "PassSummary":
         return cls(Reservoir(source.fitting(SAMPLE_ROWS), *source.shard), room=room)
 
     def note(self, rows: Rows, digests: np.ndarray, has_classes: bool) -> None:
@@ -48,10 +48,10 @@ def stream(
     nodes: Nodes,
     targets: Targets,
     system: RidgeSystem,
-    tally: Tally,
+    summary: PassSummary,
     progress: bool | None,
-) -> Tally:
-    """Add every row to `system` and `tally`. `targets` takes in any new classes."""
+) -> PassSummary:
+    """Add every row to `system` and `summary`. `targets` takes in any new classes."""
     like, meter = nodes.like, system.meter
     buffer = zeros(source.fitting(system.block_rows), nodes.columns, like.dtype, like.device)
     drift = Drift(nodes)
@@ -63,7 +63,7 @@ def stream(
             with meter.phase("data"), system.client_threads():
                 (Y, weight), digests = targets.encode(rows), rows.digests()
                 Y = torch.cat([random_signs(digests, system.noise_columns), Y], dim=1)
-                tally.note(rows, digests, isinstance(targets, ClassTargets))
+                summary.note(rows, digests, isinstance(targets, ClassTargets))
                 drift.watch(rows)
             with meter.phase("features"), node_threads(nodes, system):
                 A = nodes.matrix(rows.x, out=buffer[: len(rows)])
@@ -72,15 +72,15 @@ def stream(
                     A, Y = A.mul_(root.to(A.dtype).to(A.device)), Y * root
             system.add_rows(A, Y)
     system.end_rows()
-    if tally.kept is None:  # rows that are kept will calibrate the model again
+    if summary.kept is None:  # rows that are kept will calibrate the model again
         drift.warn_of_any()
-    return tally
+    return summary
 
 
-def require_classes(targets: Targets, tally: Tally) -> None:
+def require_classes(targets: Targets, summary: PassSummary) -> None:
     if not isinstance(targets, ClassTargets):
         return
-    weighty = {label for label in tally.classes if targets.class_weight.get(label, 1.0) > 0}
+    weighty = {label for label in summary.classes if targets.class_weight.get(label, 1.0) > 0}
     if len(weighty) < 2:
         raise ValueError(
             f"The data has only one class with any weight, {list(weighty)}, and "

@@ -97,3 +97,7 @@ def norm(X: Tensor) -> float:
         return size
     largest = float(X.abs().max())
     return largest * float(torch.linalg.vector_norm(X / largest)) if largest else 0.0
+
+
+def rms(values: Tensor) -> float:
+    return float(torch.linalg.vector_norm(values)) / values.numel() ** 0.5 or 1.0

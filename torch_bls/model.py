@@ -26,10 +26,10 @@ from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.training import increments
 from torch_bls.training.arguments import FitArguments
 from torch_bls.training.data_parallel import fit_on_ranks
+from torch_bls.training.description import describe_recipe
 from torch_bls.training.first_fit import first_fit
 from torch_bls.training.fitted import Fitted, Predictor, TrainingState
 from torch_bls.training.settings import Ridge, Settings, check_solver
-from torch_bls.training.summary import summary
 
 
 class BLS(nn.Module):
@@ -96,7 +96,7 @@ class BLS(nn.Module):
     @property
     def recipe(self) -> dict[str, Any]:
         """How the nodes were made: what was asked for, and what the fit chose for the rest."""
-        return summary(self._require_fitted())
+        return describe_recipe(self._require_fitted())
 
     @property
     def input_shape(self) -> tuple[int, ...]:

@@ -6,9 +6,9 @@ from typing import Any
 from torch_bls.checkpoint.tensors import require
 from torch_bls.data.targets import ClassTargets, targets_from_json, targets_to_json
 from torch_bls.ridge.report import Report
+from torch_bls.selection.recipe import NodeRecipe
 from torch_bls.training.balance import Balance
 from torch_bls.training.fitted import Fitted, History, Predictor
-from torch_bls.training.recipe import Recipe
 
 
 def record_of(fitted: Fitted) -> dict[str, Any]:
@@ -31,7 +31,7 @@ def with_record(predictor: Predictor, record: dict[str, Any]) -> Fitted:
     if not record:
         return Fitted(predictor=predictor)
     history, report = dict(record["history"]), dict(record["report"])
-    history["recipe"] = Recipe(**history["recipe"])
+    history["recipe"] = NodeRecipe(**history["recipe"])
     targets = history["targets"] = targets_from_json(history["targets"])
     outputs = len(targets.labels if isinstance(targets, ClassTargets) else targets.offset)
     require(outputs == predictor.readout.weight.shape[1], "the targets do not fit the weights")

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torch_bls import checks
 from torch_bls.nn.deskew import deskewed
+from torch_bls.nn.feature_map import Convolution
 from torch_bls.nn.seeds import generator, resolve_seed
 
 _PATCHES, _MOST_IMAGES = 20_000, 4096
@@ -15,7 +16,7 @@ _WHITENING_FLOOR = 1.0  # in units of the patches' mean variance; full whitening
 _MOST_RESPONSES = 2**19  # values at a time
 
 
-class ConvFeatureLayer(nn.Module):
+class ConvFeatureLayer(Convolution):
     """Fixed filters, ReLU, overlapping average pooling and a square root: filters x pool² nodes.
 
     The filters are random until `calibrate`, which `fit` calls on a copy of the layer, makes
@@ -31,7 +32,6 @@ class ConvFeatureLayer(nn.Module):
 
     weight: Tensor
     bias: Tensor
-    calibrated: Tensor
 
     stride, both_signs, deskew = 1, False, False  # for pickles from before these options
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_bls import checks
 from torch_bls.nn.dense import FixedDense, checked_sizes
+from torch_bls.nn.feature_map import FeatureMap
 from torch_bls.nn.seeds import generator, resolve_seed
 
 FEATURE_METHODS = ("sparse", "random", "orthogonal")
@@ -17,7 +18,7 @@ _ADMM_STEPS = 50
 _LASSO_PENALTY = 1e-3
 
 
-class FeatureLayer(FixedDense):
+class FeatureLayer(FixedDense, FeatureMap):
     """Z = φ(XW + b) for a normalised input.
 
     Args:
@@ -27,8 +28,6 @@ class FeatureLayer(FixedDense):
         activation: "linear", "tanh", "sigmoid", "relu", "gelu" or "sin".
         seed: Fixes the weights. Without one they follow torch's generator.
     """
-
-    calibrated: Tensor
 
     def __init__(
         self,

@@ -146,6 +146,14 @@ def two_valued(x: Tensor) -> Tensor:
     return ((x == x.amin(dim=0)) | (x == x.amax(dim=0))).all(dim=0)
 
 
+def varies(x: Tensor) -> Tensor:
+    return x.amax(dim=0) > x.amin(dim=0)
+
+
+def indicators(x: Tensor) -> Tensor:
+    return two_valued(x) & varies(x)
+
+
 def _mean_and_scale(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Last comes a floor for the scale, so that a column that is rarely set is not blown up."""
     mean, extent = x.mean(dim=0), x.amax(dim=0) - x.amin(dim=0)

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_bls.nn.feature_map import Convolution
 from torch_bls.nn.seeds import generator
 
 _LENGTH = 9
@@ -17,7 +18,7 @@ _MOST_RESPONSES = 2**19
 _CALIBRATION_VALUES = 2**22
 
 
-class SeriesFeatureLayer(nn.Module):
+class SeriesFeatureLayer(Convolution):
     """Random dilated filters, each cut at a quantile of its response to one series of the data.
 
     Like Dempster and others' MiniRocket, it pools the share of steps above the cut. It also pools
@@ -26,7 +27,6 @@ class SeriesFeatureLayer(nn.Module):
 
     weight: Tensor  # (dilations, filters, channels, length)
     bias: Tensor
-    calibrated: Tensor
 
     def __init__(self, channels: int, steps: int, filters: int = 800, *, seed: int) -> None:
         super().__init__()

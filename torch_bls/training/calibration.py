@@ -20,13 +20,12 @@ from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.ridge.system import Problem, RidgeSystem
+from torch_bls.selection.kinds import kind_of
+from torch_bls.selection.recipe import Recipe
+from torch_bls.selection.search import choose_recipe
 from torch_bls.threads import one_core
-from torch_bls.training import readings, recipe_search
 from torch_bls.training.balance import Balance, class_totals
-from torch_bls.training.fronts import front_of
-from torch_bls.training.layers import balance_intercept, first_nodes
-from torch_bls.training.recipe import Recipe
-from torch_bls.training.recipe_search import Choice
+from torch_bls.training.layers import first_nodes
 from torch_bls.training.sampling import calibration_sample, canonical, is_sorted
 from torch_bls.training.settings import Settings
 
@@ -74,7 +73,7 @@ def calibrate(source: Source, setup: FitSetup, is_stream: bool) -> Calibration:
     sample = calibration_sample(source)
     totals = totals_to_balance(source, sample, setup, is_stream)
     prepared = prepare(sample, source, totals, setup, is_stream)
-    return build(prepared, choose_recipe(prepared, setup), setup)
+    return build(prepared, recipe_for(prepared, setup), setup)
 
 
 def set_up(settings: Settings, source: Source) -> FitSetup:
@@ -82,7 +81,7 @@ def set_up(settings: Settings, source: Source) -> FitSetup:
     like = torch.zeros(0, dtype=settings.dtype, device=settings.device or source.device)
     backbone, width = _backbone(settings, source, like)
     if backbone is None:
-        plain = readings.plain_reading(settings, None, x, True, seed)
+        plain = kind_of(x.shape[1:], settings)(settings, x, True, seed).default()
         width = getattr(plain.features, "nodes", plain.feature_nodes)
     if settings.feature_nodes not in (None, width):
         raise ValueError(
@@ -131,36 +130,25 @@ def prepare(
     return CalibrationRows(encoder=encoder, x=x, rows=rows, targets=targets, may_drift=may_drift)
 
 
-def choose_recipe(prepared: CalibrationRows, setup: FitSetup) -> Choice:
-    settings, x, targets = setup.settings, prepared.x, copy.deepcopy(prepared.targets)
+def recipe_for(prepared: CalibrationRows, setup: FitSetup) -> Recipe:
+    x, targets = prepared.x, copy.deepcopy(prepared.targets)
     has_classes = isinstance(targets, ClassTargets)
-    reading = readings.plain_reading(settings, setup.backbone, x, has_classes, setup.seed)
-    recipe = Recipe(
-        seed=setup.seed,
-        feature_method=reading.features if isinstance(reading.features, str) else "sparse",
-        feature_activation=settings.feature_activation,
-        enhancement_activation=settings.enhancement_activation,
-        linear_share=recipe_search.FIRST_SHARE,
-    )
     Y, weight = targets.encode(prepared.rows)
     if not weight.all():
         counted = torch.from_numpy(weight > 0)
         x, Y, weight = x[counted], Y[counted], weight[weight > 0]
-    may_fence = not has_classes and not prepared.may_drift
+    options = replace(setup.settings, features=setup.backbone or setup.settings.features)
+    candidates = kind_of(x.shape[1:], options)(options, x, has_classes, setup.seed)
+    may_clip = not has_classes and not prepared.may_drift
     # Its steps are too small to share, and threads that wait for each other burn time.
     with one_core() if setup.backbone is None else nullcontext():
-        return recipe_search.search(
-            Choice(reading, recipe), settings, x, Y, weight, setup.like, may_fence
-        )
+        return choose_recipe(candidates, Y, weight, setup.like, may_clip)
 
 
-def build(prepared: CalibrationRows, choice: Choice, setup: FitSetup) -> Calibration:
-    front = front_of(choice.reading, choice.recipe, prepared.x, setup.like, choice.column_weights)
-    # Other layers keep the scale for which users may have chosen a ridge.
-    if setup.settings.features == "conv" and setup.settings.enhancement_count == 0:
-        balance_intercept(front)
-    nodes = first_nodes(front, choice.recipe, setup.settings.enhancement_count, prepared.encoder)
-    return Calibration(recipe=choice.recipe, nodes=nodes, targets=prepared.targets)
+def build(prepared: CalibrationRows, recipe: Recipe, setup: FitSetup) -> Calibration:
+    is_ours = setup.settings.features == "conv"
+    nodes = first_nodes(recipe, prepared.x, setup.like, prepared.encoder, may_rescale=is_ours)
+    return Calibration(recipe=recipe, nodes=nodes, targets=prepared.targets)
 
 
 def _backbone(

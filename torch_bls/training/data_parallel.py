@@ -20,13 +20,13 @@ from torch_bls.nn.seeds import resolve_seed
 from torch_bls.ridge.local import LocalSystem
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.report import Meter
+from torch_bls.selection.recipe import Recipe
 from torch_bls.training import calibration, sampling, solving
 from torch_bls.training.arguments import FitArguments
 from torch_bls.training.calibration import Calibration, FitSetup
 from torch_bls.training.first_fit import first_fitted
 from torch_bls.training.fitted import Fitted, TrainingState, caching
 from torch_bls.training.held_out import HeldOut
-from torch_bls.training.recipe_search import Choice
 from torch_bls.training.settings import Settings
 from torch_bls.training.streaming import PassSummary, require_classes, stream
 
@@ -137,10 +137,8 @@ def _common_calibration(ranks: Ranks, source: Source, setup: FitSetup) -> Calibr
     prepared = ranks.own(
         calibration.prepare, sample, source, sum(totals, Counter[Label]()), setup, False
     )
-    choice = _first_ranks_choice(
-        ranks, ranks.own(calibration.choose_recipe, prepared, setup), setup
-    )
-    calibrated = ranks.own(calibration.build, prepared, choice, setup)
+    recipe = _first_ranks_recipe(ranks, ranks.own(calibration.recipe_for, prepared, setup), setup)
+    calibrated = ranks.own(calibration.build, prepared, recipe, setup)
     _copy_first_rank(ranks, calibrated.nodes)
     return calibrated
 
@@ -155,16 +153,12 @@ def _common_sample(ranks: Ranks, source: Source) -> Rows:
     return concatenate(heads)[turns[: source.fitting(sampling.CALIBRATION_ROWS)]]
 
 
-def _first_ranks_choice(ranks: Ranks, choice: Choice, setup: FitSetup) -> Choice:
+def _first_ranks_recipe(ranks: Ranks, recipe: Recipe, setup: FitSetup) -> Recipe:
     """Rounding can tip a close comparison on one rank and not on another."""
-
-    def with_features(choice: Choice, features: Any) -> Choice:
-        reading = dataclasses.replace(choice.reading, features=features)
-        return dataclasses.replace(choice, reading=reading)
-
     if setup.backbone is None:
-        return ranks.exchange(choice)[0]
-    return with_features(ranks.exchange(with_features(choice, "custom"))[0], setup.backbone)
+        return ranks.exchange(recipe)[0]
+    first = ranks.exchange(dataclasses.replace(recipe, features="custom"))[0]
+    return dataclasses.replace(first, features=setup.backbone)
 
 
 def _copy_first_rank(ranks: Ranks, module: nn.Module) -> None:

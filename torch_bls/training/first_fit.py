@@ -88,7 +88,7 @@ def first_fitted(
     return Fitted(
         predictor=Predictor(form=form, nodes=nodes, readout=solution.readout, ridge=report.ridge),
         history=History(
-            recipe=calibration.recipe,
+            recipe=calibration.recipe.for_later_nodes(),
             targets=targets,
             rows=state.system.rows,
             fingerprint=summary.fingerprint,

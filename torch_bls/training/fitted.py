@@ -17,9 +17,9 @@ from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.readout import Readout
 from torch_bls.ridge.report import Report
 from torch_bls.ridge.system import RidgeSystem
+from torch_bls.selection.recipe import NodeRecipe
 from torch_bls.training.balance import Balance
 from torch_bls.training.early_rows import EarlyRows
-from torch_bls.training.recipe import Recipe
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +53,7 @@ class Predictor:
 class History:
     """The little that an increment must know about earlier fits."""
 
-    recipe: Recipe
+    recipe: NodeRecipe
     targets: Targets
     rows: int
     fingerprint: int

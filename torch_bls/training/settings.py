@@ -5,30 +5,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import nn
 
 from torch_bls import checks
 from torch_bls.data.targets import TASKS
-from torch_bls.nn.activations import ACTIVATIONS
-from torch_bls.nn.conv import ConvFeatureLayer
-from torch_bls.nn.features import FEATURE_METHODS, FeatureLayer
-from torch_bls.nn.scaling import NORMALISATIONS
-from torch_bls.nn.series import SeriesFeatureLayer
 from torch_bls.ridge.solver import RidgeSolver
+from torch_bls.selection.options import ModelOptions
 
 Ridge = float | str | Iterable[float]
 
-OWN_LAYERS = (FeatureLayer, ConvFeatureLayer, SeriesFeatureLayer)
-
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
-    feature_nodes: int | None = None
-    enhancement_nodes: int | None = None
-    features: str | nn.Module = "auto"
-    feature_activation: str = "linear"
-    enhancement_activation: str = "tanh"
-    normalise: str = "auto"
+class Settings(ModelOptions):
     ridge: Ridge = "auto"
     task: str = "auto"
     class_weight: Mapping[Any, float] | str | None = None
@@ -38,8 +25,7 @@ class Settings:
     device: torch.device | str | None = None
 
     def __post_init__(self) -> None:
-        self._check_nodes()
-        checks.one_of("normalise", self.normalise, ("auto", *NORMALISATIONS))
+        super().__post_init__()
         checks.one_of("task", self.task, TASKS)
         check_solver(self.solver)
         if self.seed is not None:
@@ -48,30 +34,6 @@ class Settings:
             raise ValueError(f"dtype must be torch.float32 or torch.float64, not {self.dtype!r}.")
         object.__setattr__(self, "ridge", checked_ridge(self.ridge))
         object.__setattr__(self, "class_weight", _checked_class_weight(self.class_weight))
-
-    @property
-    def enhancement_count(self) -> int:
-        if self.enhancement_nodes is None:
-            return 0 if self.features == "conv" else 5000
-        return self.enhancement_nodes
-
-    @property
-    def has_backbone(self) -> bool:
-        return not isinstance(self.features, str) and type(self.features) not in OWN_LAYERS
-
-    def _check_nodes(self) -> None:
-        if self.feature_nodes is not None:
-            checks.whole_number("feature_nodes", self.feature_nodes, minimum=1)
-        checks.whole_number("enhancement_nodes", self.enhancement_count)
-        checks.one_of("feature_activation", self.feature_activation, ACTIVATIONS)
-        checks.one_of("enhancement_activation", self.enhancement_activation, ACTIVATIONS)
-        if isinstance(self.features, str):
-            checks.one_of("features", self.features, ("auto", *FEATURE_METHODS, "conv"))
-        elif not isinstance(self.features, nn.Module):
-            raise TypeError(
-                f"features must be a method's name or an nn.Module, not {self.features!r}. "
-                "Wrap a function in a module."
-            )
 
 
 def check_solver(solver: object) -> None:

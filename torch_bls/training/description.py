@@ -8,7 +8,7 @@ from torch_bls.nn.features import FeatureLayer
 from torch_bls.training.fitted import Fitted
 
 
-def summary(fitted: Fitted) -> dict[str, Any]:
+def describe_recipe(fitted: Fitted) -> dict[str, Any]:
     nodes, form = fitted.predictor.nodes, fitted.predictor.form
     layer = next(nodes.each_group()).features
     features = type(nodes.backbone.module).__name__ if nodes.backbone else repr(layer)

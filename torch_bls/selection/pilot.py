@@ -11,8 +11,8 @@ from torch_bls.nn.remainder import RemainderLayer
 from torch_bls.nn.seeds import derived_seed
 from torch_bls.ridge.leave_one_out import LeaveOneOut
 from torch_bls.ridge.singular import fixed_probes
-from torch_bls.training.draws import enhancement_weights
-from torch_bls.training.recipe import Recipe
+from torch_bls.selection.random_weights import enhancement_weights
+from torch_bls.selection.recipe import Recipe
 
 _NODES = 256
 _MOST_OUTPUTS = 16  # more are sketched
@@ -36,8 +36,8 @@ class Trial:
 
 
 class Pilot:
-    def __init__(self, Y: Tensor, weight: np.ndarray, has_nodes: bool) -> None:
-        self._weight, self._has_nodes = weight, has_nodes
+    def __init__(self, Y: Tensor, weight: np.ndarray) -> None:
+        self._weight = weight
         self._root = torch.from_numpy(np.sqrt(weight / weight.mean()))[:, None]
         if Y.shape[1] > _MOST_OUTPUTS:
             Y = Y @ fixed_probes(Y.shape[1], _MOST_OUTPUTS, Y.device)
@@ -46,7 +46,7 @@ class Pilot:
         self._Y = Y / (float(Y.square().sum(dim=1).mean().sqrt()) or 1.0)
 
     def of_rows(self, rows: slice) -> "Pilot":
-        return Pilot(self._targets[rows], self._weight[rows], self._has_nodes)
+        return Pilot(self._targets[rows], self._weight[rows])
 
     def trial(self, U: Tensor, recipe: Recipe) -> Trial:
         return Trial(self._fit(U, recipe)[0])
@@ -77,7 +77,7 @@ class Pilot:
     ) -> tuple[Tensor, Tensor, RemainderLayer | None, float]:
         U, layer, scale, share = self._prepared(U), None, 1.0, recipe.linear_share or 1.0
         H, energy = U[:, :0], float(U.shape[1])
-        if self._has_nodes:
+        if recipe.enhancement_nodes:
             # Thresholds come partly on top: unlike the pilot, a model has nodes to spare.
             nodes = round(_NODES * (1 + recipe.threshold_share))
             weight, bias = enhancement_weights(recipe, U, nodes, derived_seed(recipe.seed, 0, 2))

@@ -6,13 +6,15 @@ from torch import Tensor
 
 from torch_bls.nn.scaling import two_valued
 from torch_bls.nn.seeds import generator
-from torch_bls.training.recipe import PLAIN_GAIN, Recipe
+from torch_bls.selection.recipe import PLAIN_GAIN, NodeRecipe
 
 _PLAIN_BIAS = 0.6
 _GENTLEST, _STEEPEST = 0.7, 4.0  # of a threshold, per standard deviation of its columns
 
 
-def enhancement_weights(recipe: Recipe, U: Tensor, nodes: int, seed: int) -> tuple[Tensor, Tensor]:
+def enhancement_weights(
+    recipe: NodeRecipe, U: Tensor, nodes: int, seed: int
+) -> tuple[Tensor, Tensor]:
     rng, columns = generator(seed), U.shape[1]
     thresholds = round(recipe.threshold_share * nodes)
     weight = rng.normal(0, recipe.gain / columns**0.5, (columns, nodes - thresholds))

@@ -1,0 +1,1 @@
+"""Which model suits these rows: calibration rows in, one recipe out."""

@@ -1,0 +1,46 @@
+"""What the user says of the model's nodes. `torch_bls.fit` documents each field."""
+
+from dataclasses import dataclass
+
+from torch import nn
+
+from torch_bls import checks
+from torch_bls.nn.activations import ACTIVATIONS
+from torch_bls.nn.feature_map import is_own_layer
+from torch_bls.nn.features import FEATURE_METHODS
+from torch_bls.nn.scaling import NORMALISATIONS
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelOptions:
+    feature_nodes: int | None = None
+    enhancement_nodes: int | None = None
+    features: str | nn.Module = "auto"
+    feature_activation: str = "linear"
+    enhancement_activation: str = "tanh"
+    normalise: str = "auto"
+
+    @property
+    def enhancement_count(self) -> int:
+        if self.enhancement_nodes is None:
+            return 0 if self.features == "conv" else 5000
+        return self.enhancement_nodes
+
+    @property
+    def has_backbone(self) -> bool:
+        return not isinstance(self.features, str) and not is_own_layer(self.features)
+
+    def __post_init__(self) -> None:
+        if self.feature_nodes is not None:
+            checks.whole_number("feature_nodes", self.feature_nodes, minimum=1)
+        checks.whole_number("enhancement_nodes", self.enhancement_count)
+        checks.one_of("feature_activation", self.feature_activation, ACTIVATIONS)
+        checks.one_of("enhancement_activation", self.enhancement_activation, ACTIVATIONS)
+        if isinstance(self.features, str):
+            checks.one_of("features", self.features, ("auto", *FEATURE_METHODS, "conv"))
+        elif not isinstance(self.features, nn.Module):
+            raise TypeError(
+                f"features must be a method's name or an nn.Module, not {self.features!r}. "
+                "Wrap a function in a module."
+            )
+        checks.one_of("normalise", self.normalise, ("auto", *NORMALISATIONS))

@@ -1,0 +1,37 @@
+"""How a model's nodes are made: the user's options, and what the search chose for the rest."""
+
+from dataclasses import dataclass, fields
+
+from torch import Tensor, nn
+
+PLAIN_GAIN = 0.4
+
+
+@dataclass(frozen=True, kw_only=True)
+class NodeRecipe:
+    """What holds for nodes that are added later too. It is saved; the defaults are format 1's."""
+
+    seed: int
+    feature_method: str
+    feature_activation: str
+    enhancement_activation: str
+    gain: float = PLAIN_GAIN
+    threshold_share: float = 0.0  # of the enhancement nodes, that each read one to three columns
+    linear_share: float | None = None  # Z's energy over H's; None leaves H its linear part
+    weighs_columns: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe(NodeRecipe):
+    normalise: str
+    features: str | nn.Module  # a method, "columns", or a layer to copy
+    feature_nodes: int  # for a method
+    enhancement_nodes: int
+    warps: bool = False
+    clips: bool = False
+    evens_indicators: bool = False  # a rare category is then no farther away than a common one
+    shares_scale: bool = False  # among the columns of Z
+    column_weights: Tensor | None = None
+
+    def for_later_nodes(self) -> NodeRecipe:
+        return NodeRecipe(**{field.name: getattr(self, field.name) for field in fields(NodeRecipe)})

@@ -1,0 +1,147 @@
+"""Choosing what the user left open, one change at a time. A change must win clearly to be kept."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_bls.nn.feature_map import Convolution
+from torch_bls.nn.scaling import varies
+from torch_bls.selection.candidates import FIRST_SHARE, WIDEST_TABLE, Candidates
+from torch_bls.selection.extractor import calibrated_extractor, keeps_columns, node_columns
+from torch_bls.selection.pilot import Pilot, Trial
+from torch_bls.selection.recipe import PLAIN_GAIN, Recipe
+
+_PILOT_FEATURES = 400  # of a convolution
+_FEWEST_ROWS = 32
+_MOST_ROWS, _MOST_WIDE_ROWS = 4096, 1024
+_GAINS = (PLAIN_GAIN, 0.8, 1.6, 3.2)
+# Margins: a share of the error, and standard errors.
+_CLEARLY, _BY_MUCH, _SURELY = (0.003, 1.5), (0.05, 1.5), (0.03, 3.0)
+_LAWLIKE = 0.005  # an error so small that the model can be trusted to extrapolate
+_LEAST_WEIGHT = 0.15  # of a column, against the root mean square of all
+
+
+def choose_recipe(
+    candidates: Candidates, Y: Tensor, weight: np.ndarray, like: Tensor, may_clip: bool
+) -> Recipe:
+    """The rows must be in an order in which any leading part, and every second row, is even."""
+    default, x = candidates.default(), candidates.x
+    if len(x) < _FEWEST_ROWS or not bool(varies(Y).any()):
+        return default
+    is_narrow = isinstance(default.features, str) and x[0].numel() <= WIDEST_TABLE
+    rows = slice(_MOST_ROWS if is_narrow else _MOST_WIDE_ROWS)
+    candidates = replace(candidates, x=x[rows])
+    best = _Search(default, x[rows], Pilot(Y[rows], weight[rows]), like)
+    plainest = copy.copy(best)
+
+    best.try_inputs(candidates.other_scalings(best.recipe), _CLEARLY)
+    if best.try_inputs(candidates.other_features(best.recipe), _SURELY) and best.keeps_columns:
+        best.try_inputs(candidates.other_scalings(best.recipe), _CLEARLY)
+
+    # One scale for a table's columns may have won only by favouring those that matter.
+    is_rivalled = plainest.keeps_columns and best.recipe.normalise != default.normalise
+    finalists = [plainest, best] if is_rivalled else [best]
+    for finalist in finalists:
+        finalist.refine(candidates.options.normalise == "auto", may_clip)
+    best = min(finalists, key=lambda finalist: finalist.trial.error)
+    if default.enhancement_nodes:
+        best.try_shares(is_large=len(x) >= _MOST_ROWS * 0.9)
+    return best.recipe
+
+
+class _Search:
+    """The best recipe so far, the columns U that it makes of the rows, and its pilot's errors."""
+
+    def __init__(self, recipe: Recipe, x: Tensor, pilot: Pilot, like: Tensor) -> None:
+        self.recipe, self._x, self._pilot, self._like = recipe, x, pilot, like
+        self._U, self.keeps_columns = self._columns(recipe)
+        self.trial = pilot.trial(self._U, recipe)
+
+    def refine(self, may_rescale: bool, may_clip: bool) -> None:
+        may_rescale &= self.keeps_columns and self.recipe.normalise != "sample"
+        if may_rescale and may_clip:
+            self._try_clip()
+        if may_rescale and self.recipe.normalise == "column":
+            self.try_inputs([replace(self.recipe, warps=True)], _CLEARLY)
+        self._try_nodes()
+        if may_rescale and self._U.shape[1] > 1 and self._try_column_weights():
+            self._try_nodes()
+
+    def try_inputs(self, rivals: list[Recipe], margin: tuple[float, float]) -> bool:
+        """For recipes that differ in how they make Z."""
+        holder = self.trial
+        for recipe in rivals:
+            U, keeps = self._columns(recipe)
+            trial = self._pilot.trial(U, recipe)
+            if trial.beats(holder, *margin) and trial.error < self.trial.error:
+                self.recipe, self._U, self.keeps_columns, self.trial = recipe, U, keeps, trial
+        return self.trial is not holder
+
+    def try_shares(self, is_large: bool) -> None:
+        """A small share conditions the solve, and many rows need no help to find a line."""
+        if not self._try(replace(self.recipe, linear_share=FIRST_SHARE * 8)):
+            self._try(replace(self.recipe, linear_share=FIRST_SHARE / 8))
+        if is_large:
+            share = (self.recipe.linear_share or FIRST_SHARE) / 8
+            self.recipe = replace(self.recipe, linear_share=share)
+
+    def _try(self, recipe: Recipe) -> bool:
+        trial = self._pilot.trial(self._U, recipe)
+        if is_better := trial.beats(self.trial, *_CLEARLY):
+            self.recipe, self.trial = recipe, trial
+        return is_better
+
+    def _try_clip(self) -> None:
+        """Outliers are too rare to show in a sample, so it is the clip's harm that has to."""
+        recipe = replace(self.recipe, clips=True)
+        U = self._columns(recipe)[0]
+        trial = self._pilot.trial(U, recipe)
+        if self.trial.error > _LAWLIKE and not self.trial.beats(trial, *_BY_MUCH):
+            self.recipe, self._U, self.trial = recipe, U, trial
+
+    def _try_nodes(self) -> None:
+        if not self.recipe.enhancement_nodes:
+            return
+        for gain in _GAINS:
+            if gain > self.recipe.gain and not self._try(replace(self.recipe, gain=gain)):
+                break
+        is_table = self.keeps_columns and self._U.shape[1] <= WIDEST_TABLE
+        if is_table and not self.recipe.threshold_share:
+            self._try(replace(self.recipe, threshold_share=0.5))
+
+    def _try_column_weights(self) -> bool:
+        """Each half of the rows is judged under weights that were learnt on the other."""
+        recipe, U, halves = self.recipe, self._U, (slice(0, None, 2), slice(1, None, 2))
+        errors = torch.empty_like(self.trial.errors)
+        for learnt, judged in (halves, halves[::-1]):
+            weights = _weights(self._pilot.of_rows(learnt), U[learnt], recipe)
+            errors[judged] = self._pilot.trial(U * weights, recipe).errors[judged]
+        if is_better := Trial(errors).beats(self.trial, *_CLEARLY):
+            weights = _weights(self._pilot, U, recipe)
+            self.recipe = replace(recipe, weighs_columns=True, column_weights=weights)
+            self._U = U * weights
+            self.trial = self._pilot.trial(self._U, recipe)
+        return is_better
+
+    def _columns(self, recipe: Recipe) -> tuple[Tensor, bool]:
+        layer = recipe.features
+        if isinstance(layer, Convolution) and not layer.calibrated:
+            filters = -(-layer.filters * min(_PILOT_FEATURES, layer.nodes) // layer.nodes)
+            recipe = replace(recipe, features=layer.with_filters(filters))
+        made = calibrated_extractor(recipe, self._x, self._like)
+        return node_columns(made.features, made.Z)[0].cpu(), keeps_columns(made.features)
+
+
+def _weights(pilot: Pilot, U: Tensor, recipe: Recipe) -> Tensor:
+    """Factors for the columns, in two rounds, since the second pilot is less distracted."""
+    weights, spread = torch.ones_like(U[0]), U.std(dim=0)
+    for _ in range(2):
+        effect = pilot.column_weights(U * weights, recipe).to(U)
+        weights = torch.where(spread > 1e-4, effect / spread, 0.0)
+        weights = (weights / (float(weights.square().mean().sqrt()) or 1.0)).clamp(
+            min=_LEAST_WEIGHT
+        )
+    return weights

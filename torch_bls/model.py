@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import os
 from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,21 +13,17 @@ from torch import Tensor, nn
 
 from torch_bls import checks
 from torch_bls.arrays import full_precision
-from torch_bls.checkpoint import file, layout, training_state
-from torch_bls.checkpoint.record import record_of, with_record
+from torch_bls.checkpoint import file, layout, pickling
 from torch_bls.checkpoint.tensors import within
 from torch_bls.data.unlabelled import input_batches
-from torch_bls.nn.frozen import FeatureCache
-from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, ValueReadout
-from torch_bls.ridge.local_solver import LocalRidgeSolver
-from torch_bls.ridge.report import Meter, Report
+from torch_bls.ridge.report import Report
 from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.training import increments
-from torch_bls.training.arguments import FitArguments
+from torch_bls.training.arguments import FitArguments, FitCall
 from torch_bls.training.data_parallel import fit_on_ranks
 from torch_bls.training.description import describe_recipe
 from torch_bls.training.first_fit import first_fit
-from torch_bls.training.fitted import Fitted, Predictor, TrainingState
+from torch_bls.training.fitted import Fitted, Predictor
 from torch_bls.training.settings import Ridge, Settings, check_solver
 
 
@@ -66,18 +61,8 @@ class BLS(nn.Module):
 
     def predict_proba(self, x: Any) -> Tensor:
         """Probabilities: (rows, classes) in the order of `classes`, or (rows, labels)."""
-        readout = self._predictor.readout
-        if not isinstance(readout, ClassReadout | MultiLabelReadout):
-            raise ValueError(
-                "This model is a regression, so it has no probabilities. If the targets are "
-                "classes, fit with task='classification' or task='multilabel'."
-            )
-        if readout.sharpness is None:
-            raise ValueError(
-                "This model was saved in format 1, without the calibration that probabilities "
-                "need. Fit it again; or call add_nodes or partial_fit, which calibrate it."
-            )
-        return readout.probabilities(self._scores(x), readout.sharpness)
+        readout = self._predictor.calibrated_readout()
+        return readout.probabilities(self._scores(x))
 
     @property
     def classes(self) -> Tensor | np.ndarray | None:
@@ -114,12 +99,7 @@ class BLS(nn.Module):
     @property
     def weight(self) -> Tensor:
         """The output weights W, such that model(x) is model.transform(x) @ W."""
-        readout = self._predictor.readout
-        if not isinstance(readout, ValueReadout):
-            return readout.weight
-        weight = readout.weight * readout.scale
-        weight[self._predictor.nodes.intercept_column] += readout.offset
-        return weight
+        return self._predictor.weight_in_target_units()
 
     def fit(
         self,
@@ -131,10 +111,11 @@ class BLS(nn.Module):
         progress: bool | None = None,
     ) -> Self:
         """Fit from nothing with this model's settings. See `torch_bls.fit`."""
-        check = partial(self._first, data, sample_weight, None, validation, progress)
+        call = FitCall(data, sample_weight, None, validation, progress)
         if distributed not in (False, None):
-            return self._adopt(fit_on_ranks(check, self._settings, distributed))
-        return self._fit(check(), is_stream=False)
+            return self._adopt(fit_on_ranks(call, self._settings, distributed))
+        arguments = FitArguments.of_first_fit(call, self._settings)
+        return self._adopt(first_fit(arguments, self._settings, is_stream=False))
 
     def partial_fit(
         self,
@@ -150,11 +131,12 @@ class BLS(nn.Module):
         A ridge that was given stays unless another is; an automatic one follows the rows. The
         first rows of a stream are kept, and the layers calibrated again as more come.
         """
+        call = FitCall(data, sample_weight, ridge, validation, progress)
         if self._fitted is None:
-            arguments = self._first(data, sample_weight, ridge, validation, progress)
+            arguments = FitArguments.of_first_fit(call, self._settings)
             arguments.require_rows_to_mix(self._settings.solver)
-            return self._fit(arguments, is_stream=True)
-        arguments = self._increment(data, sample_weight, ridge, validation, progress)
+            return self._adopt(first_fit(arguments, self._settings, is_stream=True))
+        arguments = FitArguments.checked(call, self.ridge, self._predictor.form)
         arguments.require_rows_to_mix(self._settings.solver)
         return self._adopt(increments.add_rows(self._fitted, arguments, ridge is None))
 
@@ -183,14 +165,12 @@ class BLS(nn.Module):
         if not any(counts):
             raise ValueError("add_nodes needs feature_nodes or enhancement_nodes above zero.")
         check_solver(solver)
-        arguments = self._increment(data, sample_weight, ridge, validation, progress)
-        assert self._fitted is not None
-        fitted = dataclasses.replace(self._fitted, state=None) if solver else self._fitted
+        call = FitCall(data, sample_weight, ridge, validation, progress)
+        fitted = self._require_fitted()
+        arguments = FitArguments.checked(call, self.ridge, fitted.predictor.form)
+        fitted = dataclasses.replace(fitted, state=None) if solver else fitted
         solver = solver or self._settings.solver
-        grow = partial(
-            increments.add_nodes, fitted, arguments, ridge is None, solver, *counts, Meter()
-        )
-        self._adopt(arguments.restarting(grow))
+        self._adopt(increments.add_nodes(fitted, arguments, ridge is None, solver, counts))
         self._settings = dataclasses.replace(self._settings, solver=solver)
         return self
 
@@ -224,34 +204,6 @@ class BLS(nn.Module):
     def _scores(self, data: Any) -> Tensor:
         return self._predictor.scores(input_batches(data, self._predictor.form))
 
-    def _local_state(self) -> TrainingState | None:
-        return training_state.local_state_of(self._require_fitted())
-
-    def _restore_state(self, record: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-        fitted = self._require_fitted()
-        state = training_state.rebuild(record, tensors, fitted)
-        self._fitted = dataclasses.replace(fitted, state=state)
-
-    def _fit(self, arguments: FitArguments, is_stream: bool) -> Self:
-        attempt = partial(first_fit, arguments, self._settings, Meter(), is_stream, FeatureCache())
-        return self._adopt(arguments.restarting(attempt))
-
-    def _first(
-        self, data: Any, weights: Any, ridge: Ridge | None, validation: Any, progress: bool | None
-    ) -> FitArguments:
-        ridge = self._settings.ridge if ridge is None else ridge
-        return FitArguments.checked(
-            data, weights, ridge, validation, progress, for_backbone=self._settings.has_backbone
-        )
-
-    def _increment(
-        self, data: Any, weights: Any, ridge: Ridge | None, validation: Any, progress: bool | None
-    ) -> FitArguments:
-        ridge = self.ridge if ridge is None else ridge
-        return FitArguments.checked(
-            data, weights, ridge, validation, progress, self._predictor.form
-        )
-
     def _adopt(self, fitted: Fitted) -> Self:
         old, predictor = self._fitted, fitted.predictor
         self.layout = layout.describe(predictor).to(predictor.nodes.like.device)
@@ -265,50 +217,24 @@ class BLS(nn.Module):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # torch calls this before it visits the children, so they can still be replaced.
         if len(state_dict.get(prefix + "layout", ())):
-            custom = copy.deepcopy(self._custom_module())
-            predictor = layout.rebuild(within(state_dict, prefix), custom)
-            predictor.move_to(self.layout.device)
-            self._adopt(Fitted(predictor=predictor))
-            state_dict[prefix + "layout"] = (
-                self.layout
-            )  # in today's words; the dict is torch's copy
+            custom = copy.deepcopy(pickling.custom_module(self._settings, self._fitted))
+            self._adopt(pickling.rebuilt(within(state_dict, prefix), custom, {}, self.layout))
+            state_dict[prefix + "layout"] = self.layout  # in today's words; the dict is a copy
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
-    def _custom_module(self) -> nn.Module | None:
-        if self._fitted and (backbone := self._predictor.nodes.backbone):
-            return backbone.module
-        return None if isinstance(self._settings.features, str) else self._settings.features
-
     def __getstate__(self) -> dict[str, Any]:
-        """No training state and no connection; and plain data, which later releases can read."""
-        state, solver = super().__getstate__(), self._settings.solver
-        state["_modules"] = {
-            k: v for k, v in self._modules.items() if k not in ("nodes", "readout")
-        }
-        local = solver if isinstance(solver, LocalRidgeSolver) else None
-        state["_settings"] = {**vars(self._settings), "solver": local}
-        if self._fitted is not None:
-            if self._settings.has_backbone:  # one copy of it is enough
-                state["_settings"]["features"] = self._custom_module()
-            state["_fitted"] = (self.state_dict(), self._custom_module(), record_of(self._fitted))
-        return state
+        return pickling.plain_state(super().__getstate__(), self.state_dict())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(
-            {**state, "_settings": Settings(**state["_settings"]), "_fitted": None}
-        )
-        if state["_fitted"] is not None:
-            tensors, custom, record = state["_fitted"]
-            predictor = layout.rebuild(tensors, custom)
-            predictor.move_to(self.layout.device)
-            self._adopt(with_record(predictor, record))
+        settings, fitted = pickling.settings_and_fit(state)
+        super().__setstate__({**state, "_settings": settings, "_fitted": None})
+        if fitted is not None:
+            self._adopt(fitted)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = memo[id(self)] = type(self).__new__(type(self))
         twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
-        # Increments never change a local state in place, so copies can share it.
-        if self._fitted and twin._fitted:
-            twin._fitted = dataclasses.replace(twin._fitted, state=self._local_state())
+        twin._fitted = pickling.sharing_state(twin._fitted, self._fitted)
         return twin
 
 

@@ -1,5 +1,6 @@
 """scikit-learn estimators. They need the `sklearn` extra."""
 
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from torch_bls.checkpoint import training_state
 from torch_bls.data.tables.frames import as_frame, is_frame
 from torch_bls.model import BLS
 from torch_bls.ridge.solver import RidgeSolver
+from torch_bls.training.fitted import Fitted
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
@@ -63,7 +65,7 @@ class _Estimator(BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         """Only a stream takes its training state along, since that is large and holds rows."""
         state = dict(super().__getstate__())
-        if self._is_stream and (local := self.model_._local_state()) is not None:
+        if self._is_stream and (local := training_state.local_state_of(self._fitted)):
             state["_training_state"] = training_state.describe(local)
         return state
 
@@ -71,7 +73,12 @@ class _Estimator(BaseEstimator):
         described = state.pop("_training_state", None)
         super().__setstate__(state)
         if described is not None:
-            self.model_._restore_state(*described)
+            restored = training_state.rebuild(described[0], described[1], self._fitted)
+            self.model_._adopt(replace(self._fitted, state=restored))
+
+    @property
+    def _fitted(self) -> Fitted:
+        return self.model_._require_fitted()
 
     def _learn(
         self,

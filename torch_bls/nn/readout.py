@@ -37,9 +37,10 @@ class ClassReadout(nn.Module):
     def decode(self, scores: Tensor) -> Tensor | np.ndarray:
         return self._returned(self.label_array[scores.argmax(dim=1).cpu().numpy()])
 
-    def probabilities(self, scores: Tensor, sharpness: float) -> Tensor:
+    def probabilities(self, scores: Tensor) -> Tensor:
+        assert self.sharpness is not None
         best = scores.argmax(dim=1, keepdim=True)
-        shares = ((scores - scores.gather(1, best)) * sharpness).softmax(dim=1)
+        shares = ((scores - scores.gather(1, best)) * self.sharpness).softmax(dim=1)
         # Rounding must not make a tie of what `decode` tells apart.
         top = shares.gather(1, best)
         return shares.minimum(top.nextafter(torch.zeros_like(top))).scatter(1, best, top)
@@ -81,8 +82,9 @@ class MultiLabelReadout(ValueReadout):
     def decode(self, scores: Tensor) -> Tensor:
         return (super().decode(scores) > 0.5).long()
 
-    def probabilities(self, scores: Tensor, sharpness: float) -> Tensor:
-        return ((super().decode(scores) - 0.5) * sharpness).sigmoid()
+    def probabilities(self, scores: Tensor) -> Tensor:
+        assert self.sharpness is not None
+        return ((super().decode(scores) - 0.5) * self.sharpness).sigmoid()
 
 
 Readout = ClassReadout | ValueReadout

@@ -4,19 +4,17 @@ import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import closing
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_bls import checks
 from torch_bls.arrays import as_float_tensor, first_non_finite_row, full_precision
-from torch_bls.errors import JobLostError
+from torch_bls.errors import CloudError, JobLostError
 from torch_bls.ridge.gram import spans
 from torch_bls.ridge.report import Meter, Report
 from torch_bls.ridge.system import Problem, RidgeSystem
-
-T = TypeVar("T")
 
 _RESTARTS = 2
 _log = logging.getLogger(__name__)
@@ -75,8 +73,9 @@ class RidgeSolver(ABC):
             columns=columns, rows=rows, outputs=outputs, dtype=A.dtype, device=A.device
         )
 
-        def attempt() -> Tensor:
-            with closing(self.open_system(problem, meter)) as system:
+        restarts = Restarts()
+        while True:
+            with restarts, closing(self.open_system(problem, meter)) as system:
                 for low, high in spans(len(A), system.block_rows):
                     system.add_rows(A[low:high], Y[low:high])
                 system.end_rows()
@@ -84,17 +83,26 @@ class RidgeSolver(ABC):
                 self.report = system.report(ridge)
                 return result.to(A.dtype).to(A.device)
 
-        return restarting(attempt)
 
+class Restarts:
+    """In a loop, `with restarts:` swallows the loss of a worker's job a bounded number of times."""
 
-def restarting(attempt: Callable[[], T]) -> T:
-    """Run `attempt` again, a bounded number of times, when a worker loses the job."""
-    for _ in range(_RESTARTS):
-        try:
-            return attempt()
-        except JobLostError as error:
-            _log.info("Starting again: %s", error)
-    return attempt()
+    def __init__(self, is_repeatable: bool = True) -> None:
+        self._is_repeatable, self._left = is_repeatable, _RESTARTS
+
+    def __enter__(self) -> None: ...
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+        if not isinstance(error, JobLostError) or not self._left:
+            return False
+        if not self._is_repeatable:
+            raise CloudError(
+                f"{error} The fit could not start again by itself, because its data can be read "
+                "only once; a DataLoader or a list can be read again."
+            ) from error
+        self._left -= 1
+        _log.info("Starting again: %s", error)
+        return True
 
 
 def _checked(values: Any, name: str, ranks: tuple[int, ...]) -> Tensor:

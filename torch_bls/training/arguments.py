@@ -1,17 +1,23 @@
-"""The checked arguments of one call to `fit`, `partial_fit` or `add_nodes`."""
+"""The arguments of one call to `fit`, `partial_fit` or `add_nodes`."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 from torch_bls.data.inputs import InputForm
 from torch_bls.data.rows import Rows
 from torch_bls.data.source import Source
-from torch_bls.errors import CloudError, JobLostError
-from torch_bls.ridge.solver import RidgeSolver, restarting
-from torch_bls.training.settings import Ridge, checked_ridge
+from torch_bls.ridge.solver import RidgeSolver
+from torch_bls.training.settings import Ridge, Settings, checked_ridge
 
-T = TypeVar("T")
+
+class FitCall(NamedTuple):
+    """As the user gave them."""
+
+    data: Any
+    sample_weight: Any
+    ridge: Ridge | None  # None keeps the model's
+    validation: Any
+    progress: bool | None
 
 
 @dataclass(frozen=True)
@@ -22,18 +28,16 @@ class FitArguments:
     progress: bool | None
 
     @classmethod
+    def of_first_fit(cls, call: FitCall, settings: Settings) -> "FitArguments":
+        return cls.checked(call, settings.ridge, None, settings.has_backbone)
+
+    @classmethod
     def checked(
-        cls,
-        data: Any,
-        sample_weight: Any,
-        ridge: Ridge,
-        validation: Any,
-        progress: bool | None,
-        form: InputForm | None = None,
-        for_backbone: bool = False,
+        cls, call: FitCall, own_ridge: Ridge, form: InputForm | None, for_backbone: bool = False
     ) -> "FitArguments":
         """Looks into the data, so that what is plainly wrong is refused before any work."""
-        ridge = checked_ridge(ridge)
+        data, sample_weight, ridge, validation, progress = call
+        ridge = checked_ridge(own_ridge if ridge is None else ridge)
         ridges = None if isinstance(ridge, str) else ridge if isinstance(ridge, tuple) else (ridge,)
         if ridges and len(ridges) > 1 and validation is None:
             raise ValueError("A list of ridges needs validation= data to choose between them.")
@@ -53,18 +57,6 @@ class FitArguments:
                 "hardly be mixed, and the cloud could tell them apart. Collect more rows first, or "
                 "lower min_increment_rows."
             )
-
-    def restarting(self, attempt: Callable[[], T]) -> T:
-        """Start again if the worker loses the job and the data can be read again."""
-        if self.source.repeatable:
-            return restarting(attempt)
-        try:
-            return attempt()
-        except JobLostError as error:
-            raise CloudError(
-                f"{error} The fit could not start again by itself, because its data can be read "
-                "only once; a DataLoader or a list can be read again."
-            ) from error
 
 
 def _require_alike(training: Rows, validation: Rows) -> None:

@@ -22,7 +22,7 @@ from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.report import Meter
 from torch_bls.selection.recipe import Recipe
 from torch_bls.training import calibration, sampling, solving
-from torch_bls.training.arguments import FitArguments
+from torch_bls.training.arguments import FitArguments, FitCall
 from torch_bls.training.calibration import Calibration, FitSetup
 from torch_bls.training.first_fit import first_fitted
 from torch_bls.training.fitted import Fitted, TrainingState, caching
@@ -35,10 +35,10 @@ T = TypeVar("T")
 
 @torch.no_grad()
 @full_precision()
-def fit_on_ranks(check: Callable[[], FitArguments], settings: Settings, group: Any) -> Fitted:
+def fit_on_ranks(call: FitCall, settings: Settings, group: Any) -> Fitted:
     """`group` is a process group, or True for the default one."""
     ranks, meter = Ranks(group), Meter()
-    arguments = ranks.own(check)
+    arguments = ranks.own(FitArguments.of_first_fit, call, settings)
     source, progress = arguments.source, arguments.progress if ranks.rank == 0 else False
     source.shard = (ranks.rank, ranks.size)
     settings = _agreed(ranks, settings, arguments)

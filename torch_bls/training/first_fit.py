@@ -8,6 +8,7 @@ from torch_bls.arrays import full_precision
 from torch_bls.data.source import Source
 from torch_bls.nn.frozen import FeatureCache
 from torch_bls.ridge.report import Meter
+from torch_bls.ridge.solver import Restarts
 from torch_bls.ridge.system import RidgeSystem
 from torch_bls.training import early_rows
 from torch_bls.training.arguments import FitArguments
@@ -27,12 +28,22 @@ from torch_bls.training.solving import Solution, solve, with_probabilities
 from torch_bls.training.streaming import PassSummary, require_classes, stream
 
 
-@torch.no_grad()
-@full_precision()
 def first_fit(
-    arguments: FitArguments, settings: Settings, meter: Meter, is_stream: bool, cache: FeatureCache
+    arguments: FitArguments, settings: Settings, is_stream: bool, cache: FeatureCache | None = None
 ) -> Fitted:
     """`is_stream` says that more rows will follow, and so that these may be a poor sample."""
+    meter, restarts = Meter(), Restarts(arguments.source.repeatable)
+    cache = FeatureCache() if cache is None else cache
+    while True:
+        with restarts:
+            return _fit_once(arguments, settings, meter, is_stream, cache)
+
+
+@torch.no_grad()
+@full_precision()
+def _fit_once(
+    arguments: FitArguments, settings: Settings, meter: Meter, is_stream: bool, cache: FeatureCache
+) -> Fitted:
     source, setup = arguments.source, set_up(settings, arguments.source)
     with caching(setup.backbone, cache):
         system, calibration = _open_and_calibrate(source, setup, meter, is_stream)

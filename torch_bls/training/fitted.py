@@ -14,7 +14,7 @@ from torch_bls.data.targets import Targets
 from torch_bls.nn.blocks import in_blocks
 from torch_bls.nn.frozen import FeatureCache, FrozenFeatures
 from torch_bls.nn.nodes import Nodes
-from torch_bls.nn.readout import Readout
+from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, Readout, ValueReadout
 from torch_bls.ridge.report import Report
 from torch_bls.ridge.system import RidgeSystem
 from torch_bls.selection.recipe import NodeRecipe
@@ -43,6 +43,28 @@ class Predictor:
             if parts
             else self.readout(self.nodes.like.new_zeros(0, self.nodes.columns))
         )
+
+    def calibrated_readout(self) -> ClassReadout | MultiLabelReadout:
+        readout = self.readout
+        if not isinstance(readout, ClassReadout | MultiLabelReadout):
+            raise ValueError(
+                "This model is a regression, so it has no probabilities. If the targets are "
+                "classes, fit with task='classification' or task='multilabel'."
+            )
+        if readout.sharpness is None:
+            raise ValueError(
+                "This model was saved in format 1, without the calibration that probabilities "
+                "need. Fit it again; or call add_nodes or partial_fit, which calibrate it."
+            )
+        return readout
+
+    def weight_in_target_units(self) -> Tensor:
+        readout = self.readout
+        if not isinstance(readout, ValueReadout):
+            return readout.weight
+        weight = readout.weight * readout.scale
+        weight[self.nodes.intercept_column] += readout.offset
+        return weight
 
     def move_to(self, device: torch.device) -> None:
         for module in (self.nodes, self.readout):

@@ -3,7 +3,6 @@
 import copy
 from collections import Counter
 from dataclasses import replace
-from functools import partial
 
 import torch
 
@@ -15,7 +14,7 @@ from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.readout import ClassReadout, MultiLabelReadout
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.report import Meter
-from torch_bls.ridge.solver import RidgeSolver
+from torch_bls.ridge.solver import Restarts, RidgeSolver
 from torch_bls.ridge.system import Problem, round_ridge_up
 from torch_bls.training import early_rows
 from torch_bls.training.arguments import FitArguments
@@ -48,9 +47,7 @@ def add_rows(fitted: Fitted, arguments: FitArguments, keeps_ridge: bool) -> Fitt
         arguments = (
             replace(arguments, ridges=None) if keeps_ridge and history.ridge_is_auto else arguments
         )
-        return arguments.restarting(
-            partial(first_fit, arguments, early.settings, Meter(), early.is_stream, state.cache)
-        )
+        return first_fit(arguments, early.settings, early.is_stream, state.cache)
 
     nodes, targets, balance = (
         fitted.predictor.nodes,
@@ -77,9 +74,23 @@ def add_rows(fitted: Fitted, arguments: FitArguments, keeps_ridge: bool) -> Fitt
         ) from error
 
 
+def add_nodes(
+    fitted: Fitted,
+    arguments: FitArguments,
+    keeps_ridge: bool,
+    solver: RidgeSolver | None,
+    counts: tuple[int, int],
+) -> Fitted:
+    """`counts` are those of the new feature nodes and enhancement nodes."""
+    meter, restarts = Meter(), Restarts(arguments.source.repeatable)
+    while True:
+        with restarts:
+            return _widened(fitted, arguments, keeps_ridge, solver, *counts, meter)
+
+
 @torch.no_grad()
 @full_precision()
-def add_nodes(
+def _widened(
     fitted: Fitted,
     arguments: FitArguments,
     keeps_ridge: bool,

@@ -61,7 +61,7 @@ def _parsing(option: Option) -> dict[str, Any]:
         return {"action": argparse.BooleanOptionalAction}
     if option.name in ("token_file", "ca"):  # a path may hold a comma, so these are split later
         return {"metavar": "FILE[,FILE...]"}
-    if option.many:
+    if list in option.kinds:
         return {"type": _comma_separated, "metavar": "A[,B...]"}
     kind = option.kinds[0]
     return {"type": kind, "metavar": {int: "N", float: "X", str: "TEXT"}[kind]}

@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from torch_bls.files import read_text
 
@@ -24,121 +24,81 @@ _KINDS = {
 class Option:
     section: str
     name: str
-    kinds: tuple[type, ...]
+    kinds: tuple[type, ...]  # with `list`, several of the others are taken too
     help: str
-    many: bool = False  # a list is taken too
 
 
+_TABLE: dict[str, dict[str, tuple[Any, str]]] = {
+    "data": {
+        "dataset": (
+            str,
+            "mnist (default), fashion-mnist, kmnist, qmnist, emnist-SPLIT, smallnorb, a CSV, TSV, Parquet or .npz file, or an image folder",
+        ),
+        "target": (str, "the column of a table to predict"),
+        "test": (str, "a file or folder to score on"),
+        "test_share": (float, "of a table, held out if there is no test file (default: 0.2)"),
+        "decimal": (str, "a table's decimal mark, where it is not plain: . or ,"),
+        "date_order": (str, "of a table's dates, where it is not plain: dmy or mdy"),
+        "root": (str, "where named data sets are kept (default: $TORCH_BLS_DATA, or ./data)"),
+        "download": (bool, "download a named data set that is missing (default: yes)"),
+        "train_rows": (int, "train on only this many rows"),
+        "validation_rows": (int, "hold out this many training rows to compare ridges on"),
+        "image_size": (int, "the side to which a folder's images are resized (default: 32)"),
+        "grayscale": (bool, "read a folder's images in one channel (default: no)"),
+    },
+    "model": {
+        "feature_nodes": (int, "default: 100, or one for each column"),
+        "enhancement_nodes": (int, "default: 5000, or 0 with conv features"),
+        "features": (str, "auto (default), sparse, random, orthogonal or conv"),
+        "feature_activation": (str, "linear (default), tanh, sigmoid, relu, gelu or sin"),
+        "enhancement_activation": (str, "the same choices (default: tanh)"),
+        "normalise": (str, "auto (default), sample, column, channel, shared or none"),
+        "ridge": (
+            float | str | list,
+            "auto (default), a number, or several to compare on validation rows",
+        ),
+        "task": (str, "auto (default), classification, regression or multilabel"),
+        "class_weight": (str, "balanced, to give every class the same total weight"),
+        "seed": (int, "fixes the layers, never the keys"),
+        "device": (str, "where the nodes are computed (default: cpu)"),
+    },
+    "conv": {
+        "filters": (int, "for conv features (default: 128)"),
+        "kernel_size": (int, "a filter's side (default: 7)"),
+        "pool": (int, "pooled windows along each side (default: 5)"),
+        "stride": (int, "the step between a filter's places (default: 1)"),
+        "both_signs": (bool, "also pool each filter's negative (default: no)"),
+        "deskew": (bool, "centre and straighten strokes first (default: no)"),
+    },
+    "solver": {
+        "cloud": (str | list, "none (default), spawn, or the URLs of workers"),
+        "precision": (str, "of a local solve: double (default) or mixed"),
+        "protocol": (str, "of an outsourced solve: rotation (default), sharing or paper"),
+        "wire_bits": (int, "8, 16 (default), 32 or 64, for each value under the rotation"),
+        "tolerance": (float, "the largest certified relative error (default: 1e-4)"),
+        "retries": (int, "how often a rejected answer is asked for again (default: 2)"),
+        "chunk_rows": (int, "rows mixed and sent at once (default: 4096)"),
+        "transport": (str, "of spawned workers: rpc (default, where torch has it) or http"),
+        "workers": (int, "how many workers to spawn (default: 1, or 3 for sharing)"),
+        "token_file": (
+            str | list,
+            "the bearer token's file, or one for each URL (default: $TORCH_BLS_TOKEN)",
+        ),
+        "ca": (str | list, "a PEM file to check certificates against, or one for each URL"),
+        "proxy": (str, "http://host:port, to tunnel HTTPS through"),
+        "timeout": (float, "seconds of silence after which a connection has failed (default: 30)"),
+    },
+    "output": {
+        "save": (str, "write the model to this file"),
+    },
+}
 OPTIONS = [
-    Option(
-        "data",
-        "dataset",
-        (str,),
-        "mnist (default), fashion-mnist, kmnist, qmnist, emnist-SPLIT, smallnorb, "
-        "a CSV, TSV, Parquet or .npz file, or an image folder",
-    ),
-    Option("data", "target", (str,), "the column of a table to predict"),
-    Option("data", "test", (str,), "a file or folder to score on"),
-    Option(
-        "data",
-        "test_share",
-        (float,),
-        "of a table's rows, held out if there is no test file (default: 0.2)",
-    ),
-    Option("data", "decimal", (str,), "a table's decimal mark, where it is not plain: . or ,"),
-    Option("data", "date_order", (str,), "of a table's dates, where it is not plain: dmy or mdy"),
-    Option(
-        "data",
-        "root",
-        (str,),
-        "where named data sets are kept (default: $TORCH_BLS_DATA, or ./data)",
-    ),
-    Option("data", "download", (bool,), "download a named data set that is missing (default: yes)"),
-    Option("data", "train_rows", (int,), "train on only this many rows"),
-    Option(
-        "data", "validation_rows", (int,), "hold out this many training rows to compare ridges on"
-    ),
-    Option(
-        "data",
-        "image_size",
-        (int,),
-        "the side to which a folder's images are resized (default: 32)",
-    ),
-    Option("data", "grayscale", (bool,), "read a folder's images in one channel (default: no)"),
-    Option("model", "feature_nodes", (int,), "default: 100, or one for each column"),
-    Option("model", "enhancement_nodes", (int,), "default: 5000, or 0 with conv features"),
-    Option("model", "features", (str,), "auto (default), sparse, random, orthogonal or conv"),
-    Option(
-        "model", "feature_activation", (str,), "linear (default), tanh, sigmoid, relu, gelu or sin"
-    ),
-    Option("model", "enhancement_activation", (str,), "the same choices (default: tanh)"),
-    Option("model", "normalise", (str,), "auto (default), sample, column, channel, shared or none"),
-    Option(
-        "model",
-        "ridge",
-        (float, str),
-        "auto (default), a number, or several to compare on validation rows",
-        many=True,
-    ),
-    Option("model", "task", (str,), "auto (default), classification, regression or multilabel"),
-    Option("model", "class_weight", (str,), "balanced, to give every class the same total weight"),
-    Option("model", "seed", (int,), "fixes the layers, never the keys"),
-    Option("model", "device", (str,), "where the nodes are computed (default: cpu)"),
-    Option("conv", "filters", (int,), "for conv features (default: 128)"),
-    Option("conv", "kernel_size", (int,), "a filter's side (default: 7)"),
-    Option("conv", "pool", (int,), "pooled windows along each side (default: 5)"),
-    Option("conv", "stride", (int,), "the step between a filter's places (default: 1)"),
-    Option("conv", "both_signs", (bool,), "also pool each filter's negative (default: no)"),
-    Option("conv", "deskew", (bool,), "centre and straighten strokes first (default: no)"),
-    Option("solver", "cloud", (str,), "none (default), spawn, or the URLs of workers", many=True),
-    Option("solver", "precision", (str,), "of a local solve: double (default) or mixed"),
-    Option(
-        "solver", "protocol", (str,), "of an outsourced solve: rotation (default), sharing or paper"
-    ),
-    Option(
-        "solver",
-        "wire_bits",
-        (int,),
-        "8, 16 (default), 32 or 64, for each value under the rotation",
-    ),
-    Option("solver", "tolerance", (float,), "the largest certified relative error (default: 1e-4)"),
-    Option(
-        "solver", "retries", (int,), "how often a rejected answer is asked for again (default: 2)"
-    ),
-    Option("solver", "chunk_rows", (int,), "rows mixed and sent at once (default: 4096)"),
-    Option(
-        "solver",
-        "transport",
-        (str,),
-        "of spawned workers: rpc (default, where torch has it) or http",
-    ),
-    Option("solver", "workers", (int,), "how many workers to spawn (default: 1, or 3 for sharing)"),
-    Option(
-        "solver",
-        "token_file",
-        (str,),
-        "the bearer token's file, or one for each URL (default: $TORCH_BLS_TOKEN)",
-        many=True,
-    ),
-    Option(
-        "solver",
-        "ca",
-        (str,),
-        "a PEM file to check certificates against, or one for each URL",
-        many=True,
-    ),
-    Option("solver", "proxy", (str,), "http://host:port, to tunnel HTTPS through"),
-    Option(
-        "solver",
-        "timeout",
-        (float,),
-        "seconds of silence after which a connection has failed (default: 30)",
-    ),
-    Option("output", "save", (str,), "write the model to this file"),
+    Option(section, name, get_args(kinds) or (kinds,), meaning)
+    for section, options in _TABLE.items()
+    for name, (kinds, meaning) in options.items()
 ]
-
 _BY_NAME = {option.name: option for option in OPTIONS}
-_SECTIONS = list(dict.fromkeys(option.section for option in OPTIONS))
+_SECTIONS = list(_TABLE)
 # A whole line, or an end of one with no quote in it, so never a part of a one-line string.
 _COMMENT = re.compile(rb"""^[ \t]*#[^\r\n]*|#[^"'\r\n]*(?=\r?$)""", re.MULTILINE)
 
@@ -185,9 +145,9 @@ def _checked(path: Path, section: str, name: str, value: Any) -> Any:
     if option.section != section:
         raise ValueError(f"{path}: put {name} under [{option.section}], not [{section}].")
     kinds = (*option.kinds, int) if float in option.kinds else option.kinds
-    items = value if option.many and isinstance(value, list) and value else [value]
-    if any(type(item) not in kinds for item in items):
-        expected = " or ".join(_KINDS[kind] for kind in option.kinds)
+    items = value if list in kinds and isinstance(value, list) and value else [value]
+    if any(type(item) not in _KINDS.keys() & kinds for item in items):
+        expected = " or ".join(_KINDS[kind] for kind in option.kinds if kind is not list)
         raise ValueError(f"{path}: {name} must be {expected}, not {value!r}.")
     if "" in items:
         raise ValueError(f"{path}: {name} is empty. Give it a value, or remove the line.")

@@ -36,34 +36,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("limits").add_argument
-    add(
-        "--max-columns",
-        type=int,
-        metavar="N",
-        default=Limits.max_columns,
-        help="default: %(default)s",
-    )
-    add("--max-jobs", type=int, metavar="N", default=Limits.max_jobs, help="default: %(default)s")
-    add(
-        "--max-message-mb",
-        type=float,
-        metavar="X",
-        default=Limits.max_message_bytes / 1e6,
-        help="default: %(default).0f",
-    )
-    add(
-        "--max-memory-gb",
-        type=float,
-        metavar="X",
-        help="for all jobs and messages (default: 85%% of what is available)",
-    )
-    add(
-        "--idle-seconds",
-        type=float,
-        metavar="X",
-        default=Limits.idle_seconds,
-        help="after which an unused job is dropped (default: %(default).0f)",
-    )
+    for flag, default, meaning in (
+        ("--max-columns", Limits.max_columns, "of a job"),
+        ("--max-jobs", Limits.max_jobs, "at a time"),
+        ("--max-message-mb", Limits.max_message_bytes / 1e6, "of one request"),
+        ("--idle-seconds", Limits.idle_seconds, "after which an unused job is dropped"),
+    ):
+        meaning += " (default: %(default).0f)"
+        add(flag, type=type(default), metavar="N", default=default, help=meaning)
+    meaning = "for all jobs and messages (default: 85%% of what is available)"
+    add("--max-memory-gb", type=float, metavar="N", help=meaning)
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -64,4 +64,4 @@ def test_a_released_worker(released_worker, credentials, connect, digits):
         for solver in (outsourced(old, wire_bits=16), outsourced(three, "sharing")):
             refused = pytest.raises(torch_bls.CloudError, match="Upgrade")
             with contextlib.nullcontext() if takes_integers else refused:
-                solver.solve(digits.x[:, 0], digits.y, ridge=1)
+                solver.solve(digits.x[:, 3], digits.y, ridge=1e4)

@@ -101,3 +101,8 @@ def norm(X: Tensor) -> float:
 
 def rms(values: Tensor) -> float:
     return float(torch.linalg.vector_norm(values)) / values.numel() ** 0.5 or 1.0
+
+
+def is_recording() -> bool:
+    """Whether torch is making a graph, in which a loop or a branch would hold for all inputs."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()

@@ -36,6 +36,10 @@ class FixedDense(nn.Module):
         """(rows, ...) with `in_features` values a row, to (rows, nodes)."""
         return ACTIVATIONS[self.activation](torch.addmm(self.bias, self._flat(x), self.weight))
 
+    def divide_inputs(self, scales: Tensor) -> None:
+        """Give the same nodes for inputs that are larger by these factors."""
+        self.weight = self.weight / scales.reshape(-1, 1)
+
     def _flat(self, x: Tensor) -> Tensor:
         flat = x.flatten(1) if x.ndim > 1 else x.reshape(-1, 1)
         if flat.shape[1] != self.in_features:

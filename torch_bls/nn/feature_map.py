@@ -1,6 +1,6 @@
 """What the rest of the library knows of its own feature layers."""
 
-from typing import Self, TypeGuard
+from typing import Any, Self, TypeGuard
 
 from torch import Tensor, nn
 
@@ -11,6 +11,10 @@ class FeatureMap(nn.Module):
     nodes: int
     calibrated: Tensor
 
+    def options(self) -> dict[str, Any]:
+        """What a saved model needs to know of the layer beside its tensors."""
+        return {}
+
     def calibrate(self, x: Tensor) -> Self:
         raise NotImplementedError
 
@@ -19,6 +23,11 @@ class Convolution(FeatureMap):
     """Filters that slide along the input. They need one scale wherever they lie."""
 
     filters: int
+    time_axis: int | None = None  # of a sample, if the layer takes series of any length, and gaps
+
+    def channel_axis(self, shape: tuple[int, ...]) -> int | None:
+        """Of a sample of this shape; None if it has one channel and no axis for it."""
+        return None if len(shape) == 1 else 0
 
     def with_filters(self, filters: int) -> "Convolution":
         raise NotImplementedError

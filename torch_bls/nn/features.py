@@ -1,6 +1,6 @@
 """Feature nodes."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -44,6 +44,9 @@ class FeatureLayer(FixedDense, FeatureMap):
         super().__init__(*draw(shape, generator(seed)), activation)
         self.method, self._seed = method, seed
         self.register_buffer("calibrated", torch.tensor(False))
+
+    def options(self) -> dict[str, Any]:
+        return {"method": self.method, "activation": self.activation}
 
     @torch.no_grad()
     def calibrate(self, x: Tensor) -> Self:

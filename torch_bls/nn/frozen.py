@@ -1,10 +1,8 @@
 """Any module as a feature layer."""
 
-import hashlib
 import inspect
 import itertools
 import math
-from collections import OrderedDict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol
@@ -13,13 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from torch_bls.arrays import on_device
+from torch_bls.nn.cache import FeatureCache, through
 
 _MASK = "attention_mask"
 _EMBEDDINGS = ("sentence_embedding", "image_embeds", "text_embeds")
-_MOST_CACHED_ROWS = 2**15
-_MOST_CACHED_VALUES = 2**25
-
-FeatureCache = OrderedDict[bytes, Tensor]  # the latest rows' features, by the digest of their input
 
 
 class Field(Protocol):
@@ -66,7 +61,6 @@ class FrozenFeatures(nn.Module):
 
     @contextmanager
     def caching(self, cache: FeatureCache) -> Iterator[None]:
-        """Run the module once for each row, however often the stages of a fit ask for it."""
         self._cache = cache
         try:
             yield
@@ -74,19 +68,7 @@ class FrozenFeatures(nn.Module):
             self._cache = None
 
     def forward(self, x: Tensor) -> Tensor:
-        cache = self._cache
-        if cache is None or not len(x):
-            return self._features(x)
-        keys = [hashlib.sha256(row).digest() for row in x.cpu().flatten(1).contiguous().numpy()]
-        if new := [number for number, key in enumerate(keys) if key not in cache]:
-            for number, row in zip(new, self._features(x[new]), strict=True):
-                cache[keys[number]] = row.clone()
-        features = torch.stack([cache[key] for key in keys])
-        for key in keys:
-            cache.move_to_end(key)
-        while len(cache) > min(_MOST_CACHED_ROWS, _MOST_CACHED_VALUES // features.shape[1]):
-            cache.popitem(last=False)
-        return features.to(x.device)
+        return through(self._cache, self._features, x)
 
     def _features(self, x: Tensor) -> Tensor:
         layers = list(self.module.modules())

@@ -8,9 +8,11 @@ from torch import Tensor, nn
 
 from torch_bls.arrays import on_device
 from torch_bls.nn.blocks import blocks_of
+from torch_bls.nn.cache import FeatureCache, through
 from torch_bls.nn.dense import FixedDense
 from torch_bls.nn.features import FeatureLayer
 from torch_bls.nn.frozen import FrozenFeatures
+from torch_bls.nn.gaps import Resampler
 from torch_bls.nn.remainder import RemainderLayer
 from torch_bls.nn.scaling import Normaliser, Standardiser
 from torch_bls.nn.table import TableEncoder
@@ -48,10 +50,12 @@ class Nodes(nn.Module):
         normaliser: Normaliser,
         groups: Iterable[NodeGroup],
         encoder: TableEncoder | None = None,
+        resampler: Resampler | None = None,
     ) -> None:
         super().__init__()
-        self.encoder = encoder
+        self.encoder, self.resampler = encoder, resampler
         self.normaliser = normaliser
+        self.cache: FeatureCache | None = None  # of the first group, until its fit ends
         self.groups = nn.ModuleList(groups)
 
     def each_group(self) -> Iterator[NodeGroup]:
@@ -115,11 +119,16 @@ class Nodes(nn.Module):
     def source_for_new_features(self, x: Tensor) -> Tensor:
         """The normalised input; or a custom module's features, since only it knows its input."""
         if self.backbone is None:
-            return self.normalised(x).to(self.like.dtype)
+            return self._of_one_length(self.normalised(x).to(self.like.dtype))
         return cast(Tensor, next(self._each_z(x))[1])
 
     def encoded(self, x: Tensor) -> Tensor:
+        if self.resampler is not None and self.is_dense:
+            return self.resampler(x)
         return x if self.encoder is None else self.encoder(x)
+
+    def _of_one_length(self, source: Tensor) -> Tensor:
+        return source if self.resampler is None else self.resampler(source)
 
     def normalised(self, x: Tensor) -> Tensor:
         x = on_device(self.encoded(x), self.like.device)
@@ -127,10 +136,15 @@ class Nodes(nn.Module):
 
     def _each_z(self, x: Tensor) -> Iterator[tuple[NodeGroup, Tensor | None]]:
         source = for_features(self.normalised(x), self.backbone, self.like.dtype)
-        for group in self.each_group():
+        for number, group in enumerate(self.each_group()):
             Z = None
             if group.features is not None and group.scaler is not None:
-                Z = group.scaler(group.features(source).to(self.like.dtype))
+                source = self._of_one_length(source) if number else source
+                Z = group.scaler(
+                    through(None if number else self.cache, group.features, source).to(
+                        self.like.dtype
+                    )
+                )
                 source = Z if group.features is self.backbone else source
             yield group, Z
 

@@ -46,8 +46,24 @@ class RemainderLayer(FixedDense):
             h = torch.add(-1 - self.offset[tile], doubled.sigmoid(), alpha=2)
             return torch.addcmul(h, doubled, slope, value=-0.5, out=out)
         p = torch.addmm(bias, x, weight)
-        h = ACTIVATIONS[self.activation](p.clone()) - self.offset[tile]
+        h = p.relu() if self.activation == "relu" else ACTIVATIONS[self.activation](p.clone())
+        h = h - self.offset[tile]
         return torch.addcmul(h, p, slope, value=-1, out=out)
+
+
+class LowRankLayer(RemainderLayer):
+    """The same nodes of a projection of Z: cheaper than reading all of a wide Z, and better."""
+
+    projection: Tensor  # (Z's columns, rank)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return super().forward(x @ self.projection)
+
+    def fill(self, x: Tensor, out: Tensor) -> None:
+        super().fill(x @ self.projection, out)
+
+    def divide_inputs(self, scales: Tensor) -> None:
+        self.projection = self.projection / scales.reshape(-1, 1)
 
 
 def _tiles(nodes: int, rows: int) -> list[slice]:

@@ -3,8 +3,11 @@
 import torch
 from torch import Tensor, nn
 
+from torch_bls.nn.gaps import may_have_gaps
+
 NORMALISATIONS = ("sample", "column", "channel", "shared", "none")
 
+_MOST_VALUES = 2**20  # of a channel, from which its scale is taken
 _SKEWED, _HEAVY_TAILED = 1.0, 6.0  # third and fourth standardised moments
 
 
@@ -139,6 +142,42 @@ class Normaliser(nn.Module):
         largest = flat.abs().amax(dim=1, keepdim=True)
         flat = flat / torch.where(largest > 0, largest, 1.0)
         return nn.functional.layer_norm(flat, flat.shape[1:], eps=1e-12).reshape(x.shape)
+
+
+class ChannelNormaliser(Normaliser):
+    """For a convolution: one scale wherever a filter lies, for inputs of any size. NaN stays."""
+
+    def __init__(self, mode: str, channel_axis: int | None) -> None:
+        super().__init__("none", 0)
+        self.mode, self.channel_axis = mode, channel_axis if mode == "channel" else None
+        self.channels = Standardiser(0) if mode in ("channel", "shared") else None
+
+    def calibrate(self, x: Tensor) -> None:
+        if self.channels is None:
+            return
+        statistics = []
+        for channel in [x] if self.channel_axis is None else x.unbind(1 + self.channel_axis):
+            rows = channel[:: max(1, channel.numel() // _MOST_VALUES)].double()
+            known = rows[~rows.isnan()]
+            mean, scale, _ = _mean_and_scale(known if len(known) else known.new_zeros(1))
+            statistics.append((float(mean), 1 / float(scale) if scale > 0 else 0.0))
+        means, gains = (x.new_tensor(s, dtype=torch.float64) for s in zip(*statistics, strict=True))
+        self.channels.mean = means.to(x)
+        self.channels.gain = gains.clamp(max=torch.finfo(x.dtype).max).to(x)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.channels is not None:
+            shape = [-1 if axis == self.channel_axis else 1 for axis in range(x.ndim - 1)]
+            return (x - self.channels.mean.view(shape)) * self.channels.gain.view(shape)
+        if self.mode == "none" or x.ndim > 3 or not may_have_gaps(x):
+            return super().forward(x)
+        flat = x.flatten(1)
+        is_known = ~flat.isnan()
+        # With its mean in the gaps, a series keeps that mean, and loses their share of variance.
+        share = is_known.to(x.dtype).mean(dim=1, keepdim=True)
+        mean = flat.where(is_known, 0.0).mean(dim=1, keepdim=True) / share
+        scores = super().forward(flat.where(is_known, mean)) * share.sqrt()
+        return scores.where(is_known, flat).reshape(x.shape)
 
 
 def two_valued(x: Tensor) -> Tensor:

@@ -1,67 +1,36 @@
-"""Convolutional feature nodes for series."""
-
-from typing import Self
+"""The series layer of file format 2, which such models still predict with."""
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_bls.arrays import is_recording
 from torch_bls.nn.feature_map import Convolution
-from torch_bls.nn.seeds import generator
 
 _LENGTH = 9
 _MOST_DILATIONS = 8
-_MOST_CHANNELS = 3  # that one filter reads
 _WINDOWS = 3
-_STATISTICS = 3 + _WINDOWS
 _MOST_RESPONSES = 2**19
-_CALIBRATION_VALUES = 2**22
 
 
 class SeriesFeatureLayer(Convolution):
-    """Random dilated filters, each cut at a quantile of its response to one series of the data.
-
-    Like Dempster and others' MiniRocket, it pools the share of steps above the cut. It also pools
-    the peak and the mean excess, and the share again in three overlapping windows of time.
-    """
+    """Dilated filters for series of one length. Each gives the share of steps above zero, overall
+    and in three overlapping windows of time, and the peak and the mean of the excess."""
 
     weight: Tensor  # (dilations, filters, channels, length)
     bias: Tensor
 
-    def __init__(self, channels: int, steps: int, filters: int = 800, *, seed: int) -> None:
+    def __init__(self, channels: int, steps: int, filters: int) -> None:
         super().__init__()
-        self.channels, self.steps, self._seed = channels, steps, seed
+        self.channels, self.steps = channels, steps
         widest = max(1, (steps - 1) // (_LENGTH - 1))
         self.dilations = sorted({int(d) for d in np.geomspace(1, widest + 0.5, _MOST_DILATIONS)})
-        each = max(1, -(-filters // len(self.dilations)))
-        self.filters = each * len(self.dilations)
-        self.nodes = self.filters * _STATISTICS
-        rng = generator(seed)
-        weight = rng.normal(size=(self.filters, channels, _LENGTH))
-        weight -= weight.mean(axis=2, keepdims=True) * (rng.random((self.filters, 1, 1)) < 0.875)
-        ranks = rng.random((self.filters, channels)).argsort(axis=1)
-        weight *= (ranks < rng.integers(1, _MOST_CHANNELS + 1, (self.filters, 1)))[:, :, None]
-        weight = weight.reshape(len(self.dilations), each, channels, _LENGTH)
-        self.register_buffer("weight", torch.tensor(weight, dtype=torch.float32))
-        self.register_buffer("bias", torch.zeros(weight.shape[:2], dtype=torch.float32))
-        self.register_buffer("calibrated", torch.tensor(False))
-
-    def with_filters(self, filters: int) -> "SeriesFeatureLayer":
-        return SeriesFeatureLayer(self.channels, self.steps, filters, seed=self._seed)
-
-    @torch.no_grad()
-    def calibrate(self, x: Tensor) -> Self:
-        rng, count = generator(self._seed + 1), self.bias.shape[1]
-        series = self._series(x[: max(1, _CALIBRATION_VALUES // (count * self.steps))])
-        for number in range(len(self.dilations)):
-            responses = self._patches(series, number) @ self.weight[number].flatten(1).T
-            own = responses[rng.integers(len(series), size=count), :, np.arange(count)]
-            ordered, places = own.sort(dim=1).values, rng.integers(self.steps, size=count)
-            # Not on a value itself, where rounding would decide which side it is on.
-            margin = 1e-3 * (ordered[:, -1] - ordered[:, 0]) + 1e-6
-            self.bias[number] = -ordered[np.arange(count), places] - margin
-        self.calibrated.fill_(True)
-        return self
+        shape = (len(self.dilations), max(1, -(-filters // len(self.dilations))))
+        self.filters = shape[0] * shape[1]
+        self.nodes = self.filters * (3 + _WINDOWS)
+        self.register_buffer("weight", torch.zeros(*shape, channels, _LENGTH, device="cpu"))
+        self.register_buffer("bias", torch.zeros(shape, device="cpu"))
+        self.register_buffer("calibrated", torch.tensor(True))
 
     def forward(self, x: Tensor) -> Tensor:
         series = self._series(x)
@@ -70,7 +39,7 @@ class SeriesFeatureLayer(Convolution):
         windows = ((each == starts) | (each == starts + 1)).to(series.dtype)
         windows = torch.cat([torch.ones_like(windows[:1]), windows])
         windows = windows / windows.sum(dim=1, keepdim=True).clamp(min=1)
-        if torch.compiler.is_compiling():  # a loop would fix the number of rows
+        if is_recording():  # a loop would fix the number of rows
             return self._pooled(series, windows)
         rows = max(1, _MOST_RESPONSES // (self.bias.shape[1] * self.steps))
         return torch.cat([self._pooled(block, windows) for block in series.split(rows)])

@@ -3,18 +3,26 @@
 import math
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_bls.arrays import as_float_tensor, first_non_finite_row
-from torch_bls.data import named_inputs
-from torch_bls.data.pictures import with_pixels
+from torch_bls.data import named_inputs, series
+from torch_bls.data.pictures import are_pictures, is_picture, with_pixels
 from torch_bls.data.shapes import is_columns, shape_of, squeezed
 from torch_bls.data.tables.frames import Frame, are_positions, as_frame, is_frame
+from torch_bls.errors import warn
+
+# What a first batch may be: an array of one shape; series too if it looks like them; series where
+# it can be; or whatever a backbone takes.
+InputRule = Literal["array", "auto", "series", "backbone"]
+
+_SLICE_ROWS, _SLICE_VALUES = 1024, 2**23
+_FEWEST_VALUES, _OTHER_SCALE = 16, 16.0  # fewer values a row can be far off by chance
 
 
 @dataclass(frozen=True)
@@ -24,9 +32,12 @@ class InputForm:
     kinds: tuple[str, ...] | None = None  # and kinds, if the model encodes them
     fields: tuple[named_inputs.Field, ...] | None = None  # of a dict for a backbone
     is_integer: bool = False
+    time_axis: int | None = None  # of a series, which may have any length, and NaN
+    magnitudes: tuple[float, float] | None = None  # the usual range of a row's largest value
 
     @classmethod
-    def of(cls, x: Any, name: str, for_backbone: bool = False) -> "InputForm":
+    def of(cls, x: Any, name: str, rule: InputRule = "array") -> "InputForm":
+        for_backbone = rule == "backbone"
         if isinstance(x, Mapping) and (for_backbone or not is_columns(x)):
             if not for_backbone:
                 raise TypeError(
@@ -39,11 +50,47 @@ class InputForm:
             frame = as_frame(x)
             form = cls(frame.shape[1:], frame.names, frame.kinds())
         else:
-            shape = tuple(as_float_tensor(with_pixels(x), name).shape[1:]) or (1,)
-            form = cls(shape, is_integer=named_inputs.is_integer(x))
+            may_be_series = rule in ("auto", "series") and not are_pictures(x)
+            axis = series.time_axis_of(x, name, rule == "series") if may_be_series else None
+            values = (
+                as_float_tensor(with_pixels(x), name) if axis is None else series.padded(x, name)
+            )
+            form = cls(
+                tuple(values.shape[1:]) or (1,),
+                is_integer=named_inputs.is_integer(x),
+                time_axis=axis,
+            )
         if math.prod(form.shape) == 0:
             raise ValueError(f"{name} has no features: each sample has the shape {form.shape}.")
         return form
+
+    def calibrated(self, x: Tensor, time_axis: int | None, normalise: str) -> "InputForm":
+        """As the model that was chosen on the rows `x` reads its inputs."""
+        form = replace(self, time_axis=None if self.kinds else time_axis)
+        is_measure = not (self.kinds or self.fields or (self.is_integer and normalise == "none"))
+        if not is_measure or normalise == "sample" or math.prod(self.shape) < _FEWEST_VALUES:
+            return form
+        sizes = _magnitudes(x)
+        return (
+            replace(form, magnitudes=(float(sizes.min()), float(sizes.max())))
+            if len(sizes)
+            else form
+        )
+
+    def of_any_length(self) -> "InputForm":
+        shape = tuple(0 if axis == self.time_axis else n for axis, n in enumerate(self.shape))
+        return replace(self, shape=shape)
+
+    def warn_of_other_scale(self, x: Tensor) -> None:
+        if self.magnitudes is None or not len(sizes := _magnitudes(x[:256].detach())):
+            return
+        (low, high), size = self.magnitudes, float(sizes.median())
+        if not low / _OTHER_SCALE <= size <= high * _OTHER_SCALE:
+            warn(
+                f"The inputs are on a far {'larger' if size > high else 'smaller'} scale than the "
+                f"model was fitted on, where each row's largest value was {low:.3g} to {high:.3g}. "
+                "Scale them as in training: pixels may be bytes in one, and 0 to 1 in the other."
+            )
 
     @property
     def has_categories(self) -> bool:
@@ -57,14 +104,32 @@ class InputForm:
             frame = as_frame(x)
             positions = self._positions(frame, name)
             x = frame.coded(positions, self.kinds or ["number"] * len(positions))
-        x = as_float_tensor(with_pixels(x), name)
-        if x.ndim == 0 or squeezed(x.shape[1:]) != squeezed(self.shape):
+        is_series = self.time_axis is not None
+        x = (
+            series.padded(x, name)
+            if is_series
+            else as_float_tensor(with_pixels(x, self.shape), name)
+        )
+        if x.ndim == 0 or (shape := self._as_sample(x.shape[1:])) is None:
             raise self._shape_error(x.shape, name)
-        return x.reshape(x.shape[0], *self.shape)
+        return x.reshape(x.shape[0], *shape)
+
+    def _as_sample(self, shape: tuple[int, ...]) -> tuple[int, ...] | None:
+        """The model's own shape for a sample of this one, if it takes such samples."""
+        own = list(self.shape)
+        if self.time_axis is not None and squeezed(shape):
+            channels = math.prod(own) // own[self.time_axis]
+            own[self.time_axis] = math.prod(shape) // channels
+        return tuple(own) if squeezed(shape) == squeezed(own) and 0 not in shape else None
+
+    def is_sample(self, x: Any) -> bool:
+        return is_picture(x) or self._as_sample(shape_of(x)) is not None
 
     def require_usable(self, x: Tensor, name: str, first_row: int = 0) -> None:
-        """A table may have gaps, and an array may not."""
-        if self.kinds is None:
+        """Tables and series may have gaps, and other arrays may not."""
+        if self.time_axis is not None:
+            series.require_values(x, name, first_row)
+        elif self.kinds is None:
             require_finite(x, name, first_row)
         elif len(places := torch.isinf(x).nonzero()):
             row, column = places[0].tolist()
@@ -78,7 +143,7 @@ class InputForm:
         if isinstance(x, Mapping) or is_frame(x):
             return True
         shape = shape_of(x)
-        return bool(shape) and squeezed(shape[1:]) == squeezed(self.shape)
+        return are_pictures(x) or (bool(shape) and self._as_sample(shape[1:]) is not None)
 
     def _positions(self, frame: Frame, name: str) -> list[int]:
         own, given = self.columns, frame.names
@@ -114,6 +179,17 @@ def row_count(x: Any, name: str) -> int:
     if not (shape := shape_of(x) or np.shape(x)):
         raise TypeError(f"{name} must be an array or a table with one row per sample.")
     return shape[0]
+
+
+def slice_rows(x: Any) -> int:
+    """How many rows of `x` to convert at a time."""
+    return max(1, min(_SLICE_ROWS, _SLICE_VALUES // max(1, math.prod(shape_of(x)[1:]))))
+
+
+def _magnitudes(x: Tensor) -> Tensor:
+    """Of the rows that are not blank."""
+    sizes = torch.cat([b.flatten(1).nan_to_num().abs().amax(dim=1) for b in x.split(64)])
+    return sizes[sizes > 0]
 
 
 def has_slices(x: Any) -> bool:

@@ -1,14 +1,16 @@
 """Checked rows of data, and ways to regroup, sample and recognise them."""
 
+import functools
 import hashlib
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_bls.arrays import integer_array
+from torch_bls.data.series import joined, unpadded
 
 
 @dataclass(frozen=True)
@@ -16,13 +18,14 @@ class Rows:
     x: Tensor  # (rows, ...) on the CPU
     y: np.ndarray  # (rows,) or (rows, outputs): numbers, booleans or strings
     weight: np.ndarray  # (rows,), above zero
+    are_series: bool = False  # then NaN at the end of a row is padding, and no part of it
 
     def __len__(self) -> int:
         return len(self.x)
 
     def __getitem__(self, index: slice | np.ndarray) -> "Rows":
         where = index if isinstance(index, slice) else torch.from_numpy(index)
-        return Rows(self.x[where], self.y[index], self.weight[index])
+        return Rows(self.x[where], self.y[index], self.weight[index], self.are_series)
 
     def digests(self) -> np.ndarray:
         """64 bits per row that depend on its values and not on their dtypes. Not cryptographic."""
@@ -32,7 +35,11 @@ class Rows:
             targets = np.frombuffer(hashed, "<u8")[inverse]
         else:
             targets = _digest(self.y)
-        inputs = np.concatenate([_digest(block.numpy()) for block in self.x.split(128)])
+        blocks = [block.numpy() for block in self.x.split(max(1, 2**17 // self.x[0].numel()))]
+        if self.are_series and bool(self.x.sum().isnan()):
+            rows = (unpadded(row) for block in blocks for row in block)
+            blocks = [np.where(row == row, row, np.nan)[None] for row in rows]
+        inputs = np.concatenate([_digest(block) for block in blocks])
         return _mix(inputs + _mix(targets))
 
     def fingerprint(self, digests: np.ndarray) -> int:
@@ -45,21 +52,21 @@ class Rows:
         if len(first) == len(self):
             return self
         order = first.argsort()
-        distinct = self[first[order]]
-        return Rows(distinct.x, distinct.y, np.bincount(inverse, self.weight)[order])
+        return replace(self[first[order]], weight=np.bincount(inverse, self.weight)[order])
 
 
 def concatenate(parts: Sequence[Rows]) -> Rows:
     if len(parts) == 1:
         return parts[0]
     return Rows(
-        torch.cat([part.x for part in parts]),
-        _joined([part.y for part in parts]),
+        joined([part.x for part in parts]),
+        _joined_targets([part.y for part in parts]),
         np.concatenate([part.weight for part in parts]),
+        any(part.are_series for part in parts),
     )
 
 
-def _joined(targets: list[np.ndarray]) -> np.ndarray:
+def _joined_targets(targets: list[np.ndarray]) -> np.ndarray:
     if {y.dtype.kind for y in targets} == {"i", "u"}:  # NumPy would round them to floats
         values = [value for y in targets for value in y.ravel().tolist()]
         return integer_array(values).reshape(-1, *targets[0].shape[1:])
@@ -135,7 +142,12 @@ def random_signs(digests: np.ndarray, count: int) -> Tensor:
 def _digest(values: np.ndarray) -> np.ndarray:
     bits = values.reshape(len(values), -1).astype(np.float64, order="C").view(np.uint64)
     bits ^= bits >> np.uint64(32)  # a round number has only high bits, which products would lose
-    return _mix(bits @ (_mix(np.arange(bits.shape[1], dtype=np.uint64)) | np.uint64(1)))
+    return _mix(bits @ _coefficients(bits.shape[1]))
+
+
+@functools.lru_cache(maxsize=4)
+def _coefficients(count: int) -> np.ndarray:
+    return _mix(np.arange(count, dtype=np.uint64)) | np.uint64(1)
 
 
 def _mix(words: np.ndarray) -> np.ndarray:

@@ -10,14 +10,13 @@ from torch.utils.data import DataLoader, SequentialSampler
 
 from torch_bls.data import containers
 from torch_bls.data.batches import Batch, split
-from torch_bls.data.inputs import InputForm, has_slices, row_count
+from torch_bls.data.inputs import InputForm, InputRule, has_slices, row_count, slice_rows
 from torch_bls.data.labels import as_targets, as_weights
 from torch_bls.data.rows import Rows, rechunk
 from torch_bls.data.shapes import shape_of
 from torch_bls.data.tables.frames import as_frame, is_frame
 from torch_bls.memory import CPU
 
-_SLICE_ROWS = 1024
 _CHUNK_VALUES = 2**25
 
 
@@ -29,9 +28,9 @@ class Source:
         data: Any,
         sample_weight: Any = None,
         form: InputForm | None = None,
-        for_backbone: bool = False,
+        rule: InputRule = "array",
     ) -> None:
-        self.form, self._for_backbone = form, for_backbone
+        self.form, self._rule = form, rule
         self.device = CPU  # where the inputs came from
         self.shard = (0, 1)  # the first row's position in all the data, and the step between rows
         self._data = data
@@ -155,18 +154,22 @@ class Source:
         self._rows_read += count
         x = x if shape_of(x) else np.asarray(x)
         sliceable: Any = x
-        if self.form is None:
-            first = x if not has_slices(x) else sliceable[:_SLICE_ROWS]
-            self.form = InputForm.of(first, x_name, self._for_backbone)
         # In slices, so that converting one huge array does not copy all of it.
-        step = _SLICE_ROWS if has_slices(x) else count
+        step = slice_rows(x) if has_slices(x) else count
+        if self.form is None:
+            self.form = InputForm.of(x if count <= step else sliceable[:step], x_name, self._rule)
         for low in range(0, count, step):
             part = x if count <= step else sliceable[low : low + step]
             # A copy, because a generator may refill one buffer for every batch.
             inputs = self.form.convert(part, x_name)
             self.device, inputs = inputs.device, inputs.detach().to(CPU, copy=True)
             self.form.require_usable(inputs, x_name, low)
-            rows = Rows(inputs, y[low : low + step], weights[low : low + step])
+            rows = Rows(
+                inputs,
+                y[low : low + step],
+                weights[low : low + step],
+                self.form.time_axis is not None,
+            )
             if rows.weight.any():
                 yield rows if rows.weight.all() else rows[rows.weight > 0]
 

@@ -9,8 +9,9 @@ from torch.utils.data import DataLoader, RandomSampler, TensorDataset
 
 from torch_bls.data import containers
 from torch_bls.data.batches import by_rows, collated, inputs_of
-from torch_bls.data.inputs import InputForm
-from torch_bls.data.shapes import shape_of, squeezed
+from torch_bls.data.inputs import InputForm, has_slices, slice_rows
+from torch_bls.data.pictures import are_pictures
+from torch_bls.data.shapes import shape_of
 from torch_bls.data.tables.frames import is_frame
 from torch_bls.errors import warn
 
@@ -18,7 +19,13 @@ from torch_bls.errors import warn
 def input_batches(data: Any, form: InputForm) -> Iterator[Tensor]:
     """The model's own form tells samples from batches, and rows from pairs."""
     if (whole := _whole(data, form)) is not None:
-        yield _checked(whole, form, "The input")
+        # In slices, so that converting one huge array does not copy all of it.
+        step = slice_rows(whole) if has_slices(whole) and len(shape_of(whole)) > 1 else None
+        if step is None or shape_of(whole)[0] <= step or not form.is_batch(whole):
+            yield _checked(whole, form, "The input")
+            return
+        for low in range(0, shape_of(whole)[0], step):
+            yield _checked(whole[low : low + step], form, "The input", low)
         return
     if isinstance(data, DataLoader) and isinstance(data.sampler, RandomSampler):
         warn("The loader shuffles, so the predictions come in a random order. Pass shuffle=False.")
@@ -32,9 +39,9 @@ def input_batches(data: Any, form: InputForm) -> Iterator[Tensor]:
             number += 1
 
 
-def _checked(x: Any, form: InputForm, name: str) -> Tensor:
+def _checked(x: Any, form: InputForm, name: str, first_row: int = 0) -> Tensor:
     inputs = form.convert(x, name)
-    form.require_usable(inputs, name)
+    form.require_usable(inputs, name, first_row)
     return inputs
 
 
@@ -70,6 +77,8 @@ def _is_rows(x: Any, form: InputForm) -> bool:
     """Whether a list is rows of inputs, and not inputs with their targets."""
     if form.fields or not form.is_batch(x) or isinstance(x[0], Mapping) or is_frame(x[0]):
         return False
+    if are_pictures(x) or (form.time_axis is not None and all(map(form.is_sample, x[:2]))):
+        return not isinstance(x[0], tuple)
     parts = x[0] if isinstance(x[0], list | tuple) else ()
     return all(len({shape_of(item) for item in items[:2]}) <= 1 for items in (x, parts))
 
@@ -103,4 +112,4 @@ def _is_sample(x: Any, form: InputForm) -> bool:
         )
     if is_frame(x) or (isinstance(x, Sized) and form.is_batch(x)):
         return False
-    return squeezed(shape_of(x)) == squeezed(form.shape)
+    return form.is_sample(x)

@@ -11,7 +11,7 @@ import torch_bls
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--root", default=os.environ.get("TORCH_BLS_DATA", "data"))
-parser.add_argument("--enhancement-nodes", type=int, default=5000)
+parser.add_argument("--enhancement-nodes", type=int)
 arguments = parser.parse_args()
 
 train = MNIST(arguments.root, train=True, transform=ToTensor(), download=True)

@@ -17,7 +17,7 @@ from torch_bls.cloud import RpcExecutor
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument("--root", default=os.environ.get("TORCH_BLS_DATA", "data"))
-parser.add_argument("--enhancement-nodes", type=int, default=5000)
+parser.add_argument("--enhancement-nodes", type=int)
 arguments = parser.parse_args()
 if "RANK" not in os.environ:
     parser.error("start this with torchrun, or set RANK, MASTER_ADDR and MASTER_PORT")

@@ -18,7 +18,7 @@ def local(mnist):
 
 
 def test_the_default_model(local, mnist):
-    assert mnist.accuracy(local) >= 0.984
+    assert mnist.accuracy(local) >= 0.993
 
 
 def test_outsourcing_changes_at_most_two_predictions(local, mnist):

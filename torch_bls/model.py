@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_bls import checks
-from torch_bls.arrays import full_precision
+from torch_bls.arrays import full_precision, is_recording
 from torch_bls.checkpoint import file, layout, pickling
 from torch_bls.checkpoint.tensors import within
 from torch_bls.data.unlabelled import input_batches
@@ -49,8 +49,11 @@ class BLS(nn.Module):
 
     def transform(self, x: Any) -> Tensor:
         """The matrix A: [Z | H | 1], followed by the nodes that were added later."""
+        inputs = self._predictor.form.convert(x, "The input")
+        if not (is_recording() or inputs.is_meta):
+            self._predictor.warn_of_odd_inputs(inputs)
         with full_precision():
-            return self._predictor.nodes(self._predictor.form.convert(x, "The input"))
+            return self._predictor.nodes(inputs)
 
     def predict(self, x: Any) -> Tensor | np.ndarray:
         """Labels, or values shaped like the targets: a tensor, or for strings a NumPy array.
@@ -245,7 +248,7 @@ def fit(
     enhancement_nodes: int | None = None,
     features: str | nn.Module = "auto",
     feature_activation: str = "linear",
-    enhancement_activation: str = "tanh",
+    enhancement_activation: str = "auto",
     normalise: str = "auto",
     ridge: Ridge = "auto",
     task: str = "auto",
@@ -264,19 +267,21 @@ def fit(
     Args:
         data: A DataLoader, any iterable of (inputs, targets) batches, a Dataset, or (X, y). The
             inputs are arrays, tables or, for a features module, dicts.
-        feature_nodes: By default 100; or one per column, for a table or where that does better.
-        enhancement_nodes: By default 5,000, or none with features="conv".
+        feature_nodes: Asks for so many dense nodes. By default images and series get a
+            convolution; other inputs get 100, or one per column where that does better.
+        enhancement_nodes: By default 5,000; beside a convolution, enough for 5,000 nodes in all;
+            or none with features="conv".
         features: "conv" for images and series; "sparse", "random" or "orthogonal"; or any module,
             of which the model keeps a frozen copy. "auto" goes by the data.
         feature_activation, enhancement_activation: "linear", "tanh", "sigmoid", "relu", "gelu"
-            or "sin".
+            or "sin". "auto" is ReLU on the default convolution, and otherwise tanh.
         normalise: "sample" z-scores each input, "column" each column and "channel" each channel;
             "shared" centres the columns and gives them one scale; "none". "auto" goes by the data.
         ridge: λ, "auto", or a list to choose from on `validation`.
         task: "classification", "regression", "multilabel", or "auto", which takes floats as
             regression.
         class_weight: A dict from label to weight, or "balanced".
-        solver: By default LocalRidgeSolver().
+        solver: By default LocalRidgeSolver(), in mixed precision for a convolution.
         seed: Fixes the layers, never the keys. Without one they follow `torch.manual_seed`.
         dtype: Of the layers and of A: torch.float32 or torch.float64.
         device: By default, that of the inputs.

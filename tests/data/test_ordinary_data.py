@@ -146,7 +146,7 @@ def test_a_single_feature(shape):
 
 
 def test_flattened_images_do_nearly_as_well(mnist):
-    (x, y), settings = mnist.head(10_000), {"enhancement_nodes": 1500}
+    (x, y), settings = mnist.head(10_000), {"feature_nodes": 100, "enhancement_nodes": 1500}
     flat = fit((x.flatten(1), y), **settings).predict(mnist.test_x.flatten(1))
     assert (flat == mnist.test_y).double().mean() > mnist.accuracy(fit((x, y), **settings)) - 0.01
 

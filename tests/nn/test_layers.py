@@ -70,7 +70,7 @@ def test_conv_survives_blank_images():
 def test_conv_nodes_beat_dense_ones_and_fit_leaves_the_layer_alone(mnist):
     layer = ConvFeatureLayer(1, 20, seed=0)
     conv = torch_bls.fit(mnist.head(2000), features=layer, enhancement_nodes=0)
-    dense = torch_bls.fit(mnist.head(2000), enhancement_nodes=400, seed=0)
+    dense = torch_bls.fit(mnist.head(2000), feature_nodes=100, enhancement_nodes=400, seed=0)
     assert mnist.accuracy(conv) > max(0.96, mnist.accuracy(dense) + 0.02)
     assert not layer.calibrated
 

@@ -29,7 +29,17 @@ from torch_bls.data.files.tables import labelled_table
 from torch_bls.datasets.norb_format import read_matrix
 
 ODD_VALUES = [None, True, -1, 0, 1, 3, 2**31, 10**30, 0.5, 1e308, float("nan"), "", "x", [], {}]
-ODD_VALUES += [[0], [300_000_000, 0], [2**40, 2**40], [[]], "custom", "conv", "series", "columns"]
+ODD_VALUES += [
+    [0],
+    [300_000_000, 0],
+    [2**40, 2**40],
+    [[]],
+    "custom",
+    "conv",
+    "series",
+    "dilated",
+    "columns",
+]
 _SPARE_BYTES, _CPU_SECONDS = 2**29, 5
 
 
@@ -132,6 +142,7 @@ def _layout(folder):
         ),
         torch_bls.fit((IMAGES, NAMES), features=conv, **small),
         torch_bls.fit((TABLE, NAMES), features="conv", **small),
+        torch_bls.fit((IMAGES.repeat(2, 2).repeat(2, 3)[:20], NAMES[:20]), **small),
     ]
     for number, model in enumerate(models):
         model.save(folder / f"model{number}", training_state=number < 3)

@@ -1,6 +1,8 @@
 """Each kind of feature layer in a model's layout."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from torch import nn
@@ -8,7 +10,10 @@ from torch import nn
 from torch_bls import checks
 from torch_bls.checkpoint.tensors import Tensors, require
 from torch_bls.data.inputs import InputForm
+from torch_bls.nn import conv
 from torch_bls.nn.conv import ConvFeatureLayer
+from torch_bls.nn.dilated import SeriesConvLayer
+from torch_bls.nn.feature_map import FeatureMap
 from torch_bls.nn.features import FEATURE_METHODS, FeatureLayer
 from torch_bls.nn.frozen import FrozenFeatures, starts_with_embedding
 from torch_bls.nn.series import SeriesFeatureLayer
@@ -18,71 +23,95 @@ class MissingModule(ValueError):
     """The model has a custom feature module, and none was given."""
 
 
+@dataclass(frozen=True)
+class Saved:
+    """What there is to rebuild a layer from: it makes `nodes` nodes of samples of `shape`."""
+
+    layout: dict[str, Any]
+    tensors: Tensors
+    shape: tuple[int, ...]
+    nodes: int
+
+
 def describe(layer: nn.Module | None) -> dict[str, Any] | None:
     if isinstance(layer, FrozenFeatures):
         name = type(layer.module).__name__
         return {"kind": "custom", "class": name, "takes_integers": layer.takes_integers}
-    if isinstance(layer, ConvFeatureLayer):
-        return {"kind": "conv", **layer.options()}
-    if isinstance(layer, SeriesFeatureLayer):
-        return {"kind": "series"}
-    if isinstance(layer, FeatureLayer):
-        return {"kind": "dense", "method": layer.method, "activation": layer.activation}
-    return None if layer is None else {"kind": "columns"}
+    if layer is None:
+        return None
+    kind = next(kind for kind, (layer_type, _) in _KINDS.items() if isinstance(layer, layer_type))
+    return {"kind": kind, **(layer.options() if isinstance(layer, FeatureMap) else {})}
 
 
-def rebuild(
-    layout: dict[str, Any],
-    tensors: Tensors,
-    shape: tuple[int, ...],
-    nodes: int,
-    form: InputForm,
-    custom: nn.Module | None,
-    number: int,
-) -> nn.Module:
-    """The layer of group `number`, which makes `nodes` nodes of samples of `shape`."""
-    kinds = ("dense",) if number else ("dense", "columns", "conv", "series", "custom")
-    kind, size = checks.one_of("kind", layout["kind"], kinds), math.prod(shape)
-    if kind == "custom":
-        if custom is None:
-            raise MissingModule(
-                f"This model's feature layer is a {str(layout['class'])[:80]!r}, whose code is not "
-                "saved with it. Pass such a module as features=."
-            )
-        # Format 1 went by the first layer.
-        takes_integers = bool(layout.get("takes_integers", starts_with_embedding(custom)))
-        return FrozenFeatures(custom, takes_integers, form.fields)
-    if kind == "columns":
-        require(nodes == size, "the feature nodes do not fit the input")
-        return nn.Flatten()
-    if kind == "dense":
-        buffers = {
-            "weight": tensors.take("weight", size, nodes),
-            "bias": tensors.take("bias", nodes),
-        }
-        dense = FeatureLayer.of_tensors(
-            layout["activation"], **buffers, calibrated=tensors.take("calibrated")
+def rebuild(saved: Saved, form: InputForm, custom: nn.Module | None, is_first: bool) -> nn.Module:
+    kinds = (*_KINDS, "custom") if is_first else ("dense",)
+    if (kind := checks.one_of("kind", saved.layout["kind"], kinds)) != "custom":
+        return _KINDS[kind][1](saved)
+    if custom is None:
+        raise MissingModule(
+            f"This model's feature layer is a {str(saved.layout['class'])[:80]!r}, whose code is "
+            "not saved with it. Pass such a module as features=."
         )
-        dense.method, dense._seed = checks.one_of("method", layout["method"], FEATURE_METHODS), 0
-        return dense
+    # Format 1 went by the first layer.
+    takes_integers = bool(saved.layout.get("takes_integers", starts_with_embedding(custom)))
+    return FrozenFeatures(custom, takes_integers, form.fields)
 
-    weight = tensors.take("weight", None, None, None, None)
-    layer: ConvFeatureLayer | SeriesFeatureLayer
-    if kind == "conv":
-        filters, channels, side, other_side = weight.shape
-        grey = (1, *shape) if len(shape) == 2 else shape
-        require(
-            side == other_side and len(grey) == 3 and channels in grey[::2],
-            "the filters do not fit",
-        )
-        options = {k: layout[k] for k in ("pool", "stride", "both_signs", "deskew") if k in layout}
-        layer = ConvFeatureLayer(channels, filters, kernel_size=side, seed=0, **options)
-        require(layer.stride < 2**31, "the stride is too large")
-    else:
-        dilations, filters, channels, _ = weight.shape
-        require(len(shape) <= 2 and channels == math.prod(shape[:-1]), "the filters do not fit")
-        layer = SeriesFeatureLayer(channels, shape[-1], dilations * filters, seed=0)
-    require(layer.nodes == nodes, "the filters do not fit the feature nodes")
-    for name, buffer in list(layer.named_buffers()):
-        setattr(layer, name, tensors.take(name, *buffer.shape))
+
+def _columns(saved: Saved) -> nn.Module:
+    require(saved.nodes == math.prod(saved.shape), "the feature nodes do not fit the input")
+    return nn.Flatten()
+
+
+def _dense(saved: Saved) -> nn.Module:
+    layer = FeatureLayer.of_tensors(
+        saved.layout["activation"],
+        weight=saved.tensors.take("weight", math.prod(saved.shape), saved.nodes),
+        bias=saved.tensors.take("bias", saved.nodes),
+        calibrated=saved.tensors.take("calibrated"),
+    )
+    layer.method, layer._seed = checks.one_of("method", saved.layout["method"], FEATURE_METHODS), 0
     return layer
+
+
+def _conv(saved: Saved) -> nn.Module:
+    filters, channels, side, other_side = saved.tensors.take("weight", None, None, None, None).shape
+    shape = (1, *saved.shape) if len(saved.shape) == 2 else saved.shape
+    require(side == other_side and len(shape) == 3 and channels in shape[::2], _MISFIT)
+    options = {name: saved.layout[name] for name in conv.OPTIONS if name in saved.layout}
+    options["kernel_size"] = side
+    layer = ConvFeatureLayer(channels, filters, seed=0, **options)
+    require(layer.stride * layer.shrink < 2**31, "the stride is too large")
+    return _filled(layer, saved)
+
+
+def _dilated(saved: Saved) -> nn.Module:
+    banks, filters, _ = saved.tensors.take("weight", None, None, None).shape
+    channels = saved.tensors.take("mixing", banks, None, None).shape[2]
+    axis = checks.whole_number("time_axis", saved.layout["time_axis"])
+    steps = checks.whole_number("steps", saved.layout["steps"], minimum=1)
+    fits = len(saved.shape) <= 2 and math.prod(saved.shape) == channels * saved.shape[axis]
+    require(fits and steps < 2**31, _MISFIT)
+    return _filled(SeriesConvLayer(channels, steps, banks * filters, time_axis=axis, seed=0), saved)
+
+
+def _series(saved: Saved) -> nn.Module:
+    dilations, filters, channels, _ = saved.tensors.take("weight", None, None, None, None).shape
+    require(len(saved.shape) <= 2 and channels == math.prod(saved.shape[:-1]), _MISFIT)
+    return _filled(SeriesFeatureLayer(channels, saved.shape[-1], dilations * filters), saved)
+
+
+def _filled(layer: FeatureMap, saved: Saved) -> nn.Module:
+    require(layer.nodes == saved.nodes, "the filters do not fit the feature nodes")
+    for name, buffer in list(layer.named_buffers()):
+        setattr(layer, name, saved.tensors.take(name, *buffer.shape))
+    return layer
+
+
+_MISFIT = "the filters do not fit"
+_KINDS: dict[str, tuple[type[nn.Module], Callable[[Saved], nn.Module]]] = {
+    "dense": (FeatureLayer, _dense),
+    "columns": (nn.Flatten, _columns),
+    "conv": (ConvFeatureLayer, _conv),
+    "dilated": (SeriesConvLayer, _dilated),
+    "series": (SeriesFeatureLayer, _series),
+}

@@ -23,11 +23,11 @@ from torch_bls.checkpoint.tensors import require, within
 from torch_bls.files import replacing
 from torch_bls.training.fitted import Fitted, Predictor
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _FORMAT = "torch_bls"
 _TRAINING = "training."
-# A module's own tensors may hold masks of infinity, and a table's kept rows gaps.
+# A module's own tensors may hold masks of infinity, and kept rows gaps.
 _MAY_NOT_BE_FINITE = (layout.CUSTOM_PREFIX, "training.sample.x", "training.early.x")
 _MOST_PROBED_VALUES = 2**24
 _FAULTS = (

@@ -21,10 +21,11 @@ from torch_bls.data.named_inputs import Field
 from torch_bls.data.tables.cells import KINDS
 from torch_bls.nn.dense import FixedDense
 from torch_bls.nn.enhancement import EnhancementLayer
+from torch_bls.nn.gaps import Resampler
 from torch_bls.nn.nodes import NodeGroup, Nodes
 from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, Readout, ValueReadout
-from torch_bls.nn.remainder import RemainderLayer
-from torch_bls.nn.scaling import NORMALISATIONS, Normaliser, SoftClip, Warp
+from torch_bls.nn.remainder import LowRankLayer, RemainderLayer
+from torch_bls.nn.scaling import NORMALISATIONS, ChannelNormaliser, Normaliser, SoftClip, Warp
 from torch_bls.nn.table import ColumnCode, TableEncoder
 from torch_bls.training.fitted import Predictor
 
@@ -33,11 +34,14 @@ CUSTOM_PREFIX = "nodes.groups.0.features.module."
 
 def describe(predictor: Predictor) -> Tensor:
     """UTF-8 JSON as a uint8 tensor, which any checkpoint format can carry."""
-    nodes, readout = predictor.nodes, predictor.readout
+    nodes, readout, normaliser = predictor.nodes, predictor.readout, predictor.nodes.normaliser
     layout = {
         **dataclasses.asdict(predictor.form),
         "encoder": nodes.encoder and [dataclasses.asdict(code) for code in nodes.encoder.codes],
-        "normalise": nodes.normaliser.mode,
+        "normalise": normaliser.mode,
+        "channels": [normaliser.channel_axis]
+        if isinstance(normaliser, ChannelNormaliser)
+        else None,
         "groups": [
             {
                 "features": feature_layouts.describe(group.features),
@@ -62,7 +66,9 @@ def rebuild(state: Mapping[str, Tensor], custom: nn.Module | None) -> Predictor:
     form = _form(layout)
     encoder = _encoder(layout.get("encoder"), form)
     shape = form.shape if encoder is None else (encoder.width,)
-    normaliser = _normaliser(layout["normalise"], tensors.within("nodes.normaliser."), shape)
+    normaliser = _normaliser(layout, tensors.within("nodes.normaliser."), shape)
+    axis = form.time_axis
+    resampler = None if axis is None else Resampler(axis, form.shape[axis])
 
     groups: list[NodeGroup] = []
     feature_nodes = 0
@@ -71,9 +77,10 @@ def rebuild(state: Mapping[str, Tensor], custom: nn.Module | None) -> Predictor:
         if described["features"] is not None or number == 0:
             scaler = standardiser(own.within("scaler."), None)
             count = len(scaler.mean)
-            features = feature_layouts.rebuild(
-                described["features"], own.within("features."), shape, count, form, custom, number
+            saved = feature_layouts.Saved(
+                described["features"], own.within("features."), shape, count
             )
+            features = feature_layouts.rebuild(saved, form, custom, is_first=number == 0)
             feature_nodes += count
             shape = (count,) if described["features"]["kind"] == "custom" else shape
         reads = feature_nodes if scaler is None else len(scaler.mean)
@@ -81,7 +88,7 @@ def rebuild(state: Mapping[str, Tensor], custom: nn.Module | None) -> Predictor:
         require(features is not None or enhancement is not None, "a group of nodes is empty")
         groups.append(NodeGroup(features, scaler, enhancement))
     require(bool(groups), "there are no nodes")
-    nodes = Nodes(normaliser, groups, encoder)
+    nodes = Nodes(normaliser, groups, encoder, resampler)
 
     readout = _readout(layout, tensors.within("readout."), nodes.columns)
     layers = [layer for group in groups for layer in (group.scaler, group.enhancement) if layer]
@@ -104,7 +111,11 @@ def _form(layout: dict[str, Any]) -> InputForm:
     if layout.get("fields") is not None:
         fields = tuple(Field(**{**f, "shape": _shape(f["shape"])}) for f in layout["fields"])
         require(shape == (sum(math.prod(f.shape) for f in fields),), "the inputs do not fit")
-    return InputForm(shape, columns, kinds, fields, bool(layout.get("is_integer")))
+    if (axis := layout.get("time_axis")) is not None:
+        require(type(axis) is int and 0 <= axis < len(shape) <= 2, "the series have no such axis")
+    if (sizes := layout.get("magnitudes")) is not None:
+        sizes = (checks.real_number("a size", sizes[0]), checks.real_number("a size", sizes[1]))
+    return InputForm(shape, columns, kinds, fields, bool(layout.get("is_integer")), axis, sizes)
 
 
 def _shape(lengths: Any) -> tuple[int, ...]:
@@ -132,14 +143,21 @@ def _encoder(described: Any, form: InputForm) -> TableEncoder | None:
     return TableEncoder(codes)
 
 
-def _normaliser(mode: Any, tensors: Tensors, shape: tuple[int, ...]) -> Normaliser:
-    size, warp = math.prod(shape), None
-    clip = None
+def _normaliser(layout: dict[str, Any], tensors: Tensors, shape: tuple[int, ...]) -> Normaliser:
+    mode = checks.one_of("normalise", layout["normalise"], NORMALISATIONS)
+    if layout.get("channels") is not None:
+        (axis,) = layout["channels"]
+        size = 1 if axis is None else shape[checks.whole_number("an axis", axis)]
+        by_channel = ChannelNormaliser(mode, axis)
+        if by_channel.channels is not None:
+            by_channel.channels = standardiser(tensors.within("channels."), size)
+        return by_channel
+    size, warp, clip = math.prod(shape), None, None
     if "fence.low" in tensors:
         clip = SoftClip(tensors.take("fence.low", size), tensors.take("fence.high", size))
     if "warp.gain" in tensors:
         warp = Warp(tensors.take("warp.centre", size), tensors.take("warp.gain", size))
-    normaliser = Normaliser(checks.one_of("normalise", mode, NORMALISATIONS), 0, warp, clip)
+    normaliser = Normaliser(mode, 0, warp, clip)
     if normaliser.columns is not None:
         normaliser.columns = standardiser(tensors.within("columns."), size)
     return normaliser
@@ -148,14 +166,15 @@ def _normaliser(mode: Any, tensors: Tensors, shape: tuple[int, ...]) -> Normalis
 def _enhancement(described: Any, tensors: Tensors, in_features: int) -> FixedDense | None:
     if described is None:
         return None
+    kind: type[FixedDense] = RemainderLayer if "slope" in tensors else EnhancementLayer
+    buffers = {}
+    if "projection" in tensors:
+        kind, buffers = LowRankLayer, {"projection": tensors.take("projection", in_features, None)}
+        in_features = buffers["projection"].shape[1]
     weight = tensors.take("weight", in_features, None)
-    kind, names = (
-        (RemainderLayer, ("bias", "slope", "offset"))
-        if "slope" in tensors
-        else (EnhancementLayer, ("bias",))
-    )
+    names = ("bias",) if kind is EnhancementLayer else ("bias", "slope", "offset")
     vectors = {name: tensors.take(name, weight.shape[1]) for name in names}
-    return kind.of_tensors(described["activation"], weight=weight, **vectors)
+    return kind.of_tensors(described["activation"], weight=weight, **vectors, **buffers)
 
 
 def _readout(layout: dict[str, Any], tensors: Tensors, columns: int) -> Readout:

@@ -153,9 +153,16 @@ def _describe_rows(rows: Rows, prefix: str, tensors: dict[str, Tensor]) -> dict[
 
 def _rows(record: dict[str, Any], tensors: dict[str, Tensor], fitted: Fitted) -> Rows:
     x, y, weight = tensors["x"], tensors["y"].numpy(), tensors["weight"].numpy()
-    fits = x.shape[1:] == fitted.predictor.form.shape and weight.shape == x.shape[:1] == y.shape[:1]
+    form = fitted.predictor.form
+    fits = (
+        x.ndim == 1 + len(form.shape)
+        and form.is_batch(x)
+        and weight.shape == x.shape[:1] == y.shape[:1]
+    )
     require(fits and len(x) > 0 and x.is_floating_point(), "the kept rows do not fit the input")
     if record["names"] is not None:
         require_compact(record["names"], max(y.size, len(record["names"])))
         y = np.array(record["names"], dtype=str)[y]
-    return Rows(x, y.view(np.uint64) if record["is_unsigned"] else y, weight)
+    return Rows(
+        x, y.view(np.uint64) if record["is_unsigned"] else y, weight, form.time_axis is not None
+    )

@@ -32,7 +32,8 @@ _TABLE: dict[str, dict[str, tuple[Any, str]]] = {
     "data": {
         "dataset": (
             str,
-            "mnist (default), fashion-mnist, kmnist, qmnist, emnist-SPLIT, smallnorb, a CSV, TSV, Parquet or .npz file, or an image folder",
+            "mnist (default), fashion-mnist, kmnist, qmnist, emnist-SPLIT, smallnorb, "
+            "a CSV, TSV, Parquet or .npz file, or an image folder",
         ),
         "target": (str, "the column of a table to predict"),
         "test": (str, "a file or folder to score on"),
@@ -47,11 +48,11 @@ _TABLE: dict[str, dict[str, tuple[Any, str]]] = {
         "grayscale": (bool, "read a folder's images in one channel (default: no)"),
     },
     "model": {
-        "feature_nodes": (int, "default: 100, or one for each column"),
-        "enhancement_nodes": (int, "default: 5000, or 0 with conv features"),
+        "feature_nodes": (int, "default: chosen from the data"),
+        "enhancement_nodes": (int, "default: about 5000 nodes in all"),
         "features": (str, "auto (default), sparse, random, orthogonal or conv"),
         "feature_activation": (str, "linear (default), tanh, sigmoid, relu, gelu or sin"),
-        "enhancement_activation": (str, "the same choices (default: tanh)"),
+        "enhancement_activation": (str, "the same choices, or auto (default)"),
         "normalise": (str, "auto (default), sample, column, channel, shared or none"),
         "ridge": (
             float | str | list,
@@ -68,11 +69,13 @@ _TABLE: dict[str, dict[str, tuple[Any, str]]] = {
         "pool": (int, "pooled windows along each side (default: 5)"),
         "stride": (int, "the step between a filter's places (default: 1)"),
         "both_signs": (bool, "also pool each filter's negative (default: no)"),
+        "contrast": (bool, "normalise each patch's contrast, for photographs (default: no)"),
+        "shrink": (int, "first average squares of this many pixels a side (default: 1)"),
         "deskew": (bool, "centre and straighten strokes first (default: no)"),
     },
     "solver": {
         "cloud": (str | list, "none (default), spawn, or the URLs of workers"),
-        "precision": (str, "of a local solve: double (default) or mixed"),
+        "precision": (str, "of a local solve: double or mixed (default: mixed for convolutions)"),
         "protocol": (str, "of an outsourced solve: rotation (default), sharing or paper"),
         "wire_bits": (int, "8, 16 (default), 32 or 64, for each value under the rotation"),
         "tolerance": (float, "the largest certified relative error (default: 1e-4)"),

@@ -42,7 +42,7 @@ def score(model: BLS, data: Any) -> dict[str, float]:
 
 def require_scorable(train: Any, test: Any) -> None:
     """Read all of the test split now, so that a fault in it does not cost the training."""
-    training = Source(train)
+    training = Source(train, rule="series")
     wanted = training.require_rows().y
     try:
         source = Source(test, form=training.form)

@@ -27,6 +27,7 @@ from torch_bls.nn.conv import ConvFeatureLayer
 from torch_bls.outsourcing.solver import OutsourcedRidgeSolver
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.solver import RidgeSolver
+from torch_bls.selection.images import image_shape
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -92,7 +93,7 @@ def _model_settings(config: Config, training: Any) -> dict[str, Any]:
     settings["device"] = usable_device(settings.get("device", "cpu"))
     if settings.get("features") == "conv" and (conv := section_of(config, "conv")):
         shape = Source(training).require_rows().x.shape[1:]
-        channels = shape[0] if len(shape) == 3 else 1
+        channels = image_shape(shape)[0] if len(shape) == 3 else 1
         settings["features"] = ConvFeatureLayer(channels, seed=config.get("seed"), **conv)
     elif isinstance(training, tuple) and is_frame(training[0]) and "task" not in settings:
         # The reader has judged the targets, on all the rows.
@@ -101,9 +102,9 @@ def _model_settings(config: Config, training: Any) -> dict[str, Any]:
 
 
 @contextmanager
-def _solver(config: Config) -> Iterator[RidgeSolver]:
+def _solver(config: Config) -> Iterator[RidgeSolver | None]:
     if config.get("cloud", "none") == "none":
-        yield LocalRidgeSolver(**_given(config, "precision"))
+        yield LocalRidgeSolver(config["precision"]) if "precision" in config else None
         return
     with _cloud(config) as cloud:
         options = _given(config, "protocol", "tolerance", "retries", "chunk_rows", "wire_bits")

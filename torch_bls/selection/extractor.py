@@ -8,16 +8,24 @@ from torch import Tensor, nn
 
 from torch_bls.arrays import on_device, rms, widest_float
 from torch_bls.nn.blocks import in_blocks
+from torch_bls.nn.cache import FeatureCache, through
 from torch_bls.nn.feature_map import Convolution, is_own_layer
 from torch_bls.nn.features import FeatureLayer
 from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.nodes import for_features
-from torch_bls.nn.scaling import Normaliser, SoftClip, Standardiser, Warp, indicators
+from torch_bls.nn.scaling import (
+    ChannelNormaliser,
+    Normaliser,
+    SoftClip,
+    Standardiser,
+    Warp,
+    indicators,
+)
 from torch_bls.nn.seeds import derived_seed
 from torch_bls.selection.recipe import NodeRecipe, Recipe
 
 _INDICATOR_STEP = 2.0  # that of an even coin, once standardised
-_COSTLY_ROWS = 1024  # on which to scale the features of a convolution
+COSTLY_ROWS = 1024  # on which to scale the features of a convolution
 
 
 @dataclass(frozen=True)
@@ -28,12 +36,15 @@ class FeatureExtractor:
     Z: Tensor  # of the sample
 
 
-def calibrated_extractor(recipe: Recipe, x: Tensor, like: Tensor) -> FeatureExtractor:
+def calibrated_extractor(
+    recipe: Recipe, x: Tensor, like: Tensor, cache: FeatureCache | None = None
+) -> FeatureExtractor:
     """`like` has the model's dtype and device."""
     x = x.to(torch.promote_types(x.dtype, like.dtype))
     x = x.to(torch.float32) if widest_float(like.device) == torch.float32 else x
     normaliser = _normaliser(recipe, x)
     backbone = recipe.features if isinstance(recipe.features, FrozenFeatures) else None
+    x = x[:COSTLY_ROWS] if isinstance(recipe.features, Convolution) else x
     source = in_blocks(lambda block: for_features(normaliser(block), backbone, like.dtype), x)
     source = on_device(source, like.device)
 
@@ -46,18 +57,20 @@ def calibrated_extractor(recipe: Recipe, x: Tensor, like: Tensor) -> FeatureExtr
         features = copy.deepcopy(features).to(like)
         if is_own_layer(features) and not features.calibrated:
             features.calibrate(source)
-    if isinstance(features, Convolution):
-        source = source[:_COSTLY_ROWS]
     shared = recipe.shares_scale or keeps_columns(features)
     return FeatureExtractor(
-        normaliser.to(like.device), features, *scaled(features, source, like, shared)
+        normaliser.to(like.device), features, *scaled(features, source, like, shared, cache)
     )
 
 
 def scaled(
-    features: nn.Module, source: Tensor, like: Tensor, shared: bool
+    features: nn.Module,
+    source: Tensor,
+    like: Tensor,
+    shared: bool,
+    cache: FeatureCache | None = None,
 ) -> tuple[Standardiser, Tensor]:
-    Z = in_blocks(lambda block: features(block).to(like.dtype), source)
+    Z = in_blocks(lambda block: through(cache, features, block).to(like.dtype), source)
     scaler = Standardiser(Z.shape[1])
     scaler.calibrate(Z, shared=shared)
     return scaler, Z.sub_(scaler.mean).mul_(scaler.gain)
@@ -94,6 +107,10 @@ def node_columns(features: nn.Module | None, Z: Tensor) -> tuple[Tensor, Tensor 
 
 
 def _normaliser(recipe: Recipe, x: Tensor) -> Normaliser:
+    if isinstance(recipe.features, Convolution) and recipe.normalise != "column":
+        by_channel = ChannelNormaliser(recipe.normalise, recipe.features.channel_axis(x.shape[1:]))
+        by_channel.calibrate(x)
+        return by_channel
     flat = x.flatten(1)
     warp = Warp.of_skewed(flat) if recipe.warps else None
     clip = SoftClip.around(flat) if recipe.clips else None

@@ -1,76 +1,54 @@
-"""Candidates for images: dense nodes on their pixels, or filters sized from their shape."""
+"""Candidates for images: filters that are sized from the image's shape."""
 
 import math
 from dataclasses import replace
 
-from torch import nn
-
 from torch_bls.nn.conv import ConvFeatureLayer
-from torch_bls.nn.feature_map import Convolution
 from torch_bls.nn.seeds import derived_seed
-from torch_bls.nn.series import SeriesFeatureLayer
-from torch_bls.selection.candidates import WIDEST_TABLE
+from torch_bls.selection.candidates import ConvolutionCandidates
 from torch_bls.selection.recipe import Recipe
-from torch_bls.selection.vectors import MOST_COLUMNS, VectorCandidates
-
-SMALLEST_IMAGE = 36
 
 _MOST_COLOURS = 4
-_PLACES = 28  # along a side, at which the filters are applied
-_GREY_FILTERS, _COLOUR_FILTERS = 32, 64
+_PLACES = 32  # along a side, at which the filters are applied
+_GREY, _COLOUR = (32, 5), (64, 4)  # filters, and windows along a side
 
 
-class ImageCandidates(VectorCandidates):
+class ImageCandidates(ConvolutionCandidates):
     def other_features(self, recipe: Recipe) -> list[Recipe]:
-        if self.options.features == "conv":
-            return [replace(recipe, features=layer) for layer in self._convolutions()[1:]]
-        size = self.x[0].numel()
-        if size > MOST_COLUMNS or (size > WIDEST_TABLE and recipe.normalise == "sample"):
-            return []  # single pixels say little about a picture's class
-        return super().other_features(recipe)
+        is_ours = isinstance(self.options.features, str)
+        return [replace(recipe, features=self._default_features(deskew=True))] if is_ours else []
 
-    def _default_features(self) -> str | nn.Module:
-        return self._convolutions()[0] if self.options.features == "conv" else "sparse"
-
-    def _default_scaling(self, features: str | nn.Module) -> str:
-        if self.has_classes and self.x[0].numel() >= SMALLEST_IMAGE:
-            return "sample"  # a quantity, unlike a class, may well depend on brightness
-        return (
-            "channel" if isinstance(features, Convolution) else super()._default_scaling(features)
-        )
-
-    def _dense_scalings(self) -> list[str]:
-        has_channels = sum(length > 1 for length in self.x.shape[1:]) == 2 and self.x.shape[1] > 1
-        modes = ["sample", "shared", *(["channel"] if has_channels else [])]
-        return modes if self._has_one_unit() else [*modes, "column"]
-
-    def _convolutions(self) -> list[nn.Module]:
-        shape = tuple(self.x.shape[1:])
-        if len(shape) == 2:  # a grey image, or many channels? The evidence decides.
-            series = (
-                []
-                if shape[0] == shape[1]
-                else [SeriesFeatureLayer(shape[0], shape[1], seed=derived_seed(self.seed, 0, 0))]
-            )
-            return [*image_layers(1, *shape, seed=self.seed), *series]
-        if shape[2] <= _MOST_COLOURS < shape[0]:
-            shape = (shape[2], *shape[:2])
-        return image_layers(*shape, seed=self.seed)
-
-
-def image_layers(channels: int, height: int, width: int, *, seed: int) -> list[nn.Module]:
-    side = math.sqrt(height * width)
-    stride = max(1, round(side / _PLACES))
-    return [
-        ConvFeatureLayer(
+    def _default_features(self, deskew: bool = False) -> ConvFeatureLayer:
+        channels, height, width = image_shape(self.x.shape[1:])
+        side = math.sqrt(height * width)
+        shrink = max(1, min(int(side / _PLACES), min(height, width) // 8))
+        stride = max(1, round(side / shrink / _PLACES))
+        filters, pool = _GREY if channels == 1 else _COLOUR
+        return ConvFeatureLayer(
             channels,
-            _GREY_FILTERS if channels == 1 else _COLOUR_FILTERS,
-            kernel_size=min(4 * stride + 3, 15, max(3, int(side / 4) | 1)),
-            pool=min(5, 2 + int(side / 8)),
+            filters,
+            kernel_size=3 if side < 16 else 5 if stride == 1 else 7,
+            pool=min(pool, 2 + int(side / 8)),
             stride=stride,
+            shrink=shrink,
             both_signs=True,
+            contrast=True,
             deskew=deskew,
-            seed=derived_seed(seed, 0, 0),
+            seed=derived_seed(self.seed, 0, 0),
         )
-        for deskew in (False, True)
-    ]
+
+    def _has_low_rank_nodes(self) -> bool:
+        # Other layers that users pass keep the nodes for which they may have chosen a ridge.
+        return super()._has_low_rank_nodes() or getattr(self.options.features, "contrast", False)
+
+    def _default_scaling(self) -> str:
+        # A quantity, unlike a class, may well depend on brightness.
+        return "sample" if self.has_classes else "channel"
+
+
+def image_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """(channels, height, width), of a sample with two axes or three."""
+    if len(shape) == 2:
+        return (1, *shape)
+    is_last = shape[2] < shape[0] and (shape[2] <= _MOST_COLOURS or shape[0] == shape[1])
+    return (shape[2], *shape[:2]) if is_last else tuple(shape)

@@ -10,6 +10,8 @@ from torch_bls.nn.feature_map import is_own_layer
 from torch_bls.nn.features import FEATURE_METHODS
 from torch_bls.nn.scaling import NORMALISATIONS
 
+COLUMNS = 5000  # by default, of enhancement nodes; with a convolution, of all nodes
+
 
 @dataclass(frozen=True, kw_only=True)
 class ModelOptions:
@@ -17,14 +19,21 @@ class ModelOptions:
     enhancement_nodes: int | None = None
     features: str | nn.Module = "auto"
     feature_activation: str = "linear"
-    enhancement_activation: str = "tanh"
+    enhancement_activation: str = "auto"
     normalise: str = "auto"
 
     @property
     def enhancement_count(self) -> int:
         if self.enhancement_nodes is None:
-            return 0 if self.features == "conv" else 5000
+            return 0 if self.features == "conv" else COLUMNS
         return self.enhancement_nodes
+
+    @property
+    def may_convolve(self) -> bool:
+        """Whether the choice of a convolution is ours."""
+        is_open = self.feature_nodes is None and self.feature_activation == "linear"
+        is_free = self.features == "auto" and is_open and self.normalise != "column"
+        return is_free or self.features == "conv"
 
     @property
     def has_backbone(self) -> bool:
@@ -35,7 +44,7 @@ class ModelOptions:
             checks.whole_number("feature_nodes", self.feature_nodes, minimum=1)
         checks.whole_number("enhancement_nodes", self.enhancement_count)
         checks.one_of("feature_activation", self.feature_activation, ACTIVATIONS)
-        checks.one_of("enhancement_activation", self.enhancement_activation, ACTIVATIONS)
+        checks.one_of("enhancement_activation", self.enhancement_activation, ("auto", *ACTIVATIONS))
         if isinstance(self.features, str):
             checks.one_of("features", self.features, ("auto", *FEATURE_METHODS, "conv"))
         elif not isinstance(self.features, nn.Module):

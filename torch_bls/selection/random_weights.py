@@ -9,6 +9,7 @@ from torch_bls.nn.seeds import generator
 from torch_bls.selection.recipe import PLAIN_GAIN, NodeRecipe
 
 _PLAIN_BIAS = 0.6
+_POWER_STEPS = 2
 _GENTLEST, _STEEPEST = 0.7, 4.0  # of a threshold, per standard deviation of its columns
 
 
@@ -19,11 +20,24 @@ def enhancement_weights(
     thresholds = round(recipe.threshold_share * nodes)
     weight = rng.normal(0, recipe.gain / columns**0.5, (columns, nodes - thresholds))
     # Steeper nodes need their turning points spread as far as the rows are.
-    bias = rng.normal(0, max(_PLAIN_BIAS, recipe.gain - PLAIN_GAIN / 2), nodes - thresholds)
+    spread = max(_PLAIN_BIAS, recipe.gain - PLAIN_GAIN / 2)
+    bias = rng.normal(0, recipe.gain / 2 if recipe.gain_is_scale else spread, nodes - thresholds)
     if thresholds:
         local, cuts = _thresholds(U.cpu(), thresholds, rng)
         weight, bias = np.hstack([weight, local]), np.concatenate([bias, cuts])
     return torch.from_numpy(weight).to(U), torch.from_numpy(bias).to(U)
+
+
+def principal_subspace(U: Tensor, rank: int, seed: int) -> Tensor:
+    """(columns, rank), orthonormal. Unlike eigenvectors, it cannot be turned by rounding."""
+    X = U.cpu()
+    basis = torch.from_numpy(generator(seed).standard_normal((X.shape[1], rank), np.float32)).to(X)
+    for _ in range(_POWER_STEPS):
+        # The shift keeps the basis whole where the rows span less.
+        wide = torch.addmm(basis, X.T, X @ basis, beta=0.1 * len(X)).double()
+        factor = torch.linalg.cholesky(wide.T @ wide, upper=True)
+        basis = torch.linalg.solve_triangular(factor, wide, upper=True, left=False).to(X)
+    return basis.to(U)
 
 
 def _thresholds(U: Tensor, nodes: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -19,6 +19,12 @@ class NodeRecipe:
     threshold_share: float = 0.0  # of the enhancement nodes, that each read one to three columns
     linear_share: float | None = None  # Z's energy over H's; None leaves H its linear part
     weighs_columns: bool = False
+    rank: int | None = None  # of the projection of Z that enhancement nodes read; None for all Z
+
+    @property
+    def gain_is_scale(self) -> bool:
+        """Whether the gain sets only the nodes' size, and not their shape."""
+        return self.rank is not None and self.enhancement_activation == "relu"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +38,7 @@ class Recipe(NodeRecipe):
     evens_indicators: bool = False  # a rare category is then no farther away than a common one
     shares_scale: bool = False  # among the columns of Z
     column_weights: Tensor | None = None
+    time_axis: int | None = None  # of a sample, if it is a series and may have any length
 
     def for_later_nodes(self) -> NodeRecipe:
         return NodeRecipe(**{field.name: getattr(self, field.name) for field in fields(NodeRecipe)})

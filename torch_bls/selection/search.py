@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_bls.nn.feature_map import Convolution
 from torch_bls.nn.scaling import varies
-from torch_bls.selection.candidates import FIRST_SHARE, WIDEST_TABLE, Candidates
+from torch_bls.selection.candidates import WIDEST_TABLE, Candidates
 from torch_bls.selection.extractor import calibrated_extractor, keeps_columns, node_columns
 from torch_bls.selection.pilot import Pilot, Trial
 from torch_bls.selection.recipe import PLAIN_GAIN, Recipe
@@ -19,48 +19,58 @@ _FEWEST_ROWS = 32
 _MOST_ROWS, _MOST_WIDE_ROWS = 4096, 1024
 _GAINS = (PLAIN_GAIN, 0.8, 1.6, 3.2)
 # Margins: a share of the error, and standard errors.
-_CLEARLY, _BY_MUCH, _SURELY = (0.003, 1.5), (0.05, 1.5), (0.03, 3.0)
+_CLEARLY, _BY_MUCH, _SURELY, _BY_FAR = (0.003, 1.5), (0.05, 1.5), (0.03, 3.0), (0.2, 3.0)
 _LAWLIKE = 0.005  # an error so small that the model can be trusted to extrapolate
 _LEAST_WEIGHT = 0.15  # of a column, against the root mean square of all
 
 
 def choose_recipe(
-    candidates: Candidates, Y: Tensor, weight: np.ndarray, like: Tensor, may_clip: bool
+    kinds: list[Candidates], Y: Tensor, weight: np.ndarray, like: Tensor, may_clip: bool
 ) -> Recipe:
     """The rows must be in an order in which any leading part, and every second row, is even."""
-    default, x = candidates.default(), candidates.x
+    default, x = kinds[0].default(), kinds[0].x
     if len(x) < _FEWEST_ROWS or not bool(varies(Y).any()):
         return default
     is_narrow = isinstance(default.features, str) and x[0].numel() <= WIDEST_TABLE
     rows = slice(_MOST_ROWS if is_narrow else _MOST_WIDE_ROWS)
-    candidates = replace(candidates, x=x[rows])
-    best = _Search(default, x[rows], Pilot(Y[rows], weight[rows]), like)
-    plainest = copy.copy(best)
-
-    best.try_inputs(candidates.other_scalings(best.recipe), _CLEARLY)
-    if best.try_inputs(candidates.other_features(best.recipe), _SURELY) and best.keeps_columns:
-        best.try_inputs(candidates.other_scalings(best.recipe), _CLEARLY)
+    pilot = Pilot(Y[rows], weight[rows])
+    first, *others = (replace(candidates, x=x[rows]) for candidates in kinds)
+    plainest = _Search(first, pilot, like)
+    best = copy.copy(plainest).try_all_inputs()
+    for candidates in others:
+        rival = _Search(candidates, pilot, like)
+        if best.trial.beats(rival.trial, *_BY_FAR):
+            continue
+        if (improved := copy.copy(rival).try_all_inputs()).trial.beats(best.trial, *_SURELY):
+            plainest, best = rival, improved
 
     # One scale for a table's columns may have won only by favouring those that matter.
-    is_rivalled = plainest.keeps_columns and best.recipe.normalise != default.normalise
+    is_rivalled = plainest.keeps_columns and best.recipe.normalise != plainest.recipe.normalise
     finalists = [plainest, best] if is_rivalled else [best]
     for finalist in finalists:
-        finalist.refine(candidates.options.normalise == "auto", may_clip)
+        finalist.refine(may_clip)
     best = min(finalists, key=lambda finalist: finalist.trial.error)
-    if default.enhancement_nodes:
-        best.try_shares(is_large=len(x) >= _MOST_ROWS * 0.9)
-    return best.recipe
+    return best.mixed(has_many_rows=len(x) >= _MOST_ROWS * 0.9)
 
 
 class _Search:
     """The best recipe so far, the columns U that it makes of the rows, and its pilot's errors."""
 
-    def __init__(self, recipe: Recipe, x: Tensor, pilot: Pilot, like: Tensor) -> None:
-        self.recipe, self._x, self._pilot, self._like = recipe, x, pilot, like
-        self._U, self.keeps_columns = self._columns(recipe)
-        self.trial = pilot.trial(self._U, recipe)
+    def __init__(self, candidates: Candidates, pilot: Pilot, like: Tensor) -> None:
+        self._candidates, self._pilot, self._like = candidates, pilot, like
+        self.recipe = candidates.default()
+        self._U, self.keeps_columns = self._columns(self.recipe)
+        self.trial = pilot.trial(self._U, self.recipe)
 
-    def refine(self, may_rescale: bool, may_clip: bool) -> None:
+    def try_all_inputs(self) -> "_Search":
+        self.try_inputs(self._candidates.other_scalings(self.recipe), _CLEARLY)
+        has_changed = self.try_inputs(self._candidates.other_features(self.recipe), _SURELY)
+        if has_changed and self.keeps_columns:
+            self.try_inputs(self._candidates.other_scalings(self.recipe), _CLEARLY)
+        return self
+
+    def refine(self, may_clip: bool) -> None:
+        may_rescale = self._candidates.options.normalise == "auto"
         may_rescale &= self.keeps_columns and self.recipe.normalise != "sample"
         if may_rescale and may_clip:
             self._try_clip()
@@ -80,13 +90,12 @@ class _Search:
                 self.recipe, self._U, self.keeps_columns, self.trial = recipe, U, keeps, trial
         return self.trial is not holder
 
-    def try_shares(self, is_large: bool) -> None:
-        """A small share conditions the solve, and many rows need no help to find a line."""
-        if not self._try(replace(self.recipe, linear_share=FIRST_SHARE * 8)):
-            self._try(replace(self.recipe, linear_share=FIRST_SHARE / 8))
-        if is_large:
-            share = (self.recipe.linear_share or FIRST_SHARE) / 8
-            self.recipe = replace(self.recipe, linear_share=share)
+    def mixed(self, has_many_rows: bool) -> Recipe:
+        """The recipe, with its balance of feature and enhancement nodes."""
+        if not self.recipe.enhancement_nodes:
+            return self.recipe
+        any(self._try(recipe) for recipe in self._candidates.other_mixes(self.recipe))
+        return self._candidates.for_many_rows(self.recipe) if has_many_rows else self.recipe
 
     def _try(self, recipe: Recipe) -> bool:
         trial = self._pilot.trial(self._U, recipe)
@@ -103,7 +112,7 @@ class _Search:
             self.recipe, self._U, self.trial = recipe, U, trial
 
     def _try_nodes(self) -> None:
-        if not self.recipe.enhancement_nodes:
+        if not self.recipe.enhancement_nodes or self.recipe.gain_is_scale:
             return
         for gain in _GAINS:
             if gain > self.recipe.gain and not self._try(replace(self.recipe, gain=gain)):
@@ -131,7 +140,7 @@ class _Search:
         if isinstance(layer, Convolution) and not layer.calibrated:
             filters = -(-layer.filters * min(_PILOT_FEATURES, layer.nodes) // layer.nodes)
             recipe = replace(recipe, features=layer.with_filters(filters))
-        made = calibrated_extractor(recipe, self._x, self._like)
+        made = calibrated_extractor(recipe, self._candidates.x, self._like)
         return node_columns(made.features, made.Z)[0].cpu(), keeps_columns(made.features)
 
 

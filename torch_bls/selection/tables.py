@@ -9,7 +9,7 @@ class TableCandidates(Candidates):
     def _default_features(self) -> str | nn.Module:
         return "orthogonal"
 
-    def _default_scaling(self, features: str | nn.Module) -> str:
+    def _default_scaling(self) -> str:
         return "column"
 
     def _default_nodes(self) -> int:

@@ -1,14 +1,14 @@
-"""Candidates for wide vectors, such as embeddings, word counts and flattened images."""
+"""Candidates for wide vectors, such as embeddings and word counts; and dense nodes on pixels."""
 
 from dataclasses import replace
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torch_bls.selection.candidates import FEATURE_NODES, WIDEST_TABLE, Candidates
 from torch_bls.selection.recipe import Recipe
 
-MOST_COLUMNS = 4096  # that become feature nodes as they are
+_MOST_COLUMNS = 4096  # that become feature nodes as they are
 
 _MOST_WEIGHTS = 2**25
 
@@ -19,8 +19,8 @@ class VectorCandidates(Candidates):
         size = self.x[0].numel()
         if self.options.features != "auto" or self.options.feature_nodes:
             return []
-        if size > MOST_COLUMNS:
-            nodes = min(MOST_COLUMNS // 2, _MOST_WEIGHTS // size)
+        if size > _MOST_COLUMNS:
+            nodes = min(_MOST_COLUMNS // 2, _MOST_WEIGHTS // size)
             wide = replace(recipe, features="random", feature_nodes=nodes)
             return [wide] if nodes > 2 * FEATURE_NODES else []
         if size > WIDEST_TABLE and self.options.feature_activation == "linear":
@@ -30,11 +30,31 @@ class VectorCandidates(Candidates):
     def _default_features(self) -> str | nn.Module:
         return "sparse"
 
-    def _default_scaling(self, features: str | nn.Module) -> str:
-        return "shared" if self._has_one_unit() else "column"
+    def _default_scaling(self) -> str:
+        return "shared" if has_one_unit(self.x) else "column"
 
-    def _has_one_unit(self) -> bool:
-        """Whether the columns' ranges are alike, as those of a flattened image are."""
-        ranges = torch.sub(self.x.amax(dim=0), self.x.amin(dim=0)).flatten()
-        ranges = ranges[ranges > 0]
-        return len(ranges) > 0 and bool(ranges.max() <= 4 * ranges.median())
+
+class GridCandidates(VectorCandidates):
+    """Dense nodes for an image, or for a series of several channels."""
+
+    def other_features(self, recipe: Recipe) -> list[Recipe]:
+        size = self.x[0].numel()
+        if size > _MOST_COLUMNS or (size > WIDEST_TABLE and recipe.normalise == "sample"):
+            return []  # single pixels say little about a picture's class
+        return super().other_features(recipe)
+
+    def _default_scaling(self) -> str:
+        # A quantity, unlike a class, may well depend on brightness.
+        return "sample" if self.has_classes else super()._default_scaling()
+
+    def _scalings(self) -> list[str]:
+        has_channels = sum(length > 1 for length in self.x.shape[1:]) == 2 and self.x.shape[1] > 1
+        modes = ["sample", "shared", *(["channel"] if has_channels else [])]
+        return modes if has_one_unit(self.x) else [*modes, "column"]
+
+
+def has_one_unit(x: Tensor) -> bool:
+    """Whether the columns' ranges are alike, as those of a flattened image are."""
+    ranges = torch.sub(x.amax(dim=0), x.amin(dim=0)).flatten()
+    ranges = ranges[ranges > 0]
+    return len(ranges) > 0 and bool(ranges.max() <= 4 * ranges.median())

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from torch_bls.data.inputs import InputForm
+from torch_bls.data.inputs import InputForm, InputRule
 from torch_bls.data.rows import Rows
 from torch_bls.data.source import Source
 from torch_bls.ridge.solver import RidgeSolver
@@ -29,11 +29,11 @@ class FitArguments:
 
     @classmethod
     def of_first_fit(cls, call: FitCall, settings: Settings) -> "FitArguments":
-        return cls.checked(call, settings.ridge, None, settings.has_backbone)
+        return cls.checked(call, settings.ridge, None, settings.input_rule)
 
     @classmethod
     def checked(
-        cls, call: FitCall, own_ridge: Ridge, form: InputForm | None, for_backbone: bool = False
+        cls, call: FitCall, own_ridge: Ridge, form: InputForm | None, rule: InputRule = "array"
     ) -> "FitArguments":
         """Looks into the data, so that what is plainly wrong is refused before any work."""
         data, sample_weight, ridge, validation, progress = call
@@ -41,7 +41,7 @@ class FitArguments:
         ridges = None if isinstance(ridge, str) else ridge if isinstance(ridge, tuple) else (ridge,)
         if ridges and len(ridges) > 1 and validation is None:
             raise ValueError("A list of ridges needs validation= data to choose between them.")
-        source = Source(data, sample_weight, form, for_backbone)
+        source = Source(data, sample_weight, form, rule)
         first_row = source.require_rows()
         if validation is not None:
             validation = Source(validation, form=source.form)

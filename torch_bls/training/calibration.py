@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from torch_bls.arrays import on_device
+from torch_bls.data.inputs import InputForm
 from torch_bls.data.rows import Rows
 from torch_bls.data.source import Source
 from torch_bls.data.targets import ClassTargets, Label, Targets, infer_targets
+from torch_bls.nn.feature_map import Convolution
 from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.seeds import resolve_seed
@@ -20,7 +22,8 @@ from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.ridge.system import Problem, RidgeSystem
-from torch_bls.selection.kinds import kind_of
+from torch_bls.selection.candidates import Candidates
+from torch_bls.selection.kinds import candidates_for
 from torch_bls.selection.recipe import Recipe
 from torch_bls.selection.search import choose_recipe
 from torch_bls.threads import one_core
@@ -55,6 +58,7 @@ class FitSetup:
 class CalibrationRows:
     """The calibration rows, ready for the layers."""
 
+    form: InputForm
     encoder: TableEncoder | None
     x: Tensor
     rows: Rows
@@ -64,6 +68,7 @@ class CalibrationRows:
 
 @dataclass(frozen=True, kw_only=True)
 class Calibration:
+    form: InputForm
     recipe: Recipe
     nodes: Nodes
     targets: Targets
@@ -80,23 +85,28 @@ def set_up(settings: Settings, source: Source) -> FitSetup:
     x, seed = source.first_row.x, resolve_seed(settings.seed)
     like = torch.zeros(0, dtype=settings.dtype, device=settings.device or source.device)
     backbone, width = _backbone(settings, source, like)
+    enhancement, convolves = settings.enhancement_count, False
     if backbone is None:
-        plain = kind_of(x.shape[1:], settings)(settings, x, True, seed).default()
-        width = getattr(plain.features, "nodes", plain.feature_nodes)
+        plain = _candidates(settings, source.form, x, True, seed)[0].default()
+        width, enhancement = (
+            getattr(plain.features, "nodes", plain.feature_nodes),
+            plain.enhancement_nodes,
+        )
+        convolves = settings.may_convolve and isinstance(plain.features, Convolution)
     if settings.feature_nodes not in (None, width):
         raise ValueError(
             f"feature_nodes={settings.feature_nodes}, but the features module gives {width}. "
             "Leave feature_nodes out."
         )
     # The choice of ridge allows for float32's rounding; a ridge that was given might not.
-    is_mixed = settings.features == "conv" and settings.ridge == "auto" and like.dtype.itemsize == 4
+    is_mixed = convolves and settings.ridge == "auto" and like.dtype.itemsize == 4
     return FitSetup(
         settings=settings,
         solver=settings.solver or LocalRidgeSolver("mixed" if is_mixed else "double"),
         seed=seed,
         like=like,
         backbone=backbone,
-        columns=width + settings.enhancement_count + 1,
+        columns=width + enhancement + 1,
     )
 
 
@@ -112,7 +122,9 @@ def totals_to_balance(
 def prepare(
     sample: Rows, source: Source, totals: Counter[Label], setup: FitSetup, is_stream: bool
 ) -> CalibrationRows:
-    weights, kinds = setup.settings.class_weight, source.form and source.form.kinds
+    form = source.form
+    assert form is not None
+    weights, kinds = setup.settings.class_weight, form.kinds
     targets = infer_targets(
         sample, setup.settings.task, {} if isinstance(weights, str) else weights
     )
@@ -127,7 +139,9 @@ def prepare(
     rows = canonical(sample.merged(), encoder)
     x = rows.x if encoder is None else encoder(rows.x)
     may_drift = is_stream or (not source.repeatable and is_sorted(sample))
-    return CalibrationRows(encoder=encoder, x=x, rows=rows, targets=targets, may_drift=may_drift)
+    return CalibrationRows(
+        form=form, encoder=encoder, x=x, rows=rows, targets=targets, may_drift=may_drift
+    )
 
 
 def recipe_for(prepared: CalibrationRows, setup: FitSetup) -> Recipe:
@@ -138,7 +152,7 @@ def recipe_for(prepared: CalibrationRows, setup: FitSetup) -> Recipe:
         counted = torch.from_numpy(weight > 0)
         x, Y, weight = x[counted], Y[counted], weight[weight > 0]
     options = replace(setup.settings, features=setup.backbone or setup.settings.features)
-    candidates = kind_of(x.shape[1:], options)(options, x, has_classes, setup.seed)
+    candidates = _candidates(options, prepared.form, x, has_classes, setup.seed)
     may_clip = not has_classes and not prepared.may_drift
     # Its steps are too small to share, and threads that wait for each other burn time.
     with one_core() if setup.backbone is None else nullcontext():
@@ -147,8 +161,24 @@ def recipe_for(prepared: CalibrationRows, setup: FitSetup) -> Recipe:
 
 def build(prepared: CalibrationRows, recipe: Recipe, setup: FitSetup) -> Calibration:
     is_ours = setup.settings.features == "conv"
-    nodes = first_nodes(recipe, prepared.x, setup.like, prepared.encoder, may_rescale=is_ours)
-    return Calibration(recipe=recipe, nodes=nodes, targets=prepared.targets)
+    nodes = first_nodes(
+        recipe, prepared.x, setup.like, prepared.encoder, prepared.form.shape, may_rescale=is_ours
+    )
+    form = prepared.form.calibrated(prepared.rows.x, recipe.time_axis, nodes.normaliser.mode)
+    return Calibration(form=form, recipe=recipe, nodes=nodes, targets=prepared.targets)
+
+
+def _candidates(
+    options: Settings, form: InputForm | None, x: Tensor, has_classes: bool, seed: int
+) -> list[Candidates]:
+    assert form is not None
+    kinds = candidates_for(options, x, has_classes, seed, form.time_axis)
+    # A table's named columns are no series, unless the user says so.
+    return (
+        [k for k in kinds if k.time_axis is None]
+        if form.kinds and options.features == "auto"
+        else kinds
+    )
 
 
 def _backbone(

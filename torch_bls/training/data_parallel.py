@@ -15,7 +15,7 @@ from torch_bls.data.rows import Reservoir, Rows, concatenate
 from torch_bls.data.source import Source
 from torch_bls.data.targets import ClassTargets, Label, Targets
 from torch_bls.errors import BLSError
-from torch_bls.nn.frozen import FeatureCache
+from torch_bls.nn.cache import FeatureCache
 from torch_bls.nn.seeds import resolve_seed
 from torch_bls.ridge.local import LocalSystem
 from torch_bls.ridge.local_solver import LocalRidgeSolver
@@ -50,7 +50,7 @@ def fit_on_ranks(call: FitCall, settings: Settings, group: Any) -> Fitted:
     with caching(setup.backbone, FeatureCache()):
         with meter.phase("calibration"):
             calibrated = _common_calibration(ranks, source, setup)
-        nodes, targets = calibrated.nodes, calibrated.targets
+        nodes, targets, source.form = calibrated.nodes, calibrated.targets, calibrated.form
         if nodes.columns != system.columns:
             system = ranks.own(setup.open_system, nodes.columns, meter)
         assert isinstance(system, LocalSystem)
@@ -115,7 +115,7 @@ def _agreed(ranks: Ranks, settings: Settings, arguments: FitArguments) -> Settin
     sums that do not belong together."""
     mine = {
         **{name: repr(value) for name, value in vars(settings).items()},
-        "input shape": arguments.source.form,
+        "input shape": arguments.source.form and arguments.source.form.of_any_length(),
         "target shape": arguments.source.first_row.y.shape[1:],
         "validation": arguments.validation is None,
     }
@@ -138,6 +138,7 @@ def _common_calibration(ranks: Ranks, source: Source, setup: FitSetup) -> Calibr
         calibration.prepare, sample, source, sum(totals, Counter[Label]()), setup, False
     )
     recipe = _first_ranks_recipe(ranks, ranks.own(calibration.recipe_for, prepared, setup), setup)
+    prepared = dataclasses.replace(prepared, form=ranks.exchange(prepared.form)[0])
     calibrated = ranks.own(calibration.build, prepared, recipe, setup)
     _copy_first_rank(ranks, calibrated.nodes)
     return calibrated

@@ -24,7 +24,14 @@ def describe_recipe(fitted: Fitted) -> dict[str, Any]:
         "warped_columns": 0 if warp is None else int((warp.gain > 0).sum()),
     }
     if fitted.history is not None:
-        names = ("weighs_columns", "gain", "threshold_share", "linear_share")
+        names = (
+            "weighs_columns",
+            "gain",
+            "threshold_share",
+            "linear_share",
+            "rank",
+            "enhancement_activation",
+        )
         described |= {name: getattr(fitted.history.recipe, name) for name in names}
     if nodes.encoder is not None:
         columns = zip(form.columns or (), form.kinds or (), nodes.encoder.codes, strict=True)

@@ -6,7 +6,7 @@ import torch
 
 from torch_bls.arrays import full_precision
 from torch_bls.data.source import Source
-from torch_bls.nn.frozen import FeatureCache
+from torch_bls.nn.cache import FeatureCache
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.solver import Restarts
 from torch_bls.ridge.system import RidgeSystem
@@ -77,6 +77,7 @@ def _open_and_calibrate(
     threads = system.client_threads() if setup.backbone is None else nullcontext()
     with closed_on_failure(system), meter.phase("calibration"), threads:
         calibration = calibrate(source, setup, is_stream)
+    source.form = calibration.form
     if calibration.nodes.columns != system.columns:
         system.close()
         system = setup.open_system(calibration.nodes.columns, meter)
@@ -92,8 +93,8 @@ def first_fitted(
     state: TrainingState,
 ) -> Fitted:
     nodes, targets = calibration.nodes, calibration.targets
-    form, report, balance = arguments.source.form, solution.report, None
-    assert form is not None
+    form, report, balance = calibration.form, solution.report, None
+    nodes.cache = None
     if settings.class_weight == "balanced":
         balance = Balance().after(summary.classes, getattr(targets, "class_weight", {}))
     return Fitted(

@@ -12,7 +12,8 @@ from torch_bls.data.inputs import InputForm
 from torch_bls.data.rows import Reservoir
 from torch_bls.data.targets import Targets
 from torch_bls.nn.blocks import in_blocks
-from torch_bls.nn.frozen import FeatureCache, FrozenFeatures
+from torch_bls.nn.cache import FeatureCache
+from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, Readout, ValueReadout
 from torch_bls.ridge.report import Report
@@ -35,14 +36,21 @@ class Predictor:
     @full_precision()
     def scores(self, batches: Iterable[Tensor]) -> Tensor:
         """For inputs that are converted already, in bounded memory."""
-        parts = [
-            in_blocks(lambda x: self.readout(self.nodes.matrix(x)), x) for x in batches if len(x)
-        ]
+        parts = []
+        for x in batches:
+            if len(x):
+                self.warn_of_odd_inputs(x)
+                parts.append(in_blocks(lambda block: self.readout(self.nodes.matrix(block)), x))
         return (
             torch.cat(parts)
             if parts
             else self.readout(self.nodes.like.new_zeros(0, self.nodes.columns))
         )
+
+    def warn_of_odd_inputs(self, x: Tensor) -> None:
+        self.form.warn_of_other_scale(x)
+        if self.nodes.resampler is not None and self.nodes.is_dense:
+            self.nodes.resampler.warn_of_stretching(x)
 
     def calibrated_readout(self) -> ClassReadout | MultiLabelReadout:
         readout = self.readout

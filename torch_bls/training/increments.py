@@ -9,7 +9,7 @@ import torch
 from torch_bls.arrays import full_precision
 from torch_bls.data.targets import ClassTargets, Targets
 from torch_bls.errors import CloudError, JobLostError
-from torch_bls.nn.frozen import FeatureCache
+from torch_bls.nn.cache import FeatureCache
 from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.readout import ClassReadout, MultiLabelReadout
 from torch_bls.ridge.local_solver import LocalRidgeSolver
@@ -41,6 +41,7 @@ def add_rows(fitted: Fitted, arguments: FitArguments, keeps_ridge: bool) -> Fitt
             "copied without. Fit again on all the data. A local model keeps its state across "
             "save(path, training_state=True)."
         )
+    fitted.predictor.warn_of_odd_inputs(source.require_rows(rows=64).x)
     early = state.early
     if early is not None and early.are_outgrown_by(head_of(source), history.targets):
         source.put_first(early.rows)

@@ -5,21 +5,25 @@ from torch import Tensor, nn
 
 from torch_bls.arrays import rms
 from torch_bls.nn.blocks import in_blocks
+from torch_bls.nn.cache import FeatureCache
 from torch_bls.nn.dense import FixedDense
 from torch_bls.nn.enhancement import EnhancementLayer
+from torch_bls.nn.feature_map import Convolution
+from torch_bls.nn.gaps import Resampler
 from torch_bls.nn.nodes import NodeGroup, Nodes
-from torch_bls.nn.remainder import RemainderLayer
+from torch_bls.nn.remainder import LowRankLayer, RemainderLayer
 from torch_bls.nn.scaling import Standardiser
 from torch_bls.nn.seeds import derived_seed
 from torch_bls.nn.table import TableEncoder
 from torch_bls.selection.extractor import (
+    COSTLY_ROWS,
     calibrated_extractor,
     feature_layer,
     keeps_columns,
     node_columns,
     scaled,
 )
-from torch_bls.selection.random_weights import enhancement_weights
+from torch_bls.selection.random_weights import enhancement_weights, principal_subspace
 from torch_bls.selection.recipe import NodeRecipe, Recipe
 
 _LINE_ROWS = 1024  # on which each node's line is fitted
@@ -29,16 +33,27 @@ _INTERCEPT_ROWS = 256
 
 
 def first_nodes(
-    recipe: Recipe, x: Tensor, like: Tensor, encoder: TableEncoder | None, may_rescale: bool
+    recipe: Recipe,
+    x: Tensor,
+    like: Tensor,
+    encoder: TableEncoder | None,
+    input_shape: tuple[int, ...],
+    may_rescale: bool,
 ) -> Nodes:
     """Without `may_rescale`, lone feature nodes keep the scale that a user's ridge is meant for."""
-    made = calibrated_extractor(recipe, x, like)
+    is_worth_keeping = isinstance(recipe.features, Convolution) and len(x) <= COSTLY_ROWS
+    cache = FeatureCache() if is_worth_keeping else None
+    made = calibrated_extractor(recipe, x, like, cache)
     if may_rescale and recipe.enhancement_nodes == 0:
         # What `_support_intercept` does for enhancement nodes: here by shrinking Z.
         wanted = max(1.0, len(made.Z) / _INTERCEPT_ROWS)
         made.scaler.gain = made.scaler.gain * (wanted / made.Z.shape[1]) ** 0.5 / rms(made.Z)
     group = _group(recipe, 0, made.features, made.scaler, made.Z, recipe.enhancement_nodes)
-    return Nodes(made.normaliser, [group], encoder)
+    axis = recipe.time_axis
+    resampler = None if axis is None else Resampler(axis, input_shape[axis])
+    nodes = Nodes(made.normaliser, [group], encoder, resampler)
+    nodes.cache = cache
+    return nodes
 
 
 def grown_nodes(
@@ -60,9 +75,9 @@ def grown_nodes(
         scales = torch.cat([part.new_full(part.shape[1:], rms(part)) for part in parts])
         only = groups[0].features if len(parts) == 1 else None
         layer = _enhancement(recipe, number, only, Z / scales, enhancement_nodes)
-        layer.weight = layer.weight / scales[:, None]
+        layer.divide_inputs(scales)
         group = NodeGroup(None, None, layer)
-    return Nodes(nodes.normaliser, [*groups, group], nodes.encoder)
+    return Nodes(nodes.normaliser, [*groups, group], nodes.encoder, nodes.resampler)
 
 
 def _group(
@@ -79,7 +94,8 @@ def _group(
     if isinstance(layer, RemainderLayer) and recipe.linear_share is not None:
         energy = rms(layer(Z[:64])) ** 2 * max(nodes, _FEWEST_NODES)
         scale = (recipe.linear_share * energy / Z.shape[1]) ** 0.5 / rms(Z)
-        scaler.gain, layer.weight = scaler.gain * scale, layer.weight / scale
+        scaler.gain = scaler.gain * scale
+        layer.divide_inputs(Z.new_tensor(scale))
         if number == 0:
             _support_intercept(layer, (1 + recipe.linear_share) * energy, len(Z))
     return NodeGroup(features, scaler, layer)
@@ -90,6 +106,10 @@ def _enhancement(
 ) -> FixedDense:
     Z, activation = Z[:_LINE_ROWS], recipe.enhancement_activation
     U, of_z = node_columns(features, Z)
+    is_linear = activation == "linear"  # then nothing would remain of the nodes
+    if recipe.rank and isinstance(of_z, float) and U.shape[1] > recipe.rank and not is_linear:
+        basis = principal_subspace(U, recipe.rank, derived_seed(recipe.seed, number, 3))
+        return _low_rank(recipe, number, basis / rms(Z @ basis), Z, nodes)
     weight, bias = enhancement_weights(recipe, U, nodes, derived_seed(recipe.seed, number, 1))
     weight = of_z @ weight if isinstance(of_z, Tensor) else of_z * weight
     if recipe.linear_share is not None:
@@ -97,6 +117,16 @@ def _enhancement(
         if layer(Z[:64]).square().mean() > _LEAST_REMAINDER:
             return layer
     return EnhancementLayer.of_tensors(activation, weight=weight, bias=bias)
+
+
+def _low_rank(
+    recipe: NodeRecipe, number: int, projection: Tensor, Z: Tensor, nodes: int
+) -> RemainderLayer:
+    U = Z @ projection
+    weight, bias = enhancement_weights(recipe, U, nodes, derived_seed(recipe.seed, number, 1))
+    layer = LowRankLayer.fitted(weight, bias, recipe.enhancement_activation, U)
+    layer.register_buffer("projection", projection)
+    return layer
 
 
 def _support_intercept(layer: RemainderLayer, row_energy: float, rows: int) -> None:

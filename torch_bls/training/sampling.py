@@ -65,7 +65,7 @@ def looks_sorted(y: np.ndarray) -> bool:
 def canonical(sample: Rows, encoder: nn.Module | None) -> Rows:
     """The rows shuffled in a way that depends neither on their order nor on their units."""
     x = (sample.x if encoder is None else encoder(sample.x)).flatten(1)
-    x = x[:, :: -(-x.shape[1] // _SORTING_COLUMNS)].double()
+    x = x[:, :: -(-x.shape[1] // _SORTING_COLUMNS)].double().nan_to_num()
     low, high = x.amin(dim=0), x.amax(dim=0)
     rng = np.random.default_rng(0)
     direction = torch.from_numpy(rng.normal(size=x.shape[1])) / (high - low).where(high > low, 1.0)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from torch_bls import checks
+from torch_bls.data.inputs import InputRule
 from torch_bls.data.targets import TASKS
 from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.selection.options import ModelOptions
@@ -34,6 +35,14 @@ class Settings(ModelOptions):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, not {self.dtype!r}.")
         object.__setattr__(self, "ridge", checked_ridge(self.ridge))
         object.__setattr__(self, "class_weight", _checked_class_weight(self.class_weight))
+
+    @property
+    def input_rule(self) -> InputRule:
+        if self.has_backbone:
+            return "backbone"
+        if not self.may_convolve or self.normalise == "column":
+            return "array"
+        return "series" if self.features == "conv" else "auto"
 
 
 def check_solver(solver: object) -> None:

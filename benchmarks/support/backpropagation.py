@@ -26,6 +26,15 @@ def cnn() -> nn.Module:
     return nn.Sequential(*stage(1, 16), *stage(16, 32), *head).to(memory_format=torch.channels_last)
 
 
+def colour_cnn() -> nn.Module:
+    stages = []
+    for channels, filters in ((3, 32), (32, 64), (64, 128)):
+        stages += [nn.Conv2d(channels, filters, 3, padding=1), nn.MaxPool2d(2)]
+        stages += [nn.BatchNorm2d(filters), nn.ReLU()]
+    head = [nn.Flatten(), nn.Linear(2048, 128), nn.ReLU(), nn.Linear(128, 10)]
+    return nn.Sequential(*stages, *head).to(memory_format=torch.channels_last)
+
+
 def train(network: nn.Module, x: Tensor, y: Tensor, epochs: int) -> nn.Module:
     optimiser = torch.optim.AdamW(network.parameters(), fused=True)
     steps = epochs * -(-len(x) // BATCH)

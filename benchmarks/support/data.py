@@ -45,6 +45,19 @@ def mnist() -> Split:
     return Split(train.data[:, None] / 255, train.targets, test.data[:, None] / 255, test.targets)
 
 
+def cifar() -> Split:
+    """The part of CIFAR-10 in cifar10/train.npz and test.npz, as `x` in bytes and `y`."""
+    parts = []
+    for split in ("train", "test"):
+        arrays = np.load(ROOT / "cifar10" / f"{split}.npz")
+        order = np.random.default_rng(0).permutation(len(arrays["y"]))
+        parts += [torch.tensor(arrays["x"][order]) / 255, torch.tensor(arrays["y"][order]).long()]
+    return Split(*parts)
+
+
+IMAGES = {"mnist": mnist, "cifar10": cifar}
+
+
 def norb_subset() -> Split | None:
     """Humans against trucks as 24 x 24 stereo pairs, from github.com/ferhatelmas/pcml."""
     from scipy.io import loadmat

@@ -6,6 +6,7 @@ import secrets
 import time
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -27,10 +28,11 @@ from torch_bls.memory import CPU, zeros
 from torch_bls.ridge.cholesky import Cholesky, factorise
 from torch_bls.ridge.gram import enlarged, spans, symmetric_rows
 
-_ABILITIES = ("heartbeat", "reserve", "integers", "shares")  # beyond the oldest worker's
+_ABILITIES = ("heartbeat", "reserve", "integers", "shares", "split")  # beyond the oldest's
 _SHARE_OPS = ("add_share", "read_shares")
 _SMALL_MESSAGE_BYTES = 1024
 _USUAL_CHUNK_ROWS = 4096
+_MOST_DIRECTIONS = 128
 _log = logging.getLogger(__name__)
 
 
@@ -168,17 +170,30 @@ class Worker:
 
     def _accumulate(self, job: Job, request: Message) -> None:
         dtypes = (*fields.FLOATS, torch.int8, torch.int16)
-        chunk = fields.matrix(request, "chunk", columns=job.columns, dtypes=dtypes)
+        if is_packed := request.params.get("bits") == 4:
+            half = job.columns // 2 + job.columns % 2
+            chunk = fields.matrix(request, "chunk", columns=half, dtypes=(torch.int8,))
+        else:
+            chunk = fields.matrix(request, "chunk", columns=job.columns, dtypes=dtypes)
+        factors = None
+        if "directions" in request.tensors:
+            V = fields.matrix(request, "directions", columns=job.columns)
+            if len(V) > _MOST_DIRECTIONS:
+                raise Refusal("bad_request", f"At most {_MOST_DIRECTIONS} directions are taken.")
+            factors = fields.matrix(request, "amounts", rows=len(chunk), columns=len(V)), V
         step = 1.0 if chunk.is_floating_point() else fields.number(request, "scale", 1e154)
         index = fields.integer(request, "index")
         if ("chunk", index) in job.applied:
             return
         if request.params.get("keep"):
+            if is_packed or factors:
+                raise Refusal("bad_request", "A kept chunk must be whole.")
             needed = 3 * job.square_bytes + job.summing_room + job.kept_bytes + chunk.nbytes
             self._claim(job, needed)
             job.kept_chunks[index] = chunk
         job.factor = None
-        self._sum(job, index, chunk.nbytes, lambda: sums.add_chunk(job.gram, chunk, step))
+        add = partial(sums.add_chunk, job.gram, chunk, step, factors)
+        self._sum(job, index, chunk.nbytes, add)
 
     def _add_share(self, job: Job, request: Message) -> None:
         index, segment = fields.integer(request, "index"), fields.integer(request, "segment")

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_bls.memory import Recycler, zeros
-from torch_bls.ridge.gram import add_gram, converted_blocks, spans
+from torch_bls.ridge import blas
+from torch_bls.ridge.gram import add_gram, spans
 
 SHARE_ROWS = 2048  # so many products of at most 2⁴² sum to at most 2⁵³
 
@@ -14,17 +15,40 @@ _BYTE_ROWS = 1024  # so many products of at most 2¹⁴ sum to at most 2²⁴
 _PANEL_ROWS = 64
 
 
-def add_chunk(gram: Tensor, chunk: Tensor, step: float) -> None:
-    """gram += (step · chunk)ᵀ(step · chunk)."""
+def add_chunk(
+    gram: Tensor, chunk: Tensor, step: float, factors: tuple[Tensor, Tensor] | None = None
+) -> None:
+    """gram += AᵀA, for A = step · chunk, plus the product of the factors if there are any."""
     if chunk.dtype != torch.int8:
         add_gram(gram, chunk, weight=step**2)
-        return
-    products = zeros(len(gram), len(gram), torch.float32, gram.device)
-    for _, block in converted_blocks(chunk, products, _BYTE_ROWS):
-        add_gram(products, block)
-        for low, high in spans(len(gram), _PANEL_ROWS):
-            gram[low:high, :high].add_(products[low:high, :high], alpha=step**2)
-            products[low:high, :high] = 0
+    else:
+        products = zeros(len(gram), len(gram), torch.float32, gram.device)
+        buffer = zeros(min(len(chunk), _BYTE_ROWS), len(gram), torch.float32, gram.device)
+        for block in chunk.split(_BYTE_ROWS):
+            add_gram(products, buffer[: len(block)].copy_(_unpacked(block, len(gram))))
+            for low, high in spans(len(gram), _PANEL_ROWS):
+                gram[low:high, :high].add_(products[low:high, :high], alpha=step**2)
+                products[low:high, :high] = 0
+    if factors is not None:
+        _add_low_rank(gram, chunk, step, *(factor.to(gram) for factor in factors))
+
+
+def _unpacked(block: Tensor, columns: int) -> Tensor:
+    """At four bits, byte j of a row holds column j above, and column j + half, plus 8, below."""
+    if block.shape[1] == columns:
+        return block
+    return torch.cat([block >> 4, (block & 15) - 8], dim=1)[:, :columns]
+
+
+def _add_low_rank(gram: Tensor, chunk: Tensor, step: float, *factors: Tensor) -> None:
+    """With q the chunk, (sq + CV)ᵀ(sq + CV) = s²qᵀq + KᵀV + VᵀK, for K = sCᵀq + CᵀCV / 2."""
+    C, V = factors
+    K = C.T @ C @ V / 2
+    for low, high in spans(len(chunk), _PANEL_ROWS):
+        K.addmm_(C[low:high].T, _unpacked(chunk[low:high], len(gram)).to(gram), alpha=step)
+    left, right = torch.cat([K, V]), torch.cat([V, K])
+    for low, high in spans(len(gram), _BYTE_ROWS):
+        blas.gemm(gram[low:high, :high], left[:, low:high].T, right[:, :high])
 
 
 def add_shares(total: Tensor, blocks: Iterable[Tensor]) -> None:

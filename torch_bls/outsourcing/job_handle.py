@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torch_bls.cloud.background import in_background
+from torch_bls.cloud.client.pool import WorkerCount
 from torch_bls.cloud.messages import (
     HEARTBEAT_SECONDS,
     Executor,
@@ -34,7 +35,6 @@ PANEL_BYTES = 2**25
 
 _HEADER_ROOM = 1024
 _CLOSE_SECONDS = 2.0
-_MAX_WORKERS = 1024
 
 
 class Rejected(Exception):
@@ -62,7 +62,7 @@ def greet(cloud: Executor, worker: int) -> Greeting:
     idle = about.get("idle_seconds")
     idle = min(idle, 1e9) if isinstance(idle, int | float) else math.inf
     return Greeting(
-        workers=_bounded(about.get("workers", 1), _MAX_WORKERS),
+        workers=int(count) if isinstance(count := about.get("workers"), WorkerCount) else 1,
         max_message_bytes=_bounded(about.get("max_message_bytes"), 2**62),
         abilities=frozenset(map(plain_text, abilities if isinstance(abilities, list) else ())),
         identity=identity,

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from torch_bls.outsourcing import randomness
 from torch_bls.outsourcing.paper.keys import ScaledPermutation, sandwich
-from torch_bls.outsourcing.rotation.keys import Rotation
+from torch_bls.outsourcing.rotation.keys import BlockRotation, Rotation
 
 
 def eye(size):
@@ -59,3 +59,19 @@ def test_secrets_neither_follow_nor_move_the_global_generators(draw):
         values.append(draw(200))
         assert torch.equal(state, torch.get_rng_state())
     assert not torch.equal(*values)
+
+
+@pytest.mark.parametrize("size", [2048, 2311])
+def test_three_stages_mix_everything_too(size):
+    dense = Rotation.random_for_columns(size) @ eye(size)
+    torch.testing.assert_close(dense[:50] @ dense.T, eye(size)[:50])
+    assert (dense != 0).all()
+
+
+def test_the_blocks_are_uniformly_random():
+    from scipy.stats import beta, kstest
+
+    (blocks,) = BlockRotation.random(5 * 4000, 4000).stacks
+    for entry in (blocks[:, 0, 0], blocks[:, 4, 4], blocks[:, 1, 3]):
+        assert kstest((entry.numpy() + 1) / 2, beta(2, 2).cdf).pvalue > 1e-9
+    assert abs(torch.linalg.det(blocks).mean()) < 0.12

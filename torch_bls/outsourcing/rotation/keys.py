@@ -14,7 +14,8 @@ from torch_bls.outsourcing import randomness
 from torch_bls.ridge.gram import spans
 
 _STRIP_VALUES = 2**18
-_NARROWEST_STRIP = 128  # any narrower, and BLAS spends too much on packing each block
+_FEWEST_FOR_THREE_STAGES = 2048
+_NARROWEST_STRIP = 64  # any narrower, and BLAS spends too much on packing each block
 
 
 class BlockRotation:
@@ -35,10 +36,7 @@ class BlockRotation:
         stacks = []
         for count, width in ((larger, side + 1), (blocks - larger, side)):
             if count:
-                Q, R = torch.linalg.qr(randomness.normal(count, width, width))
-                # QR's own sign convention would bias the blocks.
-                flips = 1 - 2 * (R.diagonal(dim1=1, dim2=2) < 0).double()
-                stacks.append(Q * flips[:, None, :])
+                stacks.append(_uniform_rotations(count, width))
         return cls(stacks)
 
     @property
@@ -51,10 +49,7 @@ class BlockRotation:
     def multiply(self, X: Tensor, out: Tensor) -> None:
         sources, targets = self._blocks(X, self.dealt[0]), self._blocks(out, self.dealt[1])
         for stack, source, target in zip(self.stacks, sources, targets, strict=True):
-            if _is_by_columns(out):  # BLAS writes in place only by rows
-                torch.bmm(source.mT, stack.mT, out=target.mT)
-            else:
-                torch.bmm(stack, source, out=target)
+            torch.bmm(stack, source, out=target)
 
     def _blocks(self, X: Tensor, dealt: bool) -> Iterator[Tensor]:
         (row, column), start, blocks = X.stride(), 0, sum(map(len, self.stacks))
@@ -84,6 +79,19 @@ class Rotation:
         # Uniformly random blocks hold random signs already, so more would only cost time.
         return cls(randomness.permutation(size), [first, second], randomness.permutation(size))
 
+    @classmethod
+    def random_for_columns(cls, size: int) -> "Rotation":
+        """Where there are many, three stages of smaller blocks, which take half the time."""
+        if size < _FEWEST_FOR_THREE_STAGES:
+            return cls.random(size)
+        # Each stage spreads a run over `side` times as many rows. The second's may be cut in two.
+        blocks = size // (8 * math.ceil((2 * size) ** (1 / 3) / 8))
+        stages = [
+            BlockRotation(BlockRotation.random(size, blocks).stacks, (number > 0, False))
+            for number in range(3)
+        ]
+        return cls(randomness.permutation(size), stages, randomness.permutation(size))
+
     def __len__(self) -> int:
         return len(self._entry)
 
@@ -106,25 +114,29 @@ class Rotation:
         strip = max(_NARROWEST_STRIP, _STRIP_VALUES // size // 16 * 16)
         buffers = X.new_empty(2, size * min(width, strip))
         for low, high in spans(width, strip):
-            outer, middle = buffers[:, : size * (high - low)]
-            # The products also transpose, so neither permutation has to.
-            entering, leaving = (_laid_out(outer, size, like) for like in (X, out))
-            _take_rows(X[:, low:high], self._entry, entering)
-            self._stages[0].multiply(entering, middle.reshape(size, -1))
-            self._stages[1].multiply(middle.reshape(size, -1), leaving)
-            _take_rows(leaving, self._exit, out[:, low:high])
+            source, spare = (part.view(size, -1) for part in buffers[:, : size * (high - low)])
+            # Transposing, and then moving whole rows, is faster than picking single values.
+            given = spare.copy_(X[:, low:high]) if _is_by_columns(X) else X[:, low:high]
+            torch.index_select(given, 0, self._entry, out=source)
+            for stage in self._stages:
+                stage.multiply(source, spare)
+                source, spare = spare, source
+            if _is_by_columns(out):
+                out[:, low:high] = torch.index_select(source, 0, self._exit, out=spare)
+            else:
+                torch.index_select(source, 0, self._exit, out=out[:, low:high])
+
+
+def _uniform_rotations(count: int, size: int) -> Tensor:
+    """Stewart's method: the Q of a Gaussian matrix's QR, from its reflections drawn directly."""
+    rows, columns = torch.triu_indices(size, size, device="cpu")
+    X = torch.zeros(count, size, size, dtype=torch.float64, device="cpu")
+    X[:, rows, columns] = randomness.normal(count, len(rows))
+    first = X.diagonal(dim1=1, dim2=2)
+    image = -torch.copysign(torch.linalg.vector_norm(X, dim=2), first)  # R's diagonal
+    Q = torch.linalg.householder_product((X / (first - image)[..., None]).mT, 1 - first / image)
+    return Q * image.sign()[:, None, :]  # without which the blocks would be biased
 
 
 def _is_by_columns(X: Tensor) -> bool:
     return X.stride(0) < X.stride(1)
-
-
-def _laid_out(values: Tensor, rows: int, like: Tensor) -> Tensor:
-    return values.reshape(-1, rows).T if _is_by_columns(like) else values.reshape(rows, -1)
-
-
-def _take_rows(X: Tensor, order: Tensor, out: Tensor) -> None:
-    if _is_by_columns(X):
-        torch.gather(X.T, 1, order.expand(X.shape[1], -1), out=out.T)
-    else:
-        torch.index_select(X, 0, order, out=out)

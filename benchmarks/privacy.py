@@ -15,7 +15,7 @@ def draw(x: Tensor, y: Tensor, found: dict[str, Exposure]) -> Figure:
     strips = {
         "The client's digits": x,
         "Rebuilt by the cloud:\nthe paper's protocol": found["paper"].rebuilt,
-        "Rebuilt by the cloud:\nrotation (the default)": found["rotation, 16 bits"].rebuilt,
+        "Rebuilt by the cloud:\nrotation (the default)": found["rotation, 8 bits"].rebuilt,
         "Rebuilt by a worker:\nsharing": found["sharing"].rebuilt,
     }
     figure = Figure(figsize=(9, 3.1), layout="constrained")

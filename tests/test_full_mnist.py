@@ -21,16 +21,23 @@ def test_the_default_model(local, mnist):
     assert mnist.accuracy(local) >= 0.993
 
 
-def test_outsourcing_changes_at_most_two_predictions(local, mnist):
+def test_sixteen_bits_change_at_most_two_predictions(local, mnist):
+    with torch_bls.spawn_cloud() as cloud:
+        model = torch_bls.fit(mnist.train, solver=outsourced(cloud, wire_bits=16), seed=0)
+    assert (model.predict(mnist.test_x) != local.predict(mnist.test_x)).sum() <= 2
+
+
+def test_the_default_wire_is_narrow_and_harmless(local, mnist):
     with torch_bls.spawn_cloud() as cloud:
         model = torch_bls.fit(mnist.train, solver=outsourced(cloud), seed=0)
-    assert (model.predict(mnist.test_x) != local.predict(mnist.test_x)).sum() <= 2
+    assert model.report.bytes_sent < 330e6
+    assert mnist.accuracy(model) >= mnist.accuracy(local) - 0.0005
 
 
 @pytest.mark.parametrize(("protocol", "most"), [("paper", 2), ("sharing", 20)])
 def test_the_costlier_protocols_on_a_narrower_model(mnist, protocol, most):
     local, remote = (
-        torch_bls.fit(mnist.train, enhancement_nodes=1000, solver=solver, seed=0)
+        torch_bls.fit(mnist.train, feature_nodes=100, enhancement_nodes=1000, solver=solver, seed=0)
         for solver in (None, outsourced(protocol=protocol))
     )
     assert (remote.predict(mnist.test_x) != local.predict(mnist.test_x)).sum() <= most

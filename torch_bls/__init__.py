@@ -1,5 +1,7 @@
 """Broad Learning Systems in PyTorch, with a blinded and verified outsourced ridge solver."""
 
+import logging
+
 from torch_bls import cloud, released_names
 from torch_bls.cloud.client.connection import connect
 from torch_bls.cloud.spawn import spawn_cloud
@@ -14,6 +16,7 @@ from torch_bls.ridge.local_solver import LocalRidgeSolver
 __version__ = "0.1.0"
 
 released_names.install()
+logging.getLogger(__name__).addHandler(logging.NullHandler())  # or Python would print its warnings
 
 __all__ = [
     "BLS",

@@ -133,15 +133,18 @@ class BLS(nn.Module):
 
         A ridge that was given stays unless another is; an automatic one follows the rows. The
         first rows of a stream are kept, and the layers calibrated again as more come.
+
+        Under the rotation, an increment with fewer rows than nodes shows the worker its class
+        counts, and any row that is alone in its class, rotated. protocol="sharing" hides both.
         """
         call = FitCall(data, sample_weight, ridge, validation, progress)
         if self._fitted is None:
             arguments = FitArguments.of_first_fit(call, self._settings)
-            arguments.require_rows_to_mix(self._settings.solver)
+            arguments.require_rows_to_mix(self._settings.solver, self._settings.class_weight)
             return self._adopt(first_fit(arguments, self._settings, is_stream=True))
         arguments = FitArguments.checked(call, self.ridge, self._predictor.form)
-        arguments.require_rows_to_mix(self._settings.solver)
-        return self._adopt(increments.add_rows(self._fitted, arguments, ridge is None))
+        solver = self._settings.solver
+        return self._adopt(increments.add_rows(self._fitted, arguments, ridge is None, solver))
 
     def add_nodes(
         self,

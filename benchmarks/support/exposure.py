@@ -44,6 +44,7 @@ def _views(A: Tensor, y: Tensor) -> dict[str, Observation]:
         "paper": observe("paper", A, Y),
         "rotation, 16 bits": (rotation := observe("rotation", A, Y, 16)),
         "rotation, 8 bits": observe("rotation", A, Y, 8),
+        "rotation, 4 bits": observe("rotation", A, Y, 4),
         "random rows": rotation.as_random_rows(),
         "sharing": observe("sharing", A, Y),
     }

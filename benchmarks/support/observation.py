@@ -31,6 +31,17 @@ class Observation:
         return replace(self, chunk=mixing @ self.chunk, origins=np.arange(count))
 
 
+def values_of(request: Message, columns: int) -> torch.Tensor:
+    """The rows that an `accumulate` request stands for, as docs/deployment.md describes it."""
+    chunk = request.tensors["chunk"].double()
+    if request.params.get("bits") == 4:
+        chunk = torch.cat([(chunk / 16).floor(), chunk % 16 - 8], dim=1)[:, :columns]
+    chunk = chunk * request.params.get("scale", 1)
+    if "amounts" in request.tensors:
+        chunk += request.tensors["amounts"].double() @ request.tensors["directions"].double()
+    return chunk
+
+
 class _Watcher(InProcessExecutor):
     def __init__(self) -> None:
         super().__init__()
@@ -39,7 +50,9 @@ class _Watcher(InProcessExecutor):
 
     def call(self, request: Message) -> Message:
         if request.op == "accumulate":
-            self.chunks.append(request.tensors["chunk"].double() * request.params.get("scale", 1))
+            self.chunks.append(values_of(request, self.columns))
+        if request.op == "open":
+            self.columns = request.params["columns"]
         if "share" in request.tensors:
             self.chunks.append(request.tensors["share"].double())
         if request.op == "set_system":
@@ -58,12 +71,17 @@ def observe(
         outsourced(pool, protocol).solve(A, Y, ridge=RIDGE)
         return Observation(cloud.chunks[0].numpy(), None, np.arange(len(A)), np.eye(A.shape[1]))
 
+    def column_key(size: int, draw=Rotation.random_for_columns) -> Rotation:
+        keys[:] = [(key := draw(size)).T]
+        return key
+
     def noting(owner: type, name: str):
         draw = getattr(owner, name)
         return mock.patch.object(owner, name, lambda size: keys.append(draw(size)) or keys[-1])
 
     with (
         noting(Rotation, "random"),
+        mock.patch.object(Rotation, "random_for_columns", column_key),
         noting(ScaledPermutation, "random_scaled"),
         noting(ScaledPermutation, "random_signed"),
     ):

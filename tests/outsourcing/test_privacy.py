@@ -18,7 +18,11 @@ def sample(request):
 
 def test_our_protocols_leak_no_more_than_random_rows_to_attacks_that_break_the_paper(sample):
     paper, *rotations, random, sharing = exposures(*sample, matched=200, sources=20).values()
-    assert paper.scales == 1 and paper.agreement > 0.8 and paper.reconstruction > 0.75
+    assert (
+        paper.scales == 1
+        and paper.agreement > 0.8
+        and paper.reconstruction > random.reconstruction + 0.2
+    )
     for hidden in (*rotations, sharing):
         # Chance is 0.1. The keys cannot be seeded, so this allows five standard deviations.
         assert hidden.scales is None and hidden.agreement < 0.155

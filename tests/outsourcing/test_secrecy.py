@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_bls
-from tests.support.clouds import Recorder, outsourced
+from tests.support.clouds import Before, Recorder, outsourced
 from tests.support.data import problem
 from torch_bls.outsourcing import randomness
 from torch_bls.outsourcing.rotation import keys
@@ -68,7 +68,9 @@ def test_a_seed_fixes_the_model_but_not_what_is_sent(digits):
     clouds, predictions = [Recorder(), Recorder()], []
     for cloud in clouds:
         torch.manual_seed(0)
-        model = torch_bls.fit(digits.train, enhancement_nodes=200, solver=outsourced(cloud))
+        model = torch_bls.fit(
+            digits.train, enhancement_nodes=200, solver=outsourced(cloud, wire_bits=32)
+        )
         predictions.append(model.predict(digits.test_x))
     first, second = (cloud.sent("accumulate", "chunk")[0] for cloud in clouds)
     assert (first != second).double().mean() > 0.999
@@ -91,18 +93,63 @@ def test_choosing_a_ridge_sends_the_rows_once_and_nothing_else(digits):
     upload = ("accumulate", (1200, 151))
     for settings in ({"ridge": 1.0}, {}, {"ridge": [0.1, 1, 10], "validation": digits.train}):
         first, *rest = traffic(**settings)
-        assert first == upload and 1 < len(rest) < 40
+        assert first[:2] == upload and 1 < len(rest) < 40
         assert all(op == "solve" and rhs[0] == 151 and rhs[1] <= 18 for op, rhs in rest)
 
 
 def test_the_report_counts_the_traffic_and_reads_well(digits):
     model = torch_bls.fit(
-        (digits.x, digits.x[:, 3]), enhancement_nodes=99, ridge=1, solver=outsourced()
+        (digits.x, digits.x[:, 3]), enhancement_nodes=99, ridge=1, solver=outsourced(wire_bits=16)
     )
     report = model.report
-    assert report.bytes_sent == pytest.approx(1200 * 200 * 2 + 200 * 16 * 8, rel=0.01)
+    assert report.bytes_sent == pytest.approx(
+        1200 * 200 * 2 + 2 * 1400 * 4 + 200 * 16 * 8, rel=0.01
+    )
     assert report.bytes_received == pytest.approx(200 * 16 * 8, rel=0.05)
     assert {"features", "blinding", "recovery", "verification"} <= report.client_seconds.keys()
     assert report.cloud_seconds > 0 and report.failure_probability == 2**-40
     for words in ("rotation", "1,200 rows x 200 columns", "passed", "cloud time", "kB sent"):
         assert words in str(report)
+
+
+def test_a_worker_cannot_claim_to_be_three():
+    class Boastful(Recorder):
+        def call(self, request):
+            reply = super().call(request)
+            reply.params.update(workers=3, identity=None, url=None)
+            return reply
+
+    with pytest.raises(ValueError, match="needs three workers"):
+        outsourced(cloud := Boastful(), "sharing").solve(*problem(50, 5), ridge=1)
+    assert {request.op for request in cloud.requests} == {"hello"}
+
+
+@pytest.mark.parametrize("way", ["class_weight", "sample_weight"])
+def test_rows_that_weigh_nothing_are_no_company(way):
+    x, y = problem(900, 5)[0].float(), torch.arange(900) % 3
+    settings = {"class_weight": {2: 0}} if way == "class_weight" else {}
+    model = torch_bls.fit((x, y), enhancement_nodes=9, solver=outsourced(), **settings)
+    lone = torch.tensor([0] + [2] * 899)
+    weights = torch.where(lone == 0, 1, 1e-30) if way == "sample_weight" else None
+    with pytest.raises(ValueError, match="got 1 rows of any weight"):
+        model.partial_fit((x, lone), sample_weight=weights)
+
+
+def test_rows_that_weigh_nothing_fill_no_chunk():
+    x, y = problem(900, 5)[0].float(), torch.arange(900) % 3
+    solver = outsourced(cloud := Recorder())
+    torch_bls.fit((x, y), enhancement_nodes=9, solver=solver, class_weight={2: 0})
+    assert [len(chunk) for chunk in cloud.sent("accumulate", "chunk")] == [600]
+
+
+def test_rows_that_are_sent_again_are_reported(caplog):
+    cloud = Before("solve", 1, lambda: cloud.inner.close())
+    (solver := outsourced(cloud)).solve(*problem(50, 5), ridge=1)
+    assert "sent 2 times" in str(solver.report) and "every row again" in caplog.text
+
+
+def test_few_large_samples_send_one_solve():
+    x = torch.randn(1, 3, 224, 224) + torch.randn(230, 1, 1, 1)
+    pooled, solver = torch.nn.AdaptiveAvgPool2d(2), outsourced(cloud := Recorder())
+    torch_bls.fit((x, torch.arange(230) % 3), solver=solver, features=pooled, enhancement_nodes=9)
+    assert len(cloud.sent("solve", "rhs")) == 1

@@ -65,7 +65,7 @@ def outsourced(cloud=None, protocol="rotation", **options):
 SOLVERS = {
     "double": torch_bls.LocalRidgeSolver,
     "mixed": lambda: torch_bls.LocalRidgeSolver(precision="mixed"),
-    "rotation": outsourced,
+    "rotation": lambda: outsourced(wire_bits=16),  # fine enough to compare the weights themselves
     "paper": lambda: outsourced(protocol="paper"),
 }
 

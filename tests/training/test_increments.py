@@ -82,17 +82,20 @@ def test_only_the_new_rows_are_sent(digits, protocol):
 
 @pytest.mark.parametrize("chunk_rows", [16, 4096])
 def test_an_increment_too_small_to_hide_is_refused_before_it_is_sent(digits, chunk_rows):
-    model = fit(digits.head(300), solver=outsourced(cloud := Recorder(), chunk_rows=chunk_rows))
+    model = fit(
+        digits.head(300),
+        solver=outsourced(cloud := Recorder(), chunk_rows=chunk_rows, wire_bits=16),
+    )
     cloud.requests.clear()
     with pytest.raises(ValueError, match="min_increment_rows"):
         model.partial_fit(digits.head(255))
     assert not cloud.sent("accumulate", "chunk")
-    bold = fit(digits.head(300), solver=outsourced(min_increment_rows=1))
+    bold = fit(digits.head(300), solver=outsourced(min_increment_rows=1, wire_bits=16))
     assert_exact(bold.partial_fit((digits.x[300:302], digits.y[300:302])), *digits.head(302))
 
 
 def test_a_lost_job_is_reported_and_add_nodes_still_works(digits):
-    model = fit(digits.train, solver=outsourced(cloud := Recorder()))
+    model = fit(digits.train, solver=outsourced(cloud := Recorder(), wire_bits=16))
     cloud.inner.close()
     with pytest.raises(torch_bls.CloudError, match="no longer holds this model's job"):
         model.partial_fit(digits.train)
@@ -100,7 +103,7 @@ def test_a_lost_job_is_reported_and_add_nodes_still_works(digits):
 
 
 def test_the_worker_holds_one_job_per_model_until_the_state_is_dropped(digits):
-    model = fit(digits.head(300), solver=outsourced(cloud := Recorder()))
+    model = fit(digits.head(300), solver=outsourced(cloud := Recorder(), wire_bits=16))
     model.partial_fit(digits.head(300)).fit(digits.train).add_nodes(digits.train, feature_nodes=2)
     assert len(cloud.inner._worker.jobs) == 1
     model.drop_training_state()
@@ -131,7 +134,10 @@ def test_a_failed_increment_leaves_the_model_and_its_state_as_they_were(digits, 
 
 
 def test_nothing_unverified_reaches_a_model(digits):
-    model = fit(digits.head(600), solver=outsourced(cloud := Dishonest(None, lambda W, _: 2 * W)))
+    model = fit(
+        digits.head(600),
+        solver=outsourced(cloud := Dishonest(None, lambda W, _: 2 * W), wire_bits=16),
+    )
     before, cloud.op = model.weight.clone(), "solve"
     for call in (model.partial_fit, model.fit):
         with pytest.raises(torch_bls.VerificationError):
@@ -144,7 +150,7 @@ def test_the_training_state_can_be_dropped_and_is_never_in_the_state_dict(digits
     assert max(tensor.numel() for tensor in model.state_dict().values()) < 251**2 / 4
     with pytest.raises(ValueError, match="training state"):
         model.drop_training_state().partial_fit(digits.train)
-    model.add_nodes(digits.train, enhancement_nodes=5, solver=outsourced())
+    model.add_nodes(digits.train, enhancement_nodes=5, solver=outsourced(wire_bits=16))
     assert model.report.protocol == "rotation"
     assert_exact(model, *digits.train)
 

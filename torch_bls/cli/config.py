@@ -77,7 +77,7 @@ _TABLE: dict[str, dict[str, tuple[Any, str]]] = {
         "cloud": (str | list, "none (default), spawn, or the URLs of workers"),
         "precision": (str, "of a local solve: double or mixed (default: mixed for convolutions)"),
         "protocol": (str, "of an outsourced solve: rotation (default), sharing or paper"),
-        "wire_bits": (int, "8, 16 (default), 32 or 64, for each value under the rotation"),
+        "wire_bits": (int, "4, 8, 16, 32 or 64 a value (default: 8 where that is harmless)"),
         "tolerance": (float, "the largest certified relative error (default: 1e-4)"),
         "retries": (int, "how often a rejected answer is asked for again (default: 2)"),
         "chunk_rows": (int, "rows mixed and sent at once (default: 4096)"),

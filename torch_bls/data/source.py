@@ -83,6 +83,11 @@ class Source:
             held += len(batch)
         return held
 
+    @property
+    def peeked(self) -> tuple[Rows, ...]:
+        """The batches that `count_up_to` has read."""
+        return tuple(self._peeked)
+
     def peek(self, rows: int) -> Rows | None:
         """The first rows, or None if there are none."""
         if not self.count_up_to(1):  # which shows how large they are

@@ -36,8 +36,10 @@ def relative_error(solved: Solved, noise: float) -> float:
     W̃ − W = M Eᵀ(Y − AW) − M ÃᵀE W, and E is taken as independent noise of this standard deviation.
     """
     s = solved
-    if s.weights == 0 or noise == 0:
+    if noise == 0 or s.targets == 0 or s.trace == 0:
         return 0.0
+    if s.weights == 0:  # everything may have been rounded away
+        return 1.0
     inverse = min(s.inverse, math.sqrt(s.columns) / s.ridge)
     bias = noise * s.rows * noise * min(inverse, 1 / s.ridge)  # EᵀE acts as a further ridge
     fixed = _MARGIN * noise * inverse * (s.residual + noise * math.sqrt(s.rows) * s.weights)
@@ -49,6 +51,18 @@ def relative_error(solved: Solved, noise: float) -> float:
     distance = min(fixed + proportional * largest, s.weights + largest)
     smallest = max((s.weights - fixed) / (1 + proportional), s.rhs / (s.trace + s.ridge) / 2)
     return distance / min(s.weights, smallest)
+
+
+def score_change(solved: Solved, noise: float, harmless_ridge: float = 0.0) -> float:
+    """An estimate of ‖A(W̃ − W)‖, from the same two terms and the further ridge."""
+    s, further = solved, solved.rows * noise**2
+    if noise == 0 or s.trace == 0 or s.weights == 0:
+        return s.targets if noise and s.trace else 0.0
+    ridge, rank = s.ridge + further, min(s.rows, s.columns)
+    gain = min(math.sqrt(s.columns) * s.inverse, rank / (4 * ridge))  # at least tr(MGM)
+    scatter = noise**2 * (gain * s.residual**2 + rank * s.weights**2)
+    bias = (max(0.0, further - harmless_ridge) * s.weights) ** 2 / (4 * ridge)
+    return min(s.targets, math.sqrt(scatter + bias))
 
 
 def residual_norm(targets: float, W: Tensor, B: Tensor, bound: float) -> float:

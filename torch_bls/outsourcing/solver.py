@@ -23,7 +23,7 @@ _PROTOCOLS: dict[str, Callable[..., OutsourcedSystem]] = {
     "paper": PaperSystem,
     "sharing": SharingSystem,
 }
-_WIRE_BITS = {"rotation": (8, 16, 32, 64), "paper": (64,), "sharing": (32,)}
+_WIRE_BITS = {"rotation": (4, 8, 16, 32, 64), "paper": (64,), "sharing": (32,)}
 
 
 class OutsourcedRidgeSolver(RidgeSolver):
@@ -43,8 +43,9 @@ class OutsourcedRidgeSolver(RidgeSolver):
         chunk_rows: Rows mixed together and sent at once. Fewer need less memory and hide less.
         min_increment_rows: `partial_fit` refuses fewer rows, which would hardly be mixed.
             Sharing hides any number.
-        wire_bits: 8 or 16 send the rotation's chunks as integers, 32 or 64 as floats. By default
-            a float32 model's fit uses 16, and everything else the precision of A.
+        wire_bits: 4, 8 or 16 send the rotation's chunks as integers, 32 or 64 as floats. By
+            default a float32 model's fit uses the fewest from 8 up that do it no harm, and
+            everything else the precision of A.
     """
 
     def __init__(

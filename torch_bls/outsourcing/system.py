@@ -1,7 +1,7 @@
 """What the protocols share: the errors of each answer."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import torch
 
@@ -11,17 +11,20 @@ from torch_bls.ridge.system import Problem, RidgeSystem
 
 FAILURE_PROBABILITY = 2.0**-40
 
+_NEGLIGIBLE_ERROR = 2e-5  # of the targets' energy; a rise below this is no loss
+
 
 class OutsourcedSystem(RidgeSystem):
     """Keeps the two errors of the answer at each ridge, for the report."""
 
     is_outsourced = True
     block_rows = 256
+    _harmless_ridge = 0.0  # that rounding may add, and move the scores without making them worse
 
     def __init__(self, problem: Problem, meter: Meter) -> None:
         super().__init__(problem, meter)
         self._bounds: dict[float, float] = {}
-        self._roundings: dict[float, float] = {}
+        self._roundings: dict[float, dict[str, Any]] = {}
 
     def fork(self, meter: Meter) -> Self:
         twin = super().fork(meter)
@@ -32,8 +35,8 @@ class OutsourcedSystem(RidgeSystem):
         return dataclasses.replace(
             super().report(ridge),
             error_bound=self._bounds[ridge],
-            rounding_error=self._roundings[ridge],
             failure_probability=FAILURE_PROBABILITY,
+            **self._roundings[ridge],
         )
 
     def _record_bound(self, ridge: float, bound: float) -> None:
@@ -44,4 +47,12 @@ class OutsourcedSystem(RidgeSystem):
         solved = rounding.Solved(ridge, self.rows, self.columns, self.trace, *norms)
         # The keys are orthogonal, and the answer is stored, only to the precision of A.
         own_precision = 8 * torch.finfo(self.problem.dtype).eps
-        self._roundings[ridge] = rounding.relative_error(solved, noise) + own_precision
+        figures = {"rounding_error": rounding.relative_error(solved, noise) + own_precision}
+        if self.target_norm:
+            change, harm = (
+                rounding.score_change(solved, noise, ridge) / self.target_norm
+                for ridge in (0.0, self._harmless_ridge)
+            )
+            error = (solved.residual / self.target_norm) ** 2 + _NEGLIGIBLE_ERROR
+            figures |= {"prediction_change": change, "rounding_loss": harm**2 / error}
+        self._roundings[ridge] = figures

@@ -18,6 +18,11 @@ class Report:
         error_bound: Certified bound on ‖W − exact‖ / ‖W‖; None for a local solve.
         rounding_error: An estimate from above, and not a bound, of what rounding A before it was
             sent adds to that. The sum covers the distance to the solution for the caller's own A.
+        prediction_change: An estimate of how far that rounding moved the scores, as a share of
+            the targets' root mean square.
+        rounding_loss: An estimate of the share by which it raised the model's squared error.
+        wire_bits: Of the widest chunk so far, under the rotation.
+        restarts: How often a worker lost the job, so that every row was sent again.
         failure_probability: The chance that the bound is wrong, whatever the cloud does.
         retries: Answers that were rejected and asked for again.
         bytes_sent, bytes_received: Tensors and parameters, without the transport's framing.
@@ -39,6 +44,10 @@ class Report:
     client_seconds: dict[str, float] = field(default_factory=dict)
     cloud_seconds: float = 0.0
     validation: dict[float, float] = field(default_factory=dict)
+    prediction_change: float | None = None
+    rounding_loss: float | None = None
+    wire_bits: int | None = None
+    restarts: int = 0
 
     def __str__(self) -> str:
         phases = ", ".join(f"{name} {spent:.2f}" for name, spent in self.client_seconds.items())
@@ -57,9 +66,16 @@ class Report:
                 lines["rounding"] = (
                     f"before sending adds at most about {self.rounding_error:.1e} (an estimate)"
                 )
+            if self.prediction_change is not None:
+                lines["predictions"] = (
+                    f"moved by about {self.prediction_change:.2%} of the targets' size, for about "
+                    f"{self.rounding_loss:.2%} more squared error"
+                )
             lines["traffic"] = (
                 f"{format_bytes(self.bytes_sent)} sent, "
                 f"{format_bytes(self.bytes_received)} received"
+                + (f", at up to {self.wire_bits} bits a value" if self.wire_bits else "")
+                + (f"; every row was sent {1 + self.restarts} times" if self.restarts else "")
             )
         if self.validation:
             lines["validation"] = ", ".join(
@@ -73,7 +89,7 @@ class Meter:
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}
-        self.retries = 0
+        self.retries = self.restarts = 0
         self.bytes_sent = 0
         self.bytes_received = 0
         self.cloud_seconds = 0.0

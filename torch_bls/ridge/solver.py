@@ -73,7 +73,7 @@ class RidgeSolver(ABC):
             columns=columns, rows=rows, outputs=outputs, dtype=A.dtype, device=A.device
         )
 
-        restarts = Restarts()
+        restarts = Restarts(meter)
         while True:
             with restarts, closing(self.open_system(problem, meter)) as system:
                 for low, high in spans(len(A), system.block_rows):
@@ -87,21 +87,21 @@ class RidgeSolver(ABC):
 class Restarts:
     """In a loop, `with restarts:` swallows the loss of a worker's job a bounded number of times."""
 
-    def __init__(self, is_repeatable: bool = True) -> None:
-        self._is_repeatable, self._left = is_repeatable, _RESTARTS
+    def __init__(self, meter: Meter, is_repeatable: bool = True) -> None:
+        self._meter, self._is_repeatable = meter, is_repeatable
 
     def __enter__(self) -> None: ...
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
-        if not isinstance(error, JobLostError) or not self._left:
+        if not isinstance(error, JobLostError) or self._meter.restarts == _RESTARTS:
             return False
         if not self._is_repeatable:
             raise CloudError(
                 f"{error} The fit could not start again by itself, because its data can be read "
                 "only once; a DataLoader or a list can be read again."
             ) from error
-        self._left -= 1
-        _log.info("Starting again: %s", error)
+        self._meter.restarts += 1
+        _log.warning("Sending every row again, under new keys. %s", error)
         return True
 
 

@@ -50,6 +50,7 @@ class RidgeSystem(ABC):
     protocol: str
     is_outsourced = False
     shows_only_sizes = False  # then nothing else may decide what it is asked to do
+    wants_calibration = False
     block_rows = 2048  # how many rows at a time suit `add_rows`
 
     def __init__(self, problem: Problem, meter: Meter) -> None:
@@ -62,6 +63,9 @@ class RidgeSystem(ABC):
         self.rows = 0
         self.trace = 0.0
         self._buffers = Recycler()
+
+    def calibrate(self, A: Tensor, Y: Tensor, ridge: float | None) -> None:  # noqa: B027
+        """Before any row: a small, even sample of them, and the least ridge that the user gave."""
 
     def add_rows(self, A: Tensor, Y: Tensor) -> None:
         """Take in rows; the caller may reuse A afterwards. Y may gain columns between calls."""
@@ -160,6 +164,7 @@ class RidgeSystem(ABC):
             rows=self.rows,
             columns=self.columns,
             retries=self.meter.retries,
+            restarts=self.meter.restarts,
             bytes_sent=self.meter.bytes_sent,
             bytes_received=self.meter.bytes_received,
             client_seconds=dict(self.meter.seconds),

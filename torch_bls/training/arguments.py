@@ -1,13 +1,19 @@
 """The arguments of one call to `fit`, `partial_fit` or `add_nodes`."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from torch_bls.data.inputs import InputForm, InputRule
 from torch_bls.data.rows import Rows
 from torch_bls.data.source import Source
+from torch_bls.data.targets import ClassTargets
 from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.training.settings import Ridge, Settings, checked_ridge
+
+_LIGHTEST = 1e-8
 
 
 class FitCall(NamedTuple):
@@ -48,15 +54,29 @@ class FitArguments:
             _require_alike(first_row, validation.require_rows("The validation data"))
         return cls(source, ridges, validation, progress)
 
-    def require_rows_to_mix(self, solver: RidgeSolver | None) -> None:
+    def require_rows_to_mix(self, solver: RidgeSolver | None, class_weight: Any) -> None:
         """Refuse an increment that is too small to hide, before anything is sent."""
         least = solver.min_increment_rows if solver else 0
-        if (rows := self.source.count_up_to(least)) < least:
+        weights, looked_at = class_weight if isinstance(class_weight, dict) else {}, least
+        while least:
+            held = self.source.count_up_to(looked_at)
+            if (rows := _weighty_rows(self.source.peeked, weights)) >= least:
+                return
+            if held >= looked_at:
+                looked_at = 2 * held
+                continue
             raise ValueError(
-                f"partial_fit got {rows} rows, fewer than min_increment_rows={least}. So few would "
-                "hardly be mixed, and the cloud could tell them apart. Collect more rows first, or "
-                "lower min_increment_rows."
+                f"partial_fit got {rows} rows of any weight, fewer than "
+                f"min_increment_rows={least}. So few would hardly be mixed, and the cloud could "
+                "tell them apart. Collect more rows first, or lower min_increment_rows."
             )
+
+
+def _weighty_rows(batches: Iterable[Rows], class_weight: dict[Any, float]) -> int:
+    """A row that is far lighter than another hides it no better than a row of zeros does."""
+    targets = ClassTargets(class_weight=class_weight)
+    weights = np.concatenate([targets.encode(b)[1] if class_weight else b.weight for b in batches])
+    return int((weights > _LIGHTEST * weights.max()).sum())
 
 
 def _require_alike(training: Rows, validation: Rows) -> None:

@@ -5,6 +5,7 @@ from collections import Counter
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,6 +32,7 @@ from torch_bls.training.balance import Balance, class_totals
 from torch_bls.training.layers import first_nodes
 from torch_bls.training.sampling import calibration_sample, canonical, is_sorted
 from torch_bls.training.settings import Settings
+from torch_bls.training.streaming import WIRE_ROWS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +70,7 @@ class CalibrationRows:
 
 @dataclass(frozen=True, kw_only=True)
 class Calibration:
+    rows: Rows  # a few of them, for the solver
     form: InputForm
     recipe: Recipe
     nodes: Nodes
@@ -165,7 +168,13 @@ def build(prepared: CalibrationRows, recipe: Recipe, setup: FitSetup) -> Calibra
         recipe, prepared.x, setup.like, prepared.encoder, prepared.form.shape, may_rescale=is_ours
     )
     form = prepared.form.calibrated(prepared.rows.x, recipe.time_axis, nodes.normaliser.mode)
-    return Calibration(form=form, recipe=recipe, nodes=nodes, targets=prepared.targets)
+    return Calibration(
+        rows=prepared.rows[np.arange(min(WIRE_ROWS, len(prepared.rows)))],
+        form=form,
+        recipe=recipe,
+        nodes=nodes,
+        targets=prepared.targets,
+    )
 
 
 def _candidates(

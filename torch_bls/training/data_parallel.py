@@ -63,7 +63,7 @@ def fit_on_ranks(call: FitCall, settings: Settings, group: Any) -> Fitted:
             _add_up(ranks, system, targets)
         require_classes(targets, summary)
 
-        held_out = HeldOut(summary.sample, nodes, targets, system)
+        held_out = HeldOut(summary, nodes, targets, system)
         ridges = arguments.ridges or (ranks.gather(held_out.best_ridge)[0],)
 
         weights = ranks.own(solving.weights_by_ridge, system, ridges)

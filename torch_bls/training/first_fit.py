@@ -24,15 +24,15 @@ from torch_bls.training.fitted import (
 )
 from torch_bls.training.held_out import HeldOut
 from torch_bls.training.settings import Settings
-from torch_bls.training.solving import Solution, solve, with_probabilities
-from torch_bls.training.streaming import PassSummary, require_classes, stream
+from torch_bls.training.solving import Solution, solve, warn_of_rounding, with_probabilities
+from torch_bls.training.streaming import PassSummary, calibrate_system, require_classes, stream
 
 
 def first_fit(
     arguments: FitArguments, settings: Settings, is_stream: bool, cache: FeatureCache | None = None
 ) -> Fitted:
     """`is_stream` says that more rows will follow, and so that these may be a poor sample."""
-    meter, restarts = Meter(), Restarts(arguments.source.repeatable)
+    restarts = Restarts(meter := Meter(), arguments.source.repeatable)
     cache = FeatureCache() if cache is None else cache
     while True:
         with restarts:
@@ -50,21 +50,28 @@ def _fit_once(
         nodes, targets = calibration.nodes, calibration.targets
         with closed_on_failure(system):
             summary = PassSummary.empty(source, early_rows.rows_to_keep(source, system, is_stream))
+            calibrate_system(system, calibration.rows, nodes, targets, arguments.ridges)
             stream(source, nodes, targets, system, summary, arguments.progress)
             if not is_stream:
                 require_classes(targets, summary)
 
-            held_out = HeldOut(summary.sample, nodes, targets, system)
+            held_out = HeldOut(summary, nodes, targets, system)
             ridges = arguments.ridges or (held_out.best_ridge(),)
 
             solution = solve(system, ridges, nodes, targets, arguments.validation)
             solution = with_probabilities(solution, targets, held_out, system)
 
+    warn_of_rounding(solution.report)
     early = early_rows.early_rows(
         summary.kept, setup.settings_to_repeat, targets, system, is_stream
     )
     state = TrainingState(
-        system=system, sample=summary.sample, tuned_trace=system.trace, early=early, cache=cache
+        system=system,
+        sample=summary.sample,
+        node_sample=summary.node_sample,
+        tuned_trace=system.trace,
+        early=early,
+        cache=cache,
     )
     return first_fitted(arguments, settings, calibration, summary, solution, state)
 

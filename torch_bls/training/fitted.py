@@ -100,6 +100,7 @@ class TrainingState:
     tuned_trace: float  # of the Gram matrix, when the ridge and the probabilities were last set
     knows_all_rows: bool = True  # not so for sums that began in a file of format 1
     early: EarlyRows | None = None
+    node_sample: Reservoir | None = None
     cache: FeatureCache = field(default_factory=FeatureCache)
 
 

@@ -13,16 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bls.data.rows import Reservoir, Rows
+from torch_bls.data.rows import Rows
 from torch_bls.data.targets import ClassTargets, Targets
 from torch_bls.nn.blocks import in_blocks
 from torch_bls.nn.nodes import Nodes
 from torch_bls.ridge.leave_one_out import LeaveOneOut
 from torch_bls.ridge.path import REACH, RidgePath, unexplained_noise
 from torch_bls.ridge.system import RidgeSystem, round_ridge_up
-from torch_bls.training.streaming import node_threads
+from torch_bls.training.streaming import EXACT_ROWS, PassSummary, node_threads
 
-_EXACT_ROWS = 1024
 _MOST_PIVOTS = 4
 _FIRST_PIVOT = 0.01  # in units of a row's energy
 _LARGEST = 1e3  # likewise
@@ -33,7 +32,7 @@ _TIE = 1e-4  # errors this close, relatively, go to the larger ridge
 class HeldOut:
     def __init__(
         self,
-        sample: Reservoir,
+        summary: PassSummary,
         nodes: Nodes,
         targets: Targets,
         system: RidgeSystem,
@@ -41,7 +40,8 @@ class HeldOut:
     ) -> None:
         """Without `knows_all_rows`, the sums of some rows lack what cross-validation needs."""
         self._nodes, self._targets, self._system = nodes, targets, system
-        self._sample, self._knows_all_rows = sample, knows_all_rows
+        self._sample, self._knows_all_rows = summary.node_sample or summary.sample, knows_all_rows
+        self._matrix = nodes.matrix if summary.node_sample is None else torch.clone
         self._path: RidgePath | None = None
 
     def best_ridge(self, near: float | None = None) -> float:
@@ -104,13 +104,13 @@ class HeldOut:
             unexplained = unexplained_noise(system, ridge)
         with system.meter.phase("ridge"), node_threads(self._nodes, system):
             W = W.to(self._nodes.like.dtype).to(self._nodes.like.device)
-            fitted = in_blocks(lambda x: self._nodes.matrix(x) @ W, rows.x).cpu().double()
+            fitted = in_blocks(lambda x: self._matrix(x).to(W) @ W, rows.x).cpu().double()
         return Y - (Y - fitted) / unexplained, Y, weight
 
     @property
     def _is_exact(self) -> bool:
         rows = self._sample.rows
-        return self._system.rows == len(rows) and len(self._encoded[0]) <= _EXACT_ROWS
+        return self._system.rows == len(rows) and len(self._encoded[0]) <= EXACT_ROWS
 
     @functools.cached_property
     def _encoded(self) -> tuple[Rows, Tensor, Tensor]:
@@ -122,7 +122,7 @@ class HeldOut:
     @functools.cached_property
     def _left_out(self) -> LeaveOneOut:
         rows, Y, weight = self._encoded
-        A, root = self._nodes.matrix(rows.x).cpu(), weight.sqrt()[:, None]
+        A, root = self._matrix(rows.x).cpu(), weight.sqrt()[:, None]
         if self._nodes.enhancement_nodes == 0:
             # Centred rows sum to zero, so beside a weak intercept each would be told by the rest.
             A[:, self._nodes.intercept_column] = max(1.0, float(A.norm()) / len(A) ** 0.5)

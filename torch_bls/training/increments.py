@@ -24,8 +24,8 @@ from torch_bls.training.fitted import Fitted, History, TrainingState, caching, c
 from torch_bls.training.held_out import HeldOut
 from torch_bls.training.layers import grown_nodes
 from torch_bls.training.sampling import calibration_sample, canonical, head_of
-from torch_bls.training.solving import solve, with_probabilities
-from torch_bls.training.streaming import PassSummary, stream
+from torch_bls.training.solving import solve, warn_of_rounding, with_probabilities
+from torch_bls.training.streaming import PassSummary, calibrate_system, stream
 
 # Less growth than this hardly moves the best ridge, and keeping it lets a few rows update a factor.
 _GROWTH_TO_TUNE = 1 + 1 / 16
@@ -33,7 +33,9 @@ _GROWTH_TO_TUNE = 1 + 1 / 16
 
 @torch.no_grad()
 @full_precision()
-def add_rows(fitted: Fitted, arguments: FitArguments, keeps_ridge: bool) -> Fitted:
+def add_rows(
+    fitted: Fitted, arguments: FitArguments, keeps_ridge: bool, solver: RidgeSolver | None
+) -> Fitted:
     history, state, source = _history_of(fitted), fitted.state, arguments.source
     if state is None:
         raise ValueError(
@@ -41,6 +43,7 @@ def add_rows(fitted: Fitted, arguments: FitArguments, keeps_ridge: bool) -> Fitt
             "copied without. Fit again on all the data. A local model keeps its state across "
             "save(path, training_state=True)."
         )
+    arguments.require_rows_to_mix(solver, getattr(history.targets, "class_weight", None))
     fitted.predictor.warn_of_odd_inputs(source.require_rows(rows=64).x)
     early = state.early
     if early is not None and early.are_outgrown_by(head_of(source), history.targets):
@@ -58,7 +61,12 @@ def add_rows(fitted: Fitted, arguments: FitArguments, keeps_ridge: bool) -> Fitt
     if balance is not None and isinstance(targets, ClassTargets):
         targets.class_weight = balance.weights_for(class_totals(source, may_estimate=True))
     room = early_rows.room_for(source) - len(early.rows) if early else 0
-    summary = PassSummary(copy.copy(state.sample), history.fingerprint, room=room)
+    summary = PassSummary(
+        copy.copy(state.sample),
+        history.fingerprint,
+        room=room,
+        node_sample=copy.copy(state.node_sample),
+    )
     try:
         with (
             closed_on_failure(state.system.fork(Meter())) as system,
@@ -83,7 +91,7 @@ def add_nodes(
     counts: tuple[int, int],
 ) -> Fitted:
     """`counts` are those of the new feature nodes and enhancement nodes."""
-    meter, restarts = Meter(), Restarts(arguments.source.repeatable)
+    restarts = Restarts(meter := Meter(), arguments.source.repeatable)
     while True:
         with restarts:
             return _widened(fitted, arguments, keeps_ridge, solver, *counts, meter)
@@ -115,8 +123,10 @@ def _widened(
     system = system or (solver or LocalRidgeSolver()).open_system(problem, meter)
     with closed_on_failure(system), caching(old_nodes.backbone, cache):
         with meter.phase("calibration"):
-            x = canonical(calibration_sample(source).merged(), old_nodes.encoder).x
-            nodes = grown_nodes(old_nodes, history.recipe, x, feature_nodes, enhancement_nodes)
+            rows = canonical(calibration_sample(source).merged(), old_nodes.encoder)
+            nodes = grown_nodes(old_nodes, history.recipe, rows.x, feature_nodes, enhancement_nodes)
+        is_auto = history.ridge_is_auto and keeps_ridge
+        calibrate_system(system, rows, nodes, targets, None if is_auto else arguments.ridges)
         summary = stream(
             source, nodes, targets, system, PassSummary.empty(source), arguments.progress
         )
@@ -137,7 +147,7 @@ def _solved(
     summary: PassSummary,
 ) -> Fitted:
     history, system, ridges = _history_of(old), state.system, arguments.ridges
-    held_out = HeldOut(summary.sample, nodes, targets, system, state.knows_all_rows)
+    held_out = HeldOut(summary, nodes, targets, system, state.knows_all_rows)
     has_new_class = getattr(targets, "labels", None) != getattr(history.targets, "labels", None)
     is_due = has_new_class or system.trace >= _GROWTH_TO_TUNE * state.tuned_trace
     is_auto = history.ridge_is_auto if keeps_ridge else ridges is None
@@ -153,6 +163,7 @@ def _solved(
         state = replace(state, tuned_trace=system.trace)
     elif isinstance(solution.readout, ClassReadout | MultiLabelReadout):
         solution.readout.sharpness = getattr(old.predictor.readout, "sharpness", None)
+    warn_of_rounding(solution.report)
     return Fitted(
         predictor=replace(
             old.predictor, nodes=nodes, readout=solution.readout, ridge=solution.report.ridge
@@ -167,7 +178,7 @@ def _solved(
             and balance.after(summary.classes, getattr(targets, "class_weight", {})),
         ),
         report=solution.report,
-        state=replace(state, sample=summary.sample),
+        state=replace(state, sample=summary.sample, node_sample=summary.node_sample),
     )
 
 

@@ -18,6 +18,8 @@ from torch_bls.ridge.system import RidgeSystem
 from torch_bls.training.held_out import HeldOut
 from torch_bls.training.probabilities import class_sharpness, label_sharpness
 
+_HARMFUL = 0.05
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -52,6 +54,17 @@ def with_probabilities(
     report = system.report(solution.report.ridge)  # with what this has cost
     return dataclasses.replace(
         solution, report=dataclasses.replace(report, validation=solution.report.validation)
+    )
+
+
+def warn_of_rounding(report: Report) -> None:
+    if (report.rounding_loss or 0.0) <= _HARMFUL:
+        return
+    wider = f"wire_bits={2 * report.wire_bits}" if report.wire_bits in (4, 8, 16, 32) else None
+    warn(
+        "Rounding the rows before they were sent has hurt the model: its squared error is about "
+        f"{report.rounding_loss:.0%} higher (report.rounding_loss). Fit with "
+        f"{wider or 'LocalRidgeSolver'}, and look for wild values such as a code for a gap."
     )
 
 

@@ -1,5 +1,6 @@
 """The one pass: rows to nodes to a ridge system, keeping only a fixed-size summary."""
 
+import copy
 import sys
 from collections import Counter
 from collections.abc import Generator
@@ -8,6 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_bls.data.rows import Reservoir, Rows, random_signs
 from torch_bls.data.source import Source
@@ -20,6 +22,9 @@ from torch_bls.training.balance import totals_of
 from torch_bls.training.drift import Drift
 
 SAMPLE_ROWS = 2048
+EXACT_ROWS = 1024  # up to which each is left out in turn, on this machine
+
+WIRE_ROWS = 512  # that show how much rounding the problem can bear
 
 
 @dataclass
@@ -29,10 +34,20 @@ class PassSummary:
     classes: Counter[Label] = field(default_factory=Counter)  # by their rows' own weights
     room: int = 0  # for rows to keep whole
     kept: list[Rows] | None = field(default_factory=list)  # None once they are too many
+    # Where the inputs are too large for the sample to hold EXACT_ROWS: their nodes, while so few.
+    node_sample: Reservoir | None = None
 
     @classmethod
     def empty(cls, source: Source, room: int = 0) -> "PassSummary":
-        return cls(Reservoir(source.fitting(SAMPLE_ROWS), *source.shard), room=room)
+        sample = Reservoir(source.fitting(SAMPLE_ROWS), *source.shard)
+        is_small = sample.size < EXACT_ROWS and source.shard == (0, 1)
+        return cls(sample, room=room, node_sample=Reservoir(EXACT_ROWS) if is_small else None)
+
+    def note_nodes(self, A: Tensor, rows: Rows) -> None:
+        if self.node_sample is None or self.node_sample.next_position + len(A) > EXACT_ROWS:
+            self.node_sample = None
+        else:
+            self.node_sample.add(Rows(A.cpu(), rows.y, rows.weight))
 
     def note(self, rows: Rows, digests: np.ndarray, has_classes: bool) -> None:
         self.sample.add(rows)
@@ -67,6 +82,7 @@ def stream(
                 drift.watch(rows)
             with meter.phase("features"), node_threads(nodes, system):
                 A = nodes.matrix(rows.x, out=buffer[: len(rows)])
+                summary.note_nodes(A, rows)
                 if (weight != 1).any():
                     root = torch.from_numpy(np.sqrt(weight))[:, None]
                     A, Y = A.mul_(root.to(A.dtype).to(A.device)), Y * root
@@ -75,6 +91,23 @@ def stream(
     if summary.kept is None:  # rows that are kept will calibrate the model again
         drift.warn_of_any()
     return summary
+
+
+def calibrate_system(
+    system: RidgeSystem,
+    sample: Rows,
+    nodes: Nodes,
+    targets: Targets,
+    ridges: tuple[float, ...] | None,
+) -> None:
+    """`sample` is in an order in which its first rows are even."""
+    if not system.wants_calibration:
+        return
+    with system.meter.phase("calibration"), node_threads(nodes, system):
+        rows = sample[:WIRE_ROWS]
+        Y, weight = copy.deepcopy(targets).encode(rows)
+        A, root = nodes.matrix(rows.x).cpu(), torch.from_numpy(np.sqrt(weight))[:, None]
+        system.calibrate(A.mul_(root.to(A)), Y * root, min(ridges) if ridges else None)
 
 
 def require_classes(targets: Targets, summary: PassSummary) -> None:

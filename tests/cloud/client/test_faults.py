@@ -28,7 +28,7 @@ def test_a_worker_that_freezes_restarts_and_dies(serve, connect, digits):
     with serve() as worker:
 
         def fit(cloud, fault, data=digits.train):
-            solver = outsourced(Before("accumulate", 2, fault, cloud), chunk_rows=300)
+            solver = outsourced(Before("accumulate", 2, fault, cloud), chunk_rows=300, wire_bits=16)
             return torch_bls.fit(data, enhancement_nodes=50, ridge=1, solver=solver)
 
         with connect(worker.url, timeout=0.5) as cloud, pytest.raises(CloudError, match="Lost"):

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_bls
-from tests.support.clouds import Dishonest, Recorder, outsourced
+from tests.support.clouds import SOLVERS, Dishonest, Recorder, outsourced
 from tests.support.data import problem, reference, relative_error
 from torch_bls import VerificationError
 from torch_bls.cloud import Message
@@ -185,7 +185,7 @@ def test_honest_float64_answers_are_within_their_bounds_of_the_unblinded_solutio
 @pytest.mark.parametrize("protocol", ["rotation", "paper"])
 def test_more_feature_nodes_than_pixels_are_certified(mnist, protocol):
     settings = {"feature_nodes": 1000, "enhancement_nodes": 500, "seed": 0}
-    model = torch_bls.fit(mnist.head(2500), solver=outsourced(protocol=protocol), **settings)
+    model = torch_bls.fit(mnist.head(2500), solver=SOLVERS[protocol](), **settings)
     local = torch_bls.fit(mnist.head(2500), **settings)
     assert model.report.retries == 0
     assert (model.predict(mnist.test_x) != local.predict(mnist.test_x)).sum() <= 2

@@ -59,13 +59,21 @@ class Verifier:
         return copy.copy(self)
 
     def add_rows(
-        self, A: Tensor | Iterable[Tensor], Y: Tensor, step: float = 1.0
+        self,
+        A: Tensor | Iterable[Tensor],
+        Y: Tensor,
+        step: float = 1.0,
+        directions: Tensor | None = None,
     ) -> tuple[Tensor, float]:
-        """Take step · A into the sketch. Returns its product with Y, and about its norm."""
-        sketch, rhs = thin_products(A, self.probes, Y)
-        self.sketch = self.sketch + sketch * step * step
-        size = math.sqrt(max(0.0, float((self.probes * sketch).sum())) / PROBES)
-        return rhs * step, size * step
+        """Take step · A into the sketch. Returns its product with Y, and about its norm.
+
+        With `directions`, A's last columns are amounts of those, to be added to the rest unscaled.
+        """
+        n, V = len(self.probes), self.probes.T[:0] if directions is None else directions.double()
+        products = thin_products(A, torch.cat([step * self.probes, V @ self.probes]), Y)
+        sketch, rhs = (torch.addmm(part[:n], V.T, part[n:], beta=step) for part in products)
+        self.sketch = self.sketch + sketch
+        return rhs, math.sqrt(max(0.0, float((self.probes * sketch).sum())) / PROBES)
 
     def smallest_ridge(self, rounding: float) -> float:
         return 4 * self.ledger.safety_factor() * rounding / self.tolerance

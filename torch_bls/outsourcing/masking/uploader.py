@@ -22,7 +22,7 @@ class Uploader:
         self._in_flight: dict[int, Future[None]] = {}
         self._dealt = 0
 
-    def submit(self, chunk: Tensor, *, keep: bool = False, step: float = 1.0) -> int:
+    def submit(self, tensors: dict[str, Tensor], *, keep: bool = False, **params: Any) -> int:
         """Send a chunk and return its index. Chunks to be kept all go to the lead worker."""
         lead = self._lead
         worker = 0 if keep else self._dealt % lead.workers
@@ -35,14 +35,10 @@ class Uploader:
             )
         job = self._jobs[worker]
         index = job.next_index()
-        params: dict[str, Any] = {
-            "index": index,
-            "keep": keep,
-            "flops": len(chunk) * job.columns**2,
-        }
-        if not chunk.is_floating_point():
-            params["scale"] = step
-        send = partial(job.send, "accumulate", {"chunk": chunk}, **params)
+        flops = len(tensors["chunk"]) * job.columns**2
+        send = partial(
+            job.send, "accumulate", tensors, index=index, keep=keep, flops=flops, **params
+        )
         self._in_flight[worker] = in_background(send)
         return index
 

@@ -133,7 +133,7 @@ class PaperSystem(MaskedSystem):
             with self.meter.phase("blinding"):
                 blinded = sandwich(P, A, self._Q, (low, high))
             with self.meter.phase("waiting"):
-                index = self._uploader.submit(blinded, keep=True)
+                index = self._uploader.submit({"chunk": blinded}, keep=True)
             self._chunks.append((index, first + low, first + high))
         with self.meter.phase("verification"):
             self.rhs = add_padded(self.rhs, self._verifier.add_rows(A, Y)[0])

@@ -1,5 +1,6 @@
 """The default protocol: A' = PAQ with secret rotations, streamed, and solved in one round."""
 
+import dataclasses
 import itertools
 import math
 from typing import Self
@@ -13,10 +14,11 @@ from torch_bls.memory import zeros
 from torch_bls.outsourcing import randomness, rounding
 from torch_bls.outsourcing.masking.system import MaskedSystem
 from torch_bls.outsourcing.options import ProtocolOptions
-from torch_bls.outsourcing.rotation import wire_format
 from torch_bls.outsourcing.rotation.keys import Rotation
-from torch_bls.ridge.gram import add_padded, pad_columns, spans
-from torch_bls.ridge.report import Meter
+from torch_bls.outsourcing.rotation.noise_budget import NoiseBudget
+from torch_bls.outsourcing.rotation.wire_format import RoundedChunk, SplitChunk, Wire
+from torch_bls.ridge.gram import add_padded, pad_columns
+from torch_bls.ridge.report import Meter, Report
 from torch_bls.ridge.system import Problem
 
 _MIXING_UNITS = 2  # the rounding of a mixed entry, in epsilons of the chunk's root mean square
@@ -30,15 +32,19 @@ class RotationSystem(MaskedSystem):
     def __init__(
         self, cloud: Executor, problem: Problem, options: ProtocolOptions, meter: Meter
     ) -> None:
-        self._wire = wire_format.agreed_dtype(cloud, options.wire_bits, problem)
-        self._mixing = torch.float64 if self._wire == torch.float64 else problem.dtype
+        self._wire = Wire.agreed(cloud, options.wire_bits, problem)
+        self._mixing = torch.float64 if self._wire.widths == (64,) else problem.dtype
         rows = min(options.chunk_rows, problem.rows or options.chunk_rows)
         outputs = min(problem.outputs, options.chunk_rows) + rounding.GAIN_PROBES
-        super().__init__(
-            cloud, problem, options, meter, max(rows * self._wire.itemsize, 8 * outputs)
-        )
+        # An eighth more, for the strong directions.
+        chunk_bytes = rows * (self._wire.usual_bits + self._wire.splits) // 8
+        super().__init__(cloud, problem, options, meter, max(chunk_bytes, 8 * outputs))
+        self.wants_calibration = self._wire.widths[0] < 32
+        self._budget: NoiseBudget | None = None
+        self._given_ridge = math.inf
+        self._widest = 0  # of the chunks so far, in bits
         with meter.phase("blinding"):
-            self._Q = Rotation.random(self.columns)
+            self._Q = Rotation.random_for_columns(self.columns).T  # whose transpose is the faster
         self._chunk_sizes: list[int] = []
         self._waiting: _Waiting | None = None
         self._noise = 0.0  # the standard deviation of an entry's rounding, in the worst chunk
@@ -53,11 +59,24 @@ class RotationSystem(MaskedSystem):
         # Below the wire's own ridge the weights would follow its noise.
         return max(super().smallest_ridge(), self._noise_ridge / 4)
 
+    def calibrate(self, A: Tensor, Y: Tensor, ridge: float | None) -> None:
+        self._budget, self._given_ridge = NoiseBudget(A.cpu(), Y.cpu()), ridge or math.inf
+        self._harmless_ridge = self._budget.harmless_ridge
+
+    def report(self, ridge: float) -> Report:
+        report = dataclasses.replace(super().report(ridge), wire_bits=self._widest)
+        if self._budget is None or report.rounding_loss is None:
+            return report
+        drowned = self._budget.harm(self._noise_ridge, self.rows)
+        return dataclasses.replace(report, rounding_loss=max(report.rounding_loss, drowned))
+
     def _add_rows(self, A: Tensor, Y: Tensor) -> None:
-        # A chunk leaves only once half a chunk more is waiting, so the last one is never short.
-        chunk_rows = self._options.chunk_rows
-        capacity = chunk_rows + -(-chunk_rows // 2)
+        # Half a chunk is held back to the end, so that the last chunk is never short.
+        held_back = -(-self._options.chunk_rows // 2)
+        capacity = held_back + self._options.chunk_rows
         A, Y = A.cpu(), Y.cpu()
+        if self.noise_columns and not (has_weight := Y[:, 0] != 0).all():
+            A, Y = A[has_weight], Y[has_weight]  # rows of zeros would hide no other row
         while len(A):
             with self.meter.phase("blinding"):
                 waiting = self._waiting = self._waiting or _Waiting(self._Q, capacity, self._mixing)
@@ -65,8 +84,8 @@ class RotationSystem(MaskedSystem):
                 waiting.add(A[:room], Y[:room])
             A, Y = A[room:], Y[room:]
             if len(waiting.Y) == capacity:
-                self._send(waiting.AQ[:chunk_rows], waiting.Y[:chunk_rows])
-                waiting.drop(chunk_rows)
+                self._send(waiting.AQ[held_back:capacity], waiting.Y[held_back:])
+                waiting.Y = waiting.Y[:held_back]
 
     def _end_rows(self) -> None:
         waiting, self._waiting = self._waiting, None
@@ -82,29 +101,32 @@ class RotationSystem(MaskedSystem):
         with self.meter.phase("blinding"):
             P = Rotation.random(len(chunk))
             P.to(chunk.dtype).multiply(chunk, chunk)
-            PY, step = P @ Y, wire_format.step_for(chunk, self._wire)
-            sent = self._buffers.take(len(chunk), self.columns, self._wire)
+            PY, split = P @ Y, SplitChunk(chunk, self._wire.splits)
+            bits = self._narrowest_harmless(split)
+            rounded = RoundedChunk(split, bits, self._buffers)
         # From the very values that are sent, so the certificate is about the cloud's problem.
         with self.meter.phase("verification"):
-            strips = spans(len(chunk), max(32, 2**18 // self.columns))
-            rounded = (wire_format.round_into(sent[a:b], chunk[a:b], step) for a, b in strips)
-            rhs, size = self._verifier.add_rows(rounded, PY, step)
+            rhs, size = self._verifier.add_rows(
+                rounded.strips(), PY, rounded.step, split.directions
+            )
             self.rhs = add_padded(self.rhs, rhs)
-        self._note_rounding(len(chunk), size / math.sqrt(chunk.numel()), step)
+        typical = size / math.sqrt(chunk.numel())
+        noise = split.noise(bits) + _MIXING_UNITS * torch.finfo(self._mixing).eps * typical
+        self._noise, self._widest = max(self._noise, noise), max(self._widest, bits)
+        self._noise_ridge += len(chunk) * noise**2
         with self.meter.phase("waiting"):
-            self._uploader.submit(sent, step=step)
+            self._uploader.submit(rounded.tensors, **rounded.params)
         self._chunk_sizes.append(len(chunk))
 
-    def _note_rounding(self, rows: int, typical: float, step: float) -> None:
-        noise = _MIXING_UNITS * torch.finfo(self._mixing).eps * typical
-        if self._wire.is_floating_point:
-            noise += torch.finfo(self._wire).eps * max(typical, torch.finfo(self._wire).tiny)
-        else:
-            noise += step / math.sqrt(12)
-        self._noise, self._noise_ridge = (
-            max(self._noise, noise),
-            self._noise_ridge + rows * noise**2,
-        )
+    def _narrowest_harmless(self, split: SplitChunk) -> int:
+        *narrow, widest = self._wire.widths
+        budget = self._budget.ridge if self._budget else 0.0
+        # Each width has a budget of its own on top, or a long stream would end up in floats.
+        limits = [min(budget, self._given_ridge / 4), 2 * budget]
+        for bits, limit in zip(narrow, limits, strict=False):
+            if self._noise_ridge + len(split.rest) * split.noise(bits) ** 2 <= limit:
+                return bits
+        return widest
 
     def _solve(self, ridge: float) -> Tensor:
         B, targets = self.rhs[:, self.noise_columns :], self.target_norm
@@ -187,8 +209,3 @@ class _Waiting:
             self.AQ[:low] = old[:low]
         self._Q_transposed.multiply(A.to(self.AQ.dtype).T, self.AQ[low:high].T)
         self.Y = torch.cat([pad_columns(self.Y, Y.shape[1]), Y.double()])
-
-    def drop(self, rows: int) -> None:
-        rest = self.AQ[rows : len(self.Y)]
-        self.AQ[: len(rest)] = rest if len(rest) <= rows else rest.clone()
-        self.Y = self.Y[rows:]

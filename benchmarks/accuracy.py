@@ -9,7 +9,7 @@ from benchmarks.support.output import header, row
 
 def show(name: str, data: Split, **settings) -> None:
     start = time.perf_counter()
-    model = torch_bls.fit(data.train, **{"seed": 0, **settings})
+    model = torch_bls.fit(data.train, **{"feature_nodes": 100, "seed": 0, **settings})
     seconds = time.perf_counter() - start
     nodes = f"{model.feature_nodes:,} + {model.enhancement_nodes:,}"
     row(name, nodes, f"{model.ridge:g}", f"{data.accuracy(model):.2%}", f"{seconds:.0f} s")
@@ -20,7 +20,7 @@ def main() -> None:
     order = data.y.argsort(stable=True)
     header("Model", "Nodes", "Ridge", "Test accuracy", "Fit")
     for seed in range(3):
-        show(f"Default, seed {seed}", data, seed=seed)
+        show(f"Dense, seed {seed}", data, seed=seed)
     show("Flattened images", data._replace(x=data.x.flatten(1), test_x=data.test_x.flatten(1)))
     show("Sorted by class", data._replace(x=data.x[order], y=data.y[order]))
 

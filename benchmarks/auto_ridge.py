@@ -22,7 +22,7 @@ def calibration_error(model: torch_bls.BLS, data: Split) -> float:
 
 
 def compare(name: str, data: Split) -> None:
-    model = torch_bls.fit(data.train, seed=0)
+    model = torch_bls.fit(data.train, feature_nodes=100, seed=0)
     ridge, accuracy, error = model.ridge, data.accuracy(model), calibration_error(model, data)
     # A row of almost no weight has the same sums solved again at other ridges.
     again = {"sample_weight": [1e-12], "validation": (data.test_x, data.test_y)}

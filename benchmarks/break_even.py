@@ -22,7 +22,8 @@ WORKER = "10.0.0.2"
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=60_000)
-    parser.add_argument("--links", nargs="+", default=["16:100", "8:50"], metavar="BITS:MBIT/S")
+    parser.add_argument("--links", nargs="+", default=["4:20"], metavar="BITS:MBIT/S")
+    parser.add_argument("--enhancement-nodes", type=int, default=10_400)
     arguments = parser.parse_args()
     first, *others = sorted(os.sched_getaffinity(0))
     with tempfile.TemporaryDirectory() as folder, two_hosts() as (client, worker):
@@ -30,6 +31,7 @@ def main() -> None:
 
         def train(*flags: str) -> tuple[float, dict]:
             command = (*client, "taskset", "-c", first, *PROGRAM, "train", "--seed=0", "--json")
+            flags += (f"--enhancement-nodes={arguments.enhancement_nodes}",)
             result = json.loads(
                 run(*command, f"--train-rows={arguments.rows}", *flags, timeout=1800)
             )

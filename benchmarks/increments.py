@@ -9,8 +9,8 @@ from benchmarks.support.output import header, row
 def main() -> None:
     data = mnist()
     with measured() as refit:
-        torch_bls.fit(data.train, enhancement_nodes=9400, seed=0)
-    model = torch_bls.fit(data.train, enhancement_nodes=8900, seed=0)
+        torch_bls.fit(data.train, feature_nodes=100, enhancement_nodes=9400, seed=0)
+    model = torch_bls.fit(data.train, feature_nodes=100, enhancement_nodes=8900, seed=0)
     with measured() as nodes:
         model.add_nodes(data.train, enhancement_nodes=500)
     with measured() as rows:

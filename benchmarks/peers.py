@@ -18,7 +18,7 @@ ROWS, FEATURES, ENHANCEMENT = 60_000, 100, 5000
 def ours(precision: str) -> Figures:
     data, solver = mnist(), torch_bls.LocalRidgeSolver(precision)
     with measured() as figures:
-        model = torch_bls.fit(data.train, solver=solver, seed=0, progress=False)
+        model = torch_bls.fit(data.train, feature_nodes=100, solver=solver, seed=0, progress=False)
     return figures | {
         "accuracy": data.accuracy(model),
         "ridge": model.report.client_seconds["ridge"],

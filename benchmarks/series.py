@@ -8,17 +8,16 @@ import time
 
 import numpy as np
 import pandas as pd
-import torch
 from aeon.transformations.collection.convolution_based import MiniRocket
 from sklearn.linear_model import RidgeClassifierCV
 from sklearn.model_selection import train_test_split
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
-from threadpoolctl import threadpool_limits
 
 import torch_bls
 from benchmarks.support.data import ROOT
 from benchmarks.support.output import header, row
+from benchmarks.support.solvers import use_one_thread
 
 
 def ours(x: np.ndarray, y: np.ndarray):
@@ -57,8 +56,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--held-out", action="store_true", help="score on training rows instead")
     is_held_out = parser.parse_args().held_out
-    threadpool_limits(1)
-    torch.set_num_threads(1)
+    use_one_thread()
     published = pd.read_csv(ROOT / "series/published.csv", index_col="name").dropna().drop("Crop")
     others = sorted({path.stem for path in ROOT.glob("series/*.npz")} - set(published.index))
     for names in (published.index, others):

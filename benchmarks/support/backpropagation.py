@@ -3,13 +3,11 @@
 import torch
 from torch import Tensor, nn
 
+from benchmarks.support.data import IMAGES
+from benchmarks.support.measure import measured
+from benchmarks.support.solvers import use_one_thread
+
 BATCH = 128
-
-
-def mlp() -> nn.Module:
-    return nn.Sequential(
-        nn.Flatten(), nn.Linear(784, 256), nn.BatchNorm1d(256), nn.ReLU(), nn.Linear(256, 10)
-    )
 
 
 def cnn() -> nn.Module:
@@ -46,3 +44,17 @@ def train(network: nn.Module, x: Tensor, y: Tensor, epochs: int) -> nn.Module:
             optimiser.step()
             schedule.step()
     return network.eval()
+
+
+def measured_cnn(name: str, epochs: int) -> dict:
+    """On one thread, with the CNN that suits these images."""
+    data = IMAGES[name]()
+    use_one_thread()
+    torch.manual_seed(0)
+    make = cnn if data.x.shape[1] == 1 else colour_cnn
+    train(make(), *data.head(256).train, 3)  # so that the imports are not timed
+    with measured() as figures:
+        network = train(make(), *data.train, epochs)
+    with torch.no_grad():
+        predicted = torch.cat([network(block).argmax(dim=1) for block in data.test_x.split(500)])
+    return figures | {"accuracy": float((predicted == data.test_y).double().mean())}

@@ -1,14 +1,14 @@
 """How much memory there is, and large allocations."""
 
-import contextlib
 import ctypes
 import sys
 import weakref
-from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torch_bls import cgroups
 
 CPU = torch.device("cpu")
 
@@ -21,13 +21,9 @@ def available_bytes(device: torch.device = CPU) -> int:
         return torch.cuda.mem_get_info(device)[0] + cached
     import psutil
 
-    available = int(psutil.virtual_memory().available)
-    # In a container the host's figure can be far above what this process may use.
-    for limit_file in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limit = int(Path("/sys/fs/cgroup", limit_file).read_text())
-            available = min(available, limit - psutil.Process().memory_info().rss)
-    return available
+    # Under systemd, Slurm or a container, the host's figure can be far above what we may use.
+    own = psutil.Process().memory_info().rss
+    return min([int(psutil.virtual_memory().available), *cgroups.spare_bytes(own)])
 
 
 def require_square_matrices(count: int, columns: int, device: torch.device = CPU) -> None:

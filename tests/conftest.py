@@ -105,3 +105,9 @@ def refusal(capsys):
         return capsys.readouterr().err
 
     return run
+
+
+@pytest.fixture(scope="session")
+def http_worker():
+    with Served() as worker:
+        yield worker

@@ -151,7 +151,7 @@ def solve_against(answer, worker=None, timeout=0.2):
 
     with (
         scripted_server(respond) as port,
-        torch_bls.connect(f"http://127.0.0.1:{port}", timeout=timeout) as cloud,
+        torch_bls.connect(f"http://127.0.0.1:{port}", timeout=timeout, patience=timeout) as cloud,
     ):
         return outsourced(cloud, retries=0).solve(A, Y, ridge=1)
 

@@ -9,27 +9,12 @@ import pytest
 import torch_bls
 from tests.support.clouds import outsourced
 from tests.support.data import problem, reference, relative_error
-from tests.support.network import encoded
+from tests.support.network import NGINX, encoded
 from tests.support.workers import Credentials, Served, eventually, free_port, running
 from torch_bls import CloudError
 from torch_bls.cloud import Message, wire
 
 A, Y = problem(900, 200)
-
-NGINX = """
-daemon off; master_process off; pid {folder}/pid; error_log stderr; events {{}}
-http {{
-    access_log off; client_max_body_size 0;
-    client_body_temp_path {folder}; proxy_temp_path {folder}; fastcgi_temp_path {folder};
-    uwsgi_temp_path {folder}; scgi_temp_path {folder};
-    server {{
-        listen 127.0.0.1:{port} ssl; ssl_certificate {cert}; ssl_certificate_key {key};
-        proxy_http_version 1.1; proxy_request_buffering off;
-        location /stripped/ {{ proxy_pass {worker}/; }}
-        location /kept/whole/ {{ proxy_pass {worker}; }}
-    }}
-}}
-"""
 
 
 def needs(program):

@@ -33,7 +33,7 @@ def test_solve_and_pinv(worker, connect, protocol):
 @pytest.mark.parametrize("protocol", PROTOCOLS)
 def test_fit_and_increments(worker, connect, protocol, digits):
     with connect(worker.url) as cloud:
-        solver = outsourced(cloud, protocol)
+        solver = outsourced(cloud, protocol, wire_bits=16 if protocol == "rotation" else None)
         model = torch_bls.fit(digits.head(800), enhancement_nodes=99, ridge=1, solver=solver)
         model.partial_fit((digits.x[800:], digits.y[800:]))
         model.add_nodes(digits.train, enhancement_nodes=20).drop_training_state()

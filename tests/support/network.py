@@ -4,9 +4,25 @@ import contextlib
 import socket
 import socketserver
 import threading
+import time
 from http.server import BaseHTTPRequestHandler
 
 from torch_bls.cloud import wire
+
+NGINX = """
+daemon off; master_process off; pid {folder}/pid; error_log stderr; events {{}}
+http {{
+    access_log off; client_max_body_size 0;
+    client_body_temp_path {folder}; proxy_temp_path {folder}; fastcgi_temp_path {folder};
+    uwsgi_temp_path {folder}; scgi_temp_path {folder};
+    server {{
+        listen 127.0.0.1:{port} ssl; ssl_certificate {cert}; ssl_certificate_key {key};
+        proxy_http_version 1.1; proxy_request_buffering off;
+        location /stripped/ {{ proxy_pass {worker}/; }}
+        location /kept/whole/ {{ proxy_pass {worker}; }}
+    }}
+}}
+"""
 
 
 def encoded(message):
@@ -70,3 +86,37 @@ def flaky_link(port, cut_after, cuts):
                 back.join()
 
     return serving(Handler)
+
+
+@contextlib.contextmanager
+def relay(port, answer=lambda head: None, rate=None):
+    """The URL of a proxy to `port()`. `answer` may give its own reply to a request's head."""
+
+    def pump(source, target, rate):
+        with contextlib.suppress(OSError):
+            while piece := source.recv(16_384):
+                target.sendall(piece)
+                time.sleep(len(piece) / rate if rate else 0)
+        with contextlib.suppress(OSError):
+            target.shutdown(socket.SHUT_WR)
+
+    class Handler(socketserver.BaseRequestHandler):
+        def handle(self):
+            head = b""
+            while b'"params"' not in head and (piece := self.request.recv(4096)):
+                head += piece
+            with contextlib.suppress(OSError):
+                if (reply := answer(head)) is not None:
+                    self.request.sendall(reply)
+                    time.sleep(3 if reply else 0)  # and read no more, as some proxies do
+                    return
+                with socket.create_connection(("127.0.0.1", port())) as worker:
+                    worker.sendall(head)
+                    up = threading.Thread(
+                        target=pump, args=(self.request, worker, rate), daemon=True
+                    )
+                    up.start()
+                    pump(worker, self.request, None)
+
+    with serving(Handler) as own_port:
+        yield f"http://127.0.0.1:{own_port}"

@@ -1,6 +1,9 @@
 """Users' text on a terminal stays text."""
 
+import logging
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 def printable(text: object) -> str:
@@ -13,3 +16,20 @@ def say(kind: str, message: object) -> None:
 
 def show(name: str, text: object) -> None:
     print(f"{name:<14}{printable(text)}")
+
+
+@contextmanager
+def notices_shown(is_wanted: bool) -> Iterator[None]:
+    """The library's logged warnings, such as that it is waiting for a worker."""
+    logger, handler = logging.getLogger("torch_bls"), _Notices(logging.WARNING)
+    if is_wanted:
+        logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+
+
+class _Notices(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say("note", record.getMessage())

@@ -53,7 +53,7 @@ class SpawnedCloud(WorkerPool):
             ]
             executors = []
             for child in children:
-                executor = open_executor(child.url(), child.token, None, timeout)
+                executor = open_executor(child.url(), child.token, None, timeout, patience=timeout)
                 cleanup.enter_context(executor)
                 executor.cause_of_death = child.cause_of_death
                 executors.append(executor)

@@ -1,9 +1,7 @@
 """The one pass: rows to nodes to a ridge system, keeping only a fixed-size summary."""
 
 import copy
-import sys
 from collections import Counter
-from collections.abc import Generator
 from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass, field
 
@@ -20,6 +18,7 @@ from torch_bls.nn.nodes import Nodes
 from torch_bls.ridge.system import RidgeSystem
 from torch_bls.training.balance import totals_of
 from torch_bls.training.drift import Drift
+from torch_bls.training.progress import chunks_with_progress
 
 SAMPLE_ROWS = 2048
 EXACT_ROWS = 1024  # up to which each is left out in turn, on this machine
@@ -70,7 +69,7 @@ def stream(
     like, meter = nodes.like, system.meter
     buffer = zeros(source.fitting(system.block_rows), nodes.columns, like.dtype, like.device)
     drift = Drift(nodes)
-    with closing(_chunks(source, system.block_rows, progress)) as chunks:
+    with closing(chunks_with_progress(source, system.block_rows, progress)) as chunks:
         while True:
             with meter.phase("data"):
                 if (rows := next(chunks, None)) is None:
@@ -128,17 +127,3 @@ def require_classes(targets: Targets, summary: PassSummary) -> None:
 def node_threads(nodes: Nodes, system: RidgeSystem) -> AbstractContextManager[None]:
     """The context in which to run the nodes. Convolutions and backbones keep all their threads."""
     return system.client_threads() if nodes.is_dense else nullcontext()
-
-
-def _chunks(source: Source, rows: int, progress: bool | None) -> Generator[Rows, None, None]:
-    if progress is None:
-        progress = sys.stderr is not None and sys.stderr.isatty()
-    if not progress:
-        yield from source.chunks(rows)
-        return
-    from tqdm import tqdm
-
-    with tqdm(total=source.expected_rows(), unit=" rows", desc="Fitting", leave=False) as bar:
-        for chunk in source.chunks(rows):
-            yield chunk
-            bar.update(len(chunk))

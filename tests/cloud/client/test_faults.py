@@ -31,7 +31,10 @@ def test_a_worker_that_freezes_restarts_and_dies(serve, connect, digits):
             solver = outsourced(Before("accumulate", 2, fault, cloud), chunk_rows=300, wire_bits=16)
             return torch_bls.fit(data, enhancement_nodes=50, ridge=1, solver=solver)
 
-        with connect(worker.url, timeout=0.5) as cloud, pytest.raises(CloudError, match="Lost"):
+        with (
+            connect(worker.url, timeout=0.5, patience=1) as cloud,
+            pytest.raises(CloudError, match="Lost"),
+        ):
             fit(cloud, lambda: worker.process.send_signal(signal.SIGSTOP))
         worker.process.send_signal(signal.SIGCONT)
 
@@ -43,7 +46,10 @@ def test_a_worker_that_freezes_restarts_and_dies(serve, connect, digits):
             with pytest.raises(CloudError, match="no longer holds this model's job"):
                 model.partial_fit(digits.train)
 
-        with connect(worker.url, timeout=0.5) as cloud, pytest.raises(CloudError, match="Lost"):
+        with (
+            connect(worker.url, timeout=0.5, patience=1) as cloud,
+            pytest.raises(CloudError, match="Lost"),
+        ):
             fit(cloud, worker.kill)
 
 

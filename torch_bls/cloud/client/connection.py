@@ -21,6 +21,7 @@ def connect(
     ca: File | Sequence[File | None] | Mapping[str, File | None] | None = None,
     timeout: float = DEFAULT_TIMEOUT,
     proxy: str | None = None,
+    patience: float | None = None,
 ) -> Executor:
     """Connect to one or several workers started by `torch-bls serve`.
 
@@ -32,23 +33,32 @@ def connect(
             dict by URL, each worker is shown only its own.
         ca: A PEM file to check certificates against, in place of the system's authorities; or a
             list or a dict of them.
-        timeout: Seconds of silence after which a connection has failed, and for which it is then
-            tried again. A worker that is busy solving is not silent.
+        timeout: Seconds of silence after which a connection has failed. A worker that is busy
+            solving is not silent, and nor is a slow upload.
         proxy: "http://[user:password@]host:port", to tunnel HTTPS through. TLS is still checked
             end to end. Proxy variables in the environment are never read.
+        patience: Seconds for which a fit under way waits out an outage or a full worker, and then
+            goes on where it was. By default ten times `timeout`.
     """
     urls = [url] if isinstance(url, str) else list(url)
     if not urls:
         raise ValueError("connect needs at least one URL.")
     workers = zip(urls, _for_each(urls, token, "token"), _for_each(urls, ca, "ca"), strict=True)
     with ExitStack() as opened:
-        executors = [opened.enter_context(open_executor(*each, timeout, proxy)) for each in workers]
+        executors = [
+            opened.enter_context(open_executor(*each, timeout, proxy, patience)) for each in workers
+        ]
         opened.pop_all()
     return executors[0] if len(executors) == 1 else WorkerPool(executors)
 
 
 def open_executor(
-    url: str, token: str | None, ca: File | None, timeout: float, proxy: str | None = None
+    url: str,
+    token: str | None,
+    ca: File | None,
+    timeout: float,
+    proxy: str | None = None,
+    patience: float | None = None,
 ) -> RemoteExecutor:
     scheme, host, port, prefix = _parse(url)
     executor: RemoteExecutor
@@ -56,10 +66,18 @@ def open_executor(
         from torch_bls.cloud.client.http import HttpExecutor
 
         executor = HttpExecutor(
-            scheme, host, port, prefix, token=token, ca=ca, timeout=timeout, proxy=proxy
+            scheme,
+            host,
+            port,
+            prefix,
+            token=token,
+            ca=ca,
+            timeout=timeout,
+            proxy=proxy,
+            patience=patience,
         )
     elif token is None and ca is None and proxy is None:
-        executor = ServedRpcExecutor(host, port, timeout=timeout)
+        executor = ServedRpcExecutor(host, port, timeout=timeout, patience=patience)
     else:
         raise ValueError(
             "RPC has no tokens, certificates or proxies. Use an https:// worker for those."

@@ -2,19 +2,23 @@
 
 import os
 import ssl
+import time
+from datetime import UTC
+from email.utils import parsedate_to_datetime
 from urllib.parse import quote
 
 import h11
 
 from torch_bls.cloud import wire
 from torch_bls.cloud.addresses import format_url, is_loopback
-from torch_bls.cloud.client.http_link import HttpLink, OversizedReply, Proxy, TunnelRefused
+from torch_bls.cloud.client.http_link import HttpLink, OversizedReply, Proxy, Reply, TunnelRefused
 from torch_bls.cloud.client.retrying import LinkError, RemoteExecutor
-from torch_bls.cloud.messages import Message, plain_text
+from torch_bls.cloud.messages import Message, plain_text, size_of
 from torch_bls.cloud.tokens import checked_token
 from torch_bls.errors import CloudError
 
-_GATEWAY_ERRORS = (502, 503, 504)
+_LATER = (408, 425, 429)  # and any 5xx but these two, which no second try mends:
+_UNSUPPORTED = (501, 505)
 
 
 class HttpExecutor(RemoteExecutor):
@@ -29,19 +33,29 @@ class HttpExecutor(RemoteExecutor):
         ca: str | os.PathLike[str] | None,
         timeout: float,
         proxy: str | None = None,
+        patience: float | None = None,
     ) -> None:
         prefix = quote(prefix.rstrip("/"), safe="/%:@!$&'()*+,;=")
-        super().__init__(format_url(scheme, host, port) + prefix, timeout)
+        super().__init__(format_url(scheme, host, port) + prefix, timeout, patience)
         if scheme == "http" and (proxy is not None or not is_loopback(host)):
             raise ValueError(f"{self.url} would send everything in the clear. Use https://.")
         if scheme == "http" and ca is not None:
             raise ValueError(f"ca= was given, but {self.url} has no TLS. Use https://.")
         tls = _tls_context(ca) if scheme == "https" else None
         self._link = HttpLink(
-            host, port, tls, None if proxy is None else Proxy.parse(proxy), timeout
+            host,
+            port,
+            tls,
+            None if proxy is None else Proxy.parse(proxy),
+            timeout,
+            self.slowest_bytes_per_second,
         )
         self._path = prefix + "/call"
-        self._headers = [("Content-Type", wire.CONTENT_TYPE), ("Accept-Encoding", "identity")]
+        self._headers = [
+            ("Content-Type", wire.CONTENT_TYPE),
+            ("Accept-Encoding", "identity"),
+            ("Connection", "close"),
+        ]
         if token is not None:
             self._headers.append(("Authorization", f"Bearer {checked_token(token)}"))
 
@@ -50,23 +64,22 @@ class HttpExecutor(RemoteExecutor):
         self._link.cut()
 
     def _exchange(self, request: Message, reply_bytes: int, seconds: float) -> Message:
-        status, body = self._post(request, reply_bytes + 8 + wire.MAX_HEADER_BYTES, seconds)
-        if status == 401:
+        reply = self._post(request, reply_bytes + 8 + wire.MAX_HEADER_BYTES, seconds)
+        if reply.status == 401:
             raise CloudError(
                 f"The worker at {self.url} did not accept the token. Pass the one that it was "
                 "started with as token=."
             )
         try:
-            return wire.decode(body)
+            return wire.decode(reply.body)
         except wire.MalformedMessage as error:
-            if status in _GATEWAY_ERRORS:
-                raise LinkError(f"HTTP status {status}") from None
+            _require_lasting(reply, "")
             raise CloudError(
-                f"The reply from {self.url} (HTTP status {status}) is {error}. Check that the URL "
-                "names a torch-bls worker, and that no proxy limits or rewrites its traffic."
+                f"The reply from {self.url} (HTTP status {reply.status}) is {error}. "
+                + _remedy(reply, size_of(request))
             ) from None
 
-    def _post(self, request: Message, cap: int, seconds: float) -> tuple[int, memoryview]:
+    def _post(self, request: Message, cap: int, seconds: float) -> Reply:
         length, pieces = wire.encode(request)
         headers = [*self._headers, ("Content-Length", str(length))]
         try:
@@ -82,14 +95,51 @@ class HttpExecutor(RemoteExecutor):
                 "It is faulty or hostile: use another."
             ) from None
         except TunnelRefused as refusal:
-            if refusal.status >= 500:
-                raise LinkError(f"the proxy answered with HTTP status {refusal.status}") from None
+            _require_lasting(refusal.reply, "the proxy answered with ")
             raise CloudError(
-                f"The proxy refused a tunnel to {self.url} with HTTP status {refusal.status}. "
+                f"The proxy refused a tunnel to {self.url} (HTTP status {refusal.reply.status}). "
                 "Check the user and password in proxy=, and that it allows this port."
             ) from None
         except (OSError, h11.ProtocolError) as error:
             raise LinkError(f"{type(error).__name__}: {plain_text(error, 200)}") from None
+
+
+def _require_lasting(reply: Reply, source: str) -> None:
+    """For a reply that is not a worker's own: raises LinkError if another try may do better."""
+    after = _seconds(reply.headers.get("retry-after", ""))
+    is_passing = reply.status >= 500 and reply.status not in _UNSUPPORTED
+    if is_passing or reply.status in _LATER or (reply.status == 413 and after is not None):
+        after = (after or 0.0) if reply.status in _LATER else after
+        raise LinkError(f"{source}HTTP status {reply.status}", after)
+
+
+def _seconds(retry_after: str) -> float | None:
+    """The header holds a number of seconds, or a date."""
+    if retry_after.isascii() and retry_after.isdigit():
+        return float(retry_after[:18])
+    try:
+        moment = parsedate_to_datetime(retry_after)
+        return max(0.0, moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() - time.time())
+    except (ValueError, OverflowError):
+        return None
+
+
+def _remedy(reply: Reply, sent_bytes: int) -> str:
+    if reply.status == 413:
+        return (
+            f"A proxy refuses bodies of {sent_bytes:,} bytes. Lower chunk_rows, or raise its "
+            "limit (for nginx, client_max_body_size)."
+        )
+    if 300 <= reply.status < 400:
+        place = plain_text(reply.headers.get("location", "elsewhere"), 150)
+        return (
+            f"It is a redirect to {place}, which is not followed since the token would go along. "
+            "If you trust that place, connect to it, without the final /call."
+        )
+    return (
+        "Check that the URL names a torch-bls worker, and that no proxy limits or rewrites its "
+        "traffic."
+    )
 
 
 def _tls_context(ca: str | os.PathLike[str] | None) -> ssl.SSLContext:

@@ -6,6 +6,7 @@ import threading
 import time
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 
 from torch_bls import checks
 from torch_bls.cloud.messages import (
@@ -22,12 +23,21 @@ from torch_bls.errors import CloudError
 DEFAULT_TIMEOUT = 30.0
 
 _SLOWEST_FLOPS = 2e8
-_POLL_INTERVAL = 0.05
+_POLL_INTERVAL, _LONGEST_PAUSE = 0.05, 3.0
+_OPENINGS = ("open", "open_shares", "fork")
+_COURTESIES = ("ping", "park", "close")  # nothing is lost if they fail
 _log = logging.getLogger(__name__)
 
 
 class LinkError(CloudError):
-    """One exchange failed in a way that another try might not."""
+    """One exchange failed in a way that another try might not.
+
+    `retry_after` is set where somebody is plainly there, and asks for a later try.
+    """
+
+    def __init__(self, message: str, retry_after: float | None = None) -> None:
+        super().__init__(message)
+        self.retry_after = retry_after
 
 
 class _Resend(LinkError):
@@ -39,9 +49,11 @@ class RemoteExecutor(Executor):
 
     slowest_bytes_per_second = 1e5
 
-    def __init__(self, url: str, timeout: float) -> None:
+    def __init__(self, url: str, timeout: float, patience: float | None = None) -> None:
         self.url = url
         self.timeout = checks.real_number("timeout", timeout)
+        patience = 10 * self.timeout if patience is None else patience
+        self.patience = checks.real_number("patience", patience, allow_zero=True)
         self.cause_of_death: Callable[[], str | None] = lambda: None  # known for our own children
         self._closed = threading.Event()
 
@@ -50,9 +62,9 @@ class RemoteExecutor(Executor):
         """One request and its reply, within `seconds`."""
 
     def shake_hands(self) -> None:
-        """Check that a compatible worker answers now. There is no second try."""
+        """Check that a compatible worker answers now, or somebody asks us to wait for it."""
         try:
-            reply = self._complete(hello(), retry_seconds=0)
+            reply = self._complete(hello(), self.patience, is_first=True)
         except LinkError as error:
             raise CloudError(
                 f"Cannot reach a worker at {self.url}: {error}. Check that `torch-bls serve` is "
@@ -63,7 +75,12 @@ class RemoteExecutor(Executor):
         require_version(reply.params.get("version"))
 
     def call(self, request: Message) -> Message:
-        return self._complete(request, self.timeout)
+        if request.op in _OPENINGS:  # so that the worker keeps the job through an outage
+            request = replace(request, params={**request.params, "patience": self.patience})
+        is_courtesy = request.op in _COURTESIES
+        return self._complete(
+            request, min(self.timeout, self.patience) if is_courtesy else self.patience
+        )
 
     def close(self) -> None:
         self._closed.set()
@@ -71,35 +88,41 @@ class RemoteExecutor(Executor):
     def _require_open(self) -> None:
         if self._closed.is_set():
             raise CloudError(
-                f"The connection to {self.url} is closed. Train inside its `with` block."
+                f"The connection to {self.url} is closed. Train, and save a training state, inside "
+                "its `with` block."
             )
 
-    def _complete(self, request: Message, retry_seconds: float) -> Message:
-        """Send the request and poll for its reply. Each outage gets `retry_seconds` to end."""
+    def _complete(self, request: Message, patience: float, is_first: bool = False) -> Message:
+        """Send the request and poll for its reply. Each outage gets `patience` seconds to end."""
         reply_bytes = int(request.params.get("reply_bytes", 0))
         # However it mixes "pending" with failures, a worker must not hold the client for ever.
-        patience = 10 * self.timeout + float(request.params.get("flops", 0)) / _SLOWEST_FLOPS
+        allowed = 10 * self.timeout + float(request.params.get("flops", 0)) / _SLOWEST_FLOPS
         message, pause, give_up, deadline = request, _POLL_INTERVAL, math.inf, math.inf
-        while time.monotonic() < deadline:
+        credit = patience  # for outages during the work, which are not the worker's stalling
+        while (start := time.monotonic()) < deadline:
             try:
                 reply = self._try(message, reply_bytes)
             except LinkError as error:
-                if not retry_seconds:
+                if is_first and error.retry_after is None:
                     raise
-                give_up = min(give_up, time.monotonic() + retry_seconds)
-                self._require_hope(request, error, time.monotonic() + pause < give_up)
+                wait, is_new = max(pause, error.retry_after or 0), give_up == math.inf
+                give_up = min(give_up, time.monotonic() + patience)
+                self._require_hope(request, error, time.monotonic() + wait < give_up, patience)
+                self._tell_of_waiting(request, error, patience, is_new)
                 message = request if isinstance(error, _Resend) else message
-                self._closed.wait(pause)
-                pause = min(2 * pause, 1.0)
+                self._closed.wait(wait)
+                pause = min(2 * pause, _LONGEST_PAUSE, self.timeout / 2)
+                lost = min(credit, time.monotonic() - start)
+                deadline, credit = deadline + lost, credit - lost
                 continue
             if reply.op != "pending":
                 return reply
             message = Message("poll", {"ticket": plain_text(reply.params.get("ticket"))})
             pause, give_up = _POLL_INTERVAL, math.inf
-            deadline = min(deadline, time.monotonic() + patience)
+            deadline = min(deadline, time.monotonic() + allowed)
             self._closed.wait(pause)
         raise CloudError(
-            f"The worker at {self.url} had not finished {request.op!r} after {patience:.0f} s. It "
+            f"The worker at {self.url} had not finished {request.op!r} after {allowed:.0f} s. It "
             "is overloaded or stalling: try another, or allow a longer timeout=."
         )
 
@@ -108,16 +131,30 @@ class RemoteExecutor(Executor):
         transfer = (size_of(message) + reply_bytes) / self.slowest_bytes_per_second
         reply = self._exchange(message, reply_bytes, self.timeout + transfer)
         if reply.op == "error" and reply.params.get("code") in ("busy", "unknown_ticket"):
-            raise _Resend(plain_text(reply.params.get("text")).rstrip("."))
+            after = reply.params.get("retry_after")
+            after = float(after) if isinstance(after, int | float) and 0 <= after < 1e9 else None
+            raise _Resend(plain_text(reply.params.get("text")).rstrip("."), after)
         return reply
 
-    def _require_hope(self, request: Message, error: LinkError, has_time: bool) -> None:
+    def _require_hope(
+        self, request: Message, error: LinkError, has_time: bool, patience: float
+    ) -> None:
         if death := self.cause_of_death():
             raise CloudError(f"The worker at {self.url} {death}") from error
         if not has_time:
+            asked = (
+                f" It asks for another try in {error.retry_after:.0f} s."
+                if error.retry_after
+                else ""
+            )
             raise CloudError(
-                f"Lost the worker at {self.url} during {request.op!r}: {error}. Retrying for "
-                f"{self.timeout:g} s did not help. Check that it is running and reachable, or "
-                "allow a longer timeout=."
+                f"Lost the worker at {self.url} during {request.op!r}: {error}.{asked} A patience "
+                f"of {patience:g} s is not enough. Check that it is running and reachable, or "
+                "allow a longer patience= or timeout=."
             ) from error
-        _log.info("Sending %r to %s again: %s", request.op, self.url, error)
+
+    def _tell_of_waiting(
+        self, request: Message, error: LinkError, patience: float, is_new: bool
+    ) -> None:
+        level = logging.WARNING if is_new and request.op not in _COURTESIES else logging.INFO
+        _log.log(level, "Now waiting for %s, for up to %g s: %s", self.url, patience, error)

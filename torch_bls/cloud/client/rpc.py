@@ -32,7 +32,7 @@ class RpcExecutor(RemoteExecutor):
     slowest_bytes_per_second = 5e6
 
     def __init__(self, worker_name: str, *, timeout: float = DEFAULT_TIMEOUT) -> None:
-        super().__init__(worker_name, timeout)
+        super().__init__(worker_name, timeout, timeout)  # torch reopens no pipe in such a group
         if not rpc_agent.is_running():
             raise CloudError(
                 "Call torch.distributed.rpc.init_rpc before making an RpcExecutor, or use "
@@ -78,8 +78,10 @@ class ServedRpcExecutor(RpcExecutor):
 
     slowest_bytes_per_second = RemoteExecutor.slowest_bytes_per_second
 
-    def __init__(self, host: str, port: int, *, timeout: float) -> None:
-        RemoteExecutor.__init__(self, format_url("rpc", host, port), timeout)
+    def __init__(
+        self, host: str, port: int, *, timeout: float, patience: float | None = None
+    ) -> None:
+        RemoteExecutor.__init__(self, format_url("rpc", host, port), timeout, patience)
         self._greeter = (host, port)
         self._peer: tuple[str, str] | None = None  # its address, and our name for it
         self._closing = threading.Lock()

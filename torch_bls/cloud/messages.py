@@ -43,12 +43,13 @@ class Executor(ABC):
 class Refusal(Exception):
     """Why the worker will not carry out a request. It travels as an "error" reply."""
 
-    def __init__(self, code: str, text: str) -> None:
+    def __init__(self, code: str, text: str, retry_after: int | None = None) -> None:
         super().__init__(text)
-        self.code = code
+        self.code, self.retry_after = code, retry_after
 
     def reply(self) -> Message:
-        return Message("error", {"code": self.code, "text": str(self)})
+        later = {} if self.retry_after is None else {"retry_after": self.retry_after}
+        return Message("error", {"code": self.code, "text": str(self), **later})
 
 
 def size_of(message: Message) -> int:

@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 
+from torch_bls.cloud.worker.clients import Clients
 from torch_bls.cloud.worker.limits import Limits
 from torch_bls.cloud.worker.server import serve
 
@@ -20,7 +21,15 @@ def main() -> None:
     if transport == "http" and not token:
         return  # the parent died before it sent one
     logging.basicConfig(level=logging.WARNING)
-    serve(transport, "127.0.0.1", 0, announce=_announce, limits=Limits(), token=token or None)
+    serve(
+        transport,
+        "127.0.0.1",
+        0,
+        announce=_announce,
+        limits=Limits(),
+        clients=Clients(token or None),
+        drain_seconds=0,
+    )
 
 
 def _announce(url: str) -> None:

@@ -7,6 +7,7 @@ from a frozen one, and no proxy sees an idle connection.
 import secrets
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import Future, wait
 
 from torch_bls.cloud.background import in_background
@@ -22,6 +23,7 @@ class Dispatcher:
         self.worker = worker
         self._tickets: dict[str, tuple[Future[Message], float]] = {}
         self._lock = threading.Lock()
+        self.observer: Callable[[Message, Message], None] = lambda request, reply: None
         threading.Thread(target=self._sweep, name="torch_bls sweep", daemon=True).start()
 
     def handle(self, request: Message) -> Message:
@@ -32,16 +34,20 @@ class Dispatcher:
                     return Refusal("unknown_ticket", "No such request is in hand.").reply()
                 future = self._tickets[ticket][0]
             elif len(self._tickets) >= 4 * self.worker.limits.max_jobs:
-                return Refusal("busy", "Too many requests are in hand.").reply()
+                return Refusal("busy", "Too many requests are in hand.", 1).reply()
             else:
                 ticket = secrets.token_urlsafe(24)
-                future = in_background(lambda: self.worker.handle(request))
+                future = in_background(lambda: self._carry_out(request))
             self._tickets[ticket] = (future, time.monotonic())
         if not wait([future], _ANSWER_WITHIN).done:
             return Message("pending", {"ticket": ticket})
         with self._lock:
             self._tickets.pop(ticket, None)
         return future.result()
+
+    def _carry_out(self, request: Message) -> Message:
+        self.observer(request, reply := self.worker.handle(request))
+        return reply
 
     def _sweep(self) -> None:
         while True:

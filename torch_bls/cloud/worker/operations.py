@@ -22,6 +22,7 @@ from torch_bls.cloud.messages import (
     version_mismatch,
 )
 from torch_bls.cloud.worker import fields, sums
+from torch_bls.cloud.worker.clients import UNNAMED
 from torch_bls.cloud.worker.jobs import Job, JobTable
 from torch_bls.cloud.worker.limits import Limits
 from torch_bls.memory import CPU, zeros
@@ -65,15 +66,15 @@ class Worker:
 
     def handle(self, request: Message) -> Message:
         """Carry out one request. A failure becomes an "error" reply, never an exception."""
-        op = plain_text(request.op, 40)
+        op, client = plain_text(request.op, 40), _client(request)
         try:
             self.jobs.expire_idle()
-            with self.admit(size_of(request)):
+            with self.admit(size_of(request), client):
                 if request.op in self._operations:
                     return self._operations[request.op](request)
                 if request.op not in self._job_operations:
                     raise Refusal("bad_request", f"There is no operation {op!r}.")
-                with self.jobs.using(fields.text(request, "job")) as job:
+                with self.jobs.using(fields.text(request, "job"), client) as job:
                     if request.op != "close" and job.holds_shares != (request.op in _SHARE_OPS):
                         raise Refusal("bad_request", f"{op!r} is for another kind of job.")
                     seconds = self._settle(job) - time.perf_counter()
@@ -84,13 +85,13 @@ class Worker:
             tensors = {} if result is None else {"result": result.cpu().contiguous()}
             return Message("ok", {"seconds": seconds}, tensors)
         except Refusal as refusal:
-            _log.info("refused %s: %s", op, refusal)
+            _log.info("refused %s of %s: %s", op, client, refusal)
             return refusal.reply()
         except Exception as error:
             _log.exception("%s failed", op)
             return Refusal("internal", f"{type(error).__name__}: {plain_text(error)}").reply()
 
-    def admit(self, size: int) -> AbstractContextManager[None]:
+    def admit(self, size: int, client: str) -> AbstractContextManager[None]:
         """Hold memory for a message of `size` bytes and one copy of it, or refuse."""
         if size > self.limits.max_message_bytes:
             raise Refusal(
@@ -99,7 +100,7 @@ class Worker:
                 f"{self.limits.max_message_bytes:,}. Lower chunk_rows, or raise --max-message-mb.",
             )
         # A full worker must still hear a heartbeat, or be told to close a job.
-        return self.jobs.holding(2 * size if size > _SMALL_MESSAGE_BYTES else 0)
+        return self.jobs.holding(2 * size if size > _SMALL_MESSAGE_BYTES else 0, client)
 
     def _hello(self, request: Message) -> Message:
         if (version := request.params.get("version")) != WIRE_VERSION:
@@ -108,7 +109,7 @@ class Worker:
         return Message("ok", about | dataclasses.asdict(self.limits))
 
     def _ping(self, request: Message) -> Message:
-        self.jobs.touch(fields.text(request, "job"))
+        self.jobs.touch(fields.text(request, "job"), _client(request))
         return Message("ok")
 
     def _open(self, request: Message) -> Message:
@@ -124,7 +125,7 @@ class Worker:
         return self._start(job, empty, request)
 
     def _fork(self, request: Message) -> Message:
-        with self.jobs.using(fields.text(request, "job")) as parent:
+        with self.jobs.using(fields.text(request, "job"), _client(request)) as parent:
             if parent.holds_shares:
                 raise Refusal("bad_request", "A job of shares cannot be forked.")
             self._settle(parent)
@@ -137,6 +138,9 @@ class Worker:
         # Room for the factor and the messages is claimed now, so that an admitted job can finish.
         job.reserved_bytes = 2 * job.square_bytes + job.kept_bytes
         job.has_heartbeat = request.params.get("heartbeat") is True
+        job.client = _client(request)
+        if "patience" in request.params:
+            job.patience = fields.number(request, "patience")
         if "message_bytes" in request.params:
             size = fields.integer(request, "message_bytes")
             job.summing_room = min(size, self.limits.max_message_bytes)
@@ -219,7 +223,7 @@ class Worker:
     def _read_shares(self, job: Job, request: Message) -> Tensor:
         start = fields.integer(request, "start", high=job.columns - 1)
         stop = fields.integer(request, "stop", start + 1, job.columns)
-        with self.admit(4 * (stop - start) * stop):
+        with self.admit(4 * (stop - start) * stop, job.client):
             return symmetric_rows(job.gram, start, stop, stop)
 
     def _sum(self, job: Job, index: int, size: int, add: Callable[[], None]) -> None:
@@ -253,7 +257,7 @@ class Worker:
         start = fields.integer(request, "start", high=job.columns - 1)
         stop = fields.integer(request, "stop", start + 1, job.columns)
         width = fields.integer(request, "width", stop, job.columns)
-        with self.admit(8 * (stop - start) * width):
+        with self.admit(8 * (stop - start) * width, job.client):
             return symmetric_rows(job.gram, start, stop, width)
 
     def _add_gram(self, job: Job, request: Message) -> None:
@@ -302,3 +306,8 @@ class Worker:
         stop = fields.integer(request, "stop", start + 1, len(matrix))
         rows = fields.matrix(request, "rows", rows=stop - start, columns=stop)
         return rows.to(self.device), matrix[start:stop, :stop]
+
+
+def _client(request: Message) -> str:
+    """Over HTTP, the server puts the name of the token's owner here."""
+    return plain_text(request.params.get("client", UNNAMED), 64)

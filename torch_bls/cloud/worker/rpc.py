@@ -3,12 +3,13 @@
 import contextlib
 import socket
 import threading
-from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any
 
 from torch import Tensor
 
 from torch_bls.cloud import greeting, rpc_agent
+from torch_bls.cloud.background import in_background
 from torch_bls.cloud.messages import Message
 from torch_bls.cloud.worker.dispatcher import Dispatcher
 from torch_bls.cloud.worker.operations import Worker
@@ -26,14 +27,16 @@ def receive(op: str, params: dict[str, Any], tensors: dict[str, Tensor]) -> tupl
     return reply.op, reply.params, reply.tensors
 
 
-def run(dispatcher: Dispatcher, listener: socket.socket, announce: Callable[[], None]) -> None:
-    """Serve until interrupted. The listener only tells each caller where the agent is."""
+def start(dispatcher: Dispatcher, listener: socket.socket) -> Future[None]:
+    """Serve on other threads. The listener only tells each caller where the agent is."""
     global _dispatcher
     _dispatcher = dispatcher
     rpc_agent.acquire(listener.getsockname()[0])
     line = greeting.encode(rpc_agent.address())
-    announce()
-    listener.settimeout(0.5)  # a signal that lands on another thread does not wake accept()
-    while True:
-        with contextlib.suppress(ConnectionError, TimeoutError), listener.accept()[0] as caller:
-            caller.sendall(line)
+
+    def greet() -> None:
+        while True:
+            with contextlib.suppress(ConnectionError), listener.accept()[0] as caller:
+                caller.sendall(line)
+
+    return in_background(greet)

@@ -1,11 +1,13 @@
 """A long-lived worker on either transport, and the rules for where it may listen."""
 
-import contextlib
 import logging
+import math
 import os
 import signal
 import sys
+import time
 from collections.abc import Callable
+from concurrent.futures import Future, wait
 from typing import NoReturn
 
 import torch
@@ -13,12 +15,16 @@ import torch
 from torch_bls.cloud.addresses import format_url, is_loopback, listen
 from torch_bls.cloud.tokens import TOKEN_VARIABLE
 from torch_bls.cloud.worker import rpc
+from torch_bls.cloud.worker.clients import Clients
 from torch_bls.cloud.worker.dispatcher import Dispatcher
+from torch_bls.cloud.worker.jobs import JobTable
 from torch_bls.cloud.worker.limits import Limits
 from torch_bls.cloud.worker.operations import Worker
 from torch_bls.memory import CPU, format_bytes
 
-_SHORTEST_TOKEN = 16
+DRAIN_SECONDS = 25.0  # within the 30 that Kubernetes allows by default
+
+_TICK_SECONDS = 0.1
 _log = logging.getLogger(__name__)
 
 
@@ -30,43 +36,72 @@ def serve(
     announce: Callable[[str], None],
     limits: Limits,
     device: torch.device = CPU,
-    token: str | None = None,
+    clients: Clients,
     cert: str | None = None,
     key: str | None = None,
     trusted_network: bool = False,
+    behind_tls_proxy: bool = False,
+    drain_seconds: float = DRAIN_SECONDS,
 ) -> NoReturn:
     """Serve until SIGTERM or SIGINT, then end the process. `announce` gets the URL when ready."""
     if transport == "rpc":
-        _check_rpc(host, bool(token or cert or key), trusted_network)
+        _check_rpc(host, bool(clients or cert or key), trusted_network)
     else:
-        _check_http(host, token, cert, key)
+        _check_http(host, clients, cert, key, behind_tls_proxy)
     dispatcher = Dispatcher(Worker(limits, device))
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with contextlib.suppress(KeyboardInterrupt), listen(host, port) as listener:
-        url = format_url("https" if cert else transport, host, listener.getsockname()[1])
+    signals: list[int] = []
+    for name in ("SIGTERM", "SIGINT", "SIGHUP"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), lambda number, _: signals.append(number))
+    listener = listen(host, port)
+    if transport == "rpc":
+        serving = rpc.start(dispatcher, listener)
+    else:
+        from torch_bls.cloud.worker import http
 
-        def ready() -> None:
-            _log.info(
-                "serving on %s: up to %d jobs, %d columns, %s a message and %s in all",
-                device,
-                limits.max_jobs,
-                limits.max_columns,
-                format_bytes(limits.max_message_bytes),
-                format_bytes(limits.max_memory_bytes),
-            )
-            announce(url)
-
-        if transport == "rpc":
-            rpc.run(dispatcher, listener, ready)
-        else:
-            from torch_bls.cloud.worker import http
-
-            http.run(dispatcher, listener, ready, token=token, cert=cert, key=key)
+        serving = http.start(dispatcher, listener, clients, cert, key)
+    _log.info(
+        "serving on %s: up to %d jobs, %d columns, %s a message and %s in all",
+        device,
+        limits.max_jobs,
+        limits.max_columns,
+        format_bytes(limits.max_message_bytes),
+        format_bytes(limits.max_memory_bytes),
+    )
+    dispatcher.worker.jobs.client_count = len(clients) or 1
+    announce(format_url("https" if cert else transport, host, listener.getsockname()[1]))
+    _obey(signals, serving, dispatcher.worker.jobs, clients, drain_seconds)
     _log.info("stopped, dropping %d jobs", len(dispatcher.worker.jobs))
     logging.shutdown()
     sys.stdout.flush()
     # A solve inside BLAS cannot be cancelled, and unloading BLAS beneath it can crash.
     os._exit(0)
+
+
+def _obey(
+    signals: list[int],
+    serving: Future[None],
+    jobs: JobTable,
+    clients: Clients,
+    drain_seconds: float,
+) -> None:
+    """Return when it is time to stop: at SIGINT, at a second SIGTERM, or once drained."""
+    deadline = math.inf
+    while time.monotonic() < deadline and not wait([serving], _TICK_SECONDS).done:
+        if jobs.is_draining and not jobs.has_running:
+            deadline = min(deadline, time.monotonic() + 3 * _TICK_SECONDS)  # for the last replies
+        if not signals:
+            continue
+        if (number := signals.pop(0)) == getattr(signal, "SIGHUP", None):
+            clients.reload()
+            jobs.client_count = len(clients) or 1
+        elif number == signal.SIGINT or jobs.is_draining:
+            return
+        else:
+            _log.info("draining: running jobs have %g s to finish", drain_seconds)
+            jobs.is_draining, deadline = True, time.monotonic() + drain_seconds
+    if serving.done():
+        serving.result()
 
 
 def _check_rpc(host: str, has_credentials: bool, trusted_network: bool) -> None:
@@ -79,15 +114,16 @@ def _check_rpc(host: str, has_credentials: bool, trusted_network: bool) -> None:
         )
 
 
-def _check_http(host: str, token: str | None, cert: str | None, key: str | None) -> None:
+def _check_http(
+    host: str, clients: Clients, cert: str | None, key: str | None, behind_tls_proxy: bool
+) -> None:
     if bool(cert) != bool(key):
         raise ValueError("TLS needs both --cert and --key.")
-    if is_loopback(host):
+    if is_loopback(host) and not behind_tls_proxy:
         return
-    if not cert or not token:
+    if not (cert or behind_tls_proxy) or not clients:
         raise ValueError(
-            f"Listening on {host} needs TLS (--cert and --key) and a token (--token-file or "
-            f"{TOKEN_VARIABLE}). Without them the worker listens on loopback only."
+            f"Listening on {host} needs TLS (--cert and --key, or --behind-tls-proxy) and a token "
+            f"(--token-file or {TOKEN_VARIABLE}). Without them the worker listens on loopback only."
         )
-    if len(token) < _SHORTEST_TOKEN:
-        _log.warning("the token is short enough to guess; make one with `openssl rand -hex 32`")
+    clients.warn_of_short_tokens()

@@ -1,0 +1,158 @@
+"""A worker that is run for others: clients, shares, metrics, draining and its unit file."""
+
+import contextlib
+import http.client
+import shutil
+import signal
+import socket
+import ssl
+import subprocess
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+import torch_bls
+from tests.cloud.worker.test_jobs import limited
+from tests.support.clouds import Before, outsourced
+from tests.support.data import problem, reference, relative_error
+from tests.support.network import encoded
+from tests.support.workers import ROOT, Served, eventually
+from torch_bls import CloudError
+from torch_bls.cloud import Message, wire
+from torch_bls.cloud.worker import jobs, server
+from torch_bls.cloud.worker.clients import UNNAMED, Clients
+
+A, Y = problem(400, 30)
+OPEN = Message("open", {"columns": 3})
+
+
+def ask(worker, path, token=None, message=None):
+    headers = {"Authorization": f"Bearer {token}", "Content-Type": wire.CONTENT_TYPE}
+    with contextlib.closing(
+        http.client.HTTPConnection("127.0.0.1", worker.port, timeout=20)
+    ) as link:
+        link.request("POST" if message else "GET", path, message and encoded(message), headers)
+        response = link.getresponse()
+        return response.status, response.headers, response.read()
+
+
+def assert_solves(cloud, **options):
+    W = outsourced(cloud, **options).solve(A, Y, ridge=1)
+    assert relative_error(W, reference(A, Y, 1)) < 1e-10
+
+
+def test_named_clients_their_shares_metrics_and_a_reload(tmp_path):
+    (file := tmp_path / "tokens").write_text("# staff\nada:first-token\n\nbob:second-token\n")
+    with Served("--token-file", file, "--max-jobs", "4") as worker:
+        replies = [ask(worker, "/call", "first-token", OPEN) for _ in range(3)]
+        assert [status for status, *_ in replies] == [200, 200, 503]
+        assert int(replies[2][1]["Retry-After"]) > 0
+        theft = Message("close", {**wire.decode(replies[0][2]).params, "client": "ada"})
+        assert ask(worker, "/call", "second-token", theft)[0] == 404
+        with torch_bls.connect(worker.url, token="second-token") as cloud:
+            assert_solves(cloud)
+
+        assert ask(worker, "/metrics")[0] == 401
+        text = ask(worker, "/metrics", "second-token")[2].decode()
+        samples = (s for family in text_string_to_metric_families(text) for s in family.samples)
+        found = {(s.name.removeprefix("torch_bls_"), *s.labels.values()): s.value for s in samples}
+        assert found["jobs", "running"] == 2 and found["solve_seconds_count",] == 1
+        assert found["refusals_total", "busy"] == 1 and found["received_bytes_total",] > A.nbytes
+        assert 0 < found["memory_bytes",] < found["memory_limit_bytes",] and "ada" not in text
+
+        for content, words in (("ada first\nbob", "keeping"), ("bob:new-token", "1 client")):
+            file.write_text(content)
+            worker.process.send_signal(signal.SIGHUP)
+            eventually(lambda words=words: words in worker.log())
+        statuses = [ask(worker, "/metrics", f"{word}-token")[0] for word in ("first", "new")]
+        assert statuses == [401, 200] and "of bob" in worker.log() and "-token" not in worker.log()
+
+
+@pytest.mark.parametrize("token", ["plain", "a-long-secret:x", "#hash", "ab:cd"])
+def test_one_bare_token_works_whatever_it_holds(token, tmp_path):
+    (file := tmp_path / "token").write_text(token + "\n")
+    assert Clients(file=file).name_for(f"Bearer {token}") in (UNNAMED, "ab")
+    with pytest.raises(jobs.Refusal):
+        Clients(file=file).name_for("Bearer x")
+
+
+def test_another_clients_job_outlives_an_outage_but_not_its_patience(monkeypatch):
+    monkeypatch.setattr(jobs, "HEARTBEAT_SECONDS", 0.01)
+    cloud, needs = limited(max_jobs=1), {"columns": 3, "heartbeat": True, "patience": 0.6}
+    assert cloud.call(Message("open", {**needs, "client": "ada"})).op == "ok"
+    time.sleep(0.15)
+    other = Message("open", {**needs, "client": "bob"})
+    assert cloud.call(other).params["code"] == "busy"
+    eventually(lambda: cloud.call(other).op == "ok")
+
+
+def test_more_clients_than_room_all_finish():
+    def client(_):
+        with torch_bls.connect(worker.url) as cloud:
+            assert_solves(cloud, chunk_rows=50)
+
+    with Served("--max-jobs", "2") as worker, ThreadPoolExecutor(5) as threads:
+        list(threads.map(client, range(5)))
+
+
+def test_sigterm_lets_a_running_job_finish_and_refuses_new_ones():
+    def stop():
+        worker.process.terminate()
+        eventually(lambda: ask(worker, "/ready")[0] == 503)
+        status, headers, _ = ask(worker, "/call", message=OPEN)
+        assert status == 503 and "Retry-After" in headers and ask(worker, "/health")[0] == 200
+
+    with Served("--drain-seconds", "100") as worker, torch_bls.connect(worker.url) as cloud:
+        assert ask(worker, "/ready")[0] == 200
+        assert_solves(Before("accumulate", 2, stop, cloud), chunk_rows=100)
+        assert worker.process.wait(20) == 0
+
+
+@contextlib.contextmanager
+def stalled_upload(worker, length):
+    head = f"POST /call HTTP/1.1\r\nHost: x\r\nContent-Type: {wire.CONTENT_TYPE}\r\n"
+    with socket.create_connection(("127.0.0.1", worker.port), 20) as peer:
+        peer.sendall(f"{head}Content-Length: {length}\r\n\r\n".encode() + bytes(100))
+        time.sleep(0.2)
+        yield peer
+
+
+def test_a_dead_upload_makes_way_and_the_end_of_a_drain_is_no_500():
+    with Served("--max-memory-gb", "0.001", "--drain-seconds", "0.5") as worker:
+        with stalled_upload(worker, 480_000), torch_bls.connect(worker.url, patience=10) as cloud:
+            assert_solves(cloud)
+        assert ask(worker, "/call", message=OPEN)[0] == 200
+        with stalled_upload(worker, 1000) as peer, contextlib.suppress(ConnectionResetError):
+            worker.process.terminate()
+            assert peer.recv(100) == b""
+        assert worker.process.wait(20) == 0
+
+
+def test_plain_http_beyond_loopback_needs_the_flag_and_a_token():
+    server._check_http("10.0.0.2", Clients("a" * 32), None, None, True)
+    for clients, flag in ((Clients("a" * 32), False), (Clients(), True)):
+        with pytest.raises(ValueError, match="--behind-tls-proxy"):
+            server._check_http("10.0.0.2", clients, None, None, flag)
+
+
+def test_a_job_that_can_never_fit_is_not_told_to_wait():
+    with pytest.raises(CloudError, match="--client-memory-gb"):
+        outsourced(limited(client_memory_bytes=1000)).solve(A, Y, ridge=1)
+
+
+def test_a_tls_1_2_client_is_served(https_worker, credentials):
+    context = ssl.create_default_context(cafile=credentials.ca)
+    context.maximum_version = ssl.TLSVersion.TLSv1_2
+    link = http.client.HTTPSConnection("127.0.0.1", https_worker.port, context=context, timeout=20)
+    with contextlib.closing(link):
+        link.request("GET", "/ready")
+        assert link.getresponse().status == 200
+
+
+@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="there is no systemd-analyze")
+def test_the_unit_file():
+    command = ["systemd-analyze", "verify", ROOT / "configs/torch-bls-worker.service"]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 0 and "torch-bls-worker" not in result.stderr

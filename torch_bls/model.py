@@ -177,7 +177,7 @@ class BLS(nn.Module):
         fitted = dataclasses.replace(fitted, state=None) if solver else fitted
         solver = solver or self._settings.solver
         self._adopt(increments.add_nodes(fitted, arguments, ridge is None, solver, counts))
-        self._settings = dataclasses.replace(self._settings, solver=solver)
+        self._use_solver(solver)
         return self
 
     def drop_training_state(self) -> Self:
@@ -191,7 +191,8 @@ class BLS(nn.Module):
 
         Args:
             training_state: Also write the sums, 8 bytes x nodes², and a sample of the training
-                rows themselves, so that `partial_fit` can go on after loading.
+                rows themselves, so that `partial_fit` can go on after loading. After a fit by
+                rotation, this fetches the sums from the worker and verifies them.
         """
         file.write(Path(path), self.state_dict(), self._require_fitted(), training_state)
 
@@ -209,6 +210,9 @@ class BLS(nn.Module):
 
     def _scores(self, data: Any) -> Tensor:
         return self._predictor.scores(input_batches(data, self._predictor.form))
+
+    def _use_solver(self, solver: RidgeSolver | None) -> None:
+        self._settings = dataclasses.replace(self._settings, solver=solver)
 
     def _adopt(self, fitted: Fitted) -> Self:
         old, predictor = self._fitted, fitted.predictor
@@ -322,11 +326,15 @@ def load(
     *,
     features: nn.Module | None = None,
     device: torch.device | str = "cpu",
+    solver: RidgeSolver | None = None,
 ) -> BLS:
     """Open a file written by `BLS.save`. No code in it is run.
 
     Args:
         features: For a model fitted with a custom module, a module of that kind. A copy of it
             gets the saved weights.
+        solver: An outsourced one, for `partial_fit` and `add_nodes` to go on with under new keys.
     """
-    return BLS()._adopt(file.read(Path(path).expanduser(), features, torch.device(device)))
+    return BLS(solver=solver)._adopt(
+        file.read(Path(path).expanduser(), features, torch.device(device))
+    )

@@ -98,9 +98,11 @@ def test_increments_go_on_after_loading(solver, digits, tmp_path):
     assert bare.add_nodes(digits.head(500), enhancement_nodes=5).enhancement_nodes == 45
 
 
-def test_a_remote_training_state_cannot_be_saved(digits, tmp_path):
-    with pytest.raises(ValueError, match="on a worker"):
-        fit(digits.head(99), solver=outsourced()).save(tmp_path / "m", training_state=True)
+def test_the_papers_training_state_cannot_be_saved(digits, tmp_path):
+    with pytest.raises(ValueError, match="paper"):
+        fit(digits.head(99), solver=outsourced(protocol="paper")).save(
+            tmp_path / "m", training_state=True
+        )
     assert not list(tmp_path.iterdir())
 
 

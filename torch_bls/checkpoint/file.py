@@ -50,12 +50,10 @@ def write(path: Path, state: Mapping[str, Any], fitted: Fitted, with_state: bool
     }
     record = record_of(fitted)
     if with_state:
-        if (local := training_state.local_state_of(fitted)) is None:
-            reason = (
-                "has none" if fitted.state is None else "keeps it on a worker, under secret keys"
-            )
+        if (local := training_state.local_state_of(fitted, may_fetch=True)) is None:
+            reason = "has none" if fitted.state is None else "was fitted by the paper's protocol"
             raise ValueError(
-                f"Only a local training state can be saved, and this model {reason}. "
+                f"This model's training state cannot be saved, since the model {reason}. "
                 "Save it without training_state=True."
             )
         record["training"], sums = training_state.describe(local)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_bls import checks
 from torch_bls.checkpoint.tensors import require, require_compact, within
 from torch_bls.data.rows import Reservoir, Rows
+from torch_bls.errors import CloudError, JobLostError
 from torch_bls.ridge.local import LocalSystem
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.report import Meter
@@ -31,10 +32,20 @@ _PLAIN_SETTINGS = (
 )
 
 
-def local_state_of(fitted: Fitted) -> TrainingState | None:
-    """The state with no connection attached, if its sums are in this process."""
-    system = fitted.state.system.local_state() if fitted.state else None
-    if fitted.state is None or system is None:
+def local_state_of(fitted: Fitted, may_fetch: bool = False) -> TrainingState | None:
+    """The state with no connection attached, if its sums are in this process or may be fetched."""
+    if fitted.state is None:
+        return None
+    try:
+        system = (
+            fitted.state.system.fetched_state() if may_fetch else fitted.state.system.local_state()
+        )
+    except JobLostError as error:
+        raise CloudError(
+            "The worker no longer holds this model's sums: it was restarted, or the job expired or "
+            "was evicted. Save without training_state=True; and next time, save it sooner."
+        ) from error
+    if system is None:
         return None
     early = fitted.state.early
     if early is not None and not isinstance(early.settings.solver, LocalRidgeSolver):
@@ -51,6 +62,7 @@ def describe(state: TrainingState) -> tuple[dict[str, Any], dict[str, Tensor]]:
     record = {
         "precision": system.precision,
         "trace": system.trace,
+        "rounding": [system.wire_noise, system.noise_ridge],
         "tuned_trace": state.tuned_trace,
         "knows_all_rows": state.knows_all_rows,
     }
@@ -101,6 +113,11 @@ def rebuild(record: dict[str, Any], tensors: dict[str, Tensor], fitted: Fitted) 
         tensors,
         checks.whole_number("rows", fitted.history.rows),
         checks.real_number("trace", record["trace"], allow_zero=True),
+    )
+
+    system.wire_noise, system.noise_ridge = (
+        checks.real_number("rounding", size, allow_zero=True)
+        for size in record.get("rounding", (0, 0))
     )
 
     sample, early = Reservoir(SAMPLE_ROWS), None

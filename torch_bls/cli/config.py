@@ -48,6 +48,7 @@ _TABLE: dict[str, dict[str, tuple[Any, str]]] = {
         "grayscale": (bool, "read a folder's images in one channel (default: no)"),
     },
     "model": {
+        "resume": (str, "add the rows to this model, which was saved with --training-state"),
         "feature_nodes": (int, "default: chosen from the data"),
         "enhancement_nodes": (int, "default: about 5000 nodes in all"),
         "features": (str, "auto (default), sparse, random, orthogonal or conv"),
@@ -89,10 +90,12 @@ _TABLE: dict[str, dict[str, tuple[Any, str]]] = {
         ),
         "ca": (str | list, "a PEM file to check certificates against, or one for each URL"),
         "proxy": (str, "http://host:port, to tunnel HTTPS through"),
+        "patience": (float, "seconds to wait out an outage (default: ten times the timeout)"),
         "timeout": (float, "seconds of silence after which a connection has failed (default: 30)"),
     },
     "output": {
         "save": (str, "write the model to this file"),
+        "training_state": (bool, "also save what --resume needs (default: only when resuming)"),
     },
 }
 OPTIONS = [

@@ -28,17 +28,18 @@ class Splits:
     test: Any | None
 
 
-def training_splits(config: Config) -> Splits:
+def training_splits(config: Config, model: BLS | None = None) -> Splits:
+    """`model` is one that the rows are to be added to."""
     path = _path(config)
     if path is not None and is_table(path):
-        splits = _table_splits(path, config)
+        splits = _table_splits(path, config, model)
     elif "target" in config:
         raise ValueError(
             "--target names a table's column, but the dataset is no CSV, TSV or Parquet file."
         )
     else:
         side = checks.whole_number("image_size", config.get("image_size", 32), minimum=1)
-        shape = (1 if config.get("grayscale") else 3, side, side)
+        shape = model.input_shape if model else (1 if config.get("grayscale") else 3, side, side)
         train, test = _split(config, "train", shape), _test_split(config, shape)
         validation = _split(config, "validation", shape)
         # Rows that give the score must not choose the ridge too.
@@ -50,9 +51,7 @@ def evaluation_split(config: Config, model: BLS) -> Any:
     """The test split, or all the data if it has none."""
     path = _path(config)
     if path is not None and is_table(path):
-        task = "regression" if model.classes is None else "classification"
-        path = Path(config.get("test", path)).expanduser()
-        return labelled_table(path, config, model.recipe.get("columns", {}), task)
+        return _table_for(model, Path(config.get("test", path)).expanduser(), config)
     shape = model.input_shape
     return (
         _test_split(config, shape)
@@ -74,8 +73,16 @@ def input_paths(config: Config) -> list[Path]:
     ]
 
 
-def _table_splits(path: Path, config: Config) -> Splits:
-    x, y = labelled_table(path, config, {}, config.get("task", "auto"))
+def _table_for(model: BLS, path: Path, config: Config) -> tuple[Any, np.ndarray]:
+    task = "regression" if model.classes is None else "classification"
+    return labelled_table(path, config, model.recipe.get("columns", {}), task)
+
+
+def _table_splits(path: Path, config: Config, model: BLS | None) -> Splits:
+    if model is None:
+        x, y = labelled_table(path, config, {}, config.get("task", "auto"))
+    else:
+        (x, y), config = _table_for(model, path, config), {"test_share": 0.0, **config}
     if "test" in config:
         task = "regression" if y.dtype.kind == "f" else "classification"
         kinds = dict(zip(x.names, x.kinds(), strict=True))

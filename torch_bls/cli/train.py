@@ -21,9 +21,10 @@ from torch_bls.cloud.spawn import spawn_cloud
 from torch_bls.cloud.tokens import read_token
 from torch_bls.data.source import Source
 from torch_bls.data.tables.frames import is_frame
-from torch_bls.errors import listed
-from torch_bls.model import BLS, fit
+from torch_bls.errors import BLSError, listed, warn
+from torch_bls.model import BLS, fit, load
 from torch_bls.nn.conv import ConvFeatureLayer
+from torch_bls.nn.readout import MultiLabelReadout
 from torch_bls.outsourcing.solver import OutsourcedRidgeSolver
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.solver import RidgeSolver
@@ -38,29 +39,38 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     config = merged_config(arguments)
+    if config.get("training_state") and config.get("protocol") == "paper":
+        raise ValueError("The paper's protocol has no training state to save. Use the rotation.")
     if "save" in config:
         others = [arguments.config, *_each(config, "token_file"), *_each(config, "ca")]
         require_new_place(
             "--save", Path(config["save"]), [*input_paths(config), *filter(None, others)]
         )
-    splits = training_splits(config)
+    elif config.get("training_state"):
+        raise ValueError("--training-state needs --save FILE to write it to.")
+    model = _resumed(config) if "resume" in config else None
+    splits = training_splits(config, model)
     if splits.test is not None:
         scoring.require_scorable(splits.train, splits.test)
-    settings = _model_settings(config, splits.train)
+    settings = {} if model else _model_settings(config, splits.train)
     with _solver(config) as solver:
         start = time.perf_counter()
-        model = fit(splits.train, validation=splits.validation, solver=solver, **settings)
+        if model is None:
+            model = fit(splits.train, validation=splits.validation, solver=solver, **settings)
+        else:
+            model._use_solver(solver)
+            model.partial_fit(splits.train, validation=splits.validation, ridge=config.get("ridge"))
         seconds = time.perf_counter() - start
+        if "save" in config:
+            _save(model, config)
         model.drop_training_state()
-    if "save" in config:
-        model.save(config["save"])
     scores = None if splits.test is None else scoring.score(model, splits.test)
     assert model.report is not None
     task = (
         "classification"
         if model.classes is not None
         else "multilabel"
-        if config.get("task") == "multilabel"
+        if isinstance(model.readout, MultiLabelReadout)
         else "regression"
     )
     if arguments.json:
@@ -72,6 +82,29 @@ def run(arguments: argparse.Namespace) -> None:
     _show_what_was_understood(model, task, int(scores["rows"]) if scores else 0)
     print(model.report)
     show("saved", config.get("save", "no; pass --save FILE to keep the model"))
+
+
+def _resumed(config: Config) -> BLS:
+    model = load(config["resume"], device=usable_device(config.get("device", "cpu")))
+    if model._require_fitted().state is None:
+        raise ValueError(
+            f"{config['resume']} was saved without --training-state, so it cannot learn more rows. "
+            "Train again on all the data, with that flag."
+        )
+    fixed = section_of(config, "model") | section_of(config, "conv")
+    if unused := sorted(fixed.keys() - {"resume", "ridge", "device"}):
+        warn(f"A resumed model keeps its own settings, so these are not used: {listed(unused)}.")
+    return model
+
+
+def _save(model: BLS, config: Config) -> None:
+    try:
+        model.save(config["save"], training_state=config.get("training_state", "resume" in config))
+    except BLSError as error:
+        if Path(config["save"]).expanduser().exists():  # which may hold an earlier state
+            raise
+        model.save(config["save"])
+        raise BLSError(f"The model was saved, but without its training state. {error}") from error
 
 
 def _show_what_was_understood(model: BLS, task: str, test_rows: int) -> None:
@@ -126,7 +159,7 @@ def _cloud(config: Config) -> Executor:
     token, ca = (
         values if len(values) > 1 else next(iter(values), None) for values in (tokens, cas)
     )
-    return connect(urls, token=token, ca=ca, **_given(config, "timeout", "proxy"))
+    return connect(urls, token=token, ca=ca, **_given(config, "timeout", "proxy", "patience"))
 
 
 def _each(config: Config, name: str) -> list[str]:

@@ -48,6 +48,8 @@ class OutsourcedRidgeSolver(RidgeSolver):
             everything else the precision of A.
     """
 
+    is_outsourced = True
+
     def __init__(
         self,
         cloud: Executor,

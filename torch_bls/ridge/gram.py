@@ -59,6 +59,13 @@ def symmetric_rows(gram: Tensor, low: int, high: int, width: int) -> Tensor:
     return rows
 
 
+def mirrored(gram: Tensor) -> Tensor:
+    """The same matrix, with its lower triangle copied to the upper."""
+    for low, high in spans(len(gram), 256):
+        gram[low:high] = symmetric_rows(gram, low, high, len(gram))
+    return gram
+
+
 def symmetric_product(gram: Tensor, X: Tensor) -> Tensor:
     """gram @ X, reading only the lower triangle."""
     product = torch.zeros_like(X)

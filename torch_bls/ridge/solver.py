@@ -24,6 +24,7 @@ class RidgeSolver(ABC):
     """Solves min ‖AW − Y‖² + λ‖W‖². `report` describes the latest `solve` or `pinv`."""
 
     report: Report | None = None
+    is_outsourced = False
 
     @property
     def min_increment_rows(self) -> int:

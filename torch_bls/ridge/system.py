@@ -5,7 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -62,6 +62,9 @@ class RidgeSystem(ABC):
         self.meter = meter
         self.rows = 0
         self.trace = 0.0
+        # Rounding that the sums hold: an entry's standard deviation in the worst chunk, and the
+        # further ridge that all of it acts as.
+        self.wire_noise = self.noise_ridge = 0.0
         self._buffers = Recycler()
 
     def calibrate(self, A: Tensor, Y: Tensor, ridge: float | None) -> None:  # noqa: B027
@@ -138,6 +141,17 @@ class RidgeSystem(ABC):
     def local_state(self) -> "RidgeSystem | None":
         """The sums with no connection attached, if they are in this process."""
         return None
+
+    def fetched_state(self) -> "RidgeSystem | None":
+        """The same, from wherever they are."""
+        return self.local_state()
+
+    def take_over(self, saved: Any) -> None:
+        """Begin with the sums of a local system, which stays as it is."""
+        raise ValueError(
+            f"protocol={self.protocol!r} cannot go on from saved sums, since it needs the rows "
+            "themselves. Load the model with another solver."
+        )
 
     def park(self) -> None:  # noqa: B027
         """Nothing more is asked for now, but a fork may follow."""

@@ -15,7 +15,7 @@ from torch_bls.nn.readout import ClassReadout, MultiLabelReadout
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.solver import Restarts, RidgeSolver
-from torch_bls.ridge.system import Problem, round_ridge_up
+from torch_bls.ridge.system import Problem, RidgeSystem, round_ridge_up
 from torch_bls.training import early_rows
 from torch_bls.training.arguments import FitArguments
 from torch_bls.training.balance import Balance, class_totals
@@ -40,7 +40,7 @@ def add_rows(
     if state is None:
         raise ValueError(
             "partial_fit needs the training state, which this model has dropped, or was saved or "
-            "copied without. Fit again on all the data. A local model keeps its state across "
+            "copied without. Fit again on all the data. A model keeps its state across "
             "save(path, training_state=True)."
         )
     arguments.require_rows_to_mix(solver, getattr(history.targets, "class_weight", None))
@@ -51,36 +51,67 @@ def add_rows(
         arguments = (
             replace(arguments, ridges=None) if keeps_ridge and history.ridge_is_auto else arguments
         )
-        return first_fit(arguments, early.settings, early.is_stream, state.cache)
+        return first_fit(
+            arguments,
+            replace(early.settings, solver=solver or early.settings.solver),
+            early.is_stream,
+            state.cache,
+        )
 
-    nodes, targets, balance = (
-        fitted.predictor.nodes,
-        copy.deepcopy(history.targets),
-        history.balance,
-    )
-    if balance is not None and isinstance(targets, ClassTargets):
-        targets.class_weight = balance.weights_for(class_totals(source, may_estimate=True))
-    room = early_rows.room_for(source) - len(early.rows) if early else 0
-    summary = PassSummary(
-        copy.copy(state.sample),
-        history.fingerprint,
-        room=room,
-        node_sample=copy.copy(state.node_sample),
-    )
+    meter = Meter()
+    if solver is not None and solver.is_outsourced and not state.system.is_outsourced:
+        restarts = Restarts(meter, source.repeatable)
+        while True:  # the sums are here, so a lost job costs only another upload
+            with (
+                restarts,
+                closed_on_failure(solver.open_system(state.system.problem, meter)) as system,
+            ):
+                _hand_over(
+                    system,
+                    fitted,
+                    None if keeps_ridge and history.ridge_is_auto else arguments.ridges,
+                )
+                return _with_rows(system, fitted, arguments, keeps_ridge)
     try:
-        with (
-            closed_on_failure(state.system.fork(Meter())) as system,
-            caching(nodes.backbone, state.cache),
-        ):
-            stream(source, nodes, targets, system, summary, arguments.progress)
-            state = replace(state, system=system, early=early and early.with_rows(summary.kept))
-            return _solved(fitted, arguments, keeps_ridge, nodes, targets, balance, state, summary)
+        with closed_on_failure(state.system.fork(meter)) as system:
+            return _with_rows(system, fitted, arguments, keeps_ridge)
     except JobLostError as error:
         raise CloudError(
             "The worker no longer holds this model's job: it was restarted, or the job expired or "
-            "was evicted. partial_fit cannot go on from the new rows alone; fit again on all the "
-            "data. The model is unchanged."
+            "was evicted. partial_fit cannot go on from the new rows alone. Load a file that was "
+            "saved with training_state=True, or fit again on all the data. The model is unchanged."
         ) from error
+
+
+def _hand_over(system: RidgeSystem, fitted: Fitted, ridges: tuple[float, ...] | None) -> None:
+    assert fitted.state is not None
+    state, nodes = fitted.state, fitted.predictor.nodes
+    system.take_over(state.system)
+    if state.sample.next_position:
+        rows = canonical(state.sample.rows.merged(), nodes.encoder)
+        calibrate_system(system, rows, nodes, _history_of(fitted).targets, ridges)
+
+
+def _with_rows(
+    system: RidgeSystem, fitted: Fitted, arguments: FitArguments, keeps_ridge: bool
+) -> Fitted:
+    assert fitted.state is not None
+    history, state, source = _history_of(fitted), fitted.state, arguments.source
+    nodes, targets, early = fitted.predictor.nodes, copy.deepcopy(history.targets), state.early
+    if history.balance is not None and isinstance(targets, ClassTargets):
+        targets.class_weight = history.balance.weights_for(class_totals(source, may_estimate=True))
+    summary = PassSummary(
+        copy.copy(state.sample),
+        history.fingerprint,
+        room=early_rows.room_for(source) - len(early.rows) if early else 0,
+        node_sample=copy.copy(state.node_sample),
+    )
+    with caching(nodes.backbone, state.cache):
+        stream(source, nodes, targets, system, summary, arguments.progress)
+        state = replace(state, system=system, early=early and early.with_rows(summary.kept))
+        return _solved(
+            fitted, arguments, keeps_ridge, nodes, targets, history.balance, state, summary
+        )
 
 
 def add_nodes(
@@ -119,7 +150,11 @@ def _widened(
         old = old if history.balance.is_summed_with(targets.class_weight) else None
     columns = old_nodes.columns + feature_nodes + enhancement_nodes
     problem = Problem.of_fit(columns, like)
-    system = old and old.system.widen(columns, meter)
+    system = (
+        None
+        if old is None or (solver and solver.is_outsourced)
+        else old.system.widen(columns, meter)
+    )
     system = system or (solver or LocalRidgeSolver()).open_system(problem, meter)
     with closed_on_failure(system), caching(old_nodes.backbone, cache):
         with meter.phase("calibration"):

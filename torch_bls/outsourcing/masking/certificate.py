@@ -107,10 +107,13 @@ class Verifier:
             raise Rejected("it is zero, NaN, infinite or too large to measure")
         raise Rejected(f"its error bound is {bound:.1e}, over the tolerance of {self.tolerance:g}")
 
-    def check_gram(self, G: Tensor, rounding: Callable[[float], float]) -> float:
+    def check_gram(
+        self, G: Tensor, rounding: Callable[[float], float], is_mixed: bool = False
+    ) -> float:
         """About ‖G − AᵀA‖. A claimed G is rejected unless that is at the level of rounding."""
         self.ledger.checks += 1
-        allowed = _GRAM_ROUNDING_LEVEL * self._allowance(0.0, rounding) * math.sqrt(len(G))
+        level = _ROUNDING_LEVEL if is_mixed else _GRAM_ROUNDING_LEVEL  # mixed rows round evenly
+        allowed = level * self._allowance(0.0, rounding) * math.sqrt(len(G))
         allowed += self.coherent_rounding
         error = norm(G @ self.probes - self.sketch) / math.sqrt(PROBES)
         if not error <= allowed:

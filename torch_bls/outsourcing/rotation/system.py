@@ -3,13 +3,14 @@
 import dataclasses
 import itertools
 import math
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torch_bls.arrays import norm
 from torch_bls.cloud.messages import Executor
+from torch_bls.errors import IllConditionedError
 from torch_bls.memory import zeros
 from torch_bls.outsourcing import randomness, rounding
 from torch_bls.outsourcing.masking.system import MaskedSystem
@@ -17,9 +18,10 @@ from torch_bls.outsourcing.options import ProtocolOptions
 from torch_bls.outsourcing.rotation.keys import Rotation
 from torch_bls.outsourcing.rotation.noise_budget import NoiseBudget
 from torch_bls.outsourcing.rotation.wire_format import RoundedChunk, SplitChunk, Wire
-from torch_bls.ridge.gram import add_padded, pad_columns
+from torch_bls.ridge.gram import add_padded, enlarged, mirrored, pad_columns, spans
+from torch_bls.ridge.local import LocalSystem
 from torch_bls.ridge.report import Meter, Report
-from torch_bls.ridge.system import Problem
+from torch_bls.ridge.system import Problem, round_ridge_up
 
 _MIXING_UNITS = 2  # the rounding of a mixed entry, in epsilons of the chunk's root mean square
 
@@ -47,8 +49,7 @@ class RotationSystem(MaskedSystem):
             self._Q = Rotation.random_for_columns(self.columns).T  # whose transpose is the faster
         self._chunk_sizes: list[int] = []
         self._waiting: _Waiting | None = None
-        self._noise = 0.0  # the standard deviation of an entry's rounding, in the worst chunk
-        self._noise_ridge = 0.0  # the further ridge that all the rounding acts as
+        self._least_ridge = 0.0  # for sums that were taken over
 
     def fork(self, meter: Meter) -> Self:
         twin = super().fork(meter)
@@ -57,7 +58,7 @@ class RotationSystem(MaskedSystem):
 
     def smallest_ridge(self) -> float:
         # Below the wire's own ridge the weights would follow its noise.
-        return max(super().smallest_ridge(), self._noise_ridge / 4)
+        return max(super().smallest_ridge(), self.noise_ridge / 4, self._least_ridge)
 
     def calibrate(self, A: Tensor, Y: Tensor, ridge: float | None) -> None:
         self._budget, self._given_ridge = NoiseBudget(A.cpu(), Y.cpu()), ridge or math.inf
@@ -67,8 +68,46 @@ class RotationSystem(MaskedSystem):
         report = dataclasses.replace(super().report(ridge), wire_bits=self._widest)
         if self._budget is None or report.rounding_loss is None:
             return report
-        drowned = self._budget.harm(self._noise_ridge, self.rows)
+        drowned = self._budget.harm(self.noise_ridge, self.rows)
         return dataclasses.replace(report, rounding_loss=max(report.rounding_loss, drowned))
+
+    def fetched_state(self) -> LocalSystem:
+        """The worker's sums, verified against the sketch, and with the keys taken off."""
+        local = LocalSystem(self.problem, Meter())
+        with self.client_threads():
+            gram = self._until_verified(lambda afresh: self._verified_gram())
+            totals = {"gram": _turned(self._Q, gram), "rhs": self._Q @ self.rhs}
+        local.restore({**totals, "energy": self.energy}, self.rows, self.trace)
+        local.wire_noise, local.noise_ridge = self.wire_noise, self.noise_ridge
+        return local
+
+    def _verified_gram(self) -> Tensor:
+        gram = zeros(self.columns, self.columns, torch.float64)
+        for start, stop in spans(self.columns, self._job.panel_rows()):
+            place: dict[str, Any] = {"start": start, "stop": stop, "width": stop}
+            gram[start:stop, :stop] = self._job.fetch(
+                "read_gram", (stop - start, stop), {}, **place
+            )
+        self._verifier.check_gram(mirrored(gram), self.rounding, is_mixed=True)
+        return gram
+
+    def take_over(self, saved: LocalSystem) -> None:
+        totals = {name: total.cpu() for name, total in saved.totals().items()}
+        with self.client_threads(), self.meter.phase("blinding"):
+            gram = mirrored(_turned(self._Q.T, mirrored(enlarged(totals["gram"], self.columns))))
+            self._verifier.sketch = gram @ self._verifier.probes
+            self.rhs, self.energy = self._Q.T @ totals["rhs"], totals["energy"]
+        with self.meter.phase("waiting"):
+            for start, stop in spans(self.columns, self._job.panel_rows()):
+                place: dict[str, Any] = {
+                    "start": start,
+                    "stop": stop,
+                    "index": self._job.next_index(),
+                }
+                self._job.send("add_gram", {"rows": gram[start:stop, :stop].clone()}, **place)
+        self.rows, self.trace = saved.rows, saved.trace
+        self.wire_noise, self.noise_ridge = saved.wire_noise, saved.noise_ridge
+        self._least_ridge = saved.smallest_ridge() if saved.precision == "mixed" else 0.0
 
     def _add_rows(self, A: Tensor, Y: Tensor) -> None:
         # Half a chunk is held back to the end, so that the last chunk is never short.
@@ -112,8 +151,8 @@ class RotationSystem(MaskedSystem):
             self.rhs = add_padded(self.rhs, rhs)
         typical = size / math.sqrt(chunk.numel())
         noise = split.noise(bits) + _MIXING_UNITS * torch.finfo(self._mixing).eps * typical
-        self._noise, self._widest = max(self._noise, noise), max(self._widest, bits)
-        self._noise_ridge += len(chunk) * noise**2
+        self.wire_noise, self._widest = max(self.wire_noise, noise), max(self._widest, bits)
+        self.noise_ridge += len(chunk) * noise**2
         with self.meter.phase("waiting"):
             self._uploader.submit(rounded.tensors, **rounded.params)
         self._chunk_sizes.append(len(chunk))
@@ -124,7 +163,7 @@ class RotationSystem(MaskedSystem):
         # Each width has a budget of its own on top, or a long stream would end up in floats.
         limits = [min(budget, self._given_ridge / 4), 2 * budget]
         for bits, limit in zip(narrow, limits, strict=False):
-            if self._noise_ridge + len(split.rest) * split.noise(bits) ** 2 <= limit:
+            if self.noise_ridge + len(split.rest) * split.noise(bits) ** 2 <= limit:
                 return bits
         return widest
 
@@ -132,7 +171,7 @@ class RotationSystem(MaskedSystem):
         B, targets = self.rhs[:, self.noise_columns :], self.target_norm
         W, inverse = self._solve_and_gauge(B, ridge)
         residual = rounding.residual_norm(targets, W, B, self._bounds[ridge])
-        self._record_rounding(ridge, self._noise, targets, norm(B), norm(W), residual, inverse)
+        self._record_rounding(ridge, self.wire_noise, targets, norm(B), norm(W), residual, inverse)
         with self.meter.phase("recovery"):
             return self._Q @ W
 
@@ -147,7 +186,7 @@ class RotationSystem(MaskedSystem):
                 transposed[low:high] = (self._Q @ W).T
         rank = math.sqrt(min(A.shape))  # these right-hand sides are not rounded, so ‖ÃW‖ counts
         sizes = (rank, math.sqrt(self.trace), norm(transposed), rank, inverse)
-        self._record_rounding(ridge, self._noise, *sizes)
+        self._record_rounding(ridge, self.wire_noise, *sizes)
         return transposed.T
 
     def _apply_inverse(self, X: Tensor, ridge: float) -> Tensor:
@@ -169,6 +208,12 @@ class RotationSystem(MaskedSystem):
     def _ask(self, B: Tensor, ridge: float) -> tuple[Tensor, float]:
         """(G' + λI)⁻¹B and its certified bound. The cloud sees only B' = BM."""
         self._verifier.require_certifiable(ridge, self.rounding)
+        if ridge < self._least_ridge / 2:  # float32 products need not leave G positive
+            raise IllConditionedError(
+                f"ridge={ridge:.3g} is too small for sums that were made in mixed precision. Use "
+                f"ridge={(least := round_ridge_up(self._least_ridge)):g} or more, or ridge='auto'.",
+                least,
+            )
         with self.meter.phase("blinding"):
             M = Rotation.random(B.shape[1])
             blinded = zeros(len(B), B.shape[1], torch.float64)
@@ -189,6 +234,13 @@ class RotationSystem(MaskedSystem):
         W, bound = self._until_verified(ask)
         with self.meter.phase("recovery"):
             return (M @ W.T).T, bound
+
+
+def _turned(key: Rotation, gram: Tensor) -> Tensor:
+    """key @ gram @ keyᵀ, in place."""
+    key.multiply(gram, gram)
+    key.multiply(gram.T, gram.T)
+    return gram
 
 
 class _Waiting:

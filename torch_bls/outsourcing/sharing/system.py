@@ -21,7 +21,7 @@ from torch_bls.outsourcing.sharing.check import ExactCheck
 from torch_bls.outsourcing.sharing.grid import Grid
 from torch_bls.outsourcing.sharing.share_holders import ShareHolders, cheated
 from torch_bls.outsourcing.system import OutsourcedSystem
-from torch_bls.ridge.gram import add_gram, add_padded, pad_columns, spans, thin_products
+from torch_bls.ridge.gram import add_gram, add_padded, enlarged, pad_columns, spans, thin_products
 from torch_bls.ridge.local import LocalSystem
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.system import Problem, round_ridge_up
@@ -69,6 +69,11 @@ class SharingSystem(OutsourcedSystem, LocalSystem):
         local = LocalSystem(self.problem, self.meter)
         local.restore(self.totals(), self.rows, self.trace)
         return local
+
+    def take_over(self, saved: LocalSystem) -> None:
+        totals = saved.totals()
+        gram = enlarged(totals["gram"].cpu(), self.columns)
+        self.restore({**totals, "gram": gram}, saved.rows, saved.trace)
 
     def smallest_ridge(self) -> float:
         by_rounding = self.rows * float(self._noise.median()) ** 2 / 4

@@ -5,8 +5,11 @@ import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from benchmarks.outage import fit_with
+from tests.support.data import from_scratch, relative_error
 from tests.support.hosts import can_make_hosts, two_hosts
 from tests.support.manual import blocks
 from tests.support.workers import BARE_ENVIRONMENT, needs_rpc, run, running
@@ -56,3 +59,22 @@ def test_an_rpc_worker_listens_only_where_it_is_told_to():
             assert server.stdout.readline().startswith("Listening")
             sockets = run(*worker, "ss", "-Hltn").splitlines()
     assert {line.split()[3].rpartition(":")[0] for line in sockets} == {"10.0.0.2"}
+
+
+@pytest.mark.skipif(not shutil.which("nginx"), reason="there is no nginx")
+@pytest.mark.parametrize("fault", ["cut", "replaced"])
+def test_a_fit_through_nginx_outlasts_a_fault(fault, digits, tmp_path):
+    x, y = digits.x.repeat(25, 1, 1), digits.y.repeat(25)
+    np.savez(tmp_path / "data.npz", x=x, y=y)
+    flags = (
+        "--enhancement-nodes=99",
+        "--ridge=25",
+        "--wire-bits=16",
+        "--timeout=1",
+        "--patience=60",
+    )
+    result = fit_with(fault, 3, tmp_path / "data.npz", "--chunk-rows=2000", *flags)
+    model, chunk = result["model"], 2000 * 2 * result["report"]["columns"]
+    assert relative_error(model.weight, from_scratch(model, *digits.train, 25)) < 1e-2
+    assert model.report.restarts == (fault == "replaced")
+    assert result["sent"] < 1.06 * model.report.bytes_sent + 3 * chunk

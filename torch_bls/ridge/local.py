@@ -12,7 +12,7 @@ from torch_bls.memory import require_square_matrices, zeros
 from torch_bls.ridge import blas
 from torch_bls.ridge.cholesky import Cholesky, factorise
 from torch_bls.ridge.dual import FewRows
-from torch_bls.ridge.gram import add_gram, add_padded, converted_blocks, enlarged
+from torch_bls.ridge.gram import add_gram, add_padded, converted_blocks, enlarged, pad_columns
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.singular import is_reliable, minimum_norm_solve
 from torch_bls.ridge.system import Problem, RidgeSystem
@@ -138,6 +138,19 @@ class LocalSystem(RidgeSystem):
             with meter.phase("gram"):
                 wider.sums["gram"] = enlarged(self.sums["gram"], columns)
             wider._few, wider._factor, wider._known_columns = None, self._factor, self.columns
+        return wider
+
+    def padded(self, columns: int) -> Self:
+        """The sums of the same rows, with zeros in the further columns."""
+        wider, totals = (
+            type(self)(dataclasses.replace(self.problem, columns=columns), self.meter),
+            self.totals(),
+        )
+        gram, rhs = enlarged(totals["gram"], columns), pad_columns(totals["rhs"].T, columns).T
+        wider.restore(
+            {**wider.sums, "gram": gram, "rhs": rhs, "energy": self.energy}, self.rows, self.trace
+        )
+        wider.wire_noise, wider.noise_ridge = self.wire_noise, self.noise_ridge
         return wider
 
     def local_state(self) -> "LocalSystem":

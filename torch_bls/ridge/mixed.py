@@ -1,12 +1,20 @@
 """The local system with float32 products summed in float64, and a measure of what that loses."""
 
 import math
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from torch_bls.errors import IllConditionedError
-from torch_bls.ridge.gram import add_gram, add_padded, spans, symmetric_product, thin_products
+from torch_bls.ridge.gram import (
+    add_gram,
+    add_padded,
+    pad_columns,
+    spans,
+    symmetric_product,
+    thin_products,
+)
 from torch_bls.ridge.local import LocalSystem
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.singular import fixed_probes
@@ -66,6 +74,14 @@ class MixedSystem(LocalSystem):
             f"the weights. Use ridge={suggested:g} or more, ridge='auto', or precision='double'.",
             suggested,
         )
+
+    def padded(self, columns: int) -> Self:
+        wider, totals = super().padded(columns), self.totals()
+        # The probes are new, so the sketch is made to show the same error as before.
+        error = symmetric_product(totals["gram"], self._probes) - totals["sketch"]
+        exact = symmetric_product(wider.sums["gram"], wider._probes)
+        wider.sums["sketch"] = exact - pad_columns(error.T, columns).T
+        return wider
 
     def smallest_ridge(self) -> float:
         if self._few is not None:  # the dual system is in float64

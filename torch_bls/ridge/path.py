@@ -36,7 +36,8 @@ class RidgePath:
         objective = system.energy - (B * W).sum(dim=0).cpu()
         self._noise_energy = float(system.energy[:count].sum())
         self._noise, self._targets = float(objective[:count].sum()), float(objective[count:].sum())
-        self._least_error = 1e-13 * float(system.energy[count:].sum()) + 1e-300  # all is rounding
+        self._target_energy = float(system.energy[count:].sum()) + 1e-280
+        self._least_error = 1e-13 * self._target_energy  # all is rounding
 
         if W.shape[1] - count > _MOST_OUTPUTS:
             sketch = fixed_probes(W.shape[1] - count, _MOST_OUTPUTS, W.device)
@@ -53,6 +54,14 @@ class RidgePath:
         shift = ridge - self.pivot
         change = shift * float((self._noise_weights / (1 + shift * self._values)).sum())
         return max(1e-9, (self._noise + change) / self._noise_energy)
+
+    def error_share(self, ridge: float) -> float:
+        """About the error on unseen rows, as a share of the targets' energy."""
+        shift = ridge - self.pivot
+        objective = self._targets + shift * float(
+            (self._weights / (1 + shift * self._values)).sum()
+        )
+        return objective / self.unexplained_noise(ridge) / self._target_energy
 
     def evidence_slope(self, ridge: float) -> float:
         """How fast the log marginal likelihood rises with log λ, for a row and up to a factor.

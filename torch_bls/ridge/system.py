@@ -3,7 +3,8 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -69,6 +70,13 @@ class RidgeSystem(ABC):
 
     def calibrate(self, A: Tensor, Y: Tensor, ridge: float | None) -> None:  # noqa: B027
         """Before any row: a small, even sample of them, and the least ridge that the user gave."""
+
+    def calibrate_like(self, other: Any) -> None:  # noqa: B027
+        """As a system of the same solver was."""
+
+    def may_gain_columns(self, is_under_way: bool) -> bool:
+        """Whether a wider system can take over its sums: between two calls, or even in one."""
+        return not (is_under_way and self.shows_only_sizes)
 
     def add_rows(self, A: Tensor, Y: Tensor) -> None:
         """Take in rows; the caller may reuse A afterwards. Y may gain columns between calls."""
@@ -184,6 +192,15 @@ class RidgeSystem(ABC):
             client_seconds=dict(self.meter.seconds),
             cloud_seconds=self.meter.cloud_seconds,
         )
+
+
+@contextmanager
+def closed_on_failure(system: RidgeSystem) -> Iterator[RidgeSystem]:
+    try:
+        yield system
+    except BaseException:
+        system.close()
+        raise
 
 
 def round_ridge_up(ridge: float) -> float:

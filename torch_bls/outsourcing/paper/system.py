@@ -51,6 +51,9 @@ class PaperSystem(MaskedSystem):
         twin._unsent, twin._chunks = [], list(self._chunks)
         return twin
 
+    def may_gain_columns(self, is_under_way: bool) -> bool:
+        return not self.rows
+
     def _add_rows(self, A: Tensor, Y: Tensor) -> None:
         # P permutes all the rows, so none can leave before the last has come.
         with self.meter.phase("blinding"):

@@ -64,6 +64,10 @@ class RotationSystem(MaskedSystem):
         self._budget, self._given_ridge = NoiseBudget(A.cpu(), Y.cpu()), ridge or math.inf
         self._harmless_ridge = self._budget.harmless_ridge
 
+    def calibrate_like(self, other: Self) -> None:
+        self._budget, self._given_ridge = other._budget, other._given_ridge
+        self._harmless_ridge, self._widest = other._harmless_ridge, other._widest
+
     def report(self, ridge: float) -> Report:
         report = dataclasses.replace(super().report(ridge), wire_bits=self._widest)
         if self._budget is None or report.rounding_loss is None:
@@ -73,7 +77,7 @@ class RotationSystem(MaskedSystem):
 
     def fetched_state(self) -> LocalSystem:
         """The worker's sums, verified against the sketch, and with the keys taken off."""
-        local = LocalSystem(self.problem, Meter())
+        local = LocalSystem(self.problem, self.meter)
         with self.client_threads():
             gram = self._until_verified(lambda afresh: self._verified_gram())
             totals = {"gram": _turned(self._Q, gram), "rhs": self._Q @ self.rhs}

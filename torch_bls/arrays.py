@@ -48,10 +48,10 @@ def _numeric_array(values: Any, name: str) -> np.ndarray:
             f"{name} must have the same shape in every row. Pad or resize the samples."
         ) from error
     if array.dtype.kind == "O":
-        if hasattr(values, "isna"):  # pandas' own missing value has no float form
-            array = np.where(np.asarray(values.isna()), np.nan, array)
         try:
-            return array.astype(np.float64)
+            return np.where(np.vectorize(_is_na, otypes=[bool])(array), np.nan, array).astype(
+                np.float64
+            )
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"{name} must be numbers ({error}). Encode text and categories first."
@@ -59,6 +59,11 @@ def _numeric_array(values: Any, name: str) -> np.ndarray:
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must be real numbers, not {array.dtype}. Encode them first.")
     return array
+
+
+def _is_na(value: Any) -> bool:
+    """pandas' own missing value has no float form."""
+    return type(value).__name__ == "NAType"
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """The Broad Learning System as a module, and the two ways to get one: `fit` and `load`."""
 
+from torch_bls.nn.readout import ValueReadout
 import copy
 import dataclasses
 import os
@@ -45,15 +46,13 @@ class BLS(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         """Scores of shape (rows, classes), in the order of `classes`; or (rows, outputs)."""
         with full_precision():
-            return self._predictor.readout(self.transform(x))
+            return self._predictor.readout(self._nodes_of(x))
 
     def transform(self, x: Any) -> Tensor:
         """The matrix A: [Z | H | 1], followed by the nodes that were added later."""
-        inputs = self._predictor.form.convert(x, "The input")
-        if not (is_recording() or inputs.is_meta):
-            self._predictor.warn_of_odd_inputs(inputs)
-        with full_precision():
-            return self._predictor.nodes(inputs)
+        A, readout = self._nodes_of(x), self._predictor.readout
+        # Targets in float64 keep their precision, so `weight` has it too.
+        return A.to(readout.scale.dtype) if isinstance(readout, ValueReadout) else A
 
     def predict(self, x: Any) -> Tensor | np.ndarray:
         """Labels, or values shaped like the targets: a tensor, or for strings a NumPy array.
@@ -208,6 +207,13 @@ class BLS(nn.Module):
             raise ValueError("This BLS is not fitted yet. Call fit, or use torch_bls.fit(data).")
         return self._fitted
 
+    def _nodes_of(self, x: Any) -> Tensor:
+        inputs = self._predictor.form.for_prediction.convert(x, "The input")
+        if not (is_recording() or inputs.is_meta):
+            self._predictor.warn_of_odd_inputs(inputs)
+        with full_precision():
+            return self._predictor.nodes(inputs)
+
     def _scores(self, data: Any) -> Tensor:
         return self._predictor.scores(input_batches(data, self._predictor.form))
 
@@ -262,6 +268,8 @@ def fit(
     class_weight: Mapping[Any, float] | str | None = None,
     solver: RidgeSolver | None = None,
     seed: int | None = None,
+    columns: Mapping[Any, str] | None = None,
+    gaps: Any = None,
     dtype: torch.dtype = torch.float32,
     device: torch.device | str | None = None,
     sample_weight: Any = None,
@@ -290,6 +298,9 @@ def fit(
         class_weight: A dict from label to weight, or "balanced".
         solver: By default LocalRidgeSolver(), in mixed precision for a convolution.
         seed: Fixes the layers, never the keys. Without one they follow `torch.manual_seed`.
+        columns: For a table, the kinds of any columns that are not to be guessed: "number",
+            "date", "category" or "ignore".
+        gaps: Further words or numbers that stand for a missing value in a table.
         dtype: Of the layers and of A: torch.float32 or torch.float64.
         device: By default, that of the inputs.
         sample_weight: One weight per row, or the position or key of the weights in each batch.
@@ -309,6 +320,8 @@ def fit(
         class_weight=class_weight,
         solver=solver,
         seed=seed,
+        columns=columns,
+        gaps=gaps,
         dtype=dtype,
         device=device,
     )

@@ -66,7 +66,7 @@ def test_a_file_grows_by_rows_and_nodes(kind):
     before = model.transform(x)
     model.partial_fit((x[FITTED_ROWS:], y[FITTED_ROWS:]))
     model.add_nodes((x, y), feature_nodes=2, enhancement_nodes=3)
-    assert torch.equal(model.transform(x)[:, :-5], before)
+    assert torch.equal(model.transform(x)[:, : before.shape[1]], before)
     assert_exact(model, x, y)
 
 

@@ -14,7 +14,7 @@ from torch_bls.nn import conv
 from torch_bls.nn.conv import ConvFeatureLayer
 from torch_bls.nn.dilated import SeriesConvLayer
 from torch_bls.nn.feature_map import FeatureMap
-from torch_bls.nn.features import FEATURE_METHODS, FeatureLayer
+from torch_bls.nn.features import FEATURE_METHODS, BusiestColumns, FeatureLayer
 from torch_bls.nn.frozen import FrozenFeatures, starts_with_embedding
 from torch_bls.nn.series import SeriesFeatureLayer
 
@@ -60,6 +60,12 @@ def rebuild(saved: Saved, form: InputForm, custom: nn.Module | None, is_first: b
 def _columns(saved: Saved) -> nn.Module:
     require(saved.nodes == math.prod(saved.shape), "the feature nodes do not fit the input")
     return nn.Flatten()
+
+
+def _busiest(saved: Saved) -> nn.Module:
+    columns = saved.tensors.take("columns", saved.nodes).long()
+    require(bool(((columns >= 0) & (columns < math.prod(saved.shape))).all()), "no such columns")
+    return BusiestColumns(columns)
 
 
 def _dense(saved: Saved) -> nn.Module:
@@ -111,6 +117,7 @@ _MISFIT = "the filters do not fit"
 _KINDS: dict[str, tuple[type[nn.Module], Callable[[Saved], nn.Module]]] = {
     "dense": (FeatureLayer, _dense),
     "columns": (nn.Flatten, _columns),
+    "busiest": (BusiestColumns, _busiest),
     "conv": (ConvFeatureLayer, _conv),
     "dilated": (SeriesConvLayer, _dilated),
     "series": (SeriesFeatureLayer, _series),

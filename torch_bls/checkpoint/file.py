@@ -28,7 +28,12 @@ FORMAT_VERSION = 3
 _FORMAT = "torch_bls"
 _TRAINING = "training."
 # A module's own tensors may hold masks of infinity, and kept rows gaps.
-_MAY_NOT_BE_FINITE = (layout.CUSTOM_PREFIX, "training.sample.x", "training.early.x")
+_MAY_NOT_BE_FINITE = (
+    layout.CUSTOM_PREFIX,
+    "training.sample.x",
+    "training.early.x",
+    "training.class.",
+)
 _MOST_PROBED_VALUES = 2**24
 _FAULTS = (
     LookupError,

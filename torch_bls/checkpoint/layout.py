@@ -15,19 +15,18 @@ from torch import Tensor, nn
 
 from torch_bls import checks
 from torch_bls.checkpoint import features as feature_layouts
+from torch_bls.checkpoint import form as form_layouts
 from torch_bls.checkpoint.tensors import Tensors, require, require_compact, standardiser
 from torch_bls.data.inputs import InputForm
-from torch_bls.data.named_inputs import Field
-from torch_bls.data.tables.cells import KINDS
 from torch_bls.nn.dense import FixedDense
 from torch_bls.nn.enhancement import EnhancementLayer
 from torch_bls.nn.gaps import Resampler
 from torch_bls.nn.nodes import NodeGroup, Nodes
-from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, Readout, ValueReadout
+from torch_bls.nn.readout import ClassReadout, Link, MultiLabelReadout, Readout, ValueReadout
 from torch_bls.nn.remainder import LowRankLayer, RemainderLayer
 from torch_bls.nn.scaling import NORMALISATIONS, ChannelNormaliser, Normaliser, SoftClip, Warp
-from torch_bls.nn.table import ColumnCode, TableEncoder
-from torch_bls.training.fitted import Predictor
+from torch_bls.nn.table import ColumnCode, LevelIndicators, TableEncoder
+from torch_bls.training.fitted import Predictor, form_for
 
 CUSTOM_PREFIX = "nodes.groups.0.features.module."
 
@@ -36,7 +35,7 @@ def describe(predictor: Predictor) -> Tensor:
     """UTF-8 JSON as a uint8 tensor, which any checkpoint format can carry."""
     nodes, readout, normaliser = predictor.nodes, predictor.readout, predictor.nodes.normaliser
     layout = {
-        **dataclasses.asdict(predictor.form),
+        **form_layouts.describe(predictor.form),
         "encoder": nodes.encoder and [dataclasses.asdict(code) for code in nodes.encoder.codes],
         "normalise": normaliser.mode,
         "channels": [normaliser.channel_axis]
@@ -46,6 +45,8 @@ def describe(predictor: Predictor) -> Tensor:
             {
                 "features": feature_layouts.describe(group.features),
                 "enhancement": group.enhancement and {"activation": group.enhancement.activation},
+                "levels": group.levels
+                and {"columns": group.levels.columns, "codes": group.levels.levels},
             }
             for group in nodes.each_group()
         ],
@@ -55,6 +56,7 @@ def describe(predictor: Predictor) -> Tensor:
             else {"shape": readout.shape, "multilabel": isinstance(readout, MultiLabelReadout)}
         ),
         "sharpness": getattr(readout, "sharpness", None),
+        "link": getattr(readout, "link", None),
         "ridge": predictor.ridge,
     }
     return torch.frombuffer(bytearray(json.dumps(layout).encode()), dtype=torch.uint8).clone()
@@ -63,7 +65,7 @@ def describe(predictor: Predictor) -> Tensor:
 def rebuild(state: Mapping[str, Tensor], custom: nn.Module | None) -> Predictor:
     """The modules of a model's state_dict, on the CPU. `custom` is used as it is."""
     layout, tensors = json.loads(state["layout"].cpu().numpy().tobytes()), Tensors(state)
-    form = _form(layout)
+    form = form_layouts.rebuild(layout)
     encoder = _encoder(layout.get("encoder"), form)
     shape = form.shape if encoder is None else (encoder.width,)
     normaliser = _normaliser(layout, tensors.within("nodes.normaliser."), shape)
@@ -85,44 +87,38 @@ def rebuild(state: Mapping[str, Tensor], custom: nn.Module | None) -> Predictor:
             shape = (count,) if described["features"]["kind"] == "custom" else shape
         reads = feature_nodes if scaler is None else len(scaler.mean)
         enhancement = _enhancement(described["enhancement"], own.within("enhancement."), reads)
-        require(features is not None or enhancement is not None, "a group of nodes is empty")
-        groups.append(NodeGroup(features, scaler, enhancement))
+        levels = _late_levels(described.get("levels"), own.within("levels."), form)
+        require({features, enhancement, levels} != {None}, "a group of nodes is empty")
+        groups.append(NodeGroup(features, scaler, enhancement, levels))
     require(bool(groups), "there are no nodes")
     nodes = Nodes(normaliser, groups, encoder, resampler)
 
     readout = _readout(layout, tensors.within("readout."), nodes.columns)
-    layers = [layer for group in groups for layer in (group.scaler, group.enhancement) if layer]
+    layers = [
+        layer
+        for group in groups
+        for layer in (group.scaler, group.enhancement, group.levels)
+        if layer
+    ]
     layers += [group.features for group in groups if group.features not in (None, nodes.backbone)]  # type: ignore[misc]
     dtypes = {b.dtype for layer in layers for b in layer.buffers() if b.is_floating_point()}
     require(dtypes == {readout.weight.dtype}, "the layers differ in dtype")
     ridge = checks.real_number("ridge", layout["ridge"], allow_zero=True)
-    return Predictor(form=form, nodes=nodes, readout=readout, ridge=ridge)
+    return Predictor(form=form_for(nodes, form, {}), nodes=nodes, readout=readout, ridge=ridge)
 
 
-def _form(layout: dict[str, Any]) -> InputForm:
-    shape, columns, kinds, fields = _shape(layout["shape"]), layout["columns"], None, None
-    require(bool(shape), "the input has no shape")
-    if columns is not None:
-        columns = tuple(map(str, columns))
-        require(shape == (len(columns),), "the columns do not fit the input")
-    if layout.get("kinds") is not None:
-        kinds = tuple(checks.one_of("kind", kind, KINDS) for kind in layout["kinds"])
-        require(len(kinds) == len(columns), "the columns do not fit their kinds")
-    if layout.get("fields") is not None:
-        fields = tuple(Field(**{**f, "shape": _shape(f["shape"])}) for f in layout["fields"])
-        require(shape == (sum(math.prod(f.shape) for f in fields),), "the inputs do not fit")
-    if (axis := layout.get("time_axis")) is not None:
-        require(type(axis) is int and 0 <= axis < len(shape) <= 2, "the series have no such axis")
-    if (sizes := layout.get("magnitudes")) is not None:
-        sizes = (checks.real_number("a size", sizes[0]), checks.real_number("a size", sizes[1]))
-    return InputForm(shape, columns, kinds, fields, bool(layout.get("is_integer")), axis, sizes)
-
-
-def _shape(lengths: Any) -> tuple[int, ...]:
-    require(len(lengths) <= 16, "a shape has too many axes")
-    shape = tuple(checks.whole_number("a length", length, minimum=1) for length in lengths)
-    require(math.prod(shape) < 2**31, "a shape is too large")
-    return shape
+def _late_levels(described: Any, tensors: Tensors, form: InputForm) -> LevelIndicators | None:
+    if described is None:
+        return None
+    columns, levels = (
+        [checks.whole_number(name, n) for n in described[name]] for name in ("columns", "codes")
+    )
+    are_categories = all((form.kinds or ())[column] == "category" for column in columns)
+    require(
+        are_categories and len(columns) == len(levels) and max(levels) < 2**53,
+        "the levels do not fit",
+    )
+    return LevelIndicators(columns, levels, tensors.take("size", len(levels)))
 
 
 def _encoder(described: Any, form: InputForm) -> TableEncoder | None:
@@ -186,9 +182,10 @@ def _readout(layout: dict[str, Any], tensors: Tensors, columns: int) -> Readout:
         require(kinds == {str} or kinds <= {bool, int, float}, "the classes are of mixed kinds")
         require_compact(labels, len(labels))
         readout = ClassReadout(tensors.take("weight", columns, len(labels)), labels, sharpness)
+        readout.link = _link(layout.get("link"), len(labels))
         require(len(readout.label_array) == len(set(labels)), "a class is repeated")
         return readout
-    shape = _shape(described["shape"])
+    shape = form_layouts.checked_shape(described["shape"])
     outputs = math.prod(shape)
     buffers = (
         tensors.take("weight", columns, outputs),
@@ -197,5 +194,14 @@ def _readout(layout: dict[str, Any], tensors: Tensors, columns: int) -> Readout:
     if not described.get("multilabel"):
         return ValueReadout(buffers[0], buffers[1], buffers[2], shape)
     multilabel = MultiLabelReadout(buffers[0], buffers[1], buffers[2], shape)
-    multilabel.sharpness = sharpness
+    multilabel.sharpness, multilabel.link = sharpness, _link(layout.get("link"), outputs)
     return multilabel
+
+
+def _link(described: Any, outputs: int) -> Link | None:
+    if described is None:
+        return None
+    link = Link(*(tuple(map(float, values)) for values in described))
+    are_sound = all(len(part) == outputs and all(map(math.isfinite, part)) for part in link)
+    require(are_sound and min(link.unit) > 0, "the probabilities' link does not fit")
+    return link

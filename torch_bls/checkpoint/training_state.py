@@ -17,8 +17,8 @@ from torch_bls.ridge.report import Meter
 from torch_bls.ridge.system import NOISE_COLUMNS, Problem
 from torch_bls.training.early_rows import EarlyRows
 from torch_bls.training.fitted import Fitted, TrainingState
+from torch_bls.training.pass_summary import SAMPLE_ROWS
 from torch_bls.training.settings import Settings
-from torch_bls.training.streaming import SAMPLE_ROWS
 
 _PLAIN_SETTINGS = (
     "feature_nodes",
@@ -29,6 +29,8 @@ _PLAIN_SETTINGS = (
     "ridge",
     "task",
     "seed",
+    "columns",
+    "gaps",
 )
 
 
@@ -67,13 +69,11 @@ def describe(state: TrainingState) -> tuple[dict[str, Any], dict[str, Tensor]]:
         "knows_all_rows": state.knows_all_rows,
     }
     if state.sample.next_position:
-        rows, positions = state.sample.contents()
-        tensors["sample.positions"] = torch.from_numpy(positions.astype(np.int64))
-        record["sample"] = {
-            "size": state.sample.size,
-            "next": state.sample.next_position,
-            **_describe_rows(rows, "sample.", tensors),
-        }
+        record["sample"] = _describe_sample(state.sample, "sample.", tensors)
+    record["by_class"] = state.by_class and [
+        [label, _describe_sample(rows, f"class.{number}.", tensors)]
+        for number, (label, rows) in enumerate(state.by_class.items())
+    ]
     if early := state.early:
         settings, weights = early.settings, early.settings.class_weight
         record["early"] = {
@@ -122,15 +122,11 @@ def rebuild(record: dict[str, Any], tensors: dict[str, Tensor], fitted: Fitted) 
 
     sample, early = Reservoir(SAMPLE_ROWS), None
     if described := record.get("sample"):
-        sample = Reservoir(
-            checks.whole_number("size", described["size"], minimum=1), int(described["next"])
-        )
-        rows, positions = (
-            _rows(described, within(tensors, "sample."), fitted),
-            tensors["sample.positions"],
-        )
-        require(positions.shape == (len(rows),), "the sample does not fit its positions")
-        sample.offer(rows, positions.numpy().astype(np.uint64))
+        sample = _sample(described, within(tensors, "sample."), fitted)
+    by_class = {
+        label: _sample(described, within(tensors, f"class.{number}."), fitted)
+        for number, (label, described) in enumerate(record.get("by_class") or ())
+    }
     if described := record.get("early"):
         weights, first = described["class_weight"], next(nodes.each_group()).features
         settings = Settings(
@@ -153,7 +149,26 @@ def rebuild(record: dict[str, Any], tensors: dict[str, Tensor], fitted: Fitted) 
         tuned_trace=float(record.get("tuned_trace", 0.0)),
         knows_all_rows=bool(record.get("knows_all_rows")),
         early=early,
+        by_class=by_class or None,
     )
+
+
+def _describe_sample(sample: Reservoir, prefix: str, tensors: dict[str, Tensor]) -> dict[str, Any]:
+    rows, positions = sample.contents()
+    tensors[prefix + "positions"] = torch.from_numpy(positions.astype(np.int64))
+    return {
+        "size": sample.size,
+        "next": sample.next_position,
+        **_describe_rows(rows, prefix, tensors),
+    }
+
+
+def _sample(record: dict[str, Any], tensors: dict[str, Tensor], fitted: Fitted) -> Reservoir:
+    sample = Reservoir(checks.whole_number("size", record["size"], minimum=1), int(record["next"]))
+    rows, positions = _rows(record, tensors, fitted), tensors["positions"]
+    require(positions.shape == (len(rows),), "the sample does not fit its positions")
+    sample.offer(rows, positions.numpy().astype(np.uint64))
+    return sample
 
 
 def _describe_rows(rows: Rows, prefix: str, tensors: dict[str, Tensor]) -> dict[str, Any]:

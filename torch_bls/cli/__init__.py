@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch_bls
 from torch_bls.cli import evaluate, predict, serve, train
 from torch_bls.cli.arguments import Parser
-from torch_bls.cli.terminal import notices_shown, say
+from torch_bls.cli.terminal import notices_shown, once_each, say
 from torch_bls.errors import BLSError
 
 _COMMANDS = {"train": train, "evaluate": evaluate, "predict": predict, "serve": serve}
@@ -25,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse_args(argv)
     try:
         with warnings.catch_warnings(), notices_shown(arguments.command != "serve"):
-            warnings.showwarning = lambda message, *_, **__: say("warning", message)
+            warnings.showwarning = once_each()
             _COMMANDS[arguments.command].run(arguments)
             sys.stdout.flush()
     except BrokenPipeError:  # as after `| head`; Python would complain again as it exits

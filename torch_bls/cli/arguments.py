@@ -1,6 +1,7 @@
 """Flags that several commands share."""
 
 import argparse
+import re
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NoReturn
@@ -8,6 +9,7 @@ from typing import Any, NoReturn
 import torch
 
 from torch_bls.cli.config import OPTIONS, Config, Option, read_config
+from torch_bls.data.files.tables import is_table
 
 
 class Parser(argparse.ArgumentParser):
@@ -42,7 +44,13 @@ def add_option_flags(parser: argparse.ArgumentParser, names: Collection[str] | N
 def merged_config(arguments: argparse.Namespace) -> Config:
     """The config file, if there is one, under the flags."""
     flags = {option.name: getattr(arguments, option.name, None) for option in OPTIONS}
+    if (path := arguments.config) and path.suffix.lower() != ".toml" and _is_data(path):
+        if flags["dataset"]:
+            raise ValueError(f"{path} and --dataset both name the data. Give only one.")
+        flags["dataset"], arguments.dataset, arguments.config = str(path), str(path), None
     config = read_config(arguments.config) if arguments.config else {}
+    if flags["columns"]:
+        flags["columns"] = config.get("columns", {}) | dict(flags["columns"] or ())
     return config | {name: value for name, value in flags.items() if value is not None}
 
 
@@ -59,12 +67,28 @@ def usable_device(name: str) -> torch.device:
 def _parsing(option: Option) -> dict[str, Any]:
     if option.kinds == (bool,):
         return {"action": argparse.BooleanOptionalAction}
+    if option.kinds == (dict,):
+        return {"type": _pairs, "action": "extend", "metavar": "NAME=KIND[,...]"}
+    if option.name == "gaps":
+        return {"type": lambda text: text.split(","), "action": "extend", "metavar": "A[,B...]"}
     if option.name in ("token_file", "ca"):  # a path may hold a comma, so these are split later
         return {"metavar": "FILE[,FILE...]"}
     if list in option.kinds:
         return {"type": _comma_separated, "metavar": "A[,B...]"}
     kind = option.kinds[0]
     return {"type": kind, "metavar": {int: "N", float: "X", str: "TEXT"}[kind]}
+
+
+def _is_data(path: Path) -> bool:
+    """Whether data stands in a config's place. A config may have any name, and come by a pipe."""
+    is_either = path.suffix.lower() == ".txt" or path.is_fifo()
+    return (is_table(path) and not is_either) or path.is_dir() or path.suffix.lower() == ".npz"
+
+
+def _pairs(text: str) -> list[tuple[str, str]]:
+    if not re.fullmatch(r".+=\s*\w+\s*", text, re.DOTALL):
+        raise argparse.ArgumentTypeError(f"write NAME=KIND, as in zip=category, not {text!r}")
+    return re.findall(r"\s*(.+?)\s*=\s*(\w+)\s*(?:,|$)", text, re.DOTALL)
 
 
 def _comma_separated(text: str) -> Any:

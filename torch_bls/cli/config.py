@@ -33,13 +33,17 @@ _TABLE: dict[str, dict[str, tuple[Any, str]]] = {
         "dataset": (
             str,
             "mnist (default), fashion-mnist, kmnist, qmnist, emnist-SPLIT, smallnorb, "
-            "a CSV, TSV, Parquet or .npz file, or an image folder",
+            "a table (CSV, TSV, JSON lines, .xlsx, Parquet, - for standard input), an .npz file, "
+            "or an image folder",
         ),
         "target": (str, "the column of a table to predict"),
         "test": (str, "a file or folder to score on"),
         "test_share": (float, "of a table, held out if there is no test file (default: 0.2)"),
         "decimal": (str, "a table's decimal mark, where it is not plain: . or ,"),
         "date_order": (str, "of a table's dates, where it is not plain: dmy or mdy"),
+        "columns": (dict, "kinds for columns: number, category, date or ignore"),
+        "gaps": (str | float | list, "further words or numbers that mean a gap"),
+        "encoding": (str, "of a table's text (default: UTF-8 or UTF-16, else Windows-1252)"),
         "root": (str, "where named data sets are kept (default: $TORCH_BLS_DATA, or ./data)"),
         "download": (bool, "download a named data set that is missing (default: yes)"),
         "train_rows": (int, "train on only this many rows"),
@@ -103,6 +107,7 @@ OPTIONS = [
     for section, options in _TABLE.items()
     for name, (kinds, meaning) in options.items()
 ]
+READING = ("decimal", "date_order", "encoding")  # how a table's file is spelled
 _BY_NAME = {option.name: option for option in OPTIONS}
 _SECTIONS = list(_TABLE)
 # A whole line, or an end of one with no quote in it, so never a part of a one-line string.
@@ -150,6 +155,10 @@ def _checked(path: Path, section: str, name: str, value: Any) -> Any:
         raise ValueError(f"{path}: [{section}] has no key {name!r}. {suggestion(name, known)}")
     if option.section != section:
         raise ValueError(f"{path}: put {name} under [{option.section}], not [{section}].")
+    if option.kinds == (dict,):
+        if not isinstance(value, dict) or not all(isinstance(v, str) for v in value.values()):
+            raise ValueError(f'{path}: {name} must be like {{zip = "category"}}, not {value!r}.')
+        return value
     kinds = (*option.kinds, int) if float in option.kinds else option.kinds
     items = value if list in kinds and isinstance(value, list) and value else [value]
     if any(type(item) not in _KINDS.keys() & kinds for item in items):

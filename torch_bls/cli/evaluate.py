@@ -11,14 +11,15 @@ from torch_bls.cli.arguments import (
     merged_config,
     usable_device,
 )
+from torch_bls.cli.config import READING
 from torch_bls.cli.splits import evaluation_split
 from torch_bls.model import load
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_arguments(parser)
-    parser.add_argument("config", nargs="?", type=Path, help="a TOML file, for its [data] section")
-    add_option_flags(parser, ("dataset", "root", "download", "target", "decimal", "date_order"))
+    parser.add_argument("config", nargs="?", type=Path, help="the data, or a TOML file's [data]")
+    add_option_flags(parser, ("dataset", "root", "download", "target", *READING))
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -1,8 +1,13 @@
 """What the commands write: never over an input, and never as a formula."""
 
 import csv
+import json
 import re
-from collections.abc import Iterable, Sequence
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -24,14 +29,34 @@ def require_new_place(flag: str, output: Path, inputs: Iterable[Path | str]) -> 
             raise ValueError(f"{flag} {output} would overwrite an input. Name another file.")
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+@contextmanager
+def csv_rows(path: Path) -> Iterator[Callable[[Iterable[Any]], Any]]:
+    """A function that writes a row. The file takes its place only when all is written."""
     with (
         replacing(path) as temporary,
         temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
     ):
         writer = csv.writer(file)
-        writer.writerow(map(_as_text, header))
-        writer.writerows(map(_as_text, row) for row in rows)
+        yield lambda row: writer.writerow(map(_as_text, row))
+
+
+@contextmanager
+def json_lists(keys: Sequence[str], others: dict[str, Any]) -> Iterator[Callable[..., None]]:
+    """A function that adds items to lists. They wait on disk, and are printed as one object."""
+    with ExitStack() as stack:
+        files = {key: stack.enter_context(tempfile.TemporaryFile("w+")) for key in keys}
+
+        def extend(**items: list[Any]) -> None:
+            for key, file in files.items():
+                file.write(", " * bool(file.tell()) + json.dumps(items[key], default=str)[1:-1])
+
+        yield extend
+        for number, (key, file) in enumerate(files.items()):
+            file.seek(0)
+            sys.stdout.write(f'{", " if number else "{"}"{key}": [')
+            shutil.copyfileobj(file, sys.stdout)
+            sys.stdout.write("]")
+        print(", " * bool(others) + json.dumps(others)[1:])
 
 
 def _as_text(value: Any) -> Any:

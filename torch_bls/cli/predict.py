@@ -1,8 +1,9 @@
 """Print or write a saved model's predictions, one line for each row or image."""
 
 import argparse
-import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,26 +15,27 @@ from torch_bls.cli.arguments import (
     merged_config,
     usable_device,
 )
-from torch_bls.cli.config import Config
-from torch_bls.cli.outputs import require_new_place, write_csv
+from torch_bls.cli.config import READING, Config
+from torch_bls.cli.outputs import csv_rows, json_lists, require_new_place
 from torch_bls.cli.terminal import printable, say
 from torch_bls.data.files.arrays import input_array
 from torch_bls.data.files.images import image_files, read_image, require_image_shape
-from torch_bls.data.files.tables import is_table, read_table
+from torch_bls.data.files.tables import is_table, table_blocks
+from torch_bls.data.files.unpacked import name_of
+from torch_bls.data.tables.frames import Frame
+from torch_bls.data.tables.schema import position_of
+from torch_bls.data.tables.spellings import date_text
+from torch_bls.errors import listed
 from torch_bls.model import BLS, load
 from torch_bls.ridge.gram import spans
 
 _IMAGES_AT_ONCE = 64
 
 
-class _Result(NamedTuple):
-    file: str | None  # if it is an image's
-    prediction: Any
-    probabilities: list[float]
-
-    @property
-    def values(self) -> list[Any]:
-        return self.prediction if isinstance(self.prediction, list) else [self.prediction]
+class _Batch(NamedTuple):
+    x: Any
+    files: list[str] | None = None
+    kept: list[list[Any]] | None = None  # by column
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,47 +44,67 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "inputs",
         nargs="+",
         type=Path,
-        help="tables, .npz or .npy files, images, or folders of images",
+        help="tables (- for standard input), .npz or .npy files, images, or folders of images",
     )
     parser.add_argument("--output", type=Path, metavar="FILE", help="write CSV to this file")
     parser.add_argument("--probabilities", action="store_true", help="add each class's probability")
-    add_option_flags(parser, ("decimal", "date_order"))
+    parser.add_argument(
+        "--keep",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="copy this column of a table to the output; may be repeated",
+    )
+    add_option_flags(parser, READING)
     parser.set_defaults(config=None)
 
 
 def run(arguments: argparse.Namespace) -> None:
     if arguments.output:
         require_new_place("--output", arguments.output, [arguments.model, *arguments.inputs])
-    model, config = (
-        load(arguments.model, device=usable_device(arguments.device)),
-        merged_config(arguments),
-    )
-    results: list[_Result] = []
+    model = load(arguments.model, device=usable_device(arguments.device))
+    config, keep = merged_config(arguments), arguments.keep
+    if keep and (others := [path for path in arguments.inputs if not is_table(path)]):
+        raise ValueError(f"--keep names a table's column, but {others[0]} is no table.")
     unread: list[Path] = []
-    for path in arguments.inputs:
-        for files, x in _batches(model, path, config, unread):
-            predictions = model.predict(x).tolist()
-            chances: list[list[float]] = [[]] * len(predictions)
-            if arguments.probabilities:
-                chances = model.predict_proba(x).reshape(len(predictions), -1).tolist()
-            results += map(_Result, files or [None] * len(predictions), predictions, chances)
-    if results or not unread:
-        _deliver(results, model, arguments)
+    batches = (b for path in arguments.inputs for b in _batches(model, path, config, keep, unread))
+    first = next(batches, None)
+    rows = 0 if first is None else _deliver(chain([first], batches), model, arguments)
     if unread:
-        raise ValueError(
-            f"{len(unread):,} image(s) could not be read; {len(results):,} were predicted."
-        )
+        raise ValueError(f"{len(unread):,} image(s) could not be read; {rows:,} were predicted.")
+
+
+def _holds_images(path: Path) -> bool:
+    return not is_table(path) and path.suffix.lower() not in (".npz", ".npy")
 
 
 def _batches(
-    model: BLS, path: Path, config: Config, unread: list[Path]
-) -> Iterator[tuple[list[Any], Any]]:
-    if path.suffix.lower() in (".npz", ".npy"):
-        yield [], input_array(path)
-        return
+    model: BLS, path: Path, config: Config, keep: list[str], unread: list[Path]
+) -> Iterator[_Batch]:
     if is_table(path):
-        yield [], read_table(path, config, model.recipe.get("columns", {}), has_target=False)
-        return
+        for frame in table_blocks(path, config, [*(model._predictor.form.columns or ()), *keep]):
+            yield _table_batch(model, frame, keep, path)
+    elif not _holds_images(path):
+        yield _Batch(input_array(path))
+    else:
+        yield from _image_batches(model, path, unread)
+
+
+def _table_batch(model: BLS, frame: Frame, keep: list[str], path: Path) -> _Batch:
+    places = {name: position_of(name, frame.names) for name in keep}
+    if missing := [name for name, place in places.items() if place is None]:
+        raise ValueError(f"{path} has no column {missing[0]!r}, only {listed(frame.names, 100)}.")
+    kept = [frame.columns[places[name] or 0].objects() for name in keep]
+    if schema := model._predictor.form.for_prediction.schema:
+        return _Batch(schema.typed(frame, name_of(path)), kept=kept)
+    read = [place for place in range(len(frame.names)) if place not in places.values()]
+    inputs = Frame([frame.names[p] for p in read], [frame.columns[p] for p in read], frame.origin)
+    return _Batch(inputs, kept=kept)
+
+
+def _image_batches(model: BLS, path: Path, unread: list[Path]) -> Iterator[_Batch]:
+    if not path.exists():
+        raise ValueError(f"There is no file or folder {path}.")
     require_image_shape(model.input_shape)
     if not (files := image_files(path) if path.is_dir() else [path]):
         raise ValueError(f"There are no images in {path}.")
@@ -95,26 +117,55 @@ def _batches(
                 say("warning", error)
                 unread.append(file)
         if images:
-            yield list(images), torch.stack(list(images.values()))
+            yield _Batch(torch.stack(list(images.values())), list(images))
 
 
-def _deliver(results: list[_Result], model: BLS, arguments: argparse.Namespace) -> None:
-    has_files = any(result.file for result in results)
-    if arguments.output:
-        outputs = model.weight.shape[1] if model.classes is None else 1
-        names = ["prediction"] if outputs == 1 else [f"prediction_{i + 1}" for i in range(outputs)]
-        if arguments.probabilities:
-            labels = range(1, outputs + 1) if model.classes is None else model.classes.tolist()
-            names += [f"probability_{label}" for label in labels]
-        rows = ([r.file] * has_files + r.values + r.probabilities for r in results)
-        write_csv(arguments.output, ["file"] * has_files + names, rows)
-    if arguments.json:
-        files, predictions = [r.file for r in results], [r.prediction for r in results]
-        answer = {"predictions": predictions, "files": files if has_files else None}
-        if arguments.probabilities:
-            answer["probabilities"] = [result.probabilities for result in results]
-        print(json.dumps(answer))
-    elif not arguments.output:
-        for result in results:
-            parts = [result.file] * bool(result.file) + result.values + result.probabilities
-            print(*map(printable, parts), sep="\t")
+def _deliver(batches: Iterator[_Batch], model: BLS, arguments: argparse.Namespace) -> int:
+    """The number of rows."""
+    has_files, keep, count = any(map(_holds_images, arguments.inputs)), arguments.keep, 0
+    keys = ["predictions", *["files"] * has_files, *["kept"] * bool(keep)]
+    keys += ["probabilities"] * arguments.probabilities
+    with ExitStack() as stack:
+        extend = write = None
+        if arguments.json:
+            extend = stack.enter_context(json_lists(keys, {} if has_files else {"files": None}))
+        if arguments.output:
+            write = stack.enter_context(csv_rows(arguments.output))
+            write([*["file"] * has_files, *keep, *_output_names(model, arguments.probabilities)])
+        elif not arguments.json:
+            write = _print_row
+        for batch in batches:
+            predictions = _predictions(model, batch.x)
+            rows = len(predictions)
+            chances: list[list[float]] = [[]] * rows
+            if arguments.probabilities and rows:
+                chances = model.predict_proba(batch.x).reshape(rows, -1).tolist()
+            files: list[Any] = batch.files or [None] * rows
+            kept = list(zip(*batch.kept, strict=True)) if batch.kept else [()] * rows
+            if extend and rows:
+                records = [dict(zip(keep, cells, strict=True)) for cells in kept]
+                extend(predictions=predictions, files=files, kept=records, probabilities=chances)
+            for file, cells, value, chance in zip(files, kept, predictions, chances, strict=True):
+                if write:
+                    values = value if isinstance(value, list) else [value]
+                    write([*[file] * has_files, *cells, *values, *chance])
+            count += rows
+    return count
+
+
+def _predictions(model: BLS, x: Any) -> list[Any]:
+    predictions, schema = model.predict(x).tolist(), model._predictor.form.schema
+    if schema and schema.target and schema.target.kind == "date":
+        return [date_text(seconds, schema.target.has_time) for seconds in predictions]
+    return predictions
+
+
+def _output_names(model: BLS, has_probabilities: bool) -> list[str]:
+    outputs = model.weight.shape[1] if model.classes is None else 1
+    names = ["prediction"] if outputs == 1 else [f"prediction_{i + 1}" for i in range(outputs)]
+    labels = range(1, outputs + 1) if model.classes is None else model.classes.tolist()
+    return names + [f"probability_{label}" for label in labels] * has_probabilities
+
+
+def _print_row(row: Iterable[Any]) -> None:
+    print(*("" if cell is None else printable(cell) for cell in row), sep="\t")

@@ -12,7 +12,9 @@ from torch_bls import checks
 from torch_bls.cli.config import Config, suggestion
 from torch_bls.data.files.arrays import labelled_arrays
 from torch_bls.data.files.images import folder_split
-from torch_bls.data.files.tables import is_table, labelled_table
+from torch_bls.data.files.labelled import labelled_table
+from torch_bls.data.files.tables import is_table
+from torch_bls.data.files.unpacked import STANDARD_INPUT
 from torch_bls.datasets.named import NAMES, named_split
 from torch_bls.model import BLS
 
@@ -33,10 +35,8 @@ def training_splits(config: Config, model: BLS | None = None) -> Splits:
     path = _path(config)
     if path is not None and is_table(path):
         splits = _table_splits(path, config, model)
-    elif "target" in config:
-        raise ValueError(
-            "--target names a table's column, but the dataset is no CSV, TSV or Parquet file."
-        )
+    elif given := sorted(config.keys() & {"target", "columns", "gaps"}):
+        raise ValueError(f"--{given[0]} is for a table's columns, but the dataset is no table.")
     else:
         side = checks.whole_number("image_size", config.get("image_size", 32), minimum=1)
         shape = model.input_shape if model else (1 if config.get("grayscale") else 3, side, side)
@@ -51,7 +51,7 @@ def evaluation_split(config: Config, model: BLS) -> Any:
     """The test split, or all the data if it has none."""
     path = _path(config)
     if path is not None and is_table(path):
-        return _table_for(model, Path(config.get("test", path)).expanduser(), config)
+        return _table_for(model, Path(config.get("test", path)).expanduser(), config, learns=False)
     shape = model.input_shape
     return (
         _test_split(config, shape)
@@ -73,22 +73,28 @@ def input_paths(config: Config) -> list[Path]:
     ]
 
 
-def _table_for(model: BLS, path: Path, config: Config) -> tuple[Any, np.ndarray]:
+def _table_for(
+    model: BLS, path: Path, config: Config, learns: bool = True
+) -> tuple[Any, np.ndarray]:
     task = "regression" if model.classes is None else "classification"
-    return labelled_table(path, config, model.recipe.get("columns", {}), task)
+    form = model._predictor.form if learns else model._predictor.form.for_prediction
+    classes = () if model.classes is None else model.classes.tolist()
+    return labelled_table(path, config, task, form.schema, classes)
 
 
 def _table_splits(path: Path, config: Config, model: BLS | None) -> Splits:
     if model is None:
-        x, y = labelled_table(path, config, {}, config.get("task", "auto"))
+        x, y = labelled_table(path, config, config.get("task", "auto"))
     else:
         (x, y), config = _table_for(model, path, config), {"test_share": 0.0, **config}
     if "test" in config:
         task = "regression" if y.dtype.kind == "f" else "classification"
-        kinds = dict(zip(x.names, x.kinds(), strict=True))
-        return Splits(
-            (x, y), None, labelled_table(Path(config["test"]).expanduser(), config, kinds, task)
-        )
+        classes = np.unique(y).tolist() if task == "classification" else ()
+        test_path = Path(config["test"]).expanduser()
+        try:
+            return Splits((x, y), None, labelled_table(test_path, config, task, x.schema, classes))
+        except ValueError as error:
+            raise ValueError(f"The test split does not fit the training data. {error}") from error
     share = checks.real_number("test_share", config.get("test_share", _TEST_SHARE), allow_zero=True)
     if share >= 1:
         raise ValueError(f"test_share must be below 1, not {share}.")
@@ -138,7 +144,7 @@ def _split(config: Config, split: str, shape: tuple[int, ...]) -> Any | None:
 def _path(config: Config) -> Path | None:
     if _name(config):
         return None
-    if not (path := Path(config["dataset"]).expanduser()).exists():
+    if not (path := Path(config["dataset"]).expanduser()).exists() and path != STANDARD_INPUT:
         hint = suggestion(config["dataset"], NAMES)
         raise ValueError(f"The dataset {config['dataset']!r} is no file, folder or name. {hint}")
     return path

@@ -1,8 +1,9 @@
 """Users' text on a terminal stays text."""
 
 import logging
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 
@@ -12,6 +13,19 @@ def printable(text: object) -> str:
 
 def say(kind: str, message: object) -> None:
     print(f"torch-bls: {kind}: {printable(' '.join(str(message).split()))}", file=sys.stderr)
+
+
+def once_each() -> Callable[..., None]:
+    """Shows warnings. Those that differ only in figures and examples, block after block, once."""
+    shown = set()
+
+    def show_warning(message: object, *_: object, **__: object) -> None:
+        gist = re.sub(r"line \d+ has .*|[\d,.]+%|[\d,]+ of [\d,]+|such as .*", "", str(message))
+        if gist not in shown:
+            shown.add(gist)
+            say("warning", message)
+
+    return show_warning
 
 
 def show(name: str, text: object) -> None:

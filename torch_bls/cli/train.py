@@ -32,7 +32,7 @@ from torch_bls.selection.images import image_shape
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("config", nargs="?", type=Path, help="a TOML file; flags override its keys")
+    parser.add_argument("config", nargs="?", type=Path, help="the data, or a TOML file of options")
     add_json_flag(parser)
     add_option_flags(parser)
 
@@ -114,9 +114,11 @@ def _show_what_was_understood(model: BLS, task: str, test_rows: int) -> None:
     columns = recipe.pop("columns", {})
     for kind in dict.fromkeys(columns.values()):
         names = [name for name in columns if columns[name] == kind]
-        reason = " (identifiers or free text)" if kind == "ignored" else ""
+        reason = " (as asked, or identifiers or free text)" if kind == "ignored" else ""
         show(kind, f"{len(names):,} column(s){reason}: {listed(names, 12)}")
     classes = () if model.classes is None else model.classes.tolist()
+    if (schema := model._predictor.form.schema) and schema.target:
+        show("target", schema.target.name)
     show("task", f"{task}, {len(classes):,} classes: {listed(classes, 12)}" if classes else task)
     show("recipe", ", ".join(f"{name}={value}" for name, value in recipe.items() if value))
 

@@ -63,7 +63,8 @@ def inputs_of(
 def collated(items: Sequence[Any]) -> Any:
     """The parts of several samples as the part of one batch."""
     if isinstance(items[0], Mapping):
-        return {key: [item[key] for item in items] for key in items[0]}
+        keys = dict.fromkeys(key for item in items for key in item)
+        return {key: [item.get(key) for item in items] for key in keys}
     return list(items)
 
 

@@ -1,7 +1,6 @@
 """The form of a model's input: learnt from the first batch, and required of every other."""
 
 import math
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -14,7 +13,9 @@ from torch_bls.arrays import as_float_tensor, first_non_finite_row
 from torch_bls.data import named_inputs, series
 from torch_bls.data.pictures import are_pictures, is_picture, with_pixels
 from torch_bls.data.shapes import is_columns, shape_of, squeezed
+from torch_bls.data.tables.columns import Column
 from torch_bls.data.tables.frames import Frame, are_positions, as_frame, is_frame
+from torch_bls.data.tables.schema import LevelNames, Schema, TableOptions
 from torch_bls.errors import warn
 
 # What a first batch may be: an array of one shape; series too if it looks like them; series where
@@ -28,15 +29,16 @@ _FEWEST_VALUES, _OTHER_SCALE = 16, 16.0  # fewer values a row can be far off by 
 @dataclass(frozen=True)
 class InputForm:
     shape: tuple[int, ...]  # of one sample
-    columns: tuple[str, ...] | None = None  # a table's names
-    kinds: tuple[str, ...] | None = None  # and kinds, if the model encodes them
+    schema: Schema | None = None  # of a table
     fields: tuple[named_inputs.Field, ...] | None = None  # of a dict for a backbone
     is_integer: bool = False
     time_axis: int | None = None  # of a series, which may have any length, and NaN
     magnitudes: tuple[float, float] | None = None  # the usual range of a row's largest value
 
     @classmethod
-    def of(cls, x: Any, name: str, rule: InputRule = "array") -> "InputForm":
+    def of(
+        cls, x: Any, name: str, rule: InputRule = "array", table: TableOptions | None = None
+    ) -> "InputForm":
         for_backbone = rule == "backbone"
         if isinstance(x, Mapping) and (for_backbone or not is_columns(x)):
             if not for_backbone:
@@ -46,9 +48,9 @@ class InputForm:
                 )
             fields = named_inputs.fields_of(x, name)
             form = cls((sum(math.prod(field.shape) for field in fields),), fields=fields)
-        elif isinstance(x, Mapping) or is_frame(x):
+        elif is_table(x, table):
             frame = as_frame(x)
-            form = cls(frame.shape[1:], frame.names, frame.kinds())
+            form = cls(frame.shape[1:], Schema.learnt(frame, table or TableOptions()))
         else:
             may_be_series = rule in ("auto", "series") and not are_pictures(x)
             axis = series.time_axis_of(x, name, rule == "series") if may_be_series else None
@@ -93,17 +95,30 @@ class InputForm:
             )
 
     @property
+    def columns(self) -> tuple[str, ...] | None:
+        return self.schema.names if self.schema else None
+
+    @property
+    def kinds(self) -> tuple[str, ...] | None:
+        """Of a table's columns, if the model encodes them."""
+        if self.schema is None or not self.schema.is_encoded:
+            return None
+        return tuple(column.kind for column in self.schema.columns)
+
+    @property
+    def for_prediction(self) -> "InputForm":
+        return self if self.schema is None else replace(self, schema=self.schema.for_prediction)
+
+    @property
     def has_categories(self) -> bool:
         return "category" in (self.kinds or ())
 
-    def convert(self, x: Any, name: str) -> Tensor:
+    def convert(self, x: Any, name: str, names: LevelNames | None = None) -> Tensor:
         """A float tensor of (rows, *shape). Axes of length one may come or go."""
         if self.fields is not None:
             return named_inputs.pack(x, self.fields, name)
-        if isinstance(x, Mapping) or is_frame(x) or self.has_categories:
-            frame = as_frame(x)
-            positions = self._positions(frame, name)
-            x = frame.coded(positions, self.kinds or ["number"] * len(positions))
+        if isinstance(x, Mapping) or is_frame(x) or self._needs_cells(x):
+            x = self._coded(as_frame(x), name, names)
         is_series = self.time_axis is not None
         x = (
             series.padded(x, name)
@@ -145,21 +160,20 @@ class InputForm:
         shape = shape_of(x)
         return are_pictures(x) or (bool(shape) and self._as_sample(shape[1:]) is not None)
 
-    def _positions(self, frame: Frame, name: str) -> list[int]:
-        own, given = self.columns, frame.names
-        if own is not None and own != given and not (frame.is_unnamed and len(own) == len(given)):
-            counts = Counter(given)
-            missing = [column for column in own if not counts[column]]
-            if not missing:
-                if len(set(own)) < len(own) or any(counts[column] > 1 for column in own):
-                    raise ValueError(f"{name} repeats column names, in another order. Rename them.")
-                places = {column: position for position, column in enumerate(given)}
-                return [places[column] for column in own]
-            if not (are_positions(own) and len(missing) == len(own)):
-                raise ValueError(f"{name} lacks the training data's columns {missing[:20]}.")
-        if len(given) != math.prod(self.shape):
+    def _needs_cells(self, x: Any) -> bool:
+        """Whether this array is more than numbers to be taken as they are."""
+        if self.schema is None or self.kinds is None:
+            return False
+        is_plain = all(c.kind in ("number", "date") and not c.gaps for c in self.schema.columns)
+        is_of_objects = getattr(getattr(x, "dtype", None), "kind", "") in ("O", "U")
+        return not is_plain or is_of_objects or np.ma.is_masked(x)
+
+    def _coded(self, frame: Frame, name: str, names: LevelNames | None) -> np.ndarray:
+        by_position = self.schema is None or are_positions(frame.names)
+        if by_position and frame.shape[1] != math.prod(self.shape):
             raise self._shape_error(frame.shape, name)
-        return list(range(len(given)))
+        schema = self.schema or Schema(tuple(Column(column, "number") for column in frame.names))
+        return schema.coded(frame, name, names)
 
     def _shape_error(self, shape: tuple[int, ...], name: str) -> ValueError:
         return ValueError(
@@ -181,6 +195,12 @@ def row_count(x: Any, name: str) -> int:
     return shape[0]
 
 
+def is_table(x: Any, options: TableOptions | None) -> bool:
+    """An array is one too, if the user speaks of its columns."""
+    is_spoken_of = options is not None and bool(options.kinds or options.gaps)
+    return is_frame(x) or is_spoken_of or (isinstance(x, Mapping) and is_columns(x))
+
+
 def slice_rows(x: Any) -> int:
     """How many rows of `x` to convert at a time."""
     return max(1, min(_SLICE_ROWS, _SLICE_VALUES // max(1, math.prod(shape_of(x)[1:]))))
@@ -194,5 +214,7 @@ def _magnitudes(x: Tensor) -> Tensor:
 
 def has_slices(x: Any) -> bool:
     """Whether `x` can be converted a few rows at a time."""
-    is_table = isinstance(x, Mapping) or is_frame(x)
-    return not is_table and hasattr(x, "__getitem__") and getattr(x, "format", "csr") == "csr"
+    is_whole = isinstance(x, Mapping) or is_frame(x)
+    if getattr(x, "layout", torch.strided) != torch.strided:
+        return False
+    return not is_whole and hasattr(x, "__getitem__") and getattr(x, "format", "csr") == "csr"

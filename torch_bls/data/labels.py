@@ -1,5 +1,6 @@
 """A batch's targets and weights as checked NumPy arrays."""
 
+from decimal import Decimal
 from numbers import Integral
 from typing import Any
 
@@ -47,10 +48,12 @@ def as_weights(weights: Any, name: str) -> np.ndarray:
 
 def _array(y: Any, name: str) -> np.ndarray:
     if isinstance(y, Tensor):
-        y = y.detach().cpu()
+        y = y.detach().cpu().to_dense()
         return (y.float() if y.dtype == torch.bfloat16 else y).numpy().copy()
+    if np.ma.is_masked(y):
+        raise ValueError(f"{name} has masked entries. Drop those rows.")
     if not isinstance(y, list | tuple):
-        return np.array(y)
+        return np.array(y.toarray() if hasattr(y, "toarray") else y)
     if len(y) and all(isinstance(item, Integral) and not isinstance(item, bool) for item in y):
         return integer_array([int(item) for item in y])
     try:
@@ -63,7 +66,7 @@ def _array(y: Any, name: str) -> np.ndarray:
 
 
 def _uniform(array: np.ndarray, name: str) -> np.ndarray:
-    values = array.ravel().tolist()
+    values: list[Any] = [float(v) if isinstance(v, Decimal) else v for v in array.ravel().tolist()]
     if values and all(type(value) is int for value in values):
         return integer_array(values).reshape(array.shape)
     texts = sum(isinstance(value, str | bytes) for value in values)

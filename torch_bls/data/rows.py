@@ -12,6 +12,8 @@ from torch import Tensor
 from torch_bls.arrays import integer_array
 from torch_bls.data.series import joined, unpadded
 
+_HEAVIEST = 20.0
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -131,6 +133,12 @@ class Reservoir:
             kept = kept[positions[kept].argsort()]
             self._parts = ((concatenate([rows for rows, _ in self._parts])[kept], positions[kept]),)
         return self._parts[0]
+
+
+def tempering(weights: np.ndarray) -> np.ndarray:
+    """Factors with which no row's weight dwarfs the usual one. A fit obeys a very heavy row, but
+    how well the fit generalises cannot be judged from that row alone."""
+    return np.minimum(1.0, _HEAVIEST * np.median(weights) / weights)
 
 
 def random_signs(digests: np.ndarray, count: int) -> Tensor:

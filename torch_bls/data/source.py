@@ -1,8 +1,11 @@
 """The user's data as a stream of checked rows that can be looked into first, and read again."""
 
+import copy
 import math
 from collections import deque
-from collections.abc import Iterator, Sized
+from collections.abc import Iterator, Mapping, Sized
+from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,14 +13,17 @@ from torch.utils.data import DataLoader, SequentialSampler
 
 from torch_bls.data import containers
 from torch_bls.data.batches import Batch, split
-from torch_bls.data.inputs import InputForm, InputRule, has_slices, row_count, slice_rows
+from torch_bls.data.inputs import InputForm, InputRule, has_slices, is_table, row_count, slice_rows
 from torch_bls.data.labels import as_targets, as_weights
 from torch_bls.data.rows import Rows, rechunk
 from torch_bls.data.shapes import shape_of
+from torch_bls.data.tables.columns import Column
 from torch_bls.data.tables.frames import as_frame, is_frame
+from torch_bls.data.tables.schema import LevelNames, TableOptions, has_empty_column, stacked
 from torch_bls.memory import CPU
 
 _CHUNK_VALUES = 2**25
+_SCHEMA_ROWS, _SCHEMA_CELLS = 4096, 2**21  # more rows than the first, while a column is empty
 
 
 class Source:
@@ -29,7 +35,10 @@ class Source:
         sample_weight: Any = None,
         form: InputForm | None = None,
         rule: InputRule = "array",
+        table: TableOptions | None = None,
     ) -> None:
+        self.level_names: LevelNames = {}
+        self._table = table
         self.form, self._rule = form, rule
         self.device = CPU  # where the inputs came from
         self.shard = (0, 1)  # the first row's position in all the data, and the step between rows
@@ -129,11 +138,13 @@ class Source:
     def _read(self, expected_rows: int | None) -> Iterator[Rows]:
         self._rows_read = 0
         if self._whole is not None:
-            batch = split(self._whole, self._weight_key, "The data")
-            yield from self._checked(batch, "the data")
+            batches = iter([split(self._whole, self._weight_key, "The data")])
         else:
-            for number, batch in enumerate(containers.batches_of(self._data, self._weight_key)):
-                yield from self._checked(batch, f"batch {number}")
+            batches = containers.batches_of(self._data, self._weight_key)
+        if self.form is None:
+            batches = self._with_schema(batches)
+        for number, batch in enumerate(batches):
+            yield from self._checked(batch, "the data" if self.is_in_memory else f"batch {number}")
         if self._weights is not None and len(self._weights) != self._rows_read:
             raise self._weight_count_error(str(self._rows_read))
         if expected_rows not in (None, self._rows_read):
@@ -141,6 +152,44 @@ class Source:
                 f"The data gave {expected_rows} rows on one pass and {self._rows_read} on the "
                 "next. If it can be read only once, pass iter(data) to say so."
             )
+
+    def _with_schema(self, batches: Iterator[Batch]) -> Iterator[Batch]:
+        """The same batches. If they are a table's, enough are read first to show its kinds."""
+        first = next(batches, None)
+        if first is None or not is_table(first[0], self._table):
+            return chain([first] if first else [], batches)
+        if self._rule == "backbone" and isinstance(first[0], Mapping):
+            return chain([first], batches)
+        held: list[Batch] = []
+        rows, wanted, is_at_hand = (
+            0,
+            _SCHEMA_ROWS,
+            self.is_in_memory or isinstance(self._data, list),
+        )
+        for x, y, weights in chain([first], batches):
+            # Copies, because a generator may refill one buffer for every batch.
+            held.append(
+                copy.deepcopy((as_frame(x), y, weights))
+                if not is_at_hand
+                else (as_frame(x), y, weights)
+            )
+            rows += len(held[-1][0])
+            if rows >= wanted and not is_at_hand:
+                head = stacked([batch[0] for batch in held], wanted)
+                if 2 * wanted * head.shape[1] > _SCHEMA_CELLS or not has_empty_column(head):
+                    break
+                wanted *= 2
+        else:
+            head = stacked([batch[0] for batch in held])
+        self.form = InputForm.of(head, "The input", self._rule, self._table)
+        assert self.form.schema is not None
+        if self.form.schema.target is None and isinstance(
+            name := getattr(first[1], "name", None), str
+        ):
+            self.form = replace(
+                self.form, schema=replace(self.form.schema, target=Column(name, ""))
+            )
+        return chain(held, batches)
 
     def _checked(self, batch: Batch, where: str) -> Iterator[Rows]:
         x, y, weights = batch
@@ -166,7 +215,7 @@ class Source:
         for low in range(0, count, step):
             part = x if count <= step else sliceable[low : low + step]
             # A copy, because a generator may refill one buffer for every batch.
-            inputs = self.form.convert(part, x_name)
+            inputs = self.form.convert(part, x_name, self.level_names)
             self.device, inputs = inputs.device, inputs.detach().to(CPU, copy=True)
             self.form.require_usable(inputs, x_name, low)
             rows = Rows(

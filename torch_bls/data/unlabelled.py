@@ -18,6 +18,7 @@ from torch_bls.errors import warn
 
 def input_batches(data: Any, form: InputForm) -> Iterator[Tensor]:
     """The model's own form tells samples from batches, and rows from pairs."""
+    form = form.for_prediction
     if (whole := _whole(data, form)) is not None:
         # In slices, so that converting one huge array does not copy all of it.
         step = slice_rows(whole) if has_slices(whole) and len(shape_of(whole)) > 1 else None
@@ -49,7 +50,8 @@ def _whole(data: Any, form: InputForm) -> Any | None:
     if type(data) is TensorDataset:
         return data.tensors[0]
     if isinstance(data, Mapping):
-        return _inputs(data, form, False)
+        inputs = _inputs(data, form, False)
+        return collated([inputs]) if form.schema and _is_sample(inputs, form) else inputs
     if is_frame(data) or not containers.is_container(data):
         return data
     if not isinstance(data, list | tuple):
@@ -92,6 +94,8 @@ def _inputs(item: Any, form: InputForm, is_collated: bool) -> Any:
         elif is_bare:
             is_bare = _is_sample(item, form) or (isinstance(item, list) and form.is_batch(item))
         item = item if is_bare else item[0]
+    if isinstance(item, Mapping) and form.schema and not any(map(shape_of, item.values())):
+        return form.schema.completed(item)
     if isinstance(item, Mapping):
         names = [field.name for field in form.fields or ()] or form.columns
         if not names or not set(names) <= set(map(str, item)):

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_bls import checks
 from torch_bls.nn.dense import FixedDense, checked_sizes
@@ -100,3 +100,22 @@ def _sparse_autoencoder(X: Tensor, projections: Tensor) -> Tensor:
         β = torch.nn.functional.softshrink(estimate, _LASSO_PENALTY)
         dual = estimate - β
     return β.flatten(0, 1)[:nodes].T
+
+
+class BusiestColumns(nn.Module):
+    """Feature nodes that are the input's own columns: those that vary most, of very many."""
+
+    method = "busiest"
+    columns: Tensor
+
+    def __init__(self, columns: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("columns", columns)
+
+    @classmethod
+    def of(cls, x: Tensor, count: int) -> "BusiestColumns":
+        order = x.flatten(1).var(dim=0, correction=0).argsort(descending=True, stable=True)
+        return cls(order[:count].sort().values)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.flatten(1).index_select(1, self.columns)

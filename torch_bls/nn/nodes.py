@@ -1,5 +1,6 @@
 """The map from inputs to the matrix A."""
 
+import functools
 from collections.abc import Iterable, Iterator
 from typing import cast
 
@@ -10,12 +11,12 @@ from torch_bls.arrays import on_device
 from torch_bls.nn.blocks import blocks_of
 from torch_bls.nn.cache import FeatureCache, through
 from torch_bls.nn.dense import FixedDense
-from torch_bls.nn.features import FeatureLayer
+from torch_bls.nn.features import BusiestColumns, FeatureLayer
 from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.gaps import Resampler
 from torch_bls.nn.remainder import RemainderLayer
 from torch_bls.nn.scaling import Normaliser, Standardiser
-from torch_bls.nn.table import TableEncoder
+from torch_bls.nn.table import LevelIndicators, TableEncoder
 
 
 class NodeGroup(nn.Module):
@@ -29,8 +30,10 @@ class NodeGroup(nn.Module):
         features: nn.Module | None,
         scaler: Standardiser | None,
         enhancement: FixedDense | None,
+        levels: LevelIndicators | None = None,
     ) -> None:
         super().__init__()
+        self.levels = levels  # which no enhancement node reads
         self.features, self.scaler, self.enhancement = features, scaler, enhancement
 
     @property
@@ -63,7 +66,29 @@ class Nodes(nn.Module):
 
     @property
     def feature_nodes(self) -> int:
-        return sum(group.feature_nodes for group in self.each_group())
+        return sum(group.feature_nodes for group in self.each_group()) + self.late_levels
+
+    @property
+    def late_levels(self) -> int:
+        return sum(len(group.levels.levels) for group in self.each_group() if group.levels)
+
+    @functools.cached_property
+    def known_levels(self) -> dict[int, set[int]]:
+        """The codes that have an indicator, by the position of their column in a table."""
+        codes = self.encoder.codes if self.encoder else ()
+        known = {i: set(code.levels) for i, code in enumerate(codes) if code.levels}
+        for late in (group.levels for group in self.each_group() if group.levels):
+            for column, level in zip(late.columns, late.levels, strict=True):
+                known.setdefault(column, set()).add(level)
+        return known
+
+    @property
+    def unused_columns(self) -> list[int]:
+        codes = self.encoder.codes if self.encoder else ()
+        return [i for i, code in enumerate(codes) if not code.width and i not in self.known_levels]
+
+    def with_group(self, group: NodeGroup) -> "Nodes":
+        return Nodes(self.normaliser, [*self.each_group(), group], self.encoder, self.resampler)
 
     @property
     def enhancement_nodes(self) -> int:
@@ -81,7 +106,9 @@ class Nodes(nn.Module):
     @property
     def is_dense(self) -> bool:
         """Whether every layer is one matrix product, and so cheap beside the solve."""
-        return isinstance(next(self.each_group()).features, FeatureLayer | nn.Flatten)
+        return isinstance(
+            next(self.each_group()).features, FeatureLayer | BusiestColumns | nn.Flatten
+        )
 
     @property
     def like(self) -> Tensor:
@@ -158,6 +185,8 @@ class Nodes(nn.Module):
             if group.enhancement is not None:
                 own = features if Z is None else [Z]
                 yield group.enhancement, own[0] if len(own) == 1 else torch.cat(own, 1)
+            if group.levels is not None:
+                yield None, group.levels(x)
             if number == 0:
                 yield None, features[0].new_ones(x.shape[0], 1)
 

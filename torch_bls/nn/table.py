@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 _MOST_LEVELS = 256  # of one column
 _MOST_INDICATORS = 1024  # of all together
-_FEW_LEVELS = 64
+FEW_LEVELS = 64
 _DAY = 86_400.0
 _PERIODS = (_DAY, 7 * _DAY, 365.2425 * _DAY)
-_GAP = -1  # as a level
+GAP = -1  # as a level
 
 
 @dataclass(frozen=True)
@@ -42,13 +42,15 @@ class TableEncoder(nn.Module):
 
     @classmethod
     def learnt(cls, x: Tensor, kinds: Sequence[str]) -> "TableEncoder":
-        codes = {i: _numeric_code(x[:, i], k) for i, k in enumerate(kinds) if k != "category"}
+        codes = {
+            i: _numeric_code(x[:, i], k) for i, k in enumerate(kinds) if k in ("number", "date")
+        }
         counted = {i: _usual_levels(x[:, i]) for i, k in enumerate(kinds) if k == "category"}
         ranked = sorted((-n, i, level) for i, levels in counted.items() for level, n in levels)
         for i in counted:
             kept = (level for _, column, level in ranked[:_MOST_INDICATORS] if column == i)
             codes[i] = ColumnCode(levels=tuple(sorted(kept)))
-        return cls([codes[i] for i in range(len(kinds))])
+        return cls([codes.get(i, ColumnCode()) for i in range(len(kinds))])
 
     def forward(self, x: Tensor) -> Tensor:
         numbers = x[:, self._numbers]
@@ -63,17 +65,35 @@ class TableEncoder(nn.Module):
                 angle = column.remainder(period) * (2 * math.pi / period)
                 parts += [angle.sin().nan_to_num(), angle.cos().nan_to_num()]
             if code.levels:
-                parts.append(column.nan_to_num(_GAP) == x.new_tensor(code.levels))
+                parts.append(column.nan_to_num(GAP) == x.new_tensor(code.levels))
         return torch.cat([part.to(x.dtype) for part in parts], dim=1)
 
     def extra_repr(self) -> str:
         return f"{len(self.codes)}, {self.width}"
 
 
+class LevelIndicators(nn.Module):
+    """Feature nodes for levels that the encoder lacks: they came late, or were among hundreds.
+
+    Earlier rows did not have them, so their sums stay as they are, with zeros in the new columns.
+    """
+
+    size: Tensor  # of each indicator, which sets how far the ridge shrinks it
+
+    def __init__(self, columns: Sequence[int], levels: Sequence[int], size: Tensor) -> None:
+        super().__init__()
+        self.columns, self.levels = list(columns), list(levels)
+        self.register_buffer("size", size)
+
+    def forward(self, x: Tensor) -> Tensor:
+        found = x[:, self.columns].nan_to_num(GAP) == x.new_tensor(self.levels)
+        return found.to(self.size) * self.size
+
+
 def _numeric_code(column: Tensor, kind: str) -> ColumnCode:
     known = column[~column.isnan()]
     if not len(known):
-        return ColumnCode(fill=0.0)
+        return ColumnCode()
     span = float(known.max() - known.min())
     periods = [
         period
@@ -85,8 +105,8 @@ def _numeric_code(column: Tensor, kind: str) -> ColumnCode:
 
 def _usual_levels(column: Tensor) -> list[tuple[int, int]]:
     """Levels with their counts. Those of an identifier or of free text do not come again."""
-    levels, counts = column.nan_to_num(_GAP).long().unique(return_counts=True)
-    are_few = len(levels) <= max(8, min(_FEW_LEVELS, len(column) // 2))
+    levels, counts = column.nan_to_num(GAP).long().unique(return_counts=True)
+    are_few = len(levels) <= max(8, min(FEW_LEVELS, len(column) // 2))
     order = counts.argsort(descending=True, stable=True)[:_MOST_LEVELS]
     pairs = zip(levels[order].tolist(), counts[order].tolist(), strict=True)
     return [(level, count) for level, count in pairs if are_few or count >= 3]

@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 from torch import Tensor, nn
 
 from torch_bls.nn.feature_map import Convolution, is_pretrained
 from torch_bls.nn.scaling import indicators
 from torch_bls.selection.options import COLUMNS, ModelOptions
-from torch_bls.selection.recipe import Recipe
+from torch_bls.selection.recipe import NEARLY_LINEAR, Recipe
 
 FEATURE_NODES = 100
 WIDEST_TABLE = 512
@@ -28,6 +29,7 @@ class Candidates(ABC):
     has_classes: bool
     seed: int
     time_axis: int | None = None  # of a sample, if it is a series
+    columns_matter: ClassVar[bool] = False  # so that projecting them away is what needs evidence
 
     def default(self) -> Recipe:
         options, features, normalise = self.options, self.options.features, self.options.normalise
@@ -67,6 +69,10 @@ class Candidates(ABC):
     def other_mixes(self, recipe: Recipe) -> list[Recipe]:
         """With more of the energy in the feature nodes, and with less."""
         return [replace(recipe, linear_share=FIRST_SHARE * factor) for factor in (8, 1 / 8)]
+
+    def nearly_linear(self, recipe: Recipe) -> Recipe | None:
+        """With enhancement nodes so small that they count only where many rows speak for them."""
+        return replace(recipe, linear_share=NEARLY_LINEAR)
 
     def for_many_rows(self, recipe: Recipe) -> Recipe:
         """A small share conditions the solve, and many rows need no help to find a line."""
@@ -115,6 +121,9 @@ class ConvolutionCandidates(Candidates):
 
     def for_many_rows(self, recipe: Recipe) -> Recipe:
         return recipe if recipe.rank else super().for_many_rows(recipe)
+
+    def nearly_linear(self, recipe: Recipe) -> Recipe | None:
+        return None
 
     def _has_low_rank_nodes(self) -> bool:
         return self.options.features == "auto"

@@ -10,7 +10,7 @@ from torch_bls.arrays import on_device, rms, widest_float
 from torch_bls.nn.blocks import in_blocks
 from torch_bls.nn.cache import FeatureCache, through
 from torch_bls.nn.feature_map import Convolution, is_own_layer
-from torch_bls.nn.features import FeatureLayer
+from torch_bls.nn.features import BusiestColumns, FeatureLayer
 from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.nodes import for_features
 from torch_bls.nn.scaling import (
@@ -51,6 +51,8 @@ def calibrated_extractor(
     features = recipe.features
     if features == "columns":
         features = nn.Flatten()
+    elif features == "busiest":
+        features = BusiestColumns.of(source, recipe.feature_nodes)
     elif isinstance(features, str):
         features = feature_layer(recipe, features, 0, source, recipe.feature_nodes)
     elif backbone is None:

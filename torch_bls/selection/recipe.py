@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from torch import Tensor, nn
 
 PLAIN_GAIN = 0.4
+NEARLY_LINEAR = 2.0**15  # as a linear share
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +23,10 @@ class NodeRecipe:
     rank: int | None = None  # of the projection of Z that enhancement nodes read; None for all Z
 
     @property
+    def is_nearly_linear(self) -> bool:
+        return (self.linear_share or 0.0) >= NEARLY_LINEAR
+
+    @property
     def gain_is_scale(self) -> bool:
         """Whether the gain sets only the nodes' size, and not their shape."""
         return self.rank is not None and self.enhancement_activation == "relu"
@@ -30,7 +35,7 @@ class NodeRecipe:
 @dataclass(frozen=True, kw_only=True)
 class Recipe(NodeRecipe):
     normalise: str
-    features: str | nn.Module  # a method, "columns", or a layer to copy
+    features: str | nn.Module  # a method, "columns", "busiest", or a layer to copy
     feature_nodes: int  # for a method
     enhancement_nodes: int
     warps: bool = False

@@ -20,6 +20,8 @@ _MOST_ROWS, _MOST_WIDE_ROWS = 4096, 1024
 _GAINS = (PLAIN_GAIN, 0.8, 1.6, 3.2)
 # Margins: a share of the error, and standard errors.
 _CLEARLY, _BY_MUCH, _SURELY, _BY_FAR = (0.003, 1.5), (0.05, 1.5), (0.03, 3.0), (0.2, 3.0)
+_AT_ALL = (0.0, 0.0)
+_REALLY = (0.003, 3.0)  # for the winner of many trials, which has had its share of luck
 _LAWLIKE = 0.005  # an error so small that the model can be trusted to extrapolate
 _LEAST_WEIGHT = 0.15  # of a column, against the root mean square of all
 
@@ -32,17 +34,14 @@ def choose_recipe(
     if len(x) < _FEWEST_ROWS or not bool(varies(Y).any()):
         return default
     is_narrow = isinstance(default.features, str) and x[0].numel() <= WIDEST_TABLE
-    rows = slice(_MOST_ROWS if is_narrow else _MOST_WIDE_ROWS)
-    pilot = Pilot(Y[rows], weight[rows])
-    first, *others = (replace(candidates, x=x[rows]) for candidates in kinds)
-    plainest = _Search(first, pilot, like)
-    best = copy.copy(plainest).try_all_inputs()
-    for candidates in others:
-        rival = _Search(candidates, pilot, like)
-        if best.trial.beats(rival.trial, *_BY_FAR):
-            continue
-        if (improved := copy.copy(rival).try_all_inputs()).trial.beats(best.trial, *_SURELY):
-            plainest, best = rival, improved
+    if is_narrow and len(kinds) > 1 and len(x) > _MOST_WIDE_ROWS:
+        # A convolution is tried on fewer rows than a table, and a contest needs the same ones.
+        plainest, best = _best_kind(kinds, Y, weight, like, _MOST_WIDE_ROWS)
+        if isinstance(best.recipe.features, str):
+            plainest, best = _best_kind(kinds[:1], Y, weight, like, _MOST_ROWS)
+    else:
+        rows = _MOST_ROWS if is_narrow else _MOST_WIDE_ROWS
+        plainest, best = _best_kind(kinds, Y, weight, like, rows)
 
     # One scale for a table's columns may have won only by favouring those that matter.
     is_rivalled = plainest.keeps_columns and best.recipe.normalise != plainest.recipe.normalise
@@ -51,6 +50,23 @@ def choose_recipe(
         finalist.refine(may_clip)
     best = min(finalists, key=lambda finalist: finalist.trial.error)
     return best.mixed(has_many_rows=len(x) >= _MOST_ROWS * 0.9)
+
+
+def _best_kind(
+    kinds: list[Candidates], Y: Tensor, weight: np.ndarray, like: Tensor, rows: int
+) -> tuple["_Search", "_Search"]:
+    """Its default, and its best way to make Z."""
+    pilot = Pilot(Y[:rows], weight[:rows])
+    first, *others = (replace(candidates, x=candidates.x[:rows]) for candidates in kinds)
+    plainest = _Search(first, pilot, like)
+    best = copy.copy(plainest).try_all_inputs()
+    for candidates in others:
+        rival = _Search(candidates, pilot, like)
+        if best.trial.beats(rival.trial, *_BY_FAR):
+            continue
+        if (improved := copy.copy(rival).try_all_inputs()).trial.beats(best.trial, *_SURELY):
+            plainest, best = rival, improved
+    return plainest, best
 
 
 class _Search:
@@ -64,9 +80,13 @@ class _Search:
 
     def try_all_inputs(self) -> "_Search":
         self.try_inputs(self._candidates.other_scalings(self.recipe), _CLEARLY)
-        has_changed = self.try_inputs(self._candidates.other_features(self.recipe), _SURELY)
-        if has_changed and self.keeps_columns:
-            self.try_inputs(self._candidates.other_scalings(self.recipe), _CLEARLY)
+        rivals, has_changed = self._candidates.other_features(self.recipe), False
+        if rivals and self._candidates.columns_matter:
+            has_changed = self._try_keeping(rivals.pop(0))
+        has_changed |= self.try_inputs(rivals, _SURELY)
+        if has_changed and (self.keeps_columns or self.recipe.features == "busiest"):
+            margin = _AT_ALL if self._candidates.columns_matter else _CLEARLY
+            self.try_inputs(self._candidates.other_scalings(self.recipe), margin)
         return self
 
     def refine(self, may_clip: bool) -> None:
@@ -95,7 +115,19 @@ class _Search:
         if not self.recipe.enhancement_nodes:
             return self.recipe
         any(self._try(recipe) for recipe in self._candidates.other_mixes(self.recipe))
+        if linear := self._candidates.nearly_linear(self.recipe):
+            line = self._pilot.trial(self._U, replace(linear, enhancement_nodes=0))
+            if not self.trial.beats(line, *_REALLY):
+                return linear
         return self._candidates.for_many_rows(self.recipe) if has_many_rows else self.recipe
+
+    def _try_keeping(self, recipe: Recipe) -> bool:
+        """A faint signal does not show in a pilot, but it does in all the rows, if it is kept."""
+        U, keeps = self._columns(recipe)
+        trial = self._pilot.trial(U, recipe)
+        if is_kept := not self.trial.beats(trial, *_CLEARLY):
+            self.recipe, self._U, self.keeps_columns, self.trial = recipe, U, keeps, trial
+        return is_kept
 
     def _try(self, recipe: Recipe) -> bool:
         trial = self._pilot.trial(self._U, recipe)

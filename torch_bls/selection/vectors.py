@@ -14,6 +14,8 @@ _MOST_WEIGHTS = 2**25
 
 
 class VectorCandidates(Candidates):
+    columns_matter = True
+
     def other_features(self, recipe: Recipe) -> list[Recipe]:
         """With as much of the input kept as the limits allow."""
         size = self.x[0].numel()
@@ -22,7 +24,11 @@ class VectorCandidates(Candidates):
         if size > _MOST_COLUMNS:
             nodes = min(_MOST_COLUMNS // 2, _MOST_WEIGHTS // size)
             wide = replace(recipe, features="random", feature_nodes=nodes)
-            return [wide] if nodes > 2 * FEATURE_NODES else []
+            own = replace(
+                recipe, features="busiest", feature_nodes=_MOST_COLUMNS, shares_scale=True
+            )
+            is_linear = self.options.feature_activation == "linear"
+            return [own] * is_linear + [wide] * (nodes > 2 * FEATURE_NODES)
         if size > WIDEST_TABLE and self.options.feature_activation == "linear":
             return [replace(recipe, features="columns", feature_nodes=size)]
         return [replace(recipe, features="orthogonal", feature_nodes=max(FEATURE_NODES, size))]
@@ -36,6 +42,8 @@ class VectorCandidates(Candidates):
 
 class GridCandidates(VectorCandidates):
     """Dense nodes for an image, or for a series of several channels."""
+
+    columns_matter = False
 
     def other_features(self, recipe: Recipe) -> list[Recipe]:
         size = self.x[0].numel()

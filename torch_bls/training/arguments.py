@@ -9,6 +9,7 @@ import numpy as np
 from torch_bls.data.inputs import InputForm, InputRule
 from torch_bls.data.rows import Rows
 from torch_bls.data.source import Source
+from torch_bls.data.tables.schema import TableOptions
 from torch_bls.data.targets import ClassTargets
 from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.training.settings import Ridge, Settings, checked_ridge
@@ -35,11 +36,16 @@ class FitArguments:
 
     @classmethod
     def of_first_fit(cls, call: FitCall, settings: Settings) -> "FitArguments":
-        return cls.checked(call, settings.ridge, None, settings.input_rule)
+        return cls.checked(call, settings.ridge, None, settings.input_rule, settings.table_options)
 
     @classmethod
     def checked(
-        cls, call: FitCall, own_ridge: Ridge, form: InputForm | None, rule: InputRule = "array"
+        cls,
+        call: FitCall,
+        own_ridge: Ridge,
+        form: InputForm | None,
+        rule: InputRule = "array",
+        table: TableOptions | None = None,
     ) -> "FitArguments":
         """Looks into the data, so that what is plainly wrong is refused before any work."""
         data, sample_weight, ridge, validation, progress = call
@@ -47,7 +53,7 @@ class FitArguments:
         ridges = None if isinstance(ridge, str) else ridge if isinstance(ridge, tuple) else (ridge,)
         if ridges and len(ridges) > 1 and validation is None:
             raise ValueError("A list of ridges needs validation= data to choose between them.")
-        source = Source(data, sample_weight, form, rule)
+        source = Source(data, sample_weight, form, rule, table)
         first_row = source.require_rows()
         if validation is not None:
             validation = Source(validation, form=source.form)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_bls.arrays import on_device
 from torch_bls.data.inputs import InputForm
-from torch_bls.data.rows import Rows
+from torch_bls.data.rows import Rows, tempering
 from torch_bls.data.source import Source
 from torch_bls.data.targets import ClassTargets, Label, Targets, infer_targets
 from torch_bls.nn.feature_map import Convolution
@@ -151,6 +151,7 @@ def recipe_for(prepared: CalibrationRows, setup: FitSetup) -> Recipe:
     x, targets = prepared.x, copy.deepcopy(prepared.targets)
     has_classes = isinstance(targets, ClassTargets)
     Y, weight = targets.encode(prepared.rows)
+    weight = weight * tempering(prepared.rows.weight)
     if not weight.all():
         counted = torch.from_numpy(weight > 0)
         x, Y, weight = x[counted], Y[counted], weight[weight > 0]

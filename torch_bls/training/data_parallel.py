@@ -27,8 +27,9 @@ from torch_bls.training.calibration import Calibration, FitSetup
 from torch_bls.training.first_fit import first_fitted
 from torch_bls.training.fitted import Fitted, TrainingState, caching
 from torch_bls.training.held_out import HeldOut
+from torch_bls.training.pass_summary import PassSummary
 from torch_bls.training.settings import Settings
-from torch_bls.training.streaming import PassSummary, require_classes, stream
+from torch_bls.training.streaming import require_classes, stream
 
 T = TypeVar("T")
 
@@ -56,15 +57,17 @@ def fit_on_ranks(call: FitCall, settings: Settings, group: Any) -> Fitted:
         assert isinstance(system, LocalSystem)
 
         summary = PassSummary.empty(source)
-        summary = _common_summary(
-            ranks.gather(stream, source, nodes, targets, system, summary, progress)
-        )
+        ranks.own(stream, source, nodes, targets, system, summary, progress)
+        summary = _common_summary(ranks.exchange(summary))
+        for names in ranks.exchange(source.level_names):
+            for column, spellings in names.items():
+                source.level_names.setdefault(column, {}).update(spellings)
         with meter.phase("all-reduce"):
             _add_up(ranks, system, targets)
         require_classes(targets, summary)
 
         held_out = HeldOut(summary, nodes, targets, system)
-        ridges = arguments.ridges or (ranks.gather(held_out.best_ridge)[0],)
+        ridges = arguments.ridges or (ranks.gather(held_out.best_ridge, calibrated.recipe)[0],)
 
         weights = ranks.own(solving.weights_by_ridge, system, ridges)
         scored = ranks.gather(

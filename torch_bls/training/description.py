@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import nn
 
-from torch_bls.nn.features import FeatureLayer
+from torch_bls.nn.features import BusiestColumns, FeatureLayer
 from torch_bls.training.fitted import Fitted
 
 
@@ -12,7 +12,7 @@ def describe_recipe(fitted: Fitted) -> dict[str, Any]:
     nodes, form = fitted.predictor.nodes, fitted.predictor.form
     layer = next(nodes.each_group()).features
     features = type(nodes.backbone.module).__name__ if nodes.backbone else repr(layer)
-    if isinstance(layer, FeatureLayer | nn.Flatten):
+    if isinstance(layer, FeatureLayer | BusiestColumns | nn.Flatten):
         features = getattr(layer, "method", "columns")
     warp = nodes.normaliser.warp
     described: dict[str, Any] = {
@@ -34,8 +34,11 @@ def describe_recipe(fitted: Fitted) -> dict[str, Any]:
         )
         described |= {name: getattr(fitted.history.recipe, name) for name in names}
     if nodes.encoder is not None:
-        columns = zip(form.columns or (), form.kinds or (), nodes.encoder.codes, strict=True)
+        columns, unused = (
+            zip(form.columns or (), form.kinds or (), strict=True),
+            nodes.unused_columns,
+        )
         described["columns"] = {
-            name: kind if code.width else "ignored" for name, kind, code in columns
+            name: "ignored" if i in unused else kind for i, (name, kind) in enumerate(columns)
         }
     return described

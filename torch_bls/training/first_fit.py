@@ -1,6 +1,7 @@
 """A fit from nothing, in one process: calibrate, stream, choose the ridge, solve."""
 
 from contextlib import nullcontext
+from dataclasses import replace
 
 import torch
 
@@ -9,23 +10,25 @@ from torch_bls.data.source import Source
 from torch_bls.nn.cache import FeatureCache
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.solver import Restarts
-from torch_bls.ridge.system import RidgeSystem
+from torch_bls.ridge.system import RidgeSystem, closed_on_failure
 from torch_bls.training import early_rows
 from torch_bls.training.arguments import FitArguments
 from torch_bls.training.balance import Balance
 from torch_bls.training.calibration import Calibration, FitSetup, calibrate, set_up
+from torch_bls.training.coverage import warn_of_unused_columns
 from torch_bls.training.fitted import (
     Fitted,
     History,
     Predictor,
     TrainingState,
     caching,
-    closed_on_failure,
+    form_for,
 )
 from torch_bls.training.held_out import HeldOut
+from torch_bls.training.pass_summary import PassSummary
 from torch_bls.training.settings import Settings
 from torch_bls.training.solving import Solution, solve, warn_of_rounding, with_probabilities
-from torch_bls.training.streaming import PassSummary, calibrate_system, require_classes, stream
+from torch_bls.training.streaming import calibrate_system, require_classes, stream
 
 
 def first_fit(
@@ -51,12 +54,15 @@ def _fit_once(
         with closed_on_failure(system):
             summary = PassSummary.empty(source, early_rows.rows_to_keep(source, system, is_stream))
             calibrate_system(system, calibration.rows, nodes, targets, arguments.ridges)
-            stream(source, nodes, targets, system, summary, arguments.progress)
+            nodes, system = stream(
+                source, nodes, targets, system, summary, arguments.progress, setup.solver
+            )
+        with closed_on_failure(system):
             if not is_stream:
                 require_classes(targets, summary)
 
             held_out = HeldOut(summary, nodes, targets, system)
-            ridges = arguments.ridges or (held_out.best_ridge(),)
+            ridges = arguments.ridges or (held_out.best_ridge(calibration.recipe),)
 
             solution = solve(system, ridges, nodes, targets, arguments.validation)
             solution = with_probabilities(solution, targets, held_out, system)
@@ -69,11 +75,14 @@ def _fit_once(
         system=system,
         sample=summary.sample,
         node_sample=summary.node_sample,
+        by_class=summary.by_class,
         tuned_trace=system.trace,
         early=early,
         cache=cache,
     )
-    return first_fitted(arguments, settings, calibration, summary, solution, state)
+    return first_fitted(
+        arguments, settings, replace(calibration, nodes=nodes), summary, solution, state
+    )
 
 
 def _open_and_calibrate(
@@ -100,7 +109,10 @@ def first_fitted(
     state: TrainingState,
 ) -> Fitted:
     nodes, targets = calibration.nodes, calibration.targets
-    form, report, balance = calibration.form, solution.report, None
+    report, balance = solution.report, None
+    form = form_for(nodes, calibration.form, arguments.source.level_names)
+    if state.early is None or not state.early.is_stream:
+        warn_of_unused_columns(form)
     nodes.cache = None
     if settings.class_weight == "balanced":
         balance = Balance().after(summary.classes, getattr(targets, "class_weight", {}))

@@ -1,8 +1,8 @@
 """The outcome of a fit or an increment."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -10,7 +10,8 @@ from torch import Tensor
 from torch_bls.arrays import full_precision, widest_float
 from torch_bls.data.inputs import InputForm
 from torch_bls.data.rows import Reservoir
-from torch_bls.data.targets import Targets
+from torch_bls.data.tables.schema import LevelNames
+from torch_bls.data.targets import Label, Targets
 from torch_bls.nn.blocks import in_blocks
 from torch_bls.nn.cache import FeatureCache
 from torch_bls.nn.frozen import FrozenFeatures
@@ -20,6 +21,7 @@ from torch_bls.ridge.report import Report
 from torch_bls.ridge.system import RidgeSystem
 from torch_bls.selection.recipe import NodeRecipe
 from torch_bls.training.balance import Balance
+from torch_bls.training.coverage import Coverage
 from torch_bls.training.early_rows import EarlyRows
 
 
@@ -36,11 +38,13 @@ class Predictor:
     @full_precision()
     def scores(self, batches: Iterable[Tensor]) -> Tensor:
         """For inputs that are converted already, in bounded memory."""
-        parts = []
+        parts, coverage = [], Coverage(self.form)
         for x in batches:
             if len(x):
                 self.warn_of_odd_inputs(x)
+                coverage.watch(self.nodes, x)
                 parts.append(in_blocks(lambda block: self.readout(self.nodes.matrix(block)), x))
+        coverage.warn_of_unknown_levels("Check their spelling, or teach them with partial_fit.")
         return (
             torch.cat(parts)
             if parts
@@ -101,6 +105,7 @@ class TrainingState:
     knows_all_rows: bool = True  # not so for sums that began in a file of format 1
     early: EarlyRows | None = None
     node_sample: Reservoir | None = None
+    by_class: dict[Label, Reservoir] | None = None
     cache: FeatureCache = field(default_factory=FeatureCache)
 
 
@@ -114,13 +119,13 @@ class Fitted:
     state: TrainingState | None = None
 
 
-@contextmanager
-def closed_on_failure(system: RidgeSystem) -> Iterator[RidgeSystem]:
-    try:
-        yield system
-    except BaseException:
-        system.close()
-        raise
+def form_for(nodes: Nodes, form: InputForm, names: LevelNames) -> InputForm:
+    """With the levels that the nodes know, and the columns that they do without."""
+    if form.schema is None:
+        return form
+    return replace(
+        form, schema=form.schema.knowing(nodes.known_levels, nodes.unused_columns, names)
+    )
 
 
 def caching(backbone: FrozenFeatures | None, cache: FeatureCache) -> AbstractContextManager[None]:

@@ -15,17 +15,18 @@ from torch_bls.nn.readout import ClassReadout, MultiLabelReadout
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.solver import Restarts, RidgeSolver
-from torch_bls.ridge.system import Problem, RidgeSystem, round_ridge_up
+from torch_bls.ridge.system import Problem, RidgeSystem, closed_on_failure, round_ridge_up
 from torch_bls.training import early_rows
 from torch_bls.training.arguments import FitArguments
 from torch_bls.training.balance import Balance, class_totals
 from torch_bls.training.first_fit import first_fit
-from torch_bls.training.fitted import Fitted, History, TrainingState, caching, closed_on_failure
+from torch_bls.training.fitted import Fitted, History, TrainingState, caching, form_for
 from torch_bls.training.held_out import HeldOut
 from torch_bls.training.layers import grown_nodes
+from torch_bls.training.pass_summary import PassSummary
 from torch_bls.training.sampling import calibration_sample, canonical, head_of
 from torch_bls.training.solving import solve, warn_of_rounding, with_probabilities
-from torch_bls.training.streaming import PassSummary, calibrate_system, stream
+from torch_bls.training.streaming import calibrate_system, stream
 
 # Less growth than this hardly moves the best ridge, and keeping it lets a few rows update a factor.
 _GROWTH_TO_TUNE = 1 + 1 / 16
@@ -71,10 +72,10 @@ def add_rows(
                     fitted,
                     None if keeps_ridge and history.ridge_is_auto else arguments.ridges,
                 )
-                return _with_rows(system, fitted, arguments, keeps_ridge)
+                return _with_rows(system, fitted, arguments, keeps_ridge, solver)
     try:
         with closed_on_failure(state.system.fork(meter)) as system:
-            return _with_rows(system, fitted, arguments, keeps_ridge)
+            return _with_rows(system, fitted, arguments, keeps_ridge, solver)
     except JobLostError as error:
         raise CloudError(
             "The worker no longer holds this model's job: it was restarted, or the job expired or "
@@ -93,7 +94,11 @@ def _hand_over(system: RidgeSystem, fitted: Fitted, ridges: tuple[float, ...] | 
 
 
 def _with_rows(
-    system: RidgeSystem, fitted: Fitted, arguments: FitArguments, keeps_ridge: bool
+    system: RidgeSystem,
+    fitted: Fitted,
+    arguments: FitArguments,
+    keeps_ridge: bool,
+    solver: RidgeSolver | None,
 ) -> Fitted:
     assert fitted.state is not None
     history, state, source = _history_of(fitted), fitted.state, arguments.source
@@ -105,9 +110,13 @@ def _with_rows(
         history.fingerprint,
         room=early_rows.room_for(source) - len(early.rows) if early else 0,
         node_sample=copy.copy(state.node_sample),
+        by_class=state.by_class
+        and {label: copy.copy(rows) for label, rows in state.by_class.items()},
     )
     with caching(nodes.backbone, state.cache):
-        stream(source, nodes, targets, system, summary, arguments.progress)
+        solver = solver or LocalRidgeSolver()
+        nodes, system = stream(source, nodes, targets, system, summary, arguments.progress, solver)
+    with closed_on_failure(system), caching(nodes.backbone, state.cache):
         state = replace(state, system=system, early=early and early.with_rows(summary.kept))
         return _solved(
             fitted, arguments, keeps_ridge, nodes, targets, history.balance, state, summary
@@ -148,6 +157,8 @@ def _widened(
         balance = Balance()
         targets.class_weight = balance.weights_for(Counter(history.balance.counted))
         old = old if history.balance.is_summed_with(targets.class_weight) else None
+    if old_nodes.late_levels:  # a few rows of such a level may have come before its column
+        old = None
     columns = old_nodes.columns + feature_nodes + enhancement_nodes
     problem = Problem.of_fit(columns, like)
     system = (
@@ -162,8 +173,8 @@ def _widened(
             nodes = grown_nodes(old_nodes, history.recipe, rows.x, feature_nodes, enhancement_nodes)
         is_auto = history.ridge_is_auto and keeps_ridge
         calibrate_system(system, rows, nodes, targets, None if is_auto else arguments.ridges)
-        summary = stream(
-            source, nodes, targets, system, PassSummary.empty(source), arguments.progress
+        stream(
+            source, nodes, targets, system, summary := PassSummary.empty(source), arguments.progress
         )
         if (system.rows, summary.fingerprint) != (history.rows, history.fingerprint):
             raise _other_data_error(system.rows, history.rows)
@@ -184,10 +195,14 @@ def _solved(
     history, system, ridges = _history_of(old), state.system, arguments.ridges
     held_out = HeldOut(summary, nodes, targets, system, state.knows_all_rows)
     has_new_class = getattr(targets, "labels", None) != getattr(history.targets, "labels", None)
-    is_due = has_new_class or system.trace >= _GROWTH_TO_TUNE * state.tuned_trace
+    is_due = (
+        has_new_class
+        or nodes is not old.predictor.nodes
+        or system.trace >= _GROWTH_TO_TUNE * state.tuned_trace
+    )
     is_auto = history.ridge_is_auto if keeps_ridge else ridges is None
     if ridges is None or (is_auto and is_due and state.knows_all_rows):
-        ridges = (held_out.best_ridge(near=old.predictor.ridge),)
+        ridges = (held_out.best_ridge(history.recipe, near=old.predictor.ridge),)
     elif is_auto and ridges[0] < system.smallest_ridge() / 1.5:
         # An automatic ridge must stay solvable and certifiable. The floor has that much margin.
         ridges = (round_ridge_up(system.smallest_ridge()),)
@@ -198,10 +213,15 @@ def _solved(
         state = replace(state, tuned_trace=system.trace)
     elif isinstance(solution.readout, ClassReadout | MultiLabelReadout):
         solution.readout.sharpness = getattr(old.predictor.readout, "sharpness", None)
+        solution.readout.link = getattr(old.predictor.readout, "link", None)
     warn_of_rounding(solution.report)
     return Fitted(
         predictor=replace(
-            old.predictor, nodes=nodes, readout=solution.readout, ridge=solution.report.ridge
+            old.predictor,
+            form=form_for(nodes, old.predictor.form, arguments.source.level_names),
+            nodes=nodes,
+            readout=solution.readout,
+            ridge=solution.report.ridge,
         ),
         history=replace(
             history,
@@ -213,7 +233,9 @@ def _solved(
             and balance.after(summary.classes, getattr(targets, "class_weight", {})),
         ),
         report=solution.report,
-        state=replace(state, sample=summary.sample, node_sample=summary.node_sample),
+        state=replace(
+            state, sample=summary.sample, node_sample=summary.node_sample, by_class=summary.by_class
+        ),
     )
 
 

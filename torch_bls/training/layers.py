@@ -77,7 +77,7 @@ def grown_nodes(
         layer = _enhancement(recipe, number, only, Z / scales, enhancement_nodes)
         layer.divide_inputs(scales)
         group = NodeGroup(None, None, layer)
-    return Nodes(nodes.normaliser, [*groups, group], nodes.encoder, nodes.resampler)
+    return nodes.with_group(group)
 
 
 def _group(
@@ -97,7 +97,9 @@ def _group(
         scaler.gain = scaler.gain * scale
         layer.divide_inputs(Z.new_tensor(scale))
         if number == 0:
-            _support_intercept(layer, (1 + recipe.linear_share) * energy, len(Z))
+            # A nearly linear model may need a ridge far above a row's energy.
+            rows = 1 if recipe.is_nearly_linear else len(Z)
+            _support_intercept(layer, (1 + recipe.linear_share) * energy, rows)
     return NodeGroup(features, scaler, layer)
 
 

@@ -28,8 +28,8 @@ def head_of(source: Source) -> Rows:
 def needs_even_sample(source: Source, heads: list[Rows], repeatable: bool) -> bool:
     size = source.fitting(CALIBRATION_ROWS)
     heads = [head for head in heads if len(head) == size]
-    if heads and source.is_in_memory and source.form and source.form.kinds:
-        return True  # tables are often sorted by some column, and another pass is cheap
+    if heads and repeatable and source.form and source.form.kinds:
+        return True  # tables are often sorted by some column
     if not repeatable and any(looks_sorted(head.y) for head in heads):
         warn(
             "The data looks sorted by its targets and can be read only once, so the layers are "

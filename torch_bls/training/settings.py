@@ -8,6 +8,7 @@ import torch
 
 from torch_bls import checks
 from torch_bls.data.inputs import InputRule
+from torch_bls.data.tables.schema import TableOptions
 from torch_bls.data.targets import TASKS
 from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.selection.options import ModelOptions
@@ -22,6 +23,8 @@ class Settings(ModelOptions):
     class_weight: Mapping[Any, float] | str | None = None
     solver: RidgeSolver | None = None
     seed: int | None = None
+    columns: Mapping[Any, str] | None = None
+    gaps: Any = None
     dtype: torch.dtype = torch.float32
     device: torch.device | str | None = None
 
@@ -29,12 +32,20 @@ class Settings(ModelOptions):
         super().__post_init__()
         checks.one_of("task", self.task, TASKS)
         check_solver(self.solver)
+        if self.columns is not None or self.gaps is not None:
+            table = self.table_options
+            object.__setattr__(self, "columns", dict(table.kinds))
+            object.__setattr__(self, "gaps", list(table.gaps))
         if self.seed is not None:
             checks.whole_number("seed", self.seed)
         if self.dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, not {self.dtype!r}.")
         object.__setattr__(self, "ridge", checked_ridge(self.ridge))
         object.__setattr__(self, "class_weight", _checked_class_weight(self.class_weight))
+
+    @property
+    def table_options(self) -> TableOptions:
+        return TableOptions.checked(self.columns, self.gaps)
 
     @property
     def input_rule(self) -> InputRule:

@@ -16,7 +16,12 @@ from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, Readout, Value
 from torch_bls.ridge.report import Report
 from torch_bls.ridge.system import RidgeSystem
 from torch_bls.training.held_out import HeldOut
-from torch_bls.training.probabilities import class_sharpness, label_sharpness
+from torch_bls.training.probabilities import (
+    class_link,
+    class_sharpness,
+    label_link,
+    label_sharpness,
+)
 
 _HARMFUL = 0.05
 
@@ -48,9 +53,12 @@ def with_probabilities(
         scores, Y, weight = held_out.scores(solution.report.ridge, solution.W)
         if isinstance(targets, ClassTargets):
             readout.sharpness = class_sharpness(scores, Y, weight)
+            link = class_link(scores, Y, weight, readout.sharpness)
+            readout.link = link and link.of_outputs(targets.sorted_columns())
         else:
             offset = Y.new_tensor(targets.offset)
             readout.sharpness = label_sharpness(scores + offset, Y + offset, weight)
+            readout.link = label_link(scores + offset, Y + offset, weight, readout.sharpness)
     report = system.report(solution.report.ridge)  # with what this has cost
     return dataclasses.replace(
         solution, report=dataclasses.replace(report, validation=solution.report.validation)

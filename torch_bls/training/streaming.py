@@ -1,60 +1,29 @@
 """The one pass: rows to nodes to a ridge system, keeping only a fixed-size summary."""
 
 import copy
-from collections import Counter
-from contextlib import AbstractContextManager, closing, nullcontext
-from dataclasses import dataclass, field
+from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bls.data.rows import Reservoir, Rows, random_signs
+from torch_bls.data.rows import Rows, random_signs, rechunk, tempering
 from torch_bls.data.source import Source
-from torch_bls.data.targets import ClassTargets, Label, Targets
+from torch_bls.data.targets import ClassTargets, Targets
 from torch_bls.errors import warn
 from torch_bls.memory import zeros
 from torch_bls.nn.nodes import Nodes
-from torch_bls.ridge.system import RidgeSystem
-from torch_bls.training.balance import totals_of
+from torch_bls.ridge.local import LocalSystem
+from torch_bls.ridge.solver import RidgeSolver
+from torch_bls.ridge.system import RidgeSystem, closed_on_failure
+from torch_bls.training.coverage import Coverage
 from torch_bls.training.drift import Drift
+from torch_bls.training.late_levels import WINDOW_ROWS, windows, with_new_levels
+from torch_bls.training.pass_summary import PassSummary
 from torch_bls.training.progress import chunks_with_progress
 
-SAMPLE_ROWS = 2048
-EXACT_ROWS = 1024  # up to which each is left out in turn, on this machine
-
 WIRE_ROWS = 512  # that show how much rounding the problem can bear
-
-
-@dataclass
-class PassSummary:
-    sample: Reservoir  # for the ridge of a small fit, and for probabilities
-    fingerprint: int = 0
-    classes: Counter[Label] = field(default_factory=Counter)  # by their rows' own weights
-    room: int = 0  # for rows to keep whole
-    kept: list[Rows] | None = field(default_factory=list)  # None once they are too many
-    # Where the inputs are too large for the sample to hold EXACT_ROWS: their nodes, while so few.
-    node_sample: Reservoir | None = None
-
-    @classmethod
-    def empty(cls, source: Source, room: int = 0) -> "PassSummary":
-        sample = Reservoir(source.fitting(SAMPLE_ROWS), *source.shard)
-        is_small = sample.size < EXACT_ROWS and source.shard == (0, 1)
-        return cls(sample, room=room, node_sample=Reservoir(EXACT_ROWS) if is_small else None)
-
-    def note_nodes(self, A: Tensor, rows: Rows) -> None:
-        if self.node_sample is None or self.node_sample.next_position + len(A) > EXACT_ROWS:
-            self.node_sample = None
-        else:
-            self.node_sample.add(Rows(A.cpu(), rows.y, rows.weight))
-
-    def note(self, rows: Rows, digests: np.ndarray, has_classes: bool) -> None:
-        self.sample.add(rows)
-        self.fingerprint = (self.fingerprint + rows.fingerprint(digests)) % 2**64
-        if has_classes:
-            self.classes.update(totals_of(rows))
-        self.room -= len(rows)
-        self.kept = None if self.kept is None or self.room < 0 else [*self.kept, rows]
 
 
 def stream(
@@ -64,32 +33,91 @@ def stream(
     system: RidgeSystem,
     summary: PassSummary,
     progress: bool | None,
-) -> PassSummary:
-    """Add every row to `system` and `summary`. `targets` takes in any new classes."""
-    like, meter = nodes.like, system.meter
-    buffer = zeros(source.fitting(system.block_rows), nodes.columns, like.dtype, like.device)
-    drift = Drift(nodes)
-    with closing(chunks_with_progress(source, system.block_rows, progress)) as chunks:
+    solver: RidgeSolver | None = None,
+) -> tuple[Nodes, RidgeSystem]:
+    """Add every row to `system` and `summary`. `targets` takes in any new classes.
+
+    With a `solver` to open wider systems, a table's new levels get columns. The nodes and the
+    system that come back then take the place of these.
+    """
+    form = source.form
+    assert form is not None
+    drift, coverage, meter = Drift(nodes), Coverage(form), system.meter
+    may_grow, rows_before = solver is not None and form.has_categories, system.rows
+    with (
+        ExitStack() as on_failure,
+        closing(chunks_with_progress(source, system.block_rows, progress)) as chunks,
+    ):
+        parts, buffer = windows(chunks, source.fitting(WINDOW_ROWS)) if may_grow else chunks, None
         while True:
             with meter.phase("data"):
-                if (rows := next(chunks, None)) is None:
+                if (part := next(parts, None)) is None:
                     break
-            with meter.phase("data"), system.client_threads():
-                (Y, weight), digests = targets.encode(rows), rows.digests()
-                Y = torch.cat([random_signs(digests, system.noise_columns), Y], dim=1)
-                summary.note(rows, digests, isinstance(targets, ClassTargets))
-                drift.watch(rows)
-            with meter.phase("features"), node_threads(nodes, system):
-                A = nodes.matrix(rows.x, out=buffer[: len(rows)])
-                summary.note_nodes(A, rows)
-                if (weight != 1).any():
-                    root = torch.from_numpy(np.sqrt(weight))[:, None]
-                    A, Y = A.mul_(root.to(A.dtype).to(A.device)), Y * root
-            system.add_rows(A, Y)
-    system.end_rows()
+            is_under_way = system.rows > rows_before
+            if may_grow and solver is not None and system.may_gain_columns(is_under_way):
+                nodes = with_new_levels(nodes, form, part, targets)
+            if nodes.columns > system.columns and solver is not None:
+                system = _widened(system, nodes.columns, solver, is_under_way)
+                on_failure.callback(system.close)
+                summary.node_sample = buffer = None
+            if buffer is None:
+                like = nodes.like
+                buffer = zeros(
+                    source.fitting(system.block_rows), nodes.columns, like.dtype, like.device
+                )
+            for rows in rechunk([part], len(buffer)):
+                with meter.phase("data"), system.client_threads():
+                    drift.watch(rows)
+                    coverage.watch(nodes, rows.x)
+                _add(rows, nodes, targets, system, summary, buffer)
+        system.end_rows()
+        on_failure.pop_all()
     if summary.kept is None:  # rows that are kept will calibrate the model again
         drift.warn_of_any()
-    return summary
+        coverage.warn_of_unknown_levels("They are too rare or too many to learn: merge some.")
+    return nodes, system
+
+
+def _add(
+    rows: Rows,
+    nodes: Nodes,
+    targets: Targets,
+    system: RidgeSystem,
+    summary: PassSummary,
+    buffer: Tensor,
+) -> None:
+    with system.meter.phase("data"), system.client_threads():
+        (Y, weight), digests = targets.encode(rows), rows.digests()
+        summary.note(rows, digests, isinstance(targets, ClassTargets))
+        signs = random_signs(digests, system.noise_columns)
+        signs *= torch.from_numpy(np.sqrt(tempering(rows.weight)))[:, None]
+        Y = torch.cat([signs, Y], dim=1)
+    with system.meter.phase("features"), node_threads(nodes, system):
+        A = nodes.matrix(rows.x, out=buffer[: len(rows)])
+        summary.note_nodes(A, rows)
+        if (weight != 1).any():
+            root = torch.from_numpy(np.sqrt(weight))[:, None]
+            A, Y = A.mul_(root.to(A.dtype).to(A.device)), Y * root
+    system.add_rows(A, Y)
+
+
+def _widened(
+    system: RidgeSystem, columns: int, solver: RidgeSolver, is_under_way: bool
+) -> RidgeSystem:
+    """With zeros in the new columns of every row so far. The old system is closed."""
+    if is_under_way:
+        system.end_rows()
+    sums = system.fetched_state() if system.rows else None
+    assert sums is None or isinstance(sums, LocalSystem)
+    system.close()
+    if sums is not None and not system.is_outsourced:
+        return sums.padded(columns)
+    wider = solver.open_system(replace(system.problem, columns=columns), system.meter)
+    with closed_on_failure(wider):
+        wider.calibrate_like(system)
+        if sums is not None:
+            wider.take_over(sums.padded(columns))
+    return wider
 
 
 def calibrate_system(

@@ -8,7 +8,7 @@ import pytest
 
 import torch_bls
 from torch_bls.cli import main
-from torch_bls.data.files.tables import labelled_table
+from torch_bls.data.files.labelled import labelled_table
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
 
@@ -75,8 +75,14 @@ def folder(tmp_path, monkeypatch):
 
 
 def contents(name):
-    x, y = labelled_table(Path(name), {"target": "price"}, {}, "auto")
-    return x.names, x.kinds(), x.coded(range(4), x.kinds()).tobytes(), y.dtype, y.tolist()
+    x, y = labelled_table(Path(name), {"target": "price"})
+    return (
+        x.names,
+        [c.kind for c in x.schema.columns],
+        x.schema.coded(x, name).tobytes(),
+        y.dtype,
+        y.tolist(),
+    )
 
 
 @pytest.mark.filterwarnings("ignore:variant.csv")

@@ -71,7 +71,7 @@ def test_the_encoding_holds_through_files_and_increments(tmp_path):
     model.partial_fit((later[later.columns[::-1]], Y[300:]))
     everything = pd.concat([FRAME[:300], later])
     model.add_nodes((everything, Y), feature_nodes=3, enhancement_nodes=5)
-    assert torch.equal(model.transform(FRAME)[:, :-8], before)
+    assert torch.equal(model.transform(FRAME)[:, : before.shape[1]], before)
     assert relative_error(model.weight, from_scratch(model, everything, Y)) < 1e-3
     assert torch.equal(model.float().predict(FRAME), model.double().predict(FRAME))
 

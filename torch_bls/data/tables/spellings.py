@@ -1,14 +1,17 @@
-"""Numbers and dates as people write them. A column is read in one way, or refused."""
+"""Numbers and dates as people write them, and as Python holds them."""
 
+import contextlib
 import datetime
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable
+from decimal import Decimal
+from numbers import Real
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from torch_bls.data.tables import cells
+from torch_bls.data.tables.cells import TRUTH
 
 _GROUPS = " \u00a0\u202f'’"
 _NUMBERS = {
@@ -21,113 +24,119 @@ _NUMBERS = {
 _UNGROUP = {p: str.maketrans({**dict.fromkeys(_GROUPS + o), p: "."}) for p, o in (".,", ",.")}
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _CURRENCY = str.maketrans({**dict.fromkeys("$€£¥₹"), "−": "-"})
-_DATE = re.compile(
-    r"(\d{1,4})([./-])(\d\d?)\2(\d{1,4})(?: (\d\d?):(\d\d)(?::(\d\d))? ?([ap]m)?)?", re.I
+_NOT_PLAIN = str.maketrans(dict.fromkeys("0123456789.eE+- \0"))
+_CLOCK = r"(?P<h>\d\d?):(?P<m>\d\d)(?::(?P<s>\d\d)(?P<f>[.,]\d+)?)? ?(?P<half>[ap]\.?m\.?)?"
+_TIME_OF_DAY = re.compile(_CLOCK, re.I)
+_TIME = re.compile(
+    rf"(?:,? (?:at )?|(?<=\d)[T:]){_CLOCK}"
+    r"(?: ?(?P<utc>Z|UTC|GMT))?(?: ?(?P<offset>[+-]\d\d:?\d\d))?",
+    re.I,
 )
-_DAY, _MONTH, _YEAR = r"(?P<day>\d\d?)", r"(?P<month>[A-Za-z]{3,9})\.?", r"(?P<year>\d{4}|\d\d)"
-_DAY_FIRST = re.compile(rf"{_DAY}[ -]{_MONTH}[ -]{_YEAR}(?P<time>( .*)?)")
-_MONTH_FIRST = re.compile(rf"{_MONTH} {_DAY},? {_YEAR}(?P<time>( .*)?)")
+_WEEKDAY = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +", re.I)
+_DAY, _MONTH = r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?", r"(?P<month>[a-z]{3,9})\.?"
+_YEAR, _FULL_YEAR = r"(?P<year>\d{4}|\d\d)", r"(?P<year>\d{4})"
+_DATES = [
+    re.compile(pattern, re.I)
+    for pattern in (
+        rf"{_FULL_YEAR}(?P<mark>[./-])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)",
+        rf"(?P<first>\d\d?)(?P<mark>[./-]) ?(?P<second>\d\d?)(?P=mark) ?{_FULL_YEAR}",
+        r"(?P<first>\d\d?)/(?P<second>\d\d?)/(?P<year>\d\d)",
+        r"(?P<first>\d\d)(?P<mark>[.-])(?P<second>\d\d)(?P=mark)(?P<year>\d\d)",
+        rf"{_DAY}[ /-]?{_MONTH},?[ /-]?{_YEAR}",
+        rf"{_MONTH}[ /-]+{_DAY},?[ /-]{_YEAR}",
+        rf"{_FULL_YEAR}[ /-]{_MONTH}[ /-]{_DAY}",
+        rf"{_FULL_YEAR}[年년] ?(?P<month>\d\d?)[月월] ?(?P<day>\d\d?)[日일]",
+        rf"{_MONTH}[ /-]{_FULL_YEAR}",
+        r"(?P<year>(?:19|20)\d\d)[/-](?P<month>\d\d)",
+        r"(?P<month>\d\d?)/(?P<year>(?:19|20)\d\d)",
+    )
+]
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
 )
 _MONTHS = {name[:n]: i for i, name in enumerate(_MONTH_NAMES.split(), 1) for n in (3, 4, 9)}
-_MOSTLY = 0.9
-
-Values = dict[str, Any]  # by spelling
+_EPOCH, _HOUR = datetime.datetime(1970, 1, 1), datetime.timedelta(hours=1)
 
 
-@dataclass(frozen=True)
-class TextTable:
-    columns: dict[str, list[str]]
-    lines: list[int]  # of each row, in the file
-    delimiter: str
+def plain_numbers(cells: list[Any]) -> np.ndarray | None:
+    """The quick way, for text that is all digits and decimal points, or empty."""
+    try:
+        if "\0".join(cells).translate(_NOT_PLAIN):
+            return None
+        return np.array([cell or "nan" for cell in cells] if "" in cells else cells, np.float64)
+    except (TypeError, ValueError):
+        return None
 
 
-def typed_columns(
-    table: TextTable, as_text: set[str], options: Mapping[str, Any], where: str
-) -> dict[str, Any]:
-    """Arrays of numbers and of dates, and lists of other text."""
-    spellings = {
-        name: [cell for cell in dict.fromkeys(column) if not cells.is_gap(cell)]
-        for name, column in table.columns.items()
-        if name not in as_text
-    }
-    points = [options["decimal"]] if "decimal" in options else [".", ","]
-    numbers = {name: _readings(own, _number, points) for name, own in spellings.items()}
-    # Columns that can be read in only one way show how the others are meant.
-    shown = {next(iter(ways)) for ways in numbers.values() if len(ways) == 1}
-    point = shown.pop() if len(shown) == 1 else None
-
-    columns: dict[str, Any] = dict(table.columns)
-    for name, own in spellings.items():
-        column, place = table.columns[name], f"{where}, column {name!r}"
-        if any(re.fullmatch(r"0\d+", cell) for cell in own) and all(map(str.isdigit, own)):
-            continue  # codes, such as postal ones
-        if ways := numbers.pop(name):
-            values = _one_number_reading(ways, point, table.delimiter, place)
-            columns[name] = _array(column, values)
-        elif ways := _readings(
-            own, _date, [options["date_order"]] if "date_order" in options else ["dmy", "mdy"]
-        ):
-            values = _one_date_reading(ways, place)
-            columns[name] = np.array([values.get(cell) for cell in column], "datetime64[s]")
-        else:
-            _refuse_stray_text(column, own, points, table.lines, place)
-    return columns
+def number_of(value: Any, point: str) -> float | None:
+    """`point` is the decimal mark. Durations and times of day are seconds."""
+    if isinstance(value, str):
+        return _number(value.strip(), point)
+    if isinstance(value, datetime.timedelta):
+        return value.total_seconds()
+    if isinstance(value, datetime.time):
+        return 3600.0 * value.hour + 60 * value.minute + value.second
+    return float(value) if isinstance(value, Real | Decimal | np.bool_) else None
 
 
-def _readings(
-    spellings: list[str], read: Callable[[str, str], Any], ways: list[str]
-) -> dict[str, Values]:
-    """Each way in which every spelling has a value."""
-    readings = {}
-    for way in ways:
-        values = {}
-        for spelling in spellings:
-            if (value := read(spelling, way)) is None:
-                break
-            values[spelling] = value
-        else:
-            readings[way] = values
-    return readings
+def moment_of(value: Any, order: str) -> datetime.datetime | None:
+    """`order` is "dmy" or "mdy", for dates that have both in figures."""
+    if isinstance(value, str):
+        try:
+            return _date(value.strip(), order) if len(value) < 80 else None
+        except (ValueError, KeyError, OverflowError):
+            return None
+    if hasattr(value, "to_timestamp"):  # a period of pandas
+        value = value.to_timestamp()
+    if isinstance(value, datetime.datetime) or not isinstance(value, datetime.date):
+        return value if isinstance(value, datetime.datetime) else None
+    return datetime.datetime(value.year, value.month, value.day)
 
 
-def _one_number_reading(
-    ways: dict[str, Values], point: str | None, delimiter: str, place: str
-) -> Values:
-    if len(ways) == 1 or (differing := _first_difference(ways)) is None:
-        return next(iter(ways.values()))
-    if point is None and "," in differing and delimiter != ";":
-        raise ValueError(
-            f"{place}: the comma in {differing!r} may mark decimals or thousands. Say which with "
-            "--decimal , or --decimal ."
-        )
-    return ways[point or ("," if "," in differing else ".")]
+def zone_of(moments: Iterable[datetime.datetime]) -> str | None:
+    """The one zone that they are in, by its name or its offset; None for none, or for several."""
+    aware = [moment for moment in moments if moment.tzinfo is not None]
+    names = {getattr(m.tzinfo, "key", None) or getattr(m.tzinfo, "zone", None) for m in aware}
+    if len(names) == 1 and None not in names:
+        return names.pop()
+    offsets = {moment.utcoffset() or 0 * _HOUR for moment in aware}
+    if not offsets or max(offsets) - min(offsets) > _HOUR:  # an hour is daylight saving
+        return None
+    if not any(offsets):
+        return "UTC"
+    return datetime.datetime(2000, 1, 1, tzinfo=datetime.timezone(min(offsets))).strftime("%z")
 
 
-def _one_date_reading(ways: dict[str, Values], place: str) -> Values:
-    if len(ways) == 1 or (differing := _first_difference(ways)) is None or "." in differing:
-        return next(iter(ways.values()))
-    raise ValueError(
-        f"{place}: {differing!r} may have its day or its month first. Say which with "
-        "--date-order dmy or mdy."
-    )
+def clock_seconds(moment: datetime.datetime, zone: str | None) -> float:
+    """Since 1970 by the clock of `zone`; or by the moment's own, without one."""
+    if zone is not None and (own := moment.utcoffset()) is not None:
+        clock = time_zone(zone)
+        is_summer = zone[0] in "+-" and own and own - (clock.utcoffset(None) or 0 * _HOUR) == _HOUR
+        moment = moment if is_summer else moment.astimezone(clock)
+    return (moment.replace(tzinfo=None) - _EPOCH).total_seconds()
 
 
-def _first_difference(ways: dict[str, Values]) -> str | None:
-    first, second = ways.values()
-    return next((spelling for spelling in first if first[spelling] != second[spelling]), None)
+def time_zone(zone: str) -> datetime.tzinfo:
+    if zone == "UTC":
+        return datetime.UTC
+    if zone[0] in "+-":
+        return datetime.datetime.strptime(zone, "%z").tzinfo or datetime.UTC
+    return ZoneInfo(zone)
 
 
-def _array(column: list[str], values: Values) -> np.ndarray:
-    numbers = [values.get(cell, np.nan) for cell in column]
-    are_whole = all(type(number) is int and abs(number) < 2**63 for number in numbers)
-    return np.array(numbers, np.int64 if are_whole else np.float64)
+def date_text(seconds: float, has_time: bool) -> str:
+    unit = 1 if has_time else 86_400
+    ticks = round(min(max(seconds, -6e10), 2.5e11) / unit)  # the years 68 to 9892
+    return str(np.datetime64(ticks, "s" if has_time else "D"))
 
 
 def _number(text: str, point: str) -> float | None:
-    if text.isascii() and text.isdigit() and len(text) < 20:
-        return int(text)
+    if text.isascii() and text.isdigit() and len(text) < 300:
+        return float(text)
+    if text.lower() in TRUTH:
+        return TRUTH[text.lower()]
+    if ":" in text and (clock := _TIME_OF_DAY.fullmatch(text)):
+        return _since_midnight(clock)
     text = text.translate(_CURRENCY).translate(_FULL_WIDTH).strip()
     if text.lower().lstrip("+-") in ("inf", "infinity") and len(text.lstrip("+-")) >= len(text) - 1:
         return float(text)
@@ -139,36 +148,35 @@ def _number(text: str, point: str) -> float | None:
     return float(digits.translate(_UNGROUP[point])) / (100 if text.endswith("%") else 1)
 
 
+def _since_midnight(clock: re.Match[str]) -> float:
+    hour = int(clock["h"])
+    if clock["half"]:
+        hour = hour % 12 + 12 * (clock["half"][0].lower() == "p")
+    seconds = float((clock["s"] or "0") + (clock["f"] or "").replace(",", "."))
+    return 3600.0 * hour + 60 * int(clock["m"]) + seconds
+
+
 def _date(text: str, order: str) -> datetime.datetime | None:
-    if named := _DAY_FIRST.fullmatch(text) or _MONTH_FIRST.fullmatch(text):
-        if (name := named["month"].lower()) not in _MONTHS:
-            return None
-        text, order = f"{named['day']}/{_MONTHS[name]}/{named['year']}{named['time']}", "dmy"
-    if not (match := _DATE.fullmatch(text)):
-        return None
-    first, second, third, hour, minute, seconds = (int(match[i] or 0) for i in (1, 3, 4, 5, 6, 7))
-    if len(match[1]) == 4:
-        year, month, day = first, second, third
-    elif len(match[4]) == 4 or (len(match[4]) == 2 and match[2] == "/"):
-        year = third + (0 if len(match[4]) == 4 else 2000 if third < 69 else 1900)
-        day, month = (first, second) if order == "dmy" else (second, first)
-    else:
-        return None
-    if match[8]:
-        hour = hour % 12 + 12 * (match[8].lower() == "pm")
-    try:
-        return datetime.datetime(year, month, day, hour, minute, seconds)
-    except ValueError:
-        return None
-
-
-def _refuse_stray_text(
-    column: list[str], spellings: list[str], points: list[str], lines: list[int], place: str
-) -> None:
-    """One word among many different numbers must not turn them all into categories."""
-    odd = min(([s for s in spellings if _number(s, point) is None] for point in points), key=len)
-    if len(odd) < (1 - _MOSTLY) * len(spellings):
-        raise ValueError(
-            f"{place}, holds numbers, but line {lines[column.index(odd[0])]} has {odd[0][:40]!r}. "
-            "Correct that cell, or leave it empty."
+    if text[4:5] == text[7:8] == "-":
+        with contextlib.suppress(ValueError):
+            return datetime.datetime.fromisoformat(text)
+    time, zone = datetime.timedelta(), None
+    if clock := _TIME.search(text):
+        text, time = (
+            text[: clock.start()] + text[clock.end() :],
+            _since_midnight(clock) / 3600 * _HOUR,
         )
+        zone = time_zone(clock["offset"] or "UTC") if clock["offset"] or clock["utc"] else None
+    if weekday := _WEEKDAY.match(text):
+        text = text[weekday.end() :]
+    if not (match := next(filter(None, (form.fullmatch(text) for form in _DATES)), None)):
+        return None
+    parts = match.groupdict()
+    if "first" in parts:
+        parts["day"], parts["month"] = (parts["first"], parts["second"])[
+            :: 1 if order == "dmy" else -1
+        ]
+    year = int(parts["year"])
+    year += 0 if len(parts["year"]) == 4 else 2000 if year < 69 else 1900
+    month = int(parts["month"]) if parts["month"].isdigit() else _MONTHS[parts["month"].lower()]
+    return datetime.datetime(year, month, int(parts.get("day", 1)), tzinfo=zone) + time

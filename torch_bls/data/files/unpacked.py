@@ -1,0 +1,55 @@
+"""A table's bytes, from a file, a gzipped one or standard input, within the limit."""
+
+import gzip
+import os
+import sys
+import tempfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+MOST_BYTES = 2**30
+STANDARD_INPUT = Path("-")
+
+
+def name_of(path: Path) -> str:
+    return "standard input" if path == STANDARD_INPUT else str(path)
+
+
+def too_large(name: str) -> ValueError:
+    return ValueError(f"{name} is over the limit of 1 GiB, unpacked. Stream it to fit, in Python.")
+
+
+@contextmanager
+def unpacked(path: Path) -> Iterator[IO[bytes]]:
+    """A file that can be read more than once."""
+    name = name_of(path)
+    with ExitStack() as stack:
+        if path == STANDARD_INPUT:
+            file = _spooled(sys.stdin.buffer, name, stack)
+        elif not (file := stack.enter_context(path.open("rb"))).seekable():
+            file = _spooled(file, name, stack)
+        is_gzip = file.read(2) == b"\x1f\x8b"
+        file.seek(0)
+        if is_gzip:
+            try:
+                file = _spooled(gzip.GzipFile(fileobj=file, mode="rb"), name, stack)
+            except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+                raise ValueError(f"{name} is a damaged gzip file: {error}") from error
+        yield file
+
+
+def size_of(file: IO[bytes]) -> int:
+    return os.fstat(file.fileno()).st_size
+
+
+def _spooled(source: Any, name: str, stack: ExitStack) -> IO[bytes]:
+    file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    while block := source.read(2**20):
+        if file.tell() + len(block) > MOST_BYTES:
+            raise too_large(name)
+        file.write(block)
+    file.seek(0)
+    return file

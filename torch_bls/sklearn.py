@@ -1,5 +1,7 @@
 """scikit-learn estimators. They need the `sklearn` extra."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, Self
@@ -10,6 +12,7 @@ from torch import nn
 
 from torch_bls.checkpoint import training_state
 from torch_bls.data.tables.frames import as_frame, is_frame
+from torch_bls.errors import listed, warn
 from torch_bls.model import BLS
 from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.training.fitted import Fitted
@@ -27,12 +30,17 @@ except ImportError as error:
 
 __all__ = ["BLSClassifier", "BLSRegressor"]
 
-_ARRAY_RULES: dict[str, Any] = {"accept_sparse": "csr", "allow_nd": True}
+_ARRAY_RULES: dict[str, Any] = {
+    "accept_sparse": "csr",
+    "allow_nd": True,
+    "ensure_all_finite": "allow-nan",
+}
 
 
 class _Estimator(BaseEstimator):
     model_: BLS
     _is_stream = False
+    _params_in_use: dict[str, Any] | None = None
 
     def __init__(
         self,
@@ -46,6 +54,8 @@ class _Estimator(BaseEstimator):
         ridge: float | str = "auto",
         solver: RidgeSolver | None = None,
         random_state: Any = None,
+        columns: dict[Any, str] | None = None,
+        gaps: Any = None,
     ) -> None:
         self.feature_nodes = feature_nodes
         self.enhancement_nodes = enhancement_nodes
@@ -56,10 +66,12 @@ class _Estimator(BaseEstimator):
         self.ridge = ridge
         self.solver = solver
         self.random_state = random_state
+        self.columns = columns
+        self.gaps = gaps
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.sparse = tags.input_tags.allow_nan = True
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
@@ -71,7 +83,7 @@ class _Estimator(BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         described = state.pop("_training_state", None)
-        super().__setstate__(state)
+        super().__setstate__({"columns": None, "gaps": None, **state})
         if described is not None:
             restored = training_state.rebuild(described[0], described[1], self._fitted)
             self.model_._adopt(replace(self._fitted, state=restored))
@@ -90,10 +102,30 @@ class _Estimator(BaseEstimator):
         **settings: Any,
     ) -> Self:
         model = self._new_model(settings) if is_first else self.model_
+        changes = {} if is_first else self._apply_changes()
         learn = model.partial_fit if is_stream else model.fit
-        self.model_ = learn((X, y), sample_weight=weights, progress=False)
+        self.model_ = learn((X, y), sample_weight=weights, progress=False, **changes)
         self.ridge_, self._is_stream = model.ridge, is_stream
+        self._params_in_use = self.get_params(deep=False)
         return self
+
+    def _apply_changes(self) -> dict[str, Any]:
+        """What `set_params` has changed since the last increment, for the next one."""
+        now = self.get_params(deep=False)
+        before = self._params_in_use or now | {"ridge": self.model_._settings.ridge}
+        changed = {n for n in now if now[n] is not before[n] and repr(now[n]) != repr(before[n])}
+        if fixed := sorted(changed - {"ridge"}):
+            warn(f"partial_fit goes on with the model that it has. To change {listed(fixed)}, fit.")
+        return {"ridge": self.ridge} if "ridge" in changed else {}
+
+    @contextmanager
+    def _unchanged_on_failure(self) -> Iterator[None]:
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            self.__dict__ = before
+            raise
 
     def _new_model(self, settings: dict[str, Any]) -> BLS:
         settings = self.get_params(deep=False) | settings
@@ -104,7 +136,10 @@ class _Estimator(BaseEstimator):
 
     def _checked_data(self, X: Any, y: Any, is_first: bool, **rules: Any) -> tuple[Any, np.ndarray]:
         if not is_frame(X):
-            return validate_data(self, X, y, reset=is_first, **rules, **self._array_rules(is_first))
+            X, y = validate_data(self, X, y, reset=is_first, **rules, **self._array_rules(is_first))
+            return as_frame(X) if is_first and _has_gaps(X) and X.ndim == 2 else self._filled(
+                X, is_first
+            ), y
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
@@ -118,10 +153,9 @@ class _Estimator(BaseEstimator):
     def _note_columns(self, X: Any) -> None:
         if is_frame(X):
             self.__dict__.pop("feature_names_in_", None)
-            self.n_features_in_, names = (
-                X.shape[1],
-                getattr(X, "column_names", None) or getattr(X, "columns", ()),
-            )
+            self.n_features_in_ = as_frame(X).shape[1]
+            names = X.dtype.names if isinstance(X, np.ndarray) else getattr(X, "column_names", None)
+            names = names or getattr(X, "columns", ())
             if len(names) and all(isinstance(name, str) for name in names):
                 self.feature_names_in_ = np.array(list(names), dtype=object)
 
@@ -129,12 +163,24 @@ class _Estimator(BaseEstimator):
         check_is_fitted(self, "model_")
         if is_frame(X) and "columns" in self.model_.recipe:
             return as_frame(X)  # the model matches the columns by name
-        return validate_data(self, X, reset=False, **self._array_rules(False))
+        return self._filled(validate_data(self, X, reset=False, **self._array_rules(False)), False)
+
+    def _filled(self, X: Any, is_first: bool) -> Any:
+        """Tables and series take their gaps themselves. In other models a gap is the mean."""
+        if is_first or not _has_gaps(X):
+            return X
+        predictor = self._fitted.predictor
+        if predictor.form.kinds or predictor.form.time_axis is not None:
+            return X
+        X = X.toarray() if hasattr(X, "toarray") else X
+        if (usual := predictor.nodes.normaliser.usual_values()) is None:
+            raise ValueError("X has NaN, but the model was fitted without. Fill the gaps in.")
+        warn("X has NaN, but the model was fitted without. Each is taken as its column's mean.")
+        return np.where(np.isnan(X), usual.cpu().numpy().reshape(X.shape[1:]), X)
 
     def _array_rules(self, is_first: bool) -> dict[str, Any]:
-        if is_first or "columns" not in self.model_.recipe:
-            return _ARRAY_RULES
-        return {**_ARRAY_RULES, "dtype": None, "ensure_all_finite": "allow-nan"}
+        is_table = bool(self.columns or self.gaps) if is_first else "columns" in self.model_.recipe
+        return {**_ARRAY_RULES, "dtype": None} if is_table else _ARRAY_RULES
 
 
 class BLSClassifier(ClassifierMixin, _Estimator):
@@ -156,6 +202,8 @@ class BLSClassifier(ClassifierMixin, _Estimator):
         class_weight: dict[Any, float] | str | None = None,
         solver: RidgeSolver | None = None,
         random_state: Any = None,
+        columns: dict[Any, str] | None = None,
+        gaps: Any = None,
     ) -> None:
         # scikit-learn reads the parameters from this signature, so it has to spell them out.
         super().__init__(
@@ -168,11 +216,14 @@ class BLSClassifier(ClassifierMixin, _Estimator):
             ridge=ridge,
             solver=solver,
             random_state=random_state,
+            columns=columns,
+            gaps=gaps,
         )
         self.class_weight = class_weight
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        return self._add(X, y, sample_weight, None, is_first=True, is_stream=False)
+        with self._unchanged_on_failure():
+            return self._add(X, y, sample_weight, None, is_first=True, is_stream=False)
 
     def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
         """Add rows. The first call needs `classes`: every label that will ever come."""
@@ -249,7 +300,8 @@ class BLSRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        return self._add(X, y, sample_weight, is_first=True, is_stream=False)
+        with self._unchanged_on_failure():
+            return self._add(X, y, sample_weight, is_first=True, is_stream=False)
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         return self._add(X, y, sample_weight, not hasattr(self, "model_"), is_stream=True)
@@ -267,6 +319,10 @@ class BLSRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
     def predict(self, X: Any) -> np.ndarray:
         X = self._checked_input(X)
         return torch.as_tensor(self.model_.predict(X)).cpu().numpy()
+
+
+def _has_gaps(X: Any) -> bool:
+    return X.dtype.kind == "f" and bool(np.isnan(X.sum()))
 
 
 def _checked_weights(weights: Any, rows: int) -> np.ndarray:

@@ -138,7 +138,9 @@ class _NoConnection(Executor):
     def call(self, request: Message) -> Message:
         raise CloudError(
             "This solver came from a pickle, which holds no connection. Set solver.cloud to one "
-            "from torch_bls.connect or torch_bls.spawn_cloud, or pass another solver."
+            "from torch_bls.connect or torch_bls.spawn_cloud, or pass another solver. "
+            "scikit-learn pickles estimators for n_jobs above 1: use n_jobs=1, or run it inside "
+            "joblib.parallel_config(backend='threading')."
         )
 
 

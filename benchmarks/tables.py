@@ -1,18 +1,21 @@
-"""Default models on eight real tables: accuracy or R² on a shuffled 70/30 split."""
+"""Default models on real tables: accuracy or R² on a shuffled 70/30 split."""
 
 import argparse
+import time
 
 import numpy as np
+import torch
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.linear_model import LogisticRegression, RidgeCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC, SVR
+from threadpoolctl import threadpool_limits
 
 import torch_bls
 from benchmarks.support.output import header, row
-from benchmarks.support.tables import NAMES, by_hand, read_table, score, split
+from benchmarks.support.tables import LARGE_NAMES, NAMES, by_hand, read_table, score, split
 from torch_bls.sklearn import BLSClassifier, BLSRegressor
 
 MODELS = ("`fit`", "Estimator", "Estimator, encoded by hand", "Boosting", "RBF SVM", "Linear")
@@ -45,10 +48,44 @@ def scores(name: str, seed: int) -> list[float]:
     return [score(y[test], predicted) for predicted in predictions]
 
 
+def large_tables() -> None:
+    """The search was not developed on these. Times are CPU seconds on one thread."""
+    header("Large table", "Rows", "`fit`", "Time", "Boosting", "Time")
+    for name in LARGE_NAMES:
+        frame, y = read_table(name)
+        train, test = split(len(y), 0)
+        coded, is_quantity = by_hand(frame, train), y.dtype.kind == "f"
+        boosting = HistGradientBoostingRegressor if is_quantity else HistGradientBoostingClassifier
+        with threadpool_limits(1):
+            torch.set_num_threads(1)
+            start = time.process_time()
+            ours = torch_bls.fit((frame.iloc[train], y[train]), seed=0)
+            middle = time.process_time()
+            theirs = boosting(random_state=0).fit(coded[train], y[train])
+            end = time.process_time()
+        row(
+            name,
+            f"{len(y):,}",
+            f"{score(y[test], ours.predict(frame.iloc[test])):.3f}",
+            f"{middle - start:.1f} s",
+            f"{score(y[test], theirs.predict(coded[test])):.3f}",
+            f"{end - middle:.1f} s",
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--splits", type=int, default=1)
-    seeds, table = range(parser.parse_args().splits), []
+    parser.add_argument("--only", choices=("small", "large"))
+    arguments = parser.parse_args()
+    if arguments.only != "large":
+        small_tables(range(arguments.splits))
+    if arguments.only != "small":
+        large_tables()
+
+
+def small_tables(seeds: range) -> None:
+    table = []
     header("Table", *MODELS)
     for name in NAMES:
         table.append(np.mean([scores(name, seed) for seed in seeds], axis=0))

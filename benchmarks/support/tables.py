@@ -1,4 +1,4 @@
-"""The real tables in $TORCH_BLS_DATA/tables, whose label column is `target`."""
+"""The real tables in $TORCH_BLS_DATA/tables and large-tables, labelled in `target`."""
 
 import os
 from pathlib import Path
@@ -9,11 +9,16 @@ from sklearn.metrics import accuracy_score, r2_score
 
 NAMES = ("diamonds", "ames", "credit", "churn", "concrete", "penguins", "cells", "wages")
 
+LARGE_NAMES = ("adult", "covertype", "electricity", "bike_sharing", "house_sales", "kin8nm", "pol")
+_LARGE_CLASSES = LARGE_NAMES[:3]
+
 
 def read_table(name):
-    frame = pd.read_csv(Path(os.environ.get("TORCH_BLS_DATA", "data"), "tables", f"{name}.csv"))
+    file = f"large-tables/{name}.csv.gz" if name in LARGE_NAMES else f"tables/{name}.csv"
+    frame = pd.read_csv(Path(os.environ.get("TORCH_BLS_DATA", "data"), file))
     y = frame.pop("target")
-    return frame, y.to_numpy(float if pd.api.types.is_numeric_dtype(y) else str)
+    is_quantity = pd.api.types.is_numeric_dtype(y) and name not in _LARGE_CLASSES
+    return frame, y.to_numpy(float if is_quantity else str)
 
 
 def split(rows, seed):

@@ -5,7 +5,8 @@ import pytest
 import torch
 
 import torch_bls
-from tests.support.clouds import SOLVERS, outsourced
+from tests.support import clouds
+from tests.support.clouds import outsourced
 from tests.support.data import problem, reference, reference_pinv, relative_error
 from torch_bls.ridge import blas, cholesky, gram
 
@@ -17,6 +18,7 @@ SHAPES = {
     "one row": {"rows": 1, "columns": 5},
     "many chunks": {"rows": 9001, "columns": 13},
 }
+SOLVERS = {**clouds.SOLVERS, "rotation": clouds.outsourced}  # with the precision of A
 
 
 @pytest.fixture(params=SOLVERS)

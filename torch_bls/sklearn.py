@@ -173,10 +173,11 @@ class _Estimator(BaseEstimator):
         if predictor.form.kinds or predictor.form.time_axis is not None:
             return X
         X = X.toarray() if hasattr(X, "toarray") else X
-        if (usual := predictor.nodes.normaliser.usual_values()) is None:
+        if (normaliser := predictor.nodes.normaliser).columns is None:
             raise ValueError("X has NaN, but the model was fitted without. Fill the gaps in.")
         warn("X has NaN, but the model was fitted without. Each is taken as its column's mean.")
-        return np.where(np.isnan(X), usual.cpu().numpy().reshape(X.shape[1:]), X)
+        usual = normaliser.inverse(torch.zeros(1, dtype=torch.float64))
+        return np.where(np.isnan(X), usual.numpy().reshape(X.shape[1:]), X)
 
     def _array_rules(self, is_first: bool) -> dict[str, Any]:
         is_table = bool(self.columns or self.gaps) if is_first else "columns" in self.model_.recipe

@@ -14,8 +14,8 @@ from torch_bls.data import named_inputs, series
 from torch_bls.data.pictures import are_pictures, is_picture, with_pixels
 from torch_bls.data.shapes import is_columns, shape_of, squeezed
 from torch_bls.data.tables.columns import Column
-from torch_bls.data.tables.frames import Frame, are_positions, as_frame, is_frame
-from torch_bls.data.tables.schema import LevelNames, Schema, TableOptions
+from torch_bls.data.tables.frames import Cells, Frame, are_positions, as_frame, is_frame
+from torch_bls.data.tables.schema import LevelNames, Schema, TableOptions, spellings_by_code
 from torch_bls.errors import warn
 
 # What a first batch may be: an array of one shape; series too if it looks like them; series where
@@ -118,7 +118,8 @@ class InputForm:
         if self.fields is not None:
             return named_inputs.pack(x, self.fields, name)
         if isinstance(x, Mapping) or is_frame(x) or self._needs_cells(x):
-            x = self._coded(as_frame(x), name, names)
+            codes = torch.from_numpy(self._coded(self._as_frame(x), name, names))
+            x = self._with_own_codes(codes, x) if isinstance(x, Tensor) else codes
         is_series = self.time_axis is not None
         x = (
             series.padded(x, name)
@@ -128,6 +129,29 @@ class InputForm:
         if x.ndim == 0 or (shape := self._as_sample(x.shape[1:])) is None:
             raise self._shape_error(x.shape, name)
         return x.reshape(x.shape[0], *shape)
+
+    def _as_frame(self, x: Any) -> Frame:
+        """In a matrix of numbers, a date is its seconds."""
+        frame = as_frame(x)
+        if isinstance(x, Mapping) or is_frame(x) or len(self.kinds or ()) != frame.shape[1]:
+            return frame
+        columns = [
+            Cells.of("date", cells.values) if (kind, cells.kind) == ("date", "number") else cells
+            for kind, cells in zip(self.kinds or (), frame.columns, strict=True)
+        ]
+        return Frame(frame.names, columns)
+
+    def _with_own_codes(self, codes: Tensor, x: Tensor) -> Tensor:
+        """A tensor may hold levels by their codes already, as `BLS.encode_table` gives them."""
+        assert self.schema is not None
+        for position, column in enumerate(
+            self.schema.columns if self.schema.is_for_prediction else ()
+        ):
+            if column.kind == "category":
+                given = x[:, position].detach().cpu().double()
+                known = codes.new_tensor(list(spellings_by_code(column)))
+                codes[:, position] = given.where(torch.isin(given, known), codes[:, position])
+        return codes
 
     def _as_sample(self, shape: tuple[int, ...]) -> tuple[int, ...] | None:
         """The model's own shape for a sample of this one, if it takes such samples."""

@@ -125,6 +125,9 @@ class SeriesConvLayer(Convolution):
         if self.channels > _BANK_CHANNELS:
             series = self.mixing[bank] @ series
         padded = nn.functional.pad(series, (dilation * (TAPS // 2),) * 2)
+        if is_recording():  # unfolding would fix the length
+            taps = [padded.narrow(2, tap * dilation, series.shape[2]) for tap in range(TAPS)]
+            return torch.stack(taps, dim=2).flatten(1, 2)
         return padded.unfold(2, series.shape[2], dilation).flatten(1, 2)
 
     def _series(self, x: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor, nn
 
-from torch_bls.arrays import on_device
+from torch_bls.arrays import is_recording, on_device
 from torch_bls.nn.cache import FeatureCache, through
 
 _MASK = "attention_mask"
@@ -92,10 +92,11 @@ class FrozenFeatures(nn.Module):
             return _pooled(self.module(self._as_input(x, self.takes_integers)), None)
         parts = x.split([math.prod(field.shape) for field in self.fields], dim=1)
         inputs = {
-            field.name: self._as_input(part.reshape(len(x), *field.shape), field.is_integer)
+            field.name: self._as_input(part.reshape(x.shape[0], *field.shape), field.is_integer)
             for field, part in zip(self.fields, parts, strict=True)
         }
-        if sequences := [field.name for field in self.fields if field.is_sequence]:
+        sequences = [field.name for field in self.fields if field.is_sequence]
+        if sequences and not is_recording():  # a graph would keep the length of its example
             used = inputs[_MASK].any(dim=0).nonzero()
             length = int(used.max()) + 1 if len(used) else 1
             inputs |= {name: inputs[name][:, :length].contiguous() for name in sequences}

@@ -50,7 +50,7 @@ class Resampler(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         series = channels_first(x, self.time_axis)
-        if series.shape[2] == self.steps and not may_have_gaps(series):
+        if not may_have_gaps(series) and series.shape[2] == self.steps:
             return x
         values, inside = filled(series)
         first = (inside.cumsum(dim=1) == 0).sum(dim=1, keepdim=True)

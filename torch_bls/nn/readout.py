@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_bls.arrays import integer_array, on_device
+from torch_bls.arrays import integer_array, is_recording, on_device
 
 
 class Link(NamedTuple):
@@ -55,6 +55,12 @@ class ClassReadout(nn.Module):
         return A @ self.weight
 
     def decode(self, scores: Tensor) -> Tensor | np.ndarray:
+        if is_recording() and not torch.compiler.is_dynamo_compiling():
+            if self.label_array.dtype.kind == "U":
+                raise ValueError(
+                    "A graph cannot give strings. Record model(x), or use export_onnx."
+                )
+            return torch.as_tensor(self.classes)[scores.argmax(dim=1)]
         return self._returned(self.label_array[scores.argmax(dim=1).cpu().numpy()])
 
     def probabilities(self, scores: Tensor) -> Tensor:

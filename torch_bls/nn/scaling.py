@@ -127,12 +127,15 @@ class Normaliser(nn.Module):
             channels = (x.shape[1] if x.ndim > 2 else 1) if self.mode == "channel" else 0
             self.columns.calibrate(self._warped(x), shared=self.mode == "shared", channels=channels)
 
-    def usual_values(self) -> Tensor | None:
-        """The inputs that it takes to zero, where those are fixed."""
-        if self.columns is None or self.warp is None:
-            return None if self.columns is None else self.columns.mean
-        mean, gain = self.columns.mean, self.warp.gain
-        return torch.where(gain > 0, self.warp.centre + mean.sinh() / gain, mean)
+    def inverse(self, scores: Tensor) -> Tensor:
+        """The flat inputs that give these values, but for the clip. It needs fixed `columns`."""
+        assert self.columns is not None
+        mean, gain = self.columns.mean.to(scores), self.columns.gain.to(scores)
+        x = mean + torch.where(gain > 0, scores / gain, 0.0)
+        if self.warp is None:
+            return x
+        centre, gain = self.warp.centre.to(scores), self.warp.gain.to(scores)
+        return torch.where(gain > 0, centre + x.clamp(-20, 20).sinh() / gain, x)
 
     def _warped(self, x: Tensor) -> Tensor:
         flat = x.flatten(1) if self.fence is None else self.fence(x.flatten(1))

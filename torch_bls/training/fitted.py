@@ -10,8 +10,10 @@ from torch import Tensor
 from torch_bls.arrays import full_precision, widest_float
 from torch_bls.data.inputs import InputForm
 from torch_bls.data.rows import Reservoir
-from torch_bls.data.tables.schema import LevelNames
+from torch_bls.data.tables.recovery import with_guessed_levels
+from torch_bls.data.tables.schema import LevelNames, Schema
 from torch_bls.data.targets import Label, Targets
+from torch_bls.errors import listed, warn
 from torch_bls.nn.blocks import in_blocks
 from torch_bls.nn.cache import FeatureCache
 from torch_bls.nn.frozen import FrozenFeatures
@@ -55,6 +57,17 @@ class Predictor:
         self.form.warn_of_other_scale(x)
         if self.nodes.resampler is not None and self.nodes.is_dense:
             self.nodes.resampler.warn_of_stretching(x)
+
+    def spelled_schema(self) -> Schema:
+        """For a graph, which cannot hash a level."""
+        assert self.form.schema is not None
+        schema, unspelled = with_guessed_levels(self.form.schema, self.nodes.known_levels)
+        if unspelled:
+            warn(
+                f"The model has only hashes of the levels of {listed(unspelled)}, so the recorded "
+                "graph knows them only as model.encode_table gives them."
+            )
+        return schema
 
     def calibrated_readout(self) -> ClassReadout | MultiLabelReadout:
         readout = self.readout

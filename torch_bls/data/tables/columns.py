@@ -228,8 +228,12 @@ def _parsed_codes(
     return {spelling: clock_seconds(moment, column.zone) for spelling, moment in found.items()}
 
 
+def gap_numbers(column: Column) -> list[float]:
+    return [number for word in column.gaps if (number := number_of(word, ".")) is not None]
+
+
 def _without_gap_numbers(numbers: np.ndarray, column: Column) -> np.ndarray:
-    codes = [code for word in column.gaps if (code := number_of(word, ".")) is not None]
+    codes = gap_numbers(column)
     return np.where(np.isin(numbers, codes), np.nan, numbers) if codes else numbers
 
 

@@ -1,6 +1,5 @@
 """The Broad Learning System as a module, and the two ways to get one: `fit` and `load`."""
 
-from torch_bls.nn.readout import ValueReadout
 import copy
 import dataclasses
 import os
@@ -16,7 +15,9 @@ from torch_bls import checks
 from torch_bls.arrays import full_precision, is_recording
 from torch_bls.checkpoint import file, layout, pickling
 from torch_bls.checkpoint.tensors import within
+from torch_bls.data.tables.recorded import coded_tensor
 from torch_bls.data.unlabelled import input_batches
+from torch_bls.nn.readout import ValueReadout
 from torch_bls.ridge.report import Report
 from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.training import increments
@@ -195,6 +196,26 @@ class BLS(nn.Module):
         """
         file.write(Path(path), self.state_dict(), self._require_fitted(), training_state)
 
+    def export_onnx(self, path: str | os.PathLike[str], *, example: Any = None) -> None:
+        """Write one ONNX file that predicts without torch. It needs the `onnx` extra.
+
+        The file is written, atomically, only if ONNX Runtime agrees with this model on it.
+
+        Args:
+            example: For a table's model from format 2, which has only hashes of its levels: a
+                table in which they all occur.
+        """
+        try:
+            from torch_bls.export import onnx_file
+        except ImportError as error:
+            raise ImportError("Export needs the extra: pip install 'torch-bls[onnx]'") from error
+        on_cpu = self if self.layout.device.type == "cpu" else copy.deepcopy(self).cpu()
+        onnx_file.write(on_cpu._predictor, Path(path), example)
+
+    def encode_table(self, table: Any) -> Tensor:
+        """A table as one float64 tensor, which this model takes too: as `torch.export` needs."""
+        return torch.cat(list(input_batches(table, self._predictor.form))).double()
+
     def extra_repr(self) -> str:
         return "not fitted" if self._fitted is None else f"ridge={self.ridge:.3g}"
 
@@ -208,13 +229,19 @@ class BLS(nn.Module):
         return self._fitted
 
     def _nodes_of(self, x: Any) -> Tensor:
-        inputs = self._predictor.form.for_prediction.convert(x, "The input")
+        form = self._predictor.form.for_prediction
+        if is_recording() and isinstance(x, Tensor) and form.schema and form.kinds:
+            inputs = coded_tensor(x, self._predictor.spelled_schema())
+        else:
+            inputs = form.convert(x, "The input")
         if not (is_recording() or inputs.is_meta):
             self._predictor.warn_of_odd_inputs(inputs)
         with full_precision():
             return self._predictor.nodes(inputs)
 
     def _scores(self, data: Any) -> Tensor:
+        if is_recording() and isinstance(data, Tensor):
+            return self(data)
         return self._predictor.scores(input_batches(data, self._predictor.form))
 
     def _use_solver(self, solver: RidgeSolver | None) -> None:

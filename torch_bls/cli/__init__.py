@@ -6,12 +6,18 @@ import warnings
 from collections.abc import Sequence
 
 import torch_bls
-from torch_bls.cli import evaluate, predict, serve, train
+from torch_bls.cli import evaluate, export, predict, serve, train
 from torch_bls.cli.arguments import Parser
 from torch_bls.cli.terminal import notices_shown, once_each, say
 from torch_bls.errors import BLSError
 
-_COMMANDS = {"train": train, "evaluate": evaluate, "predict": predict, "serve": serve}
+_COMMANDS = {
+    "train": train,
+    "evaluate": evaluate,
+    "predict": predict,
+    "export": export,
+    "serve": serve,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -53,3 +53,9 @@ def test_two_nodes_started_by_hand(flags):
     with running(sys.executable, TWO_NODES, env={**env, "RANK": "1"}) as cloud:
         assert accuracy(python(TWO_NODES, *flags, env={**env, "RANK": "0"})) > 95
         assert cloud.wait(30) == 0
+
+
+def test_from_an_outsourced_fit_to_onnx_runtime(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    python(ROOT / "examples/export_for_device.py")
+    assert accuracy(python(ROOT / "examples/predict_on_device.py")) > 90

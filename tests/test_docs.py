@@ -25,13 +25,18 @@ def folder(small_mnist, tmp_path, monkeypatch):
     ("page", "printed"),
     [
         ("README.md", r"accuracy 9\d.*verification  passed"),
-        ("docs/guide.md", r"protocol      local.*'enhancement_nodes': \d+"),
         ("docs/api.md", r"accumulate {'chunk': \(50, 8\)}"),
     ],
 )
 def test_python_examples(page, printed, capsys):
     exec(local_python(page), {})
     assert re.search(printed, capsys.readouterr().out, re.DOTALL)
+
+
+def test_the_guide_prints_what_it_shows(capsys):
+    exec(local_python("docs/guide.md"), {})
+    shown = (text for language, text in blocks("docs/guide.md") if language == "text")
+    assert capsys.readouterr().out == "".join(shown)
 
 
 def test_no_page_has_examples_that_are_not_run():

@@ -27,7 +27,10 @@ class Tensors:
         )
         require(fits, f"{self._prefix + name} has the shape {tuple(tensor.shape)}")
         is_float = tensor.is_floating_point() and tensor.element_size() > 1
-        require(is_float == (name != "calibrated"), f"{self._prefix + name} is of {tensor.dtype}")
+        require(
+            is_float == (name not in ("calibrated", "columns")),
+            f"{self._prefix + name} is of {tensor.dtype}",
+        )
         return tensor.detach().to("cpu", copy=True)
 
 

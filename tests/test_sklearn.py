@@ -68,3 +68,15 @@ def test_an_outsourced_estimators_pickle_has_no_connection(https_worker, credent
     assert (pickle.loads(content).predict(x) == estimator.predict(x)).all()
     with pytest.raises(torch_bls.CloudError, match="holds no connection"):
         pickle.loads(content).fit(x, y)
+
+
+def test_a_failed_refit_and_set_params_between_increments():
+    x = np.random.default_rng(0).normal(size=(60, 3))
+    estimator = BLSRegressor(enhancement_nodes=10, ridge=0.1).partial_fit(x, x[:, 0])
+    before = estimator.predict(x)
+    with pytest.raises(ValueError, match="sample_weight"):
+        estimator.fit(x[:, :2], x[:, 0], sample_weight=[1.0])
+    assert estimator.predict(x).tolist() == before.tolist()
+    with pytest.warns(UserWarning, match="To change enhancement_nodes"):
+        estimator.set_params(ridge=5.0, enhancement_nodes=20).partial_fit(x, x[:, 0])
+    assert estimator.ridge_ == 5.0

@@ -48,8 +48,12 @@ def labelled_table(
         schema, target = Schema(tuple(_without(learnt, at))), learnt[at]
     elif target is None or (target.kind == "category") != (task == "classification"):
         target = Schema.learnt(Frame([name], [cells], origin), table).columns[0]
-    values = cells.values if target.kind == "category" else coded(target, cells, origin)
-    rows = np.flatnonzero([not _is_missing(value, target) for value in values])
+    values = cells.objects() if target.kind == "category" else coded(target, cells, origin)
+    if isinstance(values, list):
+        missing = {value for value in set(values) if _is_missing(value, target)}
+        rows = np.flatnonzero([value not in missing for value in values])
+    else:
+        rows = np.flatnonzero(~np.isnan(values))
     if not len(rows):
         raise ValueError(f"{place}: the column {name!r} is empty, so there is nothing to learn.")
     if target.kind == "category" or (task == "auto" and _are_classes(target, values[rows], table)):

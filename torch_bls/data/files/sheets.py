@@ -1,39 +1,50 @@
 """Records of cells, with whatever title and notes are around them, to frames."""
 
+import functools
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 from typing import Any
 
+import numpy as np
+
 from torch_bls.data.tables.frames import Cells, Frame, Origin
+from torch_bls.data.tables.spellings import plain_numbers
 from torch_bls.errors import warn
 
 Record = tuple[int, list[Any]]  # the line on which it starts, and its cells; "" for an empty one
 
 HEAD_RECORDS, MOST_COLUMNS, BLOCK_CELLS = 100, 20_000, 2**17
 
+_STRIP_ROWS = 64  # so few that their lists are gone before the garbage collector looks at them
 _TOTAL = re.compile(r"(grand )?(totals?|totale|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
 
 
 class PackedCells(Cells):
     """A column in blocks. Text is kept joined, in a tenth of the memory, until it is read."""
 
-    def __init__(self, blocks: list[str | Sequence[Any]], rows: int) -> None:
+    def __init__(self, blocks: list[Any], rows: int) -> None:
         self.blocks, self._rows = blocks, rows
-
-    @classmethod
-    def packed(cls, values: Sequence[Any]) -> "PackedCells":
-        try:
-            text = "\0".join(values)
-        except TypeError:
-            return cls([values], len(values))
-        return cls([text if text.count("\0") == len(values) - 1 else values], len(values))
 
     def __len__(self) -> int:
         return self._rows
+
+    @functools.cached_property
+    def plain_numbers(self) -> np.ndarray | None:
+        parts = []
+        if not all(isinstance(block, str) for block in self.blocks):
+            return None
+        for text in self.texts():
+            if (part := plain_numbers(text)) is None:
+                return None
+            parts.append(part)
+        return np.concatenate(parts)
+
+    def texts(self) -> Iterator[str]:
+        return ("\0".join(self.blocks[i : i + 64]) for i in range(0, len(self.blocks), 64))
 
     @property
     def kind(self) -> None:
@@ -64,14 +75,33 @@ def sheet_frames(
     number, names = _header([cells for _, cells in head], expected, origin.name)
     rows = _rows(chain(head[number + 1 :], records), head[number][1], names, origin.name, every_row)
     unnamed: set[int] = set()
-    for block in _blocks(rows if every_row else _without_total(rows, origin.name), len(names)):
-        lines, cells = zip(*block, strict=True)
-        columns = list(zip(names, zip(*cells, strict=True), strict=True))
-        unnamed |= {i + 1 for i, (name, c) in enumerate(columns) if not name and not _is_empty(c)}
-        packed = [PackedCells.packed(column) for name, column in columns if name]
-        yield Frame(list(filter(None, names)), packed, replace(origin, lines=lines))
+    strips: Iterator[list[Record]] = iter(lambda: list(islice(rows, _STRIP_ROWS)), [])
+    strips = strips if every_row else _without_total(strips, origin.name)
+    while True:
+        lines: list[int] = []
+        columns: list[list[Any]] = [[] for _ in names]
+        for strip in islice(strips, max(1, BLOCK_CELLS // len(names) // _STRIP_ROWS)):
+            own_lines, cells = zip(*strip, strict=True)
+            lines += own_lines
+            for i, values in enumerate(zip(*cells, strict=True)):
+                if names[i]:
+                    columns[i].append(_packed(values))
+                elif not _is_empty(values):
+                    unnamed.add(i + 1)
+        if not lines:
+            break
+        packed = [PackedCells(column, len(lines)) for column in columns if column]
+        yield Frame(list(filter(None, names)), packed, replace(origin, lines=np.array(lines)))
     if unnamed:
         warn(f"{origin.name}: the column(s) {sorted(unnamed)[:10]} have no name, and are skipped.")
+
+
+def _packed(values: Sequence[Any]) -> str | Sequence[Any]:
+    try:
+        text = "\0".join(values)
+    except TypeError:
+        return values
+    return text if text.count("\0") == len(values) - 1 else values
 
 
 def _is_empty(cells: Sequence[Any]) -> bool:
@@ -145,26 +175,19 @@ def _rows(
         warn(f"{name}: {repeats:,} line(s) that repeat the header are skipped.")
 
 
-def _without_total(rows: Iterator[Record], name: str) -> Iterator[Record]:
+def _without_total(blocks: Iterator[list[Record]], name: str) -> Iterator[list[Record]]:
     """Without a last row that begins with a word such as "Total", as no other row does."""
-    starts, last = set(), None
-    for record in rows:
-        if last is not None:
-            yield last
-            if word := _total_word(last[1]):
-                starts.add(word)
-        last = record
-    if last is not None and (word := _total_word(last[1])) and word not in starts:
-        warn(f"{name}: line {last[0]} sums up the table, and is skipped.")
-    elif last is not None:
-        yield last
+    words: set[str | None] = set()
+    for block, following in pairwise(chain(blocks, [[]])):
+        others = block if following else block[:-1]
+        starts = {cells[0] or next(filter(None, cells), "") for _, cells in others}
+        words.update(_total_word([s]) for s in starts if isinstance(s, str) and s[-1:] > "9")
+        if not following and (word := _total_word(block[-1][1])) and word not in words:
+            warn(f"{name}: line {block.pop()[0]} sums up the table, and is skipped.")
+        if block:
+            yield block
 
 
 def _total_word(cells: list[Any]) -> str | None:
     first = cells[0] or next(filter(None, cells), "")
     return first if isinstance(first, str) and _TOTAL.fullmatch(first.strip()) else None
-
-
-def _blocks(rows: Iterator[Record], width: int) -> Iterator[list[Record]]:
-    while block := list(islice(rows, max(64, BLOCK_CELLS // width))):
-        yield block

@@ -71,7 +71,8 @@ def read_table(path: Path, options: Mapping[str, Any], expected: Collection[str]
     lines = np.concatenate([block.origin.lines for block in blocks if block.origin])
     columns = [
         PackedCells(
-            [c.blocks[0] if isinstance(c, PackedCells) else c.values for c in parts], len(lines)
+            [b for c in parts for b in (c.blocks if isinstance(c, PackedCells) else [c.values])],
+            len(lines),
         )
         for parts in zip(*(block.columns for block in blocks), strict=True)
     ]

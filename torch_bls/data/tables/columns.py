@@ -18,7 +18,6 @@ from torch_bls.data.tables.spellings import (
     clock_seconds,
     moment_of,
     number_of,
-    plain_numbers,
     zone_of,
 )
 from torch_bls.errors import warn
@@ -87,7 +86,11 @@ class Finding:
         """`column` has the kind that the user gave, or "" for none."""
         self._column, self._origin, self._parsed = column, origin, Parsed("")
         self._is_given = bool(column.kind)
-        kind, self._values = column.kind or cells.kind, cells.values
+        kind, self._line = column.kind or cells.kind, ""
+        if origin and kind in (None, "number") and origin.decimal != "," and self._is_plain(cells):
+            self._column = replace(self._column, kind="number")
+            return
+        self._values = cells.values
         if isinstance(self._values, list) and kind in (None, *_WAYS):
             kind = self._parse(kind)
         self._column = replace(self._column, kind=kind or "category")
@@ -112,20 +115,17 @@ class Finding:
         zone = zone_of(values.values()) if column.kind == "date" else None
         return replace(column, way=way, zone=zone, gaps=(*column.gaps, *words))
 
+    def _is_plain(self, cells: Cells) -> bool:
+        """Whether a file's column is numbers that can be read in only one way."""
+        if cells.plain_numbers is None or np.isnan(cells.plain_numbers).all():
+            return False
+        if any(map(_PLAINLY_DECIMAL.search, cells.texts())):
+            self._column = replace(self._column, way=".")
+            return True
+        return not any("." in text or re.search(r"\0\s*0\d", "\0" + text) for text in cells.texts())
+
     def _parse(self, kind: str | None) -> str | None:
         values, origin = self._values, self._origin
-        if (
-            origin
-            and kind != "date"
-            and origin.decimal != ","
-            and plain_numbers(values) is not None
-        ):
-            text = "\0".join(values)
-            if _PLAINLY_DECIMAL.search(text):
-                self._column = replace(self._column, way=".")
-                return "number"
-            if "." not in text and text.strip("\0") and not re.search(r"\0\s*0\d", "\0" + text):
-                return "number"
         spellings = _spellings(values, self._column)
         if not spellings:
             return kind  # a category takes whatever comes later
@@ -147,6 +147,10 @@ def coded(
 ) -> np.ndarray:
     """`names` takes in the spelling of each level. With `in_any_case`, a level that the model does
     not know counts as one that it knows in another letter case."""
+    if column.kind == "number" and cells.kind is None and cells.plain_numbers is not None:
+        point = _given_way("number", origin) or column.way or _usual_point(origin)
+        if point == "." or not any("." in text for text in cells.texts()):
+            return _without_gap_numbers(cells.plain_numbers, column)
     values = cells.values
     if isinstance(values, np.ndarray):
         if column.kind == cells.kind or np.isnan(values).all():
@@ -154,10 +158,6 @@ def coded(
         if cells.kind == "date" and column.kind == "number":
             raise ValueError(f"The column {column.name!r} holds dates now, but did not at first.")
         values = values.tolist()
-    way = _given_way(column.kind, origin)
-    is_quick = column.kind == "number" and (way or column.way or _usual_point(origin)) == "."
-    if is_quick and (numbers := plain_numbers(values)) is not None:
-        return _without_gap_numbers(numbers, column)
     spellings = _spellings(values, column)
     if column.kind == "category":
         codes = _level_codes(column, spellings, names, in_any_case)

@@ -2,12 +2,14 @@
 
 import functools
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from torch import Tensor
+
+from torch_bls.data.tables.spellings import plain_numbers
 
 _LIBRARIES = ("pandas", "polars", "pyarrow", "modin", "cudf")
 
@@ -48,6 +50,19 @@ class Cells:
     @property
     def values(self) -> Any:
         return self._converted[1]
+
+    def texts(self) -> Iterator[str]:
+        """Cells that are all text, joined by NUL."""
+        yield "\0".join(self.values)
+
+    @functools.cached_property
+    def plain_numbers(self) -> np.ndarray | None:
+        """If all the cells are text that needs no more than `float`."""
+        try:
+            numbers = plain_numbers(next(self.texts()))
+        except TypeError:
+            return None
+        return numbers if numbers is not None and len(numbers) == len(self) else None
 
     def objects(self) -> list[Any]:
         if isinstance(values := self.values, list):

@@ -58,13 +58,14 @@ _MONTHS = {name[:n]: i for i, name in enumerate(_MONTH_NAMES.split(), 1) for n i
 _EPOCH, _HOUR = datetime.datetime(1970, 1, 1), datetime.timedelta(hours=1)
 
 
-def plain_numbers(cells: list[Any]) -> np.ndarray | None:
-    """The quick way, for text that is all digits and decimal points, or empty."""
+def plain_numbers(text: str) -> np.ndarray | None:
+    """The quick way, for cells that are all digits and decimal points, or empty, joined by NUL."""
+    if text.translate(_NOT_PLAIN):
+        return None
+    cells = text.split("\0")
     try:
-        if "\0".join(cells).translate(_NOT_PLAIN):
-            return None
         return np.array([cell or "nan" for cell in cells] if "" in cells else cells, np.float64)
-    except (TypeError, ValueError):
+    except ValueError:
         return None
 
 

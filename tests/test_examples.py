@@ -27,6 +27,7 @@ def test_the_training_script(flags):
     assert accuracy(python(ROOT / "examples/train.py", *flags)) > 95
 
 
+@pytest.mark.full
 def test_sharing_among_three_spawned_workers(flags):
     output = python(ROOT / "examples/sharing.py", *flags)
     assert accuracy(output) > 95 and "protocol      sharing" in output
@@ -48,6 +49,7 @@ def test_two_nodes_under_torchrun(flags):
 
 
 @needs_rpc
+@pytest.mark.full
 def test_two_nodes_started_by_hand(flags):
     env = {**ENVIRONMENT, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
     with running(sys.executable, TWO_NODES, env={**env, "RANK": "1"}) as cloud:
@@ -55,6 +57,7 @@ def test_two_nodes_started_by_hand(flags):
         assert cloud.wait(30) == 0
 
 
+@pytest.mark.full
 def test_from_an_outsourced_fit_to_onnx_runtime(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     python(ROOT / "examples/export_for_device.py")

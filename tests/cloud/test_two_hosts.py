@@ -49,6 +49,7 @@ def test_following_the_docs(heading, copied, small_mnist, tmp_path):
 
 
 @needs_rpc
+@pytest.mark.full
 def test_an_rpc_worker_listens_only_where_it_is_told_to():
     serve = (sys.executable, "-m", "torch_bls", "serve", "--transport=rpc", "--trusted-network")
     with two_hosts() as (_, worker):
@@ -63,6 +64,7 @@ def test_an_rpc_worker_listens_only_where_it_is_told_to():
 
 @pytest.mark.skipif(not shutil.which("nginx"), reason="there is no nginx")
 @pytest.mark.parametrize("fault", ["cut", "replaced"])
+@pytest.mark.full
 def test_a_fit_through_nginx_outlasts_a_fault(fault, digits, tmp_path):
     x, y = digits.x.repeat(25, 1, 1), digits.y.repeat(25)
     np.savez(tmp_path / "data.npz", x=x, y=y)

@@ -84,6 +84,7 @@ def test_arrays(x, y, options, tmp_path):
     assert_agrees(model, exported(model, tmp_path), x)
 
 
+@pytest.mark.full
 def test_series_of_any_length(tmp_path):
     model = fit(SERIES, NAMES, features="conv")
     session = exported(model, tmp_path)
@@ -123,6 +124,7 @@ def test_format_1_has_no_probabilities(tmp_path):
     assert_agrees(model, session, released_models.FRAME)
 
 
+@pytest.mark.full
 def test_hashed_levels_need_an_example(tmp_path):
     model = torch_bls.load(ROOT / "tests/fixtures/release-2/table.safetensors")
     with pytest.raises(ValueError, match="example="):
@@ -154,6 +156,7 @@ def test_a_failed_export_leaves_the_old_file(module, message, tmp_path):
 @pytest.mark.parametrize(
     "x", [FRAME.drop(columns="id"), SERIES, IMAGES], ids=lambda x: str(x.shape)
 )
+@pytest.mark.full
 def test_torch_export_of_probabilities_for_any_number_of_rows(x):
     class Served(torch.nn.Module):
         def __init__(self):

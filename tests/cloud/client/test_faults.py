@@ -24,6 +24,7 @@ def test_nothing_listening(transport, connect):
         connect(f"{transport}://127.0.0.1:{free_port()}")
 
 
+@pytest.mark.full
 def test_a_worker_that_freezes_restarts_and_dies(serve, connect, digits):
     with serve() as worker:
 

@@ -183,6 +183,7 @@ def test_honest_float64_answers_are_within_their_bounds_of_the_unblinded_solutio
 
 
 @pytest.mark.parametrize("protocol", ["rotation", "paper"])
+@pytest.mark.full
 def test_more_feature_nodes_than_pixels_are_certified(mnist, protocol):
     settings = {"feature_nodes": 1000, "enhancement_nodes": 500, "seed": 0}
     model = torch_bls.fit(mnist.head(2500), solver=SOLVERS[protocol](), **settings)

@@ -16,10 +16,11 @@ def with_guessed_levels(
 
     def unspelled(schema: Schema) -> list[str]:
         columns = ((schema.columns[position], codes) for position, codes in known.items())
+        # A gap has a negative code, and needs no spelling.
         return [
-            c.name
-            for c, codes in columns
-            if max(set(codes) - set(spellings_by_code(c)) | {-1}) >= 0
+            column.name
+            for column, codes in columns
+            if any(code >= 0 for code in set(codes).difference(spellings_by_code(column)))
         ]
 
     if unspelled(schema):

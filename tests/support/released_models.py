@@ -17,13 +17,14 @@ from torch import nn
 import torch_bls
 from torch_bls.sklearn import BLSClassifier, BLSRegressor
 
-_rng = np.random.RandomState(0)  # the generator whose stream NumPy never changes
+# Stored, since arithmetic differs in its last bit between processors, and add_nodes would notice.
+_inputs = np.load(Path(__file__).parents[1] / "fixtures/release-1/inputs.npz")
+TABLE = _inputs["table"]
+IMAGES = _inputs["images"]
+TOKENS = _inputs["tokens"]
+VALUES = _inputs["values"]
 CODES = np.arange(90) % 3
-TABLE = (_rng.normal(size=(90, 4)) + 2 * np.eye(4)[CODES]).astype("f4")
-IMAGES = (_rng.normal(size=(90, 1, 6, 6)) + 2 * np.eye(6)[CODES][:, None, None]).astype("f4")
-TOKENS = _rng.randint(3, size=(90, 5)) + 2 * CODES[:, None]
 NAMES = np.array(["ash", "birch", "cedar"])[CODES]
-VALUES = 100 + TABLE[:, :2].astype("f8") ** 2
 FRAME = pd.DataFrame(TABLE, columns=list("abcd"))
 FITTED_ROWS = 60
 

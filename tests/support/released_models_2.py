@@ -16,41 +16,32 @@ from torch import nn
 
 import torch_bls
 from torch_bls.cloud import InProcessExecutor
-from torch_bls.nn.series import SeriesFeatureLayer
 from torch_bls.sklearn import BLSClassifier, BLSRegressor
 
 ROWS, FITTED_ROWS = 330, 300
 
-_rng = np.random.RandomState(0)  # the generator whose stream NumPy never changes
+# Stored, since arithmetic differs in its last bit between processors, and add_nodes would notice.
+_inputs = np.load(Path(__file__).parents[1] / "fixtures/release-2/inputs.npz")
+VECTORS = _inputs["vectors"]
+WIDE = _inputs["wide"]
+IMAGES = _inputs["images"]
+SERIES = _inputs["series"]
+TOKENS = _inputs["tokens"]
+PRICES = _inputs["prices"]
 CODES = np.arange(ROWS) % 3
 NAMES = np.array(["ash", "birch", "cedar"])[CODES]
-VECTORS = (_rng.normal(size=(ROWS, 4)) + 2 * np.eye(4)[CODES]).astype("f4")
-_nuisance = _rng.normal(size=(ROWS, 150)) @ _rng.normal(size=(150, 520))
-WIDE = (_nuisance + 0.5 * _rng.normal(size=(3, 520))[CODES]).astype("f4")
-IMAGES = (_rng.normal(size=(ROWS, 1, 6, 6)) + 2 * np.eye(6)[CODES][:, None, None]).astype("f4")
-SERIES = (_rng.normal(size=(ROWS, 2, 20)) + np.sin(np.outer(CODES, range(20)))[:, None]).astype(
-    "f4"
-)
-TOKENS = _rng.randint(3, size=(ROWS, 5)) + 2 * CODES[:, None]
-_hours = _rng.randint(20_000, size=ROWS)
-_moments = pd.Timestamp("2020-01-01") + pd.to_timedelta(_hours, unit="h")
+_moments = pd.Timestamp("2020-01-01") + pd.to_timedelta(_inputs["hours"], unit="h")
 FRAME = pd.DataFrame(
     {
-        "area": np.exp(2 * _rng.normal(size=ROWS)),
-        "age": np.where(_rng.rand(ROWS) < 0.1, np.nan, _rng.randint(90, size=ROWS)),
-        "town": np.array(["York", "york", "Bath", "NA"])[_rng.randint(4, size=ROWS)],
+        "area": _inputs["area"],
+        "age": _inputs["age"],
+        "town": _inputs["town"],
         "zip": np.array(["007", "020", "113"])[CODES],
         "sold": [f"{moment.isoformat()}+05:00" for moment in _moments],
         "listed": _moments.tz_localize("UTC").tz_convert("America/New_York"),
         "slashed": [moment.strftime("%Y/%m/%d") for moment in _moments],
         "id": [f"house-{row}" for row in range(ROWS)],
     }
-)
-PRICES = (
-    np.log(FRAME.area.to_numpy())
-    + 2 * (FRAME.town == "york").to_numpy()
-    + np.sin(_hours * np.pi / 12)
-    + 0.3 * _rng.normal(size=ROWS)
 )
 
 DATA = {
@@ -76,6 +67,8 @@ def backbone(kind):
 
 
 def _settings(kind):
+    from torch_bls.nn.series import SeriesFeatureLayer  # as that release has it
+
     options = {"kernel_size": 3, "pool": 2, "stride": 2, "both_signs": True, "deskew": True}
     return {
         "table": {},

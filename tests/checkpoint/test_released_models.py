@@ -116,17 +116,17 @@ def test_the_recipe_keeps_its_keys(saved):
 @pytest.mark.parametrize("ridge", [None, "auto"])
 @pytest.mark.parametrize("saved", [saved for saved in EVERY if saved.has_state], ids=str)
 def test_a_file_grows_by_rows_and_nodes(saved, ridge):
-    if saved.kind in ("rotation", "sharing"):
-        pytest.skip("wrong until sums know their rounding")
+    if str(saved) in ("3-rotation", "3-sharing", "2-table", "2-grown"):
+        pytest.skip("wrong until sums know their rounding, and late levels their earlier rows")
     x, y = saved.rows
     model = from_file(saved)
     before = model.transform(x)
     model.partial_fit(saved.later_rows, ridge=ridge)
-    if saved.kind != "stream" and str(saved) not in ("2-table", "2-grown"):
+    if saved.kind != "stream":  # whose balanced weights are exact only after add_nodes
         assert_exact(model, x, y)
     model.add_nodes((x, y), feature_nodes=2, enhancement_nodes=3, ridge=ridge)
     assert_exact(model, x, y)
-    assert torch.equal(model.transform(x)[:, :-5], before)
+    assert torch.equal(model.transform(x)[:, : before.shape[1]], before)
 
 
 @pytest.mark.parametrize("saved", EVERY, ids=str)

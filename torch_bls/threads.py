@@ -1,29 +1,140 @@
-"""Keeping the client's small steps on the calling thread."""
+"""Using idle cores, without losing time when they are busy.
+
+torch shares each operation among its threads, which spin while they wait for each other. When
+another program holds one of their cores, every small operation waits for that core's turn, and a
+fit takes ten times as long. So the library runs each operation on one thread, and gives whole
+blocks of rows to further threads, which sleep when they wait.
+
+No setting of the process is changed: OpenMP and MKL keep their limits for each thread.
+"""
 
 import ctypes
 import functools
-from collections.abc import Callable, Iterator
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# The system counts idle time in ticks of 10 ms, so a shorter look would be mostly rounding.
+_GAUGE_SECONDS = 0.2
+_FREE_SHARE = 0.75  # of its time, for which a core must be free to count as idle
+
+
+class _Allowance:
+    """The threads that the user allows torch, and how many cores are free for them."""
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self._idle_cores = 1  # until it has been measured
+        self._last_reading: tuple[float, float] | None = None
+
+    def idle_cores(self) -> int:
+        """Those that other programs have left alone since the last look."""
+        if self.threads == 1:
+            return 1
+        now = time.perf_counter()
+        if self._last_reading is None:
+            self._last_reading = (now, _free_core_seconds())
+        then, free_then = self._last_reading
+        if now - then >= _GAUGE_SECONDS:
+            free_now = _free_core_seconds()
+            cores = (free_now - free_then) / (now - then)
+            self._idle_cores = max(1, min(self.threads, int(cores + 1 - _FREE_SHARE)))
+            self._last_reading = (now, free_now)
+        return self._idle_cores
+
+
+class _ThreadState(threading.local):
+    allowance: _Allowance | None = None  # set while this thread is within `one_core`
+
+
+_state = _ThreadState()
 
 
 @contextmanager
 def one_core() -> Iterator[None]:
-    """torch's threads spin while they wait for each other. Beside a worker that keeps the same
-    cores busy, that doubles the client's CPU time.
-
-    OpenMP keeps this limit for each thread, so no other thread sees it.
-    """
-    torch.get_num_threads()  # torch sets a thread's count on first use, which would undo the limit
-    before = _limit_mkl()(1)
+    """Run this thread's torch operations on this thread alone."""
+    outer = _state.allowance
     try:
-        with _openmp().limit(limits=1):
+        _state.allowance = outer or _Allowance(torch.get_num_threads())
+        with _limited_to(1):
+            yield
+    finally:
+        _state.allowance = outer
+
+
+@contextmanager
+def idle_cores() -> Iterator[None]:
+    """Within `one_core`, give the idle cores to work that cannot be cut into blocks.
+
+    That is the user's own code above all, which may not be safe to run twice at once.
+    """
+    if _state.allowance is None:
+        yield
+        return
+    with _limited_to(_state.allowance.idle_cores()):
+        yield
+
+
+def allowed_threads() -> int:
+    """How many items `in_parallel` takes on at once."""
+    return 1 if _state.allowance is None else _state.allowance.threads
+
+
+def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """function(item) for each item. Within `one_core`, several run at once.
+
+    Each is computed by one thread, so the results do not depend on how many there are.
+    """
+    threads = min(allowed_threads(), len(items))
+    if threads <= 1:
+        return [function(item) for item in items]
+    # torch keeps these modes for each thread.
+    is_inference = torch.is_inference_mode_enabled()
+    has_gradients = torch.is_grad_enabled()
+
+    def run(item: Item) -> Result:
+        with (
+            _limited_to(1),
+            torch.inference_mode(is_inference),
+            torch.set_grad_enabled(has_gradients),
+        ):
+            return function(item)
+
+    with ThreadPoolExecutor(threads, thread_name_prefix="torch_bls") as pool:
+        return list(pool.map(run, items))
+
+
+@contextmanager
+def _limited_to(threads: int) -> Iterator[None]:
+    torch.get_num_threads()  # torch sets a thread's count on first use, which would undo the limit
+    before = _limit_mkl()(threads)
+    try:
+        with _openmp().limit(limits=threads):
             yield
     finally:
         _limit_mkl()(before)
+
+
+def _free_core_seconds() -> float:
+    """A running total of the time that our cores were idle, or worked for this process."""
+    import psutil
+
+    cores = psutil.cpu_times(percpu=True)
+    if hasattr(os, "sched_getaffinity"):
+        ours = os.sched_getaffinity(0)
+        cores = [core for number, core in enumerate(cores) if number in ours] or cores
+    idle = sum(core.idle + getattr(core, "iowait", 0.0) for core in cores)
+    return idle + time.process_time()
 
 
 @functools.cache

@@ -21,6 +21,7 @@ from torch_bls.data.tables.columns import Column
 from torch_bls.data.tables.frames import as_frame, is_frame
 from torch_bls.data.tables.schema import LevelNames, TableOptions, has_empty_column, stacked
 from torch_bls.memory import CPU
+from torch_bls.threads import idle_cores
 
 _CHUNK_VALUES = 2**25
 _SCHEMA_ROWS, _SCHEMA_CELLS = 4096, 2**21  # more rows than the first, while a column is empty
@@ -140,7 +141,7 @@ class Source:
         if self._whole is not None:
             batches = iter([split(self._whole, self._weight_key, "The data")])
         else:
-            batches = containers.batches_of(self._data, self._weight_key)
+            batches = _on_idle_cores(containers.batches_of(self._data, self._weight_key))
         if self.form is None:
             batches = self._with_schema(batches)
         for number, batch in enumerate(batches):
@@ -265,3 +266,12 @@ class Source:
         return ValueError(
             f"sample_weight has {len(self._weights)} entries but the data has {rows} rows."
         )
+
+
+def _on_idle_cores(batches: Iterator[Batch]) -> Iterator[Batch]:
+    while True:
+        with idle_cores():
+            batch = next(batches, None)
+        if batch is None:
+            return
+        yield batch

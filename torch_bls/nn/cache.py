@@ -1,13 +1,17 @@
 """Running a costly layer once for each row, however often the stages of a fit ask for it."""
 
 import hashlib
+import threading
 from collections import OrderedDict
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-_MOST_ROWS, _MOST_VALUES = 2**15, 2**25
+# As much as the rows of a young stream, which are what is asked for most often.
+_MOST_ROWS = 2**15
+_MOST_VALUES = 2**25
 
 
 class FeatureCache:
@@ -15,21 +19,36 @@ class FeatureCache:
 
     def __init__(self) -> None:
         self._rows: OrderedDict[bytes, Tensor] = OrderedDict()
+        self._lock = threading.Lock()
 
     def features(self, layer: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         if not len(x):
             return layer(x)
         keys = [hashlib.sha256(row).digest() for row in x.cpu().flatten(1).contiguous().numpy()]
-        if new := [number for number, key in enumerate(keys) if key not in self._rows]:
-            for number, row in zip(new, layer(x[new]), strict=True):
-                self._rows[keys[number]] = row.clone()
-        features = torch.stack([self._rows[key] for key in keys])
-        for key in keys:
-            self._rows.move_to_end(key)
-        while len(self._rows) > min(_MOST_ROWS, _MOST_VALUES // features.shape[1]):
-            self._rows.popitem(last=False)
+        with self._lock:
+            found = {key: self._rows[key] for key in keys if key in self._rows}
+        missing = [number for number, key in enumerate(keys) if key not in found]
+        if missing:
+            for number, row in zip(missing, layer(x[missing]), strict=True):
+                found[keys[number]] = row.clone()
+        features = torch.stack([found[key] for key in keys])
+        self._remember(found, width=features.shape[1])
         return features.to(x.device)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy starts empty, since a lock cannot be copied."""
+        return FeatureCache, ()
+
+    def _remember(self, rows: dict[bytes, Tensor], width: int) -> None:
+        with self._lock:
+            for key, row in rows.items():
+                self._rows[key] = row
+                self._rows.move_to_end(key)
+            while len(self._rows) > min(_MOST_ROWS, _MOST_VALUES // width):
+                self._rows.popitem(last=False)
 
 
 def through(cache: FeatureCache | None, layer: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    return layer(x) if cache is None else cache.features(layer, x)
+    if cache is None:
+        return layer(x)
+    return cache.features(layer, x)

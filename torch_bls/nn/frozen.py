@@ -4,7 +4,7 @@ import inspect
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, Protocol
 
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torch_bls.arrays import is_recording, on_device
 from torch_bls.nn.cache import FeatureCache, through
+from torch_bls.threads import idle_cores
 
 _MASK = "attention_mask"
 _EMBEDDINGS = ("sentence_embedding", "image_embeds", "text_embeds")
@@ -75,7 +76,7 @@ class FrozenFeatures(nn.Module):
         modes = [layer.training for layer in layers]
         self.module.eval()
         try:
-            with torch.no_grad():
+            with torch.no_grad(), _threads():
                 features = self._call(x)
         finally:
             for layer, mode in zip(layers, modes, strict=True):
@@ -107,6 +108,10 @@ class FrozenFeatures(nn.Module):
         like = next((tensor for tensor in tensors if tensor.is_floating_point()), x)
         # A copy, because a module may work in place.
         return x.to(torch.int64 if is_integer else like.dtype, copy=True).to(like.device)
+
+
+def _threads() -> AbstractContextManager[None]:
+    return nullcontext() if is_recording() else idle_cores()
 
 
 def starts_with_embedding(module: nn.Module) -> bool:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_bls.arrays import on_device
-from torch_bls.nn.blocks import blocks_of
+from torch_bls.nn.blocks import for_each_block
 from torch_bls.nn.cache import FeatureCache, through
 from torch_bls.nn.dense import FixedDense
 from torch_bls.nn.features import BusiestColumns, FeatureLayer
@@ -122,21 +122,30 @@ class Nodes(nn.Module):
         features = next(self.each_group()).features
         return features if isinstance(features, FrozenFeatures) else None
 
+    @property
+    def is_thread_safe(self) -> bool:
+        """Whether blocks of rows may go through at once. A user's module may keep state."""
+        return self.backbone is None and self.like.device.type == "cpu"
+
     def forward(self, x: Tensor) -> Tensor:
         return torch.cat([Z if layer is None else layer(Z) for layer, Z in self._parts(x)], dim=1)
 
     def matrix(self, x: Tensor, out: Tensor | None = None) -> Tensor:
         """`forward` for any number of rows, written in place and without gradients."""
         out = self.like.new_empty(len(x), self.columns) if out is None else out
-        for rows in blocks_of(x):
+
+        def fill(rows: slice) -> None:
             low = 0
             for layer, Z in self._parts(x[rows]):
                 width = Z.shape[1] if layer is None else layer.nodes
-                place, low = out[rows, low : low + width], low + width
+                place = out[rows, low : low + width]
+                low += width
                 if isinstance(layer, RemainderLayer):
                     layer.fill(Z, place)
                 else:
                     place.copy_(Z if layer is None else layer(Z))
+
+        for_each_block(fill, x, self.is_thread_safe)
         return out
 
     def all_features(self, x: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_bls.ridge.cholesky import Cholesky
 from torch_bls.ridge.gram import symmetric_rows
+from torch_bls.threads import idle_cores
 
 # With a unit diagonal, rounding of about 1e-15 over this eigenvalue leaves six good digits.
 _SMALLEST_EIGENVALUE = 1e-9
@@ -33,7 +34,8 @@ def is_reliable(factor: Cholesky, gram: Tensor) -> bool:
 def minimum_norm_solve(gram: Tensor, B: Tensor, ridge: float) -> tuple[Tensor, int]:
     """The ridge solution within the numerical range of the Gram matrix, and that range's rank."""
     size = len(gram)
-    values, vectors = torch.linalg.eigh(symmetric_rows(gram, 0, size, size))
+    with idle_cores():
+        values, vectors = torch.linalg.eigh(symmetric_rows(gram, 0, size, size))
     # Rounding puts null eigenvalues within a few epsilon of zero, relative to the largest.
     cutoff = (16 + size**0.5) * torch.finfo(torch.float64).eps * values[-1]
     rank = int((values > cutoff).sum())

@@ -15,6 +15,7 @@ from torch_bls.errors import CloudError, JobLostError
 from torch_bls.ridge.gram import spans
 from torch_bls.ridge.report import Meter, Report
 from torch_bls.ridge.system import Problem, RidgeSystem
+from torch_bls.threads import one_core
 
 _RESTARTS = 2
 _log = logging.getLogger(__name__)
@@ -63,6 +64,7 @@ class RidgeSolver(ABC):
 
     @torch.no_grad()
     @full_precision()
+    @one_core()
     def _run(
         self, A: Tensor, Y: Tensor, ridge: float, finish: Callable[[RidgeSystem, float], Tensor]
     ) -> Tensor:

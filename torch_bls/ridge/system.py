@@ -4,7 +4,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -15,7 +15,6 @@ from torch_bls.arrays import widest_float
 from torch_bls.memory import Recycler
 from torch_bls.ridge.gram import add_padded
 from torch_bls.ridge.report import Meter, Report
-from torch_bls.threads import one_core
 
 # Per unit of rounding error in the Gram matrix, the ridge at which an honest answer is certified
 # at the default tolerance with a fourfold margin. Local fits keep to it too, so both choose alike.
@@ -81,14 +80,13 @@ class RidgeSystem(ABC):
     def add_rows(self, A: Tensor, Y: Tensor) -> None:
         """Take in rows; the caller may reuse A afterwards. Y may gain columns between calls."""
         A = A if widest_float(A.device) == torch.float64 else A.cpu()
-        with self.client_threads():
-            trace = float(torch.linalg.vector_norm(A, dim=1).cpu().double().square().sum())
-            if not math.isfinite(trace):
-                raise ValueError(
-                    f"The matrix A holds NaN, infinity or values too large to square in {A.dtype}. "
-                    "Scale the data down, and check what any custom feature module returns."
-                )
-            self._add_rows(A, Y)
+        trace = float(torch.linalg.vector_norm(A, dim=1).cpu().double().square().sum())
+        if not math.isfinite(trace):
+            raise ValueError(
+                f"The matrix A holds NaN, infinity or values too large to square in {A.dtype}. "
+                "Scale the data down, and check what any custom feature module returns."
+            )
+        self._add_rows(A, Y)
         self.rows += len(A)
         self.trace += trace
         self.energy = add_padded(self.energy[None], Y.cpu().double().square().sum(0)[None])[0]
@@ -99,28 +97,20 @@ class RidgeSystem(ABC):
 
     def end_rows(self) -> None:
         """Complete the sums, and free what was kept for further rows."""
-        with self.client_threads():
-            self._end_rows()
+        self._end_rows()
         self._buffers.clear()
 
     def solve(self, ridge: float) -> Tensor:
         """W, (columns, outputs), in float64."""
-        with self.client_threads():
-            return self._solve(ridge)
+        return self._solve(ridge)
 
     def pseudoinverse(self, A: Tensor, ridge: float) -> Tensor:
         """(AᵀA + λI)⁻¹Aᵀ in float64, where A is all the rows that were added."""
-        with self.client_threads():
-            return self._pseudoinverse(A, ridge)
+        return self._pseudoinverse(A, ridge)
 
     def apply_inverse(self, X: Tensor, ridge: float) -> Tensor:
         """(AᵀA + λI)⁻¹X, for a float64 X in the basis of `rhs`."""
-        with self.client_threads():
-            return self._apply_inverse(X, ridge)
-
-    def client_threads(self) -> AbstractContextManager[None]:
-        """The context for this process's own work on the problem."""
-        return one_core() if self.is_outsourced else nullcontext()
+        return self._apply_inverse(X, ridge)
 
     @abstractmethod
     def _add_rows(self, A: Tensor, Y: Tensor) -> None: ...

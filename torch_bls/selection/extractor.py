@@ -72,7 +72,11 @@ def scaled(
     shared: bool,
     cache: FeatureCache | None = None,
 ) -> tuple[Standardiser, Tensor]:
-    Z = in_blocks(lambda block: through(cache, features, block).to(like.dtype), source)
+    Z = in_blocks(
+        lambda block: through(cache, features, block).to(like.dtype),
+        source,
+        is_thread_safe=isinstance(features, Convolution) and source.is_cpu,
+    )
     scaler = Standardiser(Z.shape[1])
     scaler.calibrate(Z, shared=shared)
     return scaler, Z.sub_(scaler.mean).mul_(scaler.gain)

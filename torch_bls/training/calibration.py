@@ -2,7 +2,6 @@
 
 import copy
 from collections import Counter
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,7 +26,6 @@ from torch_bls.selection.candidates import Candidates
 from torch_bls.selection.kinds import candidates_for
 from torch_bls.selection.recipe import Recipe
 from torch_bls.selection.search import choose_recipe
-from torch_bls.threads import one_core
 from torch_bls.training.balance import Balance, class_totals
 from torch_bls.training.layers import first_nodes
 from torch_bls.training.sampling import calibration_sample, canonical, is_sorted
@@ -158,9 +156,7 @@ def recipe_for(prepared: CalibrationRows, setup: FitSetup) -> Recipe:
     options = replace(setup.settings, features=setup.backbone or setup.settings.features)
     candidates = _candidates(options, prepared.form, x, has_classes, setup.seed)
     may_clip = not has_classes and not prepared.may_drift
-    # Its steps are too small to share, and threads that wait for each other burn time.
-    with one_core() if setup.backbone is None else nullcontext():
-        return choose_recipe(candidates, Y, weight, setup.like, may_clip)
+    return choose_recipe(candidates, Y, weight, setup.like, may_clip)
 
 
 def build(prepared: CalibrationRows, recipe: Recipe, setup: FitSetup) -> Calibration:

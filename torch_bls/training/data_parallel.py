@@ -21,6 +21,7 @@ from torch_bls.ridge.local import LocalSystem
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.report import Meter
 from torch_bls.selection.recipe import Recipe
+from torch_bls.threads import one_core
 from torch_bls.training import calibration, sampling, solving
 from torch_bls.training.arguments import FitArguments, FitCall
 from torch_bls.training.calibration import Calibration, FitSetup
@@ -36,6 +37,7 @@ T = TypeVar("T")
 
 @torch.no_grad()
 @full_precision()
+@one_core()
 def fit_on_ranks(call: FitCall, settings: Settings, group: Any) -> Fitted:
     """`group` is a process group, or True for the default one."""
     ranks, meter = Ranks(group), Meter()

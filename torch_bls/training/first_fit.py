@@ -1,6 +1,5 @@
 """A fit from nothing, in one process: calibrate, stream, choose the ridge, solve."""
 
-from contextlib import nullcontext
 from dataclasses import replace
 
 import torch
@@ -11,6 +10,7 @@ from torch_bls.nn.cache import FeatureCache
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.solver import Restarts
 from torch_bls.ridge.system import RidgeSystem, closed_on_failure
+from torch_bls.threads import one_core
 from torch_bls.training import early_rows
 from torch_bls.training.arguments import FitArguments
 from torch_bls.training.balance import Balance
@@ -44,6 +44,7 @@ def first_fit(
 
 @torch.no_grad()
 @full_precision()
+@one_core()
 def _fit_once(
     arguments: FitArguments, settings: Settings, meter: Meter, is_stream: bool, cache: FeatureCache
 ) -> Fitted:
@@ -90,8 +91,7 @@ def _open_and_calibrate(
 ) -> tuple[RidgeSystem, Calibration]:
     """The system comes first, so that a width that cannot be solved is refused at once."""
     system = setup.open_system(setup.columns, meter)
-    threads = system.client_threads() if setup.backbone is None else nullcontext()
-    with closed_on_failure(system), meter.phase("calibration"), threads:
+    with closed_on_failure(system), meter.phase("calibration"):
         calibration = calibrate(source, setup, is_stream)
     source.form = calibration.form
     if calibration.nodes.columns != system.columns:

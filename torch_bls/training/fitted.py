@@ -22,6 +22,7 @@ from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, Readout, Value
 from torch_bls.ridge.report import Report
 from torch_bls.ridge.system import RidgeSystem
 from torch_bls.selection.recipe import NodeRecipe
+from torch_bls.threads import one_core
 from torch_bls.training.balance import Balance
 from torch_bls.training.coverage import Coverage
 from torch_bls.training.early_rows import EarlyRows
@@ -45,13 +46,22 @@ class Predictor:
             if len(x):
                 self.warn_of_odd_inputs(x)
                 coverage.watch(self.nodes, x)
-                parts.append(in_blocks(lambda block: self.readout(self.nodes.matrix(block)), x))
+                parts.append(self._scores_of(x))
         coverage.warn_of_unknown_levels("Check their spelling, or teach them with partial_fit.")
         return (
             torch.cat(parts)
             if parts
             else self.readout(self.nodes.like.new_zeros(0, self.nodes.columns))
         )
+
+    def _scores_of(self, x: Tensor) -> Tensor:
+        is_thread_safe = self.nodes.is_thread_safe
+        with one_core() if is_thread_safe else nullcontext():
+            return in_blocks(
+                lambda block: self.readout(self.nodes.matrix(block)),
+                x,
+                is_thread_safe=is_thread_safe,
+            )
 
     def warn_of_odd_inputs(self, x: Tensor) -> None:
         self.form.warn_of_other_scale(x)

@@ -24,7 +24,6 @@ from torch_bls.ridge.system import RidgeSystem, round_ridge_up
 from torch_bls.selection.recipe import NEARLY_LINEAR, NodeRecipe
 from torch_bls.training.pass_summary import EXACT_ROWS, PassSummary
 from torch_bls.training.sampling import CALIBRATION_ROWS
-from torch_bls.training.streaming import node_threads
 
 _MOST_PIVOTS = 4
 _FIRST_PIVOT = 0.01  # in units of a row's energy
@@ -79,7 +78,7 @@ class HeldOut:
     def _further_shrinkage(self) -> float:
         """Squared error counts scores that are too small against a ridge; a choice among classes
         does not. This is how much more ridge is best when the scores may be scaled up again."""
-        with self._system.meter.phase("ridge"), node_threads(self._nodes, self._system):
+        with self._system.meter.phase("ridge"):
             _, Y, weight = self._few
             ridges = _ladder(1e-3 * self._left_out.row_energy, 30 * self._left_out.row_energy, 4)
             root = weight.sqrt()[:, None]
@@ -92,7 +91,7 @@ class HeldOut:
         return float(np.clip(ridges[np.argmax(scaled)] / ridges[np.argmin(errors)], 1, 10))
 
     def _by_leaving_out(self, floor: float) -> float:
-        with self._system.meter.phase("ridge"), node_threads(self._nodes, self._system):
+        with self._system.meter.phase("ridge"):
             energy = self._left_out.row_energy
             ridges = _ladder(max(floor, 1e-9 * energy), max(floor, _LARGEST * energy), 4)
             rows, _, weight = self._encoded
@@ -106,13 +105,12 @@ class HeldOut:
         energy = system.trace / system.rows
         pivot = max(near or round_ridge_up(_FIRST_PIVOT * energy), round_ridge_up(floor))
         for _ in range(_MOST_PIVOTS):
-            with system.client_threads():
-                path = self._path = RidgePath(system, pivot)
-                ridges = _ladder(max(floor, pivot / REACH), pivot * REACH, 16)
-                slopes = np.array([path.evidence_slope(ridge) for ridge in ridges])
-                best = ridges[int((slopes.cumsum() - slopes / 2).argmax())]
-                if is_nearly_linear:  # among few weights, the intercept's would sway the evidence
-                    best = max(best, min(ridges, key=path.error_share))
+            path = self._path = RidgePath(system, pivot)
+            ridges = _ladder(max(floor, pivot / REACH), pivot * REACH, 16)
+            slopes = np.array([path.evidence_slope(ridge) for ridge in ridges])
+            best = ridges[int((slopes.cumsum() - slopes / 2).argmax())]
+            if is_nearly_linear:  # among few weights, the intercept's would sway the evidence
+                best = max(best, min(ridges, key=path.error_share))
             if best == ridges[-1] and best < _LARGEST * energy and direction >= 0:
                 pivot, direction = round_ridge_up(best * REACH / 4), 1
             elif best == ridges[0] and best > 2 * floor and direction <= 0:
@@ -136,7 +134,7 @@ class HeldOut:
         system, floor = self._system, self._system.smallest_ridge()
         rows, Y, weight = self._encoded
         if self._is_exact:
-            with system.meter.phase("ridge"), node_threads(self._nodes, system):
+            with system.meter.phase("ridge"):
                 residuals = self._left_out.residuals([max(ridge, floor)])[:, 0]
             return (
                 Y - residuals / weight.sqrt()[:, None],
@@ -150,7 +148,7 @@ class HeldOut:
             unexplained = self._path.unexplained_noise(ridge)
         else:
             unexplained = unexplained_noise(system, ridge)
-        with system.meter.phase("ridge"), node_threads(self._nodes, system):
+        with system.meter.phase("ridge"):
             W = W.to(self._nodes.like.dtype).to(self._nodes.like.device)
             fitted = in_blocks(lambda x: self._matrix(x).to(W) @ W, rows.x).cpu().double()
         return Y - (Y - fitted) / unexplained, Y, weight

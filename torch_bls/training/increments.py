@@ -16,6 +16,7 @@ from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.solver import Restarts, RidgeSolver
 from torch_bls.ridge.system import Problem, RidgeSystem, closed_on_failure, round_ridge_up
+from torch_bls.threads import one_core
 from torch_bls.training import early_rows
 from torch_bls.training.arguments import FitArguments
 from torch_bls.training.balance import Balance, class_totals
@@ -34,6 +35,7 @@ _GROWTH_TO_TUNE = 1 + 1 / 16
 
 @torch.no_grad()
 @full_precision()
+@one_core()
 def add_rows(
     fitted: Fitted, arguments: FitArguments, keeps_ridge: bool, solver: RidgeSolver | None
 ) -> Fitted:
@@ -139,6 +141,7 @@ def add_nodes(
 
 @torch.no_grad()
 @full_precision()
+@one_core()
 def _widened(
     fitted: Fitted,
     arguments: FitArguments,

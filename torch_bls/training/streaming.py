@@ -1,7 +1,7 @@
 """The one pass: rows to nodes to a ridge system, keeping only a fixed-size summary."""
 
 import copy
-from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
+from contextlib import ExitStack, closing
 from dataclasses import replace
 
 import numpy as np
@@ -13,10 +13,12 @@ from torch_bls.data.source import Source
 from torch_bls.data.targets import ClassTargets, Targets
 from torch_bls.errors import warn
 from torch_bls.memory import zeros
+from torch_bls.nn.blocks import BLOCK_ROWS
 from torch_bls.nn.nodes import Nodes
 from torch_bls.ridge.local import LocalSystem
 from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.ridge.system import RidgeSystem, closed_on_failure
+from torch_bls.threads import allowed_threads
 from torch_bls.training.coverage import Coverage
 from torch_bls.training.drift import Drift
 from torch_bls.training.late_levels import WINDOW_ROWS, windows, with_new_levels
@@ -44,9 +46,10 @@ def stream(
     assert form is not None
     drift, coverage, meter = Drift(nodes), Coverage(form), system.meter
     may_grow, rows_before = solver is not None and form.has_categories, system.rows
+    block_rows = max(system.block_rows, BLOCK_ROWS * min(8, allowed_threads()))
     with (
         ExitStack() as on_failure,
-        closing(chunks_with_progress(source, system.block_rows, progress)) as chunks,
+        closing(chunks_with_progress(source, block_rows, progress)) as chunks,
     ):
         parts, buffer = windows(chunks, source.fitting(WINDOW_ROWS)) if may_grow else chunks, None
         while True:
@@ -62,11 +65,9 @@ def stream(
                 summary.node_sample = buffer = None
             if buffer is None:
                 like = nodes.like
-                buffer = zeros(
-                    source.fitting(system.block_rows), nodes.columns, like.dtype, like.device
-                )
+                buffer = zeros(source.fitting(block_rows), nodes.columns, like.dtype, like.device)
             for rows in rechunk([part], len(buffer)):
-                with meter.phase("data"), system.client_threads():
+                with meter.phase("data"):
                     drift.watch(rows)
                     coverage.watch(nodes, rows.x)
                 _add(rows, nodes, targets, system, summary, buffer)
@@ -86,13 +87,13 @@ def _add(
     summary: PassSummary,
     buffer: Tensor,
 ) -> None:
-    with system.meter.phase("data"), system.client_threads():
+    with system.meter.phase("data"):
         (Y, weight), digests = targets.encode(rows), rows.digests()
         summary.note(rows, digests, isinstance(targets, ClassTargets))
         signs = random_signs(digests, system.noise_columns)
         signs *= torch.from_numpy(np.sqrt(tempering(rows.weight)))[:, None]
         Y = torch.cat([signs, Y], dim=1)
-    with system.meter.phase("features"), node_threads(nodes, system):
+    with system.meter.phase("features"):
         A = nodes.matrix(rows.x, out=buffer[: len(rows)])
         summary.note_nodes(A, rows)
         if (weight != 1).any():
@@ -130,7 +131,7 @@ def calibrate_system(
     """`sample` is in an order in which its first rows are even."""
     if not system.wants_calibration:
         return
-    with system.meter.phase("calibration"), node_threads(nodes, system):
+    with system.meter.phase("calibration"):
         rows = sample[:WIRE_ROWS]
         Y, weight = copy.deepcopy(targets).encode(rows)
         A, root = nodes.matrix(rows.x).cpu(), torch.from_numpy(np.sqrt(weight))[:, None]
@@ -150,8 +151,3 @@ def require_classes(targets: Targets, summary: PassSummary) -> None:
     unused = targets.class_weight.keys() - set(targets.labels)
     if unused and weighty - targets.class_weight.keys():
         warn(f"class_weight names {list(unused)}, which the data's classes do not include.")
-
-
-def node_threads(nodes: Nodes, system: RidgeSystem) -> AbstractContextManager[None]:
-    """The context in which to run the nodes. Convolutions and backbones keep all their threads."""
-    return system.client_threads() if nodes.is_dense else nullcontext()

@@ -78,9 +78,8 @@ class RotationSystem(MaskedSystem):
     def fetched_state(self) -> LocalSystem:
         """The worker's sums, verified against the sketch, and with the keys taken off."""
         local = LocalSystem(self.problem, self.meter)
-        with self.client_threads():
-            gram = self._until_verified(lambda afresh: self._verified_gram())
-            totals = {"gram": _turned(self._Q, gram), "rhs": self._Q @ self.rhs}
+        gram = self._until_verified(lambda afresh: self._verified_gram())
+        totals = {"gram": _turned(self._Q, gram), "rhs": self._Q @ self.rhs}
         local.restore({**totals, "energy": self.energy}, self.rows, self.trace)
         local.wire_noise, local.noise_ridge = self.wire_noise, self.noise_ridge
         return local
@@ -97,7 +96,7 @@ class RotationSystem(MaskedSystem):
 
     def take_over(self, saved: LocalSystem) -> None:
         totals = {name: total.cpu() for name, total in saved.totals().items()}
-        with self.client_threads(), self.meter.phase("blinding"):
+        with self.meter.phase("blinding"):
             gram = mirrored(_turned(self._Q.T, mirrored(enlarged(totals["gram"], self.columns))))
             self._verifier.sketch = gram @ self._verifier.probes
             self.rhs, self.energy = self._Q.T @ totals["rhs"], totals["energy"]

@@ -8,7 +8,7 @@ import numpy as np
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
-    """By lower-case name. An .npy file's one array is named x."""
+    """The file's arrays by lower-case name. An .npy file's one array is named x."""
     try:
         loaded = np.load(path, allow_pickle=False)
         if isinstance(loaded, np.ndarray):
@@ -25,24 +25,38 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
 def labelled_arrays(path: Path, train: bool) -> tuple[np.ndarray, np.ndarray] | None:
     """x_train and y_train, or x and y; or for the test split, x_test and y_test if present."""
     arrays = read_arrays(path)
-    for suffix in ("_train", "") if train else ("_test",):
-        x, y = arrays.get(f"x{suffix}"), arrays.get(f"y{suffix}")
-        if x is not None and y is not None:
-            if x.ndim == 0 or x.shape[:1] != y.shape[:1]:
-                raise ValueError(
-                    f"{path}: x{suffix} of {x.shape} and y{suffix} of {y.shape} must match in rows."
-                )
-            return x, y
-    if train:
-        raise ValueError(
-            f"{path} holds {', '.join(arrays)}, but needs x and y, or x_train and y_train."
-        )
-    return None
+    if not train:
+        return _pair(arrays, "_test", path)
+    for suffix in ("_train", ""):
+        pair = _pair(arrays, suffix, path)
+        if pair is not None:
+            return pair
+    raise ValueError(
+        f"{path} holds {', '.join(arrays)}, but needs x and y, or x_train and y_train."
+    )
 
 
 def input_array(path: Path) -> np.ndarray:
+    """The inputs to predict for: x_test, or x, or else the file's only array."""
     arrays = read_arrays(path)
-    for name in ("x_test", "x", *(arrays if len(arrays) == 1 else ())):
+    for name in ("x_test", "x"):
         if name in arrays:
             return arrays[name]
+    if len(arrays) == 1:
+        return next(iter(arrays.values()))
     raise ValueError(f"{path} holds {', '.join(arrays)}, but needs x or x_test.")
+
+
+def _pair(
+    arrays: dict[str, np.ndarray], suffix: str, path: Path
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The x and y whose names end in `suffix`, if both are there."""
+    x = arrays.get(f"x{suffix}")
+    y = arrays.get(f"y{suffix}")
+    if x is None or y is None:
+        return None
+    if x.ndim == 0 or x.shape[:1] != y.shape[:1]:
+        raise ValueError(
+            f"{path}: x{suffix} of {x.shape} and y{suffix} of {y.shape} must match in rows."
+        )
+    return x, y

@@ -8,18 +8,28 @@ from typing import IO
 
 from torch_bls.errors import warn
 
-_MARKS = {
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_HEAD_BYTES = 4096  # searched for zero bytes, which mean UTF-16 or a binary file
+_READ_BYTES = 2**20  # checked at a time, so that the file is never all in memory
+
+# In UTF-16 a Latin letter has one zero byte, always on the same side. So in mostly Latin text, over
+# a quarter of all bytes are zeros on one side, and few are zeros on the other.
+_UTF16_LEAST_ZERO_SHARE = 1 / 4
+_UTF16_MOST_OTHER_ZERO_SHARE = 1 / 16
 
 
 @contextmanager
 def decoded(file: IO[bytes], name: str, encoding: str | None) -> Iterator[io.TextIOWrapper]:
-    encoding = encoding or _encoding(file, name)
+    """The file as text. Without an `encoding`, it is guessed from the bytes."""
+    if not encoding:
+        encoding = _guessed_encoding(file, name)
     file.seek(0)
     # A few bytes have no letter in Windows-1252. They stay distinct, as their numbers.
     errors = "backslashreplace" if encoding == "cp1252" else "strict"
@@ -35,22 +45,39 @@ def decoded(file: IO[bytes], name: str, encoding: str | None) -> Iterator[io.Tex
         ) from error
 
 
-def _encoding(file: IO[bytes], name: str) -> str:
-    start = file.read(4096)
-    if marked := [encoding for mark, encoding in _MARKS.items() if start.startswith(mark)]:
-        return marked[0]
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if even or odd:
+def _guessed_encoding(file: IO[bytes], name: str) -> str:
+    head = file.read(_HEAD_BYTES)
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    if 0 in head:
+        return _unmarked_utf16(head, name)
+    if _is_utf8(head, file):
+        return "utf-8"
+    warn(f"{name} is not UTF-8, so it is read as Windows-1252. If it is not, pass --encoding.")
+    return "cp1252"
+
+
+def _unmarked_utf16(head: bytes, name: str) -> str:
+    """Which UTF-16 a file with zero bytes is in. If it is in neither, it is not text."""
+    even_zeros = head[::2].count(0)
+    odd_zeros = head[1::2].count(0)
+    has_many_on_one_side = max(even_zeros, odd_zeros) > _UTF16_LEAST_ZERO_SHARE * len(head)
+    has_few_on_the_other = min(even_zeros, odd_zeros) < _UTF16_MOST_OTHER_ZERO_SHARE * len(head)
+    if not (has_many_on_one_side and has_few_on_the_other):
         raise ValueError(f"{name} is not text. Unpack it, or save the workbook as CSV or .xlsx.")
+    if even_zeros > odd_zeros:
+        return "utf-16-be"
+    return "utf-16-le"
+
+
+def _is_utf8(head: bytes, rest: IO[bytes]) -> bool:
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
-        decoder.decode(start)
-        while block := file.read(2**20):
+        decoder.decode(head)
+        while block := rest.read(_READ_BYTES):
             decoder.decode(block)
         decoder.decode(b"", final=True)
     except UnicodeDecodeError:
-        warn(f"{name} is not UTF-8, so it is read as Windows-1252. If it is not, pass --encoding.")
-        return "cp1252"
-    return "utf-8"
+        return False
+    return True

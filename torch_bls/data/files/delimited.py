@@ -11,25 +11,31 @@ from typing import IO
 
 from torch_bls.data.files.sheets import HEAD_RECORDS, Record
 
-_DELIMITERS = "\t;,|"
-_HEAD_LETTERS = 2**20
+_DELIMITERS = "\t;,|"  # of two that fit equally well, the earlier wins
+_HEAD_LETTERS = 2**20  # a limit on the text from which the delimiter is chosen
+_DECLARATION = re.compile(r'"?sep=(.)"?[ \t]*[\r\n]', re.IGNORECASE)  # Excel's first line "sep=;"
+_LINE_END = " \r\n\x1a"  # the last is the mark with which DOS ended a file
 
 
 def delimiter_of(file: IO[str], expected: Collection[str]) -> str:
-    """`expected` names some of the columns."""
+    """The delimiter that the file declares, or else the one that splits its head most evenly.
+
+    `expected` names some of the columns.
+    """
     head = file.read(_HEAD_LETTERS)
     file.seek(0)
-    if declared := re.match(r'"?sep=(.)"?[ \t]*[\r\n]', head, re.IGNORECASE):
-        return declared[1]
-    delimiter = max(_DELIMITERS, key=lambda d: _fit(head, d))
-    rows, wanted = _head_records(head, delimiter), {name.casefold() for name in expected}
-    named = [row for row in rows if wanted & {cell.strip().casefold() for cell in row}]
-    # Under a header of one name, commas are decimal marks.
-    return ";" if delimiter == "," and named and max(map(len, named)) == 1 else delimiter
+    declaration = _DECLARATION.match(head)
+    if declaration:
+        return declaration[1]
+    delimiter = max(_DELIMITERS, key=lambda candidate: _agreeing_records(head, candidate))
+    if delimiter == "," and _has_header_of_one_name(head, expected):
+        return ";"  # the table has one column, so its commas are decimal marks
+    return delimiter
 
 
 def records(file: IO[str], delimiter: str, name: str) -> Iterator[Record]:
-    lines = (line.rstrip(" \r\n\x1a") + "\n" for line in file)
+    """Each record with the line on which it starts. A quoted cell may span several lines."""
+    lines = (line.rstrip(_LINE_END) + "\n" for line in file)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     line = 1
     try:
@@ -43,15 +49,27 @@ def records(file: IO[str], delimiter: str, name: str) -> Iterator[Record]:
 
 
 def _head_records(head: str, delimiter: str) -> list[list[str]]:
+    """The cells of the first records that are not empty, as far as they can be read."""
     found: list[list[str]] = []
     rows = (cells for _, cells in records(io.StringIO(head, newline=""), delimiter, ""))
+    filled_rows = filter(any, rows)
     with contextlib.suppress(ValueError):  # a wrong delimiter, or the head ends inside a quote
-        for cells in islice(filter(any, rows), HEAD_RECORDS):
+        for cells in islice(filled_rows, HEAD_RECORDS):
             found.append(cells)
     return found
 
 
-def _fit(head: str, delimiter: str) -> int:
+def _agreeing_records(head: str, delimiter: str) -> int:
     """How many of the first records agree on a width of two or more."""
-    widths = Counter(len(record) for record in _head_records(head, delimiter) if len(record) > 1)
+    widths = Counter(len(cells) for cells in _head_records(head, delimiter) if len(cells) > 1)
     return max(widths.values(), default=0)
+
+
+def _has_header_of_one_name(head: str, expected: Collection[str]) -> bool:
+    """Whether an expected name is found, and only on lines that no comma splits."""
+    wanted = {name.casefold() for name in expected}
+    header_widths = set()
+    for cells in _head_records(head, ","):
+        if any(cell.strip().casefold() in wanted for cell in cells):
+            header_widths.add(len(cells))
+    return header_widths == {1}

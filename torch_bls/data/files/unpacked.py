@@ -10,12 +10,18 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-MOST_BYTES = 2**30
+MOST_BYTES = 2**30  # a limit, so that a small gzip file cannot fill the disk
 STANDARD_INPUT = Path("-")
+
+_GZIP_SIGNATURE = b"\x1f\x8b"
+_COPY_BYTES = 2**20  # copied at a time, so that the file is never all in memory
 
 
 def name_of(path: Path) -> str:
-    return "standard input" if path == STANDARD_INPUT else str(path)
+    """What messages call the file."""
+    if path == STANDARD_INPUT:
+        return "standard input"
+    return str(path)
 
 
 def too_large(name: str) -> ValueError:
@@ -24,14 +30,16 @@ def too_large(name: str) -> ValueError:
 
 @contextmanager
 def unpacked(path: Path) -> Iterator[IO[bytes]]:
-    """A file that can be read more than once."""
+    """The table's bytes, in a file that can be read more than once."""
     name = name_of(path)
     with ExitStack() as stack:
         if path == STANDARD_INPUT:
             file = _spooled(sys.stdin.buffer, name, stack)
-        elif not (file := stack.enter_context(path.open("rb"))).seekable():
-            file = _spooled(file, name, stack)
-        is_gzip = file.read(2) == b"\x1f\x8b"
+        else:
+            file = stack.enter_context(path.open("rb"))
+            if not file.seekable():
+                file = _spooled(file, name, stack)
+        is_gzip = file.read(len(_GZIP_SIGNATURE)) == _GZIP_SIGNATURE
         file.seek(0)
         if is_gzip:
             try:
@@ -46,8 +54,9 @@ def size_of(file: IO[bytes]) -> int:
 
 
 def _spooled(source: Any, name: str, stack: ExitStack) -> IO[bytes]:
+    """A copy of `source` in a temporary file, which lasts as long as `stack`."""
     file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-    while block := source.read(2**20):
+    while block := source.read(_COPY_BYTES):
         if file.tell() + len(block) > MOST_BYTES:
             raise too_large(name)
         file.write(block)

@@ -17,34 +17,45 @@ from torch_bls.errors import warn
 
 Record = tuple[int, list[Any]]  # the line on which it starts, and its cells; "" for an empty one
 
-HEAD_RECORDS, MOST_COLUMNS, BLOCK_CELLS = 100, 20_000, 2**17
+HEAD_RECORDS = 100  # that are not empty: a limit on how far down the header is looked for
+MOST_COLUMNS = 20_000  # a limit, since each column is read by Python code of its own
+BLOCK_CELLS = 2**17  # in one frame, so that memory does not grow with the file
 
+_MOST_HEAD_RECORDS = 2**14  # a limit that counts the empty ones too
 _STRIP_ROWS = 64  # so few that their lists are gone before the garbage collector looks at them
+_STRIPS_PER_TEXT = 64  # joined for one conversion: few calls, and no copy of the whole column
+_MOST_LISTED_COLUMNS = 10  # in a warning
 _TOTAL = re.compile(r"(grand )?(totals?|totale|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
 
 
 class PackedCells(Cells):
-    """A column in blocks. Text is kept joined, in a tenth of the memory, until it is read."""
+    """A column in strips. Text is kept joined, in a tenth of the memory, until it is read.
 
-    def __init__(self, blocks: list[Any], rows: int) -> None:
-        self.blocks, self._rows = blocks, rows
+    Each strip is either its cells joined by NUL, or a sequence of them.
+    """
+
+    def __init__(self, strips: list[Any], rows: int) -> None:
+        self.strips = strips
+        self._rows = rows
 
     def __len__(self) -> int:
         return self._rows
 
     @functools.cached_property
     def plain_numbers(self) -> np.ndarray | None:
-        parts = []
-        if not all(isinstance(block, str) for block in self.blocks):
+        if not all(isinstance(strip, str) for strip in self.strips):
             return None
+        parts = []
         for text in self.texts():
-            if (part := plain_numbers(text)) is None:
+            part = plain_numbers(text)
+            if part is None:
                 return None
             parts.append(part)
         return np.concatenate(parts)
 
     def texts(self) -> Iterator[str]:
-        return ("\0".join(self.blocks[i : i + 64]) for i in range(0, len(self.blocks), 64))
+        for start in range(0, len(self.strips), _STRIPS_PER_TEXT):
+            yield "\0".join(self.strips[start : start + _STRIPS_PER_TEXT])
 
     @property
     def kind(self) -> None:
@@ -53,141 +64,243 @@ class PackedCells(Cells):
     @property
     def values(self) -> list[Any]:
         values: list[Any] = []
-        for block in self.blocks:
-            values += block.split("\0") if isinstance(block, str) else block
+        for strip in self.strips:
+            if isinstance(strip, str):
+                values += strip.split("\0")
+            else:
+                values += strip
         return values
 
 
 def sheet_frames(
     records: Iterator[Record], origin: Origin, expected: Collection[str], every_row: bool
 ) -> Iterator[Frame]:
-    """`expected` names some of the columns, which helps to tell the header from a title.
+    """The table among the records, a block of rows at a time.
 
-    Without `every_row`, rows that are empty or that sum the table up are left out.
+    `expected` names some of the columns, which helps to tell the header from a title. Without
+    `every_row`, rows that are empty or that sum the table up are left out.
     """
+    head = _head(records)
+    position, names = _header([cells for _, cells in head], expected, origin.name)
+    _, header = head[position]
+    below_header = chain(head[position + 1 :], records)
+    rows = _table_rows(below_header, header, len(names), origin.name, every_row)
+    strips = _strips(rows)
+    if not every_row:
+        strips = _without_total(strips, origin.name)
+    yield from _packed_frames(strips, names, origin)
+
+
+def _head(records: Iterator[Record]) -> list[Record]:
+    """Take the records among which the header must be, from the first that is not empty."""
     head: list[Record] = []
     filled = 0
-    for record in records:
-        if head or not _is_empty(record[1]):
-            head.append(record)
-        if (filled := filled + (not _is_empty(record[1]))) == HEAD_RECORDS or len(head) > 2**14:
+    for line, cells in records:
+        if not _is_empty(cells):
+            filled += 1
+        if filled:
+            head.append((line, cells))
+        if filled == HEAD_RECORDS or len(head) > _MOST_HEAD_RECORDS:
             break
-    number, names = _header([cells for _, cells in head], expected, origin.name)
-    rows = _rows(chain(head[number + 1 :], records), head[number][1], names, origin.name, every_row)
-    unnamed: set[int] = set()
-    strips: Iterator[list[Record]] = iter(lambda: list(islice(rows, _STRIP_ROWS)), [])
-    strips = strips if every_row else _without_total(strips, origin.name)
-    while True:
-        lines: list[int] = []
-        columns: list[list[Any]] = [[] for _ in names]
-        for strip in islice(strips, max(1, BLOCK_CELLS // len(names) // _STRIP_ROWS)):
-            own_lines, cells = zip(*strip, strict=True)
-            lines += own_lines
-            for i, values in enumerate(zip(*cells, strict=True)):
-                if names[i]:
-                    columns[i].append(_packed(values))
-                elif not _is_empty(values):
-                    unnamed.add(i + 1)
-        if not lines:
-            break
-        packed = [PackedCells(column, len(lines)) for column in columns if column]
-        yield Frame(list(filter(None, names)), packed, replace(origin, lines=np.array(lines)))
-    if unnamed:
-        warn(f"{origin.name}: the column(s) {sorted(unnamed)[:10]} have no name, and are skipped.")
-
-
-def _packed(values: Sequence[Any]) -> str | Sequence[Any]:
-    try:
-        text = "\0".join(values)
-    except TypeError:
-        return values
-    return text if text.count("\0") == len(values) - 1 else values
+    return head
 
 
 def _is_empty(cells: Sequence[Any]) -> bool:
     return cells.count("") == len(cells)
 
 
-def _header(rows: list[list[Any]], expected: Collection[str], name: str) -> tuple[int, list[str]]:
+def _header(
+    rows: list[list[Any]], expected: Collection[str], file_name: str
+) -> tuple[int, list[str]]:
+    """The header's position among the rows, and its names, with "" for a column that has none."""
     if not rows:
-        raise ValueError(f"{name} is empty, or its first line has a quotation mark left open.")
-    texts = [
-        [unicodedata.normalize("NFC", str(c)).lstrip("\ufeff").strip() for c in r] for r in rows
-    ]
-    filled = [sum(map(bool, row)) for row in texts]
-    spans = [max((i + 1 for i, cell in enumerate(row) if cell), default=0) for row in texts]
-    usual, usual_span = (_median(counts) for counts in (filled, spans))
-    wanted = {column.strip().casefold() for column in expected}
-    is_named = [bool(wanted & {cell.casefold() for cell in row}) for row in texts]
-    # One name may stand over several columns, so a header can be mostly blank.
-    full = [
-        i
-        for i, count in enumerate(filled)
-        if 2 * count > usual or (is_named[i] and spans[i] >= usual_span)
-    ]
-    if not full:
-        raise ValueError(f"{name} is empty.")
-    number = next((i for i in full if is_named[i]), full[0])
-    names = texts[number][: spans[number]]
+        raise ValueError(f"{file_name} is empty, or its first line has a quotation mark left open.")
+    name_rows = [_as_names(row) for row in rows]
+    position = _header_position(name_rows, expected)
+    if position is None:
+        raise ValueError(f"{file_name} is empty.")
+    names = name_rows[position][: _span(name_rows[position])]
     if len(names) > MOST_COLUMNS:
-        raise ValueError(f"{name} has over {MOST_COLUMNS:,} columns. Pass it as an .npz file.")
-    if repeated := [column for column, n in Counter(names).items() if column and n > 1]:
-        raise ValueError(
-            f"{name} has more than one column named {repeated[0]!r}. Its first row must be a "
-            "header of different names."
-        )
-    return number, names
+        raise ValueError(f"{file_name} has over {MOST_COLUMNS:,} columns. Pass it as an .npz file.")
+    for name, count in Counter(names).items():
+        if name and count > 1:
+            raise ValueError(
+                f"{file_name} has more than one column named {name!r}. Its first row must be a "
+                "header of different names."
+            )
+    return position, names
 
 
-def _median(counts: list[int]) -> int:
-    counts = sorted(filter(None, counts))
-    return counts[len(counts) // 2] if counts else 0
+def _as_names(cells: list[Any]) -> list[str]:
+    """Text in one Unicode form, without a byte order mark or the spaces around it."""
+    return [unicodedata.normalize("NFC", str(cell)).lstrip("\ufeff").strip() for cell in cells]
 
 
-def _rows(
-    records: Iterator[Record], header: list[Any], names: list[str], name: str, every_row: bool
+def _header_position(rows: list[list[str]], expected: Collection[str]) -> int | None:
+    """The first row of the table that has an expected name, or else its first row.
+
+    A row of the table fills over half as many cells as the usual row does. A title fills fewer.
+    """
+    filled_counts = [len(row) - row.count("") for row in rows]
+    usual_filled = _nonzero_median(filled_counts)
+    usual_span = _nonzero_median([_span(row) for row in rows])
+    wanted = {name.strip().casefold() for name in expected}
+
+    first_full = None
+    for position, row in enumerate(rows):
+        is_full = filled_counts[position] > usual_filled / 2
+        has_expected_name = any(cell.casefold() in wanted for cell in row)
+        # One name may stand over several columns, so a header can be wide but mostly blank.
+        if has_expected_name and (is_full or _span(row) >= usual_span):
+            return position
+        if is_full and first_full is None:
+            first_full = position
+    return first_full
+
+
+def _span(row: list[str]) -> int:
+    """The length of a row without the empty cells at its end."""
+    length = len(row)
+    while length and not row[length - 1]:
+        length -= 1
+    return length
+
+
+def _nonzero_median(counts: list[int]) -> int:
+    nonzero = sorted(count for count in counts if count)
+    if not nonzero:
+        return 0
+    return nonzero[len(nonzero) // 2]
+
+
+def _table_rows(
+    records: Iterator[Record], header: list[Any], width: int, file_name: str, every_row: bool
 ) -> Iterator[Record]:
-    width, note, blanks, repeats = len(names), 0, range(0), 0
+    """The records that are rows of the table, each with `width` cells."""
+    note_line = 0  # of the first lone cell: a note if no row follows it, and otherwise a fault
+    blank_lines = range(0)  # in a table of one column: gaps, if a row follows them
+    repeated_headers = 0  # as where files were joined
     for record in records:
         line, cells = record
-        if len(cells) == width and cells[0] != "" and cells != header and not (note or blanks):
-            yield record
-        elif cells == header:  # as where files were joined
-            repeats += 1
-        elif _is_empty(cells) and not (every_row and len(cells) >= width and not note):
-            if every_row and width == 1:  # a gap, if any row follows
-                blanks = range(blanks.start or line, line + 1)
-        elif width > 1 and len(cells) == 1:
-            note = note or line
-        elif note or len(cells) < width or any(str(cell).strip() for cell in cells[width:]):
-            place, count = (note, 1) if note else (line, len(cells))
-            raise ValueError(
-                f"{name}, line {place}, has {count} cell(s), but the header has {width}. Put "
-                "quotation marks around cells that hold the delimiter, or remove the line."
-            )
+        is_ordinary = len(cells) == width and cells[0] != "" and cells != header
+        if is_ordinary and not note_line and not blank_lines:
+            yield record  # nearly every record ends here, so this test is kept cheap
+            continue
+        if cells == header:
+            repeated_headers += 1
+            continue
+
+        keeps_if_empty = every_row and len(cells) >= width and not note_line
+        if _is_empty(cells) and not keeps_if_empty:
+            if every_row and width == 1:
+                first_blank = blank_lines.start if blank_lines else line
+                blank_lines = range(first_blank, line + 1)
+            continue
+        if width > 1 and len(cells) == 1:
+            if not note_line:
+                note_line = line
+            continue
+
+        if note_line:
+            raise _wrong_width(file_name, note_line, 1, width)
+        has_extra_cells = any(str(cell).strip() for cell in cells[width:])
+        if len(cells) < width or has_extra_cells:
+            raise _wrong_width(file_name, line, len(cells), width)
+        for blank_line in blank_lines:
+            yield blank_line, [""]
+        blank_lines = range(0)
+        yield line, cells[:width]
+
+    if note_line:
+        warn(f"{file_name}: the notes below the table, from line {note_line}, are skipped.")
+    if repeated_headers and every_row:
+        warn(f"{file_name}: {repeated_headers:,} line(s) that repeat the header are skipped.")
+
+
+def _wrong_width(file_name: str, line: int, count: int, width: int) -> ValueError:
+    return ValueError(
+        f"{file_name}, line {line}, has {count} cell(s), but the header has {width}. Put "
+        "quotation marks around cells that hold the delimiter, or remove the line."
+    )
+
+
+def _strips(rows: Iterator[Record]) -> Iterator[list[Record]]:
+    while strip := list(islice(rows, _STRIP_ROWS)):
+        yield strip
+
+
+def _without_total(strips: Iterator[list[Record]], file_name: str) -> Iterator[list[Record]]:
+    """Drop the last row if it begins with a word such as "Total", and no other row does."""
+    earlier_words: set[str] = set()
+    for strip, following in pairwise(chain(strips, [[]])):
+        if following:
+            earlier_words |= _total_words(strip)
         else:
-            yield from ((blank, [""]) for blank in blanks)
-            yield line, cells[:width]
-            blanks = range(0)
-    if note:
-        warn(f"{name}: the notes below the table, from line {note}, are skipped.")
-    if repeats and every_row:
-        warn(f"{name}: {repeats:,} line(s) that repeat the header are skipped.")
+            earlier_words |= _total_words(strip[:-1])
+            last_line, last_cells = strip[-1]
+            start = _first_filled(last_cells)
+            if _is_total_word(start) and start not in earlier_words:
+                warn(f"{file_name}: line {last_line} sums up the table, and is skipped.")
+                strip = strip[:-1]
+        if strip:
+            yield strip
 
 
-def _without_total(blocks: Iterator[list[Record]], name: str) -> Iterator[list[Record]]:
-    """Without a last row that begins with a word such as "Total", as no other row does."""
-    words: set[str | None] = set()
-    for block, following in pairwise(chain(blocks, [[]])):
-        others = block if following else block[:-1]
-        starts = {cells[0] or next(filter(None, cells), "") for _, cells in others}
-        words.update(_total_word([s]) for s in starts if isinstance(s, str) and s[-1:] > "9")
-        if not following and (word := _total_word(block[-1][1])) and word not in words:
-            warn(f"{name}: line {block.pop()[0]} sums up the table, and is skipped.")
-        if block:
-            yield block
+def _total_words(rows: list[Record]) -> set[str]:
+    """The words such as "Total" with which any of these rows begin."""
+    starts = {_first_filled(cells) for _, cells in rows}
+    # Digits sort before letters and the colon, so this spares numbers the slower pattern.
+    words = [start for start in starts if isinstance(start, str) and start[-1:] > "9"]
+    return set(filter(_is_total_word, words))
 
 
-def _total_word(cells: list[Any]) -> str | None:
-    first = cells[0] or next(filter(None, cells), "")
-    return first if isinstance(first, str) and _TOTAL.fullmatch(first.strip()) else None
+def _first_filled(cells: list[Any]) -> Any:
+    for cell in cells:
+        if cell:
+            return cell
+    return ""
+
+
+def _is_total_word(cell: Any) -> bool:
+    return isinstance(cell, str) and _TOTAL.fullmatch(cell.strip()) is not None
+
+
+def _packed_frames(
+    strips: Iterator[list[Record]], names: list[str], origin: Origin
+) -> Iterator[Frame]:
+    """Frames of about `BLOCK_CELLS` cells, with the columns that have names."""
+    strips_per_frame = max(1, BLOCK_CELLS // len(names) // _STRIP_ROWS)
+    named = [position for position, name in enumerate(names) if name]
+    skipped: set[int] = set()  # columns with cells but no name, counted from 1
+    while True:
+        lines: list[int] = []
+        columns: list[list[Any]] = [[] for _ in names]
+        for strip in islice(strips, strips_per_frame):
+            strip_lines, rows = zip(*strip, strict=True)
+            lines += strip_lines
+            for position, cells in enumerate(zip(*rows, strict=True)):
+                if names[position]:
+                    columns[position].append(_packed(cells))
+                elif not _is_empty(cells):
+                    skipped.add(position + 1)
+        if not lines:
+            break
+        yield Frame(
+            [names[position] for position in named],
+            [PackedCells(columns[position], len(lines)) for position in named],
+            replace(origin, lines=np.array(lines)),
+        )
+    if skipped:
+        numbers = sorted(skipped)[:_MOST_LISTED_COLUMNS]
+        warn(f"{origin.name}: the column(s) {numbers} have no name, and are skipped.")
+
+
+def _packed(cells: Sequence[Any]) -> str | Sequence[Any]:
+    """The cells joined by NUL, if splitting that text would give them back."""
+    try:
+        text = "\0".join(cells)
+    except TypeError:  # a workbook's cells need not be text
+        return cells
+    if text.count("\0") != len(cells) - 1:
+        return cells
+    return text

@@ -14,7 +14,10 @@ from torch_bls.data.files.unpacked import MOST_BYTES, too_large
 from torch_bls.data.tables.frames import Frame, Origin, as_frame
 from torch_bls.errors import listed, warn
 
-MOST_CELLS = 10**8
+MOST_CELLS = 10**8  # a limit on a table that is held whole: 0.8 GB as float64
+
+_LEAST_BLOCK_ROWS = 64  # so that a very wide table is not read a few rows at a time
+_PANDAS_INDEX = "__index_level_"  # how the name begins when pandas saves its index as a column
 
 
 def require_few_cells(cells: int, name: str) -> None:
@@ -23,6 +26,7 @@ def require_few_cells(cells: int, name: str) -> None:
 
 
 def parquet_frames(file: IO[bytes], name: str, in_blocks: bool) -> Iterator[Frame]:
+    """The table as one frame, or with `in_blocks` as many small ones."""
     try:
         import pyarrow
         from pyarrow import parquet
@@ -30,55 +34,73 @@ def parquet_frames(file: IO[bytes], name: str, in_blocks: bool) -> Iterator[Fram
         raise ValueError(f"Reading {name} needs pyarrow: pip install pyarrow") from None
     try:
         table = parquet.ParquetFile(file)
-        # pandas keeps an index as a column.
-        names = [n for n in table.schema_arrow.names if not n.startswith("__index_level_")]
+        columns = [
+            column for column in table.schema_arrow.names if not column.startswith(_PANDAS_INDEX)
+        ]
         if in_blocks:
-            rows = max(64, BLOCK_CELLS // max(1, len(names)))
-            yield from map(as_frame, table.iter_batches(rows, columns=names))
+            for block in table.iter_batches(_block_rows(len(columns)), columns=columns):
+                yield as_frame(block)
         else:
-            require_few_cells(table.metadata.num_rows * len(names), name)
-            yield as_frame(table.read(names))
+            require_few_cells(table.metadata.num_rows * len(columns), name)
+            yield as_frame(table.read(columns))
     except pyarrow.ArrowException as error:
         raise ValueError(f"{name} is damaged, or is not Parquet: {error}") from error
 
 
 def json_frames(file: IO[str], origin: Origin) -> Iterator[Frame]:
-    """A key that a line lacks is a gap."""
-    names: dict[str, Any] = {}
-    for _, record in _json_records(file, origin.name):
-        names.update(record)
-        if len(names) > MOST_COLUMNS:
-            raise ValueError(f"{origin.name} has over {MOST_COLUMNS:,} different keys.")
+    """Each line is a row, and each key a column. A key that a line lacks is a gap."""
+    keys = _json_keys(file, origin.name)
     file.seek(0)
-    records = _json_records(file, origin.name)
-    while block := list(islice(records, max(64, BLOCK_CELLS // max(1, len(names))))):
-        columns = [[_flat(record.get(name)) for _, record in block] for name in names]
-        yield Frame(list(names), columns, replace(origin, lines=[line for line, _ in block]))
+    objects = _json_objects(file, origin.name)
+    while block := list(islice(objects, _block_rows(len(keys)))):
+        lines = [line for line, _ in block]
+        columns = []
+        for key in keys:
+            columns.append([_as_cell(row.get(key)) for _, row in block])
+        yield Frame(keys, columns, replace(origin, lines=lines))
 
 
 def workbook_records(file: IO[bytes], name: str) -> Iterator[Record]:
-    """Of the first sheet. A formula's value is the one that was saved with it."""
+    """The records of the first visible sheet. A formula gives the value that was saved with it."""
+    _require_small_workbook(file, name)
+    sheet = _first_sheet(file, name)
+    sheet.reset_dimensions()  # some programs write them wrongly
+    width = 0  # of the widest row so far: a workbook leaves out the empty cells that end a row
+    with _workbook_faults(name):
+        for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
+            width = max(width, len(row))
+            cells = ["" if cell is None else cell for cell in row]
+            if any(cell != "" for cell in cells):
+                padding = [""] * (width - len(cells))
+                yield line, cells + padding
+            else:
+                yield line, []
+
+
+def _block_rows(column_count: int) -> int:
+    return max(_LEAST_BLOCK_ROWS, BLOCK_CELLS // max(1, column_count))
+
+
+def _require_small_workbook(file: IO[bytes], name: str) -> None:
     with _workbook_faults(name), zipfile.ZipFile(file) as archive:
-        size = sum(member.file_size for member in archive.infolist())
-    if size > MOST_BYTES:
+        unpacked_bytes = sum(member.file_size for member in archive.infolist())
+    if unpacked_bytes > MOST_BYTES:
         raise too_large(name)
+
+
+def _first_sheet(file: IO[bytes], name: str) -> Any:
     try:
         import openpyxl
     except ImportError:
         raise ValueError(f"Reading {name} needs openpyxl: pip install 'torch-bls[xlsx]'") from None
     with _workbook_faults(name):
-        with warnings.catch_warnings(action="ignore"):  # of styles
+        with warnings.catch_warnings(action="ignore"):  # openpyxl warns of styles, which are unread
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        sheet, *others = [s for s in book.worksheets if s.sheet_state == "visible"]
+        first, *others = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
     if others:
         skipped = listed(other.title for other in others)
-        warn(f"{name}: the sheet {sheet.title!r} is read, and not {skipped}.")
-    sheet.reset_dimensions()  # which some programs write wrongly
-    width = 0
-    with _workbook_faults(name):
-        for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
-            cells, width = ["" if cell is None else cell for cell in row], max(width, len(row))
-            yield line, cells + [""] * (width - len(cells)) if any(c != "" for c in cells) else []
+        warn(f"{name}: the sheet {first.title!r} is read, and not {skipped}.")
+    return first
 
 
 @contextlib.contextmanager
@@ -91,17 +113,32 @@ def _workbook_faults(name: str) -> Iterator[None]:
         ) from error
 
 
-def _json_records(file: IO[str], name: str) -> Iterator[tuple[int, dict[str, Any]]]:
+def _json_keys(file: IO[str], name: str) -> list[str]:
+    """The keys of all lines, in the order in which they first appear."""
+    merged: dict[str, Any] = {}
+    for _, row in _json_objects(file, name):
+        merged.update(row)
+        if len(merged) > MOST_COLUMNS:
+            raise ValueError(f"{name} has over {MOST_COLUMNS:,} different keys.")
+    return list(merged)
+
+
+def _json_objects(file: IO[str], name: str) -> Iterator[tuple[int, dict[str, Any]]]:
+    """The number and the object of each line that is not blank."""
     for line, text in enumerate(file, 1):
-        if text.strip():
-            try:
-                record = json.loads(text)
-            except (ValueError, RecursionError):
-                record = None
-            if not isinstance(record, dict):
-                raise ValueError(f"{name}, line {line}, is no JSON object. Write one on each line.")
-            yield line, record
+        if not text.strip():
+            continue
+        try:
+            row = json.loads(text)
+        except (ValueError, RecursionError):
+            row = None
+        if not isinstance(row, dict):
+            raise ValueError(f"{name}, line {line}, is no JSON object. Write one on each line.")
+        yield line, row
 
 
-def _flat(value: Any) -> Any:
-    return json.dumps(value) if isinstance(value, list | dict) else value
+def _as_cell(value: Any) -> Any:
+    """A nested value becomes its JSON text."""
+    if isinstance(value, list | dict):
+        return json.dumps(value)
+    return value

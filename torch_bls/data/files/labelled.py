@@ -12,15 +12,25 @@ from torch_bls.data.files.tables import read_table
 from torch_bls.data.files.unpacked import name_of
 from torch_bls.data.tables.cells import is_gap, level_of
 from torch_bls.data.tables.columns import Column, coded
-from torch_bls.data.tables.frames import Cells, Frame
+from torch_bls.data.tables.frames import Cells, Frame, Origin
 from torch_bls.data.tables.schema import Schema, TableOptions, position_of
 from torch_bls.errors import listed, warn
 
+# These spell a gap among inputs. As targets they are labels, unless the user names them as gaps.
 _LABELS_LIKE_GAPS = ("none", "-", "--", ".")
-_FEW_CLASSES, _MOST_NUMBERED_CLASSES, _MOST_CLASSES = 10, 100, 5000
 _TARGET_NAMES = ("target", "label", "class", "y", "outcome")
-_ID_NAME = re.compile(r"(?i:(.*[\W_])?(id|uuid|index|key))|.*[a-z]I[dD]")
-_WHOLE = re.compile(r"0|-?[1-9]\d{0,17}")
+_ID_NAME = re.compile(r"(?i:(.*[\W_])?(id|uuid|index|key))|.*[a-z]I[dD]")  # "row_id", "userId"
+_WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,17}")  # 18 digits always fit int64
+_SECONDS_PER_DAY = 86_400
+
+_MOST_CLASSES = 5000  # a limit, since each class is a column of the targets' matrix
+_FEW_CLASSES = 10  # up to so many whole numbers can be classes whatever their values
+_MOST_NUMBERED_CLASSES = 100  # up to so many can be, if they count up from 0 or 1
+_LEAST_ROWS_PER_CLASS = 3  # numbers that repeat less often look like quantities
+_LEAST_SHARE_OF_MEAN_CLASS = 1 / 4  # a quantity such as age has rare values at its ends
+
+_ROWS_TO_JUDGE_COUNTER = 1000  # a limit on the work of telling whether a column counts the rows
+_LEAST_COUNTER_ROWS = 4  # fewer numbers can be consecutive by chance
 
 
 def labelled_table(
@@ -30,41 +40,47 @@ def labelled_table(
     schema: Schema | None = None,
     classes: Sequence[Any] = (),
 ) -> tuple[Frame, np.ndarray]:
-    """`schema` and `classes` are those of a model, if there is one already.
+    """The inputs and targets of the rows that have a target.
 
-    The dtype of the targets says which task they are for.
+    `schema` and `classes` are those of a model, if there is one already. The dtype of the targets
+    says which task they are for.
     """
-    place, target = name_of(path), schema.target if schema else None
-    wanted = options.get("target", target and target.name)
-    frame = read_table(path, options, [*(schema.names if schema else ()), *filter(None, [wanted])])
-    at = _target_position(frame, wanted, schema, place)
-    name, cells, origin = frame.names[at], frame.columns[at], frame.origin
-    inputs = Frame(_without(frame.names, at), _without(frame.columns, at), origin)
-    table = TableOptions.checked(None if schema else options.get("columns"), options.get("gaps"))
-    if task == "classification":
-        table = replace(table, kinds={**table.kinds, name: "category"})
+    file_name = name_of(path)
+    wanted = _wanted_target(options, schema)
+    frame = read_table(path, options, _expected_names(wanted, schema))
+
+    position = _target_position(frame, wanted, schema, file_name)
+    name = frame.names[position]
+    cells = frame.columns[position]
+    inputs = Frame(_without(frame.names, position), _without(frame.columns, position), frame.origin)
+
+    table_options = _table_options(options, task, name, schema)
     if schema is None:
-        learnt = Schema.learnt(frame, table).columns
-        schema, target = Schema(tuple(_without(learnt, at))), learnt[at]
-    elif target is None or (target.kind == "category") != (task == "classification"):
-        target = Schema.learnt(Frame([name], [cells], origin), table).columns[0]
-    values = cells.objects() if target.kind == "category" else coded(target, cells, origin)
-    if isinstance(values, list):
-        missing = {value for value in set(values) if _is_missing(value, target)}
-        rows = np.flatnonzero([value not in missing for value in values])
+        columns = Schema.learnt(frame, table_options).columns
+        schema = Schema(tuple(_without(columns, position)))
+        target = columns[position]
+    elif schema.target is not None and _suits(schema.target, task):
+        target = schema.target
     else:
-        rows = np.flatnonzero(~np.isnan(values))
+        target_alone = Frame([name], [cells], frame.origin)
+        target = Schema.learnt(target_alone, table_options).columns[0]
+
+    rows, numbers = _present_targets(target, cells, frame.origin)
     if not len(rows):
-        raise ValueError(f"{place}: the column {name!r} is empty, so there is nothing to learn.")
-    if target.kind == "category" or (task == "auto" and _are_classes(target, values[rows], table)):
+        raise ValueError(
+            f"{file_name}: the column {name!r} is empty, so there is nothing to learn."
+        )
+    if numbers is None or (task == "auto" and _are_classes(target, numbers, table_options)):
         y = _labels(cells[rows], classes, task, name)
         target = Column(name, "category", gaps=target.gaps)
     else:
-        y = values[rows].astype(np.float64)
-        target = replace(target, has_time=target.kind == "date" and bool((y % 86_400).any()))
-    inputs = replace(schema, target=target).typed(inputs, place)
+        y = numbers.astype(np.float64)
+        has_time = target.kind == "date" and bool((y % _SECONDS_PER_DAY).any())
+        target = replace(target, has_time=has_time)
+
+    inputs = replace(schema, target=target).typed(inputs, file_name)
     if len(rows) < len(frame):
-        warn(f"{place}: {len(frame) - len(rows):,} row(s) with no {name!r} are skipped.")
+        warn(f"{file_name}: {len(frame) - len(rows):,} row(s) with no {name!r} are skipped.")
         inputs = inputs[rows]
     return inputs, y
 
@@ -73,68 +89,165 @@ def _without(items: Sequence[Any], position: int) -> list[Any]:
     return [*items[:position], *items[position + 1 :]]
 
 
-def _target_position(frame: Frame, wanted: str | None, schema: Schema | None, place: str) -> int:
-    names, fault = frame.names, f"There is no column {wanted!r} to take the targets from"
-    if wanted is not None and (position := position_of(wanted, names)) is not None:
-        return position
-    if wanted is None:
-        if schema:
-            found = [i for i, name in enumerate(names) if position_of(name, schema.names) is None]
-        else:
-            found = [i for i, name in enumerate(names) if name.lower() in _TARGET_NAMES]
-            found = found or [len(names) - 1]
-        if len(found) == 1 and not _is_identifier(names[found[0]], frame.columns[found[0]]):
-            warn(f"{place}: {names[found[0]]!r} is taken as the target. If not, pass --target.")
-            return found[0]
+def _wanted_target(options: Mapping[str, Any], schema: Schema | None) -> str | None:
+    """The name of the targets' column, if the user or the model gives one."""
+    if "target" in options:
+        return options["target"]
+    if schema is not None and schema.target is not None:
+        return schema.target.name
+    return None
+
+
+def _expected_names(wanted: str | None, schema: Schema | None) -> list[str]:
+    names: list[str] = []
+    if schema is not None:
+        names += schema.names
+    if wanted:
+        names.append(wanted)
+    return names
+
+
+def _table_options(
+    options: Mapping[str, Any], task: str, target_name: str, schema: Schema | None
+) -> TableOptions:
+    kinds = None  # a model's columns keep the kinds that they have
+    if schema is None:
+        kinds = options.get("columns")
+    table_options = TableOptions.checked(kinds, options.get("gaps"))
+    if task == "classification":
+        return replace(table_options, kinds={**table_options.kinds, target_name: "category"})
+    return table_options
+
+
+def _suits(target: Column, task: str) -> bool:
+    """Whether a model's own column of targets is of the kind that this task needs."""
+    if task == "classification":
+        return target.kind == "category"
+    return target.kind != "category"
+
+
+def _target_position(
+    frame: Frame, wanted: str | None, schema: Schema | None, file_name: str
+) -> int:
+    if wanted is not None:
+        position = position_of(wanted, frame.names)
+        if position is not None:
+            return position
+        fault = f"There is no column {wanted!r} to take the targets from"
+    else:
+        position = _guessed_target_position(frame, schema)
+        if position is not None:
+            name = frame.names[position]
+            warn(f"{file_name}: {name!r} is taken as the target. If not, pass --target.")
+            return position
         fault = "Name the column to predict with --target"
-    raise ValueError(f"{fault}. {place} has the columns {listed(names, 100)}.")
+    raise ValueError(f"{fault}. {file_name} has the columns {listed(frame.names, 100)}.")
 
 
-def _is_identifier(name: str, cells: Cells) -> bool:
-    """By its name, or since it counts the rows."""
-    levels = [level_of(value) for value in cells.values[:1000]]
-    is_whole = len(levels) > 3 and all(map(_WHOLE.fullmatch, levels))
-    counts_up = is_whole and bool((np.diff(np.sort(np.array(levels, np.int64))) == 1).all())
-    return counts_up or bool(_ID_NAME.fullmatch(name))
+def _guessed_target_position(frame: Frame, schema: Schema | None) -> int | None:
+    """The one column that the model does not read; or one named like a target; or the last."""
+    names = frame.names
+    if schema is not None:
+        candidates = [i for i, name in enumerate(names) if position_of(name, schema.names) is None]
+    else:
+        candidates = [i for i, name in enumerate(names) if name.lower() in _TARGET_NAMES]
+        if not candidates:
+            candidates = [len(names) - 1]
+    if len(candidates) != 1:
+        return None
+    position = candidates[0]
+    if _counts_rows(frame.columns[position]) or _ID_NAME.fullmatch(names[position]):
+        return None  # an identifier is nothing to predict
+    return position
 
 
-def _is_missing(value: Any, target: Column) -> bool:
-    if isinstance(value, str) and (text := value.strip().lower()) in _LABELS_LIKE_GAPS:
-        return text in target.gaps
-    return is_gap(value, target.gaps)
+def _counts_rows(cells: Cells) -> bool:
+    """Whether the first cells are consecutive whole numbers, in any order."""
+    levels = [level_of(value) for value in cells.values[:_ROWS_TO_JUDGE_COUNTER]]
+    if len(levels) < _LEAST_COUNTER_ROWS or not all(map(_WHOLE_NUMBER.fullmatch, levels)):
+        return False
+    steps = np.diff(np.sort(np.array(levels, np.int64)))
+    return bool((steps == 1).all())
+
+
+def _present_targets(
+    target: Column, cells: Cells, origin: Origin | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The rows that have a target, and those targets as numbers unless they are a category."""
+    if target.kind == "category":
+        labels = cells.objects()
+        missing = {label for label in set(labels) if _is_missing(label, target)}
+        return np.flatnonzero([label not in missing for label in labels]), None
+    numbers = coded(target, cells, origin)
+    rows = np.flatnonzero(~np.isnan(numbers))
+    return rows, numbers[rows]
+
+
+def _is_missing(label: Any, target: Column) -> bool:
+    if isinstance(label, str):
+        text = label.strip().lower()
+        if text in _LABELS_LIKE_GAPS:
+            return text in target.gaps
+    return is_gap(label, target.gaps)
 
 
 def _labels(cells: Cells, classes: Sequence[Any], task: str, name: str) -> np.ndarray:
-    """As they are spelled; or as the model spells them, if it has them."""
+    """Integers if all the labels are whole numbers and no class is text, and otherwise text."""
     if task == "regression":
         raise ValueError(f"A regression needs numbers, but the column {name!r} holds text.")
-    values = cells.values if isinstance(cells.values, list) else cells.values.tolist()
-    known, exact = {level_of(c): str(c) for c in classes}, set(map(str, classes))
-    spelled = {}
-    for value in dict.fromkeys(values):
-        text = str(value).strip() if isinstance(value, str | bool) else level_of(value)
-        spelled[value] = text if text in exact else known.setdefault(level_of(text), text)
-    labels = set(spelled.values())
-    most = max(_MOST_NUMBERED_CLASSES, len(values) / 2) if task == "auto" else _MOST_CLASSES
-    if len(labels) > min(most, _MOST_CLASSES):
+    values = cells.values
+    if not isinstance(values, list):
+        values = values.tolist()
+    label_by_value = _label_by_value(values, classes)
+    labels = set(label_by_value.values())
+    if len(labels) > _most_classes(task, len(values)):
         raise ValueError(
             f"The column {name!r} has {len(labels):,} different values in {len(values):,} rows: "
             "too many for classes. Check --target, and that numbers have no text among them."
         )
-    y = np.array([spelled[value] for value in values])
-    if any(isinstance(label, str) for label in classes):
-        return y
-    return y.astype(np.int64) if all(map(_WHOLE.fullmatch, labels)) else y
+    y = np.array([label_by_value[value] for value in values])
+    has_text_classes = any(isinstance(label, str) for label in classes)
+    if not has_text_classes and all(map(_WHOLE_NUMBER.fullmatch, labels)):
+        return y.astype(np.int64)
+    return y
 
 
-def _are_classes(target: Column, y: np.ndarray, table: TableOptions) -> bool:
-    """A few whole numbers that come again; or many that count up, and are about equally common."""
-    distinct, counts = np.unique(y, return_counts=True)
-    is_whole = bool((distinct == distinct.round()).all() and abs(distinct).max() < 2**63)
-    if target.kind != "number" or not is_whole or target.name in table.kinds:
+def _label_by_value(values: list[Any], classes: Sequence[Any]) -> dict[Any, str]:
+    """Values of one level, such as 7 and "007", get one label: the model's, or else the first."""
+    model_labels = set(map(str, classes))
+    label_by_level = {level_of(label): str(label) for label in classes}
+    label_by_value = {}
+    for value in dict.fromkeys(values):
+        label = str(value).strip() if isinstance(value, str | bool) else level_of(value)
+        if label not in model_labels:
+            label = label_by_level.setdefault(level_of(label), label)
+        label_by_value[value] = label
+    return label_by_value
+
+
+def _most_classes(task: str, rows: int) -> float:
+    if task != "auto":
+        return _MOST_CLASSES
+    # Where nobody asked for classes, many labels with under two rows each suggest a wrong column.
+    plausible = max(_MOST_NUMBERED_CLASSES, rows / 2)
+    return min(plausible, _MOST_CLASSES)
+
+
+def _are_classes(target: Column, numbers: np.ndarray, table_options: TableOptions) -> bool:
+    """A few whole numbers that repeat; or many that count up, and are about equally common."""
+    if target.kind != "number" or target.name in table_options.kinds:
         return False
+    distinct, counts = np.unique(numbers, return_counts=True)
+    are_whole = (distinct == distinct.round()).all()
+    fit_int64 = abs(distinct).max() < 2**63
+    if not (are_whole and fit_int64):
+        return False
+    if len(distinct) <= 2:
+        return True
     if len(distinct) <= _FEW_CLASSES:
-        return len(distinct) <= 2 or bool(counts.mean() >= 3)
-    is_numbering = distinct[0] in (0, 1) and distinct[-1] - distinct[0] == len(distinct) - 1
-    is_even = counts.min() >= max(3, counts.mean() / 4)
-    return bool(is_numbering and is_even and len(distinct) <= _MOST_NUMBERED_CLASSES)
+        return bool(counts.mean() >= _LEAST_ROWS_PER_CLASS)
+    if len(distinct) > _MOST_NUMBERED_CLASSES:
+        return False
+    count_up = distinct[0] in (0, 1) and distinct[-1] - distinct[0] == len(distinct) - 1
+    least_rows = max(_LEAST_ROWS_PER_CLASS, _LEAST_SHARE_OF_MEAN_CLASS * counts.mean())
+    return bool(count_up and counts.min() >= least_rows)

@@ -1,6 +1,7 @@
 """The parts of one batch or sample: its inputs, its targets and its weights."""
 
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import torch
@@ -10,15 +11,17 @@ from torch_bls.data.shapes import shape_of
 
 _INPUT_KEYS = ("x", "input", "inputs", "image", "images", "img", "pixel_values", "features", "data")
 _TARGET_KEYS = ("y", "label", "labels", "target", "targets", "class")
-# Hugging Face's names: for what leads a model's inputs, and for what goes with it.
+# Hugging Face's names for a model's main input, and for the entries that go with it.
 _LEADING_KEYS = ("input_ids", "input_values", "input_features")
 _COMPANION_KEYS = ("attention_mask", "token_type_ids", "position_ids", "pixel_values", "bbox")
+_COLLATED_DTYPES = (torch.float64, torch.int64)  # what torch's collation makes of Python's numbers
 
 WeightKey = int | str | None
 Batch = tuple[Any, Any, Any]  # inputs, targets, and weights or None
 
 
 def split(batch: Any, weight_key: WeightKey, where: str, is_sample: bool = False) -> Batch:
+    """The inputs, targets and weights in a tuple, list or dict. `where` names it in errors."""
     if isinstance(batch, Mapping):
         y = batch[_only_key(batch, _TARGET_KEYS, where)]
         x = inputs_of(batch, where, is_sample, weight_key)
@@ -29,16 +32,15 @@ def split(batch: Any, weight_key: WeightKey, where: str, is_sample: bool = False
             f"{where} must hold inputs and targets, as a tuple, list or dict, but it is "
             f"{type(batch).__name__} of shape {shape_of(batch)}. Yield (inputs, targets)."
         )
-    try:
-        return x, y, None if weight_key is None else batch[weight_key]  # type: ignore[index]
-    except (LookupError, TypeError):
-        raise ValueError(
-            f"{where} has no item {weight_key!r} to take sample_weight from."
-        ) from None
+    return x, y, _weights_of(batch, weight_key, where)
 
 
 def targets_of(batch: Mapping[Any, Any]) -> Any | None:
-    return next((batch[key] for key in batch if str(key).lower() in _TARGET_KEYS), None)
+    """The first entry that is named like a target, if there is one."""
+    for key in batch:
+        if _is_among(key, _TARGET_KEYS):
+            return batch[key]
+    return None
 
 
 def inputs_of(
@@ -52,20 +54,25 @@ def inputs_of(
     rest = {
         key: values
         for key, values in batch.items()
-        if str(key).lower() not in _TARGET_KEYS and key != weight_key
+        if not _is_among(key, _TARGET_KEYS) and key != weight_key
     }
-    is_table = all(len(shape_of(values)) == (not is_sample) for values in rest.values())
-    if rest and is_table and not any(str(key).lower() in _INPUT_KEYS for key in rest):
+    # A table's entry is one cell in a sample, and one column in a batch.
+    entry_axes = 0 if is_sample else 1
+    is_table = all(len(shape_of(values)) == entry_axes for values in rest.values())
+    has_input_key = any(_is_among(key, _INPUT_KEYS) for key in rest)
+    if rest and is_table and not has_input_key:
         return rest
     return batch[_only_key(batch, _INPUT_KEYS, where)]
 
 
 def collated(items: Sequence[Any]) -> Any:
-    """The parts of several samples as the part of one batch."""
-    if isinstance(items[0], Mapping):
-        keys = dict.fromkeys(key for item in items for key in item)
-        return {key: [item.get(key) for item in items] for key in keys}
-    return list(items)
+    """The parts of several samples as the part of one batch. A key that one lacks gives None."""
+    if not isinstance(items[0], Mapping):
+        return list(items)
+    columns = {}
+    for key in dict.fromkeys(chain.from_iterable(items)):
+        columns[key] = [item.get(key) for item in items]
+    return columns
 
 
 def by_rows(part: Any) -> Any:
@@ -77,32 +84,63 @@ def by_rows(part: Any) -> Any:
     columns = [by_rows(column) for column in part]
     if all(isinstance(column, Tensor) for column in columns):
         return torch.stack(columns, dim=1)
-    return dict(enumerate(columns))  # some are text
+    return dict(enumerate(columns))  # some columns are text, so this is a table
+
+
+def is_tensor_list(values: Any) -> bool:
+    """Judged by the first item."""
+    return isinstance(values, list) and len(values) > 0 and isinstance(values[0], Tensor)
 
 
 def oriented(batch: Batch, could_be_collated: bool, where: str) -> Batch:
-    """For a batch of unknown origin, in which a list of tensors may be its rows or its columns."""
+    """A batch of unknown origin, with its inputs by rows.
+
+    A list of tensors may be the rows or the columns. The number of targets tells which.
+    """
     x, y, weights = batch
-    first: Any = next(iter(x.values()), None) if isinstance(x, Mapping) else x
-    is_listed = isinstance(first, list) and bool(first) and isinstance(first[0], Tensor)
-    if not is_listed or shape_of(first)[1:2] != shape_of(y)[:1]:
+    tensors = x
+    if isinstance(x, Mapping):
+        tensors = next(iter(x.values()), None)
+    if not is_tensor_list(tensors):
         return batch
-    if len(first) != shape_of(y)[0]:
+    could_be_columns = shape_of(tensors)[1:2] == shape_of(y)[:1]
+    if not could_be_columns:
+        return batch
+    could_be_rows = len(tensors) == shape_of(y)[0]
+    if not could_be_rows:
         return by_rows(x), y, weights
-    if could_be_collated and len(first) > 1 and first[0].dtype in (torch.float64, torch.int64):
+    if could_be_collated and len(tensors) > 1 and tensors[0].dtype in _COLLATED_DTYPES:
         raise ValueError(
-            f"{where} has its inputs as a list of {len(first)} tensors of that same length, which "
-            "could be its rows or its columns. Pass the DataLoader itself, or stack them."
+            f"{where} has its inputs as a list of {len(tensors)} tensors of that same length, "
+            "which could be its rows or its columns. Pass the DataLoader itself, or stack them."
         )
     return batch
 
 
-def _only_key(batch: Mapping[Any, Any], names: tuple[str, ...], where: str) -> Any:
-    found = [key for key in batch if str(key).lower() in names]
-    if len(found) != 1:
-        fix = "Rename them, or yield (inputs, targets)."
+def _weights_of(batch: Any, weight_key: WeightKey, where: str) -> Any | None:
+    if weight_key is None:
+        return None
+    try:
+        return batch[weight_key]
+    except (LookupError, TypeError):
         raise ValueError(
-            f"{where} has the keys {list(batch)}, and exactly one of them must be among "
-            f"{', '.join(names)}. {'Pass one split.' if 'train' in batch else fix}"
-        )
-    return found[0]
+            f"{where} has no item {weight_key!r} to take sample_weight from."
+        ) from None
+
+
+def _is_among(key: Any, names: tuple[str, ...]) -> bool:
+    return str(key).lower() in names
+
+
+def _only_key(batch: Mapping[Any, Any], names: tuple[str, ...], where: str) -> Any:
+    """The one key that is among `names`, in any letter case."""
+    found = [key for key in batch if _is_among(key, names)]
+    if len(found) == 1:
+        return found[0]
+    fix = "Rename them, or yield (inputs, targets)."
+    if "train" in batch:
+        fix = "Pass one split."
+    raise ValueError(
+        f"{where} has the keys {list(batch)}, and exactly one of them must be among "
+        f"{', '.join(names)}. {fix}"
+    )

@@ -13,10 +13,10 @@ from torch_bls.data.shapes import shape_of
 from torch_bls.data.tables.frames import is_frame
 from torch_bls.errors import warn
 
-SAMPLES_PER_BATCH = 256
+SAMPLES_PER_BATCH = 256  # gathered from a data set, so that they are not converted one by one
 
-_ITEMS_TO_JUDGE = 8
-_FEW_OUTPUTS = 4
+_ITEMS_TO_JUDGE = 8  # a limit on how far a data set is read ahead to tell samples from batches
+_FEW_OUTPUTS = 4  # more float targets in one item of a stream are more likely a batch
 
 
 def whole_batch(data: Any) -> Any | None:
@@ -25,19 +25,27 @@ def whole_batch(data: Any) -> Any | None:
         return data.tensors
     if isinstance(data, Mapping):
         return data
-    if isinstance(data, tuple) and len(data) == 2:
-        return None if all(map(_is_batch, data)) else data
-    if isinstance(data, tuple | list) and len(data) >= 2 and not _is_batch(data[0]):
-        if _is_sample(data[0]):
-            return None
-        if len(data) == 2:
-            return data
-        if not isinstance(data[0], tuple | list) and shape_of(data[0]) != shape_of(data[1]):
-            return data
+    if isinstance(data, tuple | list) and _are_parts_of_one_batch(data):
+        return data
     return None
 
 
+def _are_parts_of_one_batch(items: tuple[Any, ...] | list[Any]) -> bool:
+    """Whether the items are (X, y, ...), and not several batches or samples."""
+    if len(items) < 2:
+        return False
+    if isinstance(items, tuple) and len(items) == 2:
+        return not all(map(_is_batch, items))
+    first, second = items[:2]
+    if _is_batch(first) or _is_sample(first):
+        return False
+    if len(items) == 2:
+        return True
+    return not isinstance(first, tuple | list) and shape_of(first) != shape_of(second)
+
+
 def is_container(data: Any) -> bool:
+    """Whether `data` holds batches or samples, as an array or a string does not."""
     if is_hugging_face(data) or isinstance(data, Dataset):
         return True
     if hasattr(data, "shape") or isinstance(data, str | bytes):
@@ -54,23 +62,28 @@ def require_container(data: Any) -> None:
 
 
 def batches_of(data: Any, weight_key: WeightKey) -> Iterator[Batch]:
+    """The batches of a container. If it holds samples, they are gathered into batches."""
     items = items_of(data)
     if is_dataset(data):
         head = list(islice(items, _ITEMS_TO_JUDGE))
         items = chain(head, items)
-        if head and not _are_batches(head, isinstance(data, IterableDataset)):
+        if head and not _are_batches(head, is_stream=isinstance(data, IterableDataset)):
             yield from _batches_of_samples(items, weight_key)
             return
     is_collated = collates_by_default(data)
     for number, item in enumerate(items):
-        x, y, weights = batch = split(item, weight_key, where := f"Batch {number}")
+        where = f"Batch {number}"
+        batch = split(item, weight_key, where)
         if is_collated:
+            x, y, weights = batch
             yield by_rows(x), by_rows(y), weights
         else:
-            yield oriented(batch, not isinstance(item, tuple), where)
+            could_be_collated = not isinstance(item, tuple)  # torch's collation makes tuples lists
+            yield oriented(batch, could_be_collated, where)
 
 
 def items_of(data: Any) -> Iterator[Any]:
+    """What a container yields, whether that is samples or batches."""
     if is_hugging_face(data):
         return iter(data.iter(batch_size=SAMPLES_PER_BATCH))
     if is_dataset(data) and hasattr(data, "__len__") and not isinstance(data, IterableDataset):
@@ -89,41 +102,64 @@ def is_hugging_face(data: Any) -> bool:
 
 
 def is_dataset(data: Any) -> bool:
+    """Whether `data` is a Dataset, is indexed like one, or is a list of samples."""
     if isinstance(data, tuple | list):
-        return bool(data) and _is_sample(data[0])
-    indexable = hasattr(data, "__getitem__") and hasattr(data, "__len__")
-    is_torch_like = isinstance(data, Dataset) or (indexable and not isinstance(data, Iterable))
-    return is_torch_like and not is_hugging_face(data)
+        return len(data) > 0 and _is_sample(data[0])
+    if is_hugging_face(data):
+        return False
+    if isinstance(data, Dataset):
+        return True
+    is_indexable = hasattr(data, "__getitem__") and hasattr(data, "__len__")
+    return is_indexable and not isinstance(data, Iterable)
 
 
 def _batches_of_samples(samples: Iterator[Any], weight_key: WeightKey) -> Iterator[Batch]:
-    parts = (split(sample, weight_key, f"Sample {i}", True) for i, sample in enumerate(samples))
+    parts = (
+        split(sample, weight_key, f"Sample {number}", is_sample=True)
+        for number, sample in enumerate(samples)
+    )
     while group := list(islice(parts, SAMPLES_PER_BATCH)):
         x, y, weights = zip(*group, strict=True)
-        yield collated(x), list(y), None if weight_key is None else list(weights)
+        if weight_key is None:
+            yield collated(x), list(y), None
+        else:
+            yield collated(x), list(y), list(weights)
 
 
 def _are_batches(items: list[Any], is_stream: bool) -> bool:
-    """Whether the first items of a data set are batches, where samples are the custom."""
+    """Whether the first items of a data set are batches. Most data sets hold samples."""
     if _is_sample(items[0]):
         return False
-    pairs = [split(item, None, f"Item {i}")[:2] for i, item in enumerate(items)]
-    shapes = [(shape_of(x), shape_of(y)) for x, y in pairs]
-    if any(not x or x[:1] != y[:1] for x, y in shapes):
-        return False
-    x, (x_shape, y_shape) = pairs[0][0], shapes[0]
-    if len(y_shape) > 1 or len({y for _, y in shapes}) > 1 or is_frame(x):
+    batches = [split(item, None, f"Item {number}") for number, item in enumerate(items)]
+    inputs = [x for x, _, _ in batches]
+    targets = [y for _, y, _ in batches]
+    x_shapes = [shape_of(x) for x in inputs]
+    y_shapes = [shape_of(y) for y in targets]
+
+    # A batch has as many targets as rows.
+    for x_shape, y_shape in zip(x_shapes, y_shapes, strict=True):
+        if not x_shape or x_shape[:1] != y_shape[:1]:
+            return False
+    # A sample's target is no matrix and has one fixed length, and its input is no frame.
+    if len(y_shapes[0]) > 1 or len(set(y_shapes)) > 1 or is_frame(inputs[0]):
         return True
-    if len(x_shape) == 1 and not isinstance(x, Mapping):
+    # A vector is one sample's features.
+    if len(x_shapes[0]) == 1 and not isinstance(inputs[0], Mapping):
         return False
-    # What is left reads both ways: n rows with a target each, or one sample with n outputs.
-    targets = np.stack([as_targets(y, "The target") for _, y in pairs])
-    if targets.dtype.kind == "U":
+    return _are_targets_of_batches(targets, x_shapes[0], y_shapes[0], is_stream)
+
+
+def _are_targets_of_batches(
+    targets: list[Any], x_shape: tuple[int, ...], y_shape: tuple[int, ...], is_stream: bool
+) -> bool:
+    """For items that could be n rows with a target each, or one sample with n outputs."""
+    y = np.stack([as_targets(target, "The target") for target in targets])
+    if y.dtype.kind == "U":  # several outputs are never text
         return True
-    is_one_hot = ((targets == 0) | (targets == 1)).all() and (targets.sum(axis=1) == 1).all()
-    if not is_stream or y_shape == (1,) or (is_one_hot and len(items) > 1):
+    is_one_hot = ((y == 0) | (y == 1)).all() and (y.sum(axis=1) == 1).all()
+    if not is_stream or y_shape == (1,) or (is_one_hot and len(targets) > 1):
         return False
-    if y_shape[0] > _FEW_OUTPUTS or targets.dtype.kind != "f":
+    if y_shape[0] > _FEW_OUTPUTS or y.dtype.kind != "f":
         return True
     warn(
         f"The data set's items, with inputs of {x_shape} and targets of {y_shape}, are read as "
@@ -133,23 +169,29 @@ def _are_batches(items: list[Any], is_stream: bool) -> bool:
 
 
 def _is_sample(item: Any) -> bool:
-    """An input with a scalar target."""
+    """Whether `item` is an input with a scalar target."""
     if isinstance(item, Mapping):
         return targets_of(item) is not None and not _is_batch(item)
-    is_pair = isinstance(item, tuple | list) and len(item) >= 2
-    return (
-        is_pair
-        and (isinstance(item[0], Mapping) or bool(shape_of(item[0])))
-        and not shape_of(item[1])
-    )
+    if not isinstance(item, tuple | list) or len(item) < 2:
+        return False
+    x, y = item[:2]
+    is_input = isinstance(x, Mapping) or shape_of(x) != ()
+    return is_input and shape_of(y) == ()
 
 
 def _is_batch(item: Any) -> bool:
-    """Rows of a nested list all have one shape; the inputs and targets of a batch seldom do."""
+    """Whether `item` is inputs with an array of targets."""
     if isinstance(item, Mapping):
-        return bool(shape_of(targets_of(item)))
+        return shape_of(targets_of(item)) != ()
     if not isinstance(item, tuple | list) or len(item) < 2:
         return False
-    x, y = shape_of(item[0]), shape_of(item[1])
-    is_tuple_of_arrays = isinstance(item, tuple) and len(item) == 2 and hasattr(item[0], "shape")
-    return bool(x and y) and (x != y or is_tuple_of_arrays or isinstance(item[0], Mapping))
+    x, y = item[:2]
+    x_shape = shape_of(x)
+    y_shape = shape_of(y)
+    if not x_shape or not y_shape:
+        return False
+    # The rows of a nested list all have one shape. The inputs and targets of a batch seldom do.
+    if x_shape != y_shape:
+        return True
+    is_pair_of_arrays = isinstance(item, tuple) and len(item) == 2 and hasattr(x, "shape")
+    return is_pair_of_arrays or isinstance(x, Mapping)

@@ -9,9 +9,12 @@ from torch_bls.data.pictures import is_picture, picture_shape
 def shape_of(values: Any) -> tuple[int, ...]:
     """Nested lists and dicts are judged by their first items."""
     if isinstance(values, tuple | list):
-        return (len(values), *shape_of(values[0])) if values else (0,)
+        if not values:
+            return (0,)
+        return (len(values), *shape_of(values[0]))
     if isinstance(values, Mapping):
-        return shape_of(next(iter(values.values()), None))
+        first_entry = next(iter(values.values()), None)
+        return shape_of(first_entry)
     if is_picture(values):
         return picture_shape(values)
     if hasattr(values, "to_pylist") and not hasattr(values, "shape"):  # an array of Arrow
@@ -20,8 +23,10 @@ def shape_of(values: Any) -> tuple[int, ...]:
 
 
 def squeezed(shape: Sequence[int]) -> list[int]:
+    """The shape without its axes of length one."""
     return [length for length in shape if length != 1]
 
 
 def is_columns(values: Mapping[Any, Any]) -> bool:
+    """Whether a dict is a table: it has entries, and each is a vector."""
     return bool(values) and all(len(shape_of(column)) == 1 for column in values.values())

@@ -1,6 +1,6 @@
 """The inputs alone of anything that `fit` takes, with its targets or without."""
 
-from collections.abc import Iterator, Mapping, Sized
+from collections.abc import Iterator, Mapping, Sequence, Sized
 from itertools import groupby, islice
 from typing import Any
 
@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, RandomSampler, TensorDataset
 
 from torch_bls.data import containers
-from torch_bls.data.batches import by_rows, collated, inputs_of
+from torch_bls.data.batches import by_rows, collated, inputs_of, is_tensor_list
 from torch_bls.data.inputs import InputForm, has_slices, slice_rows
 from torch_bls.data.pictures import are_pictures
 from torch_bls.data.shapes import shape_of
@@ -17,27 +17,49 @@ from torch_bls.errors import warn
 
 
 def input_batches(data: Any, form: InputForm) -> Iterator[Tensor]:
-    """The model's own form tells samples from batches, and rows from pairs."""
+    """Checked batches of inputs. The model's form tells samples from batches, rows from pairs."""
     form = form.for_prediction
-    if (whole := _whole(data, form)) is not None:
-        # In slices, so that converting one huge array does not copy all of it.
-        step = slice_rows(whole) if has_slices(whole) and len(shape_of(whole)) > 1 else None
-        if step is None or shape_of(whole)[0] <= step or not form.is_batch(whole):
-            yield _checked(whole, form, "The input")
-            return
-        for low in range(0, shape_of(whole)[0], step):
-            yield _checked(whole[low : low + step], form, "The input", low)
+    whole = _whole_input(data, form)
+    if whole is not None:
+        yield from _batches_of_whole(whole, form)
+    else:
+        yield from _batches_of_container(data, form)
+
+
+def _batches_of_whole(x: Any, form: InputForm) -> Iterator[Tensor]:
+    """A large array goes in slices, so that converting it does not copy all of it at once."""
+    if not _needs_slicing(x, form):
+        yield _checked(x, form, "The input")
         return
+    step = slice_rows(x)
+    for start in range(0, shape_of(x)[0], step):
+        yield _checked(x[start : start + step], form, "The input", start)
+
+
+def _needs_slicing(x: Any, form: InputForm) -> bool:
+    if not has_slices(x):
+        return False
+    shape = shape_of(x)
+    return len(shape) > 1 and shape[0] > slice_rows(x) and form.is_batch(x)
+
+
+def _batches_of_container(data: Any, form: InputForm) -> Iterator[Tensor]:
     if isinstance(data, DataLoader) and isinstance(data.sampler, RandomSampler):
         warn("The loader shuffles, so the predictions come in a random order. Pass shuffle=False.")
     is_collated = containers.collates_by_default(data)
-    inputs = (_inputs(item, form, is_collated) for item in containers.items_of(data))
-    number = 0
+    inputs = (_inputs_of_item(item, form, is_collated) for item in containers.items_of(data))
+    for number, x in enumerate(_as_batches(inputs, form)):
+        yield _checked(x, form, f"The input of batch {number}")
+
+
+def _as_batches(inputs: Iterator[Any], form: InputForm) -> Iterator[Any]:
+    """Runs of samples are gathered into batches, and batches pass as they are."""
     for are_samples, run in groupby(inputs, lambda x: _is_sample(x, form)):
-        while group := list(islice(run, containers.SAMPLES_PER_BATCH if are_samples else 1)):
-            x = collated(group) if are_samples else group[0]
-            yield _checked(x, form, f"The input of batch {number}")
-            number += 1
+        if are_samples:
+            while samples := list(islice(run, containers.SAMPLES_PER_BATCH)):
+                yield collated(samples)
+        else:
+            yield from run
 
 
 def _checked(x: Any, form: InputForm, name: str, first_row: int = 0) -> Tensor:
@@ -46,28 +68,42 @@ def _checked(x: Any, form: InputForm, name: str, first_row: int = 0) -> Tensor:
     return inputs
 
 
-def _whole(data: Any, form: InputForm) -> Any | None:
+def _whole_input(data: Any, form: InputForm) -> Any | None:
+    """The inputs of all the rows at once, or None if `data` yields them item by item."""
     if type(data) is TensorDataset:
         return data.tensors[0]
     if isinstance(data, Mapping):
-        inputs = _inputs(data, form, False)
-        return collated([inputs]) if form.schema and _is_sample(inputs, form) else inputs
+        inputs = _inputs_of_item(data, form, is_collated=False)
+        if form.schema and _is_sample(inputs, form):  # one record of a table
+            return collated([inputs])
+        return inputs
     if is_frame(data) or not containers.is_container(data):
         return data
-    if not isinstance(data, list | tuple):
-        return data if hasattr(data, "__array__") else None
-    if not data or not (isinstance(data[0], Mapping) or shape_of(data[0])) or _is_rows(data, form):
+    if isinstance(data, list | tuple):
+        return _whole_input_of_list(data, form)
+    if hasattr(data, "__array__"):
         return data
-    is_pair = len(data) >= 2 and not isinstance(data[0], tuple) and form.is_batch(data[0])
-    if (
-        not is_pair
-        or isinstance(data[1], Mapping)
-        or shape_of(data[0])[:1] != shape_of(data[1])[:1]
-    ):
+    return None
+
+
+def _whole_input_of_list(items: Sequence[Any], form: InputForm) -> Any | None:
+    """The list itself if it is rows, X if it is (X, y), and None if it is batches or samples."""
+    if not items:
+        return items
+    are_scalars = not isinstance(items[0], Mapping) and shape_of(items[0]) == ()
+    if are_scalars or _are_rows(items, form):
+        return items
+    if len(items) < 2:
         return None
-    if (isinstance(data, tuple) and len(data) == 2) or not form.is_batch(data[1]):
-        return data[0]
-    if len(data) == 2:
+    x, y = items[:2]
+    if isinstance(x, tuple) or not form.is_batch(x):
+        return None
+    if isinstance(y, Mapping) or shape_of(x)[:1] != shape_of(y)[:1]:
+        return None
+    is_tuple_of_two = isinstance(items, tuple) and len(items) == 2
+    if is_tuple_of_two or not form.is_batch(y):
+        return x
+    if len(items) == 2:
         raise ValueError(
             "A list of two arrays of one shape could be (X, y) or two batches. Pass X alone, or "
             "iter(batches)."
@@ -75,45 +111,73 @@ def _whole(data: Any, form: InputForm) -> Any | None:
     return None
 
 
-def _is_rows(x: Any, form: InputForm) -> bool:
+def _are_rows(items: Sequence[Any], form: InputForm) -> bool:
     """Whether a list is rows of inputs, and not inputs with their targets."""
-    if form.fields or not form.is_batch(x) or isinstance(x[0], Mapping) or is_frame(x[0]):
+    first = items[0]
+    if form.fields or not form.is_batch(items) or isinstance(first, Mapping) or is_frame(first):
         return False
-    if are_pictures(x) or (form.time_axis is not None and all(map(form.is_sample, x[:2]))):
-        return not isinstance(x[0], tuple)
-    parts = x[0] if isinstance(x[0], list | tuple) else ()
-    return all(len({shape_of(item) for item in items[:2]}) <= 1 for items in (x, parts))
+    # Pictures and series may differ in shape from row to row.
+    if are_pictures(items):
+        return True
+    if form.time_axis is not None and all(map(form.is_sample, items[:2])):
+        return not isinstance(first, tuple)
+    # Other rows have one shape, and so do their cells. Inputs and their targets seldom do.
+    if not _have_one_shape(items[:2]):
+        return False
+    return not isinstance(first, list | tuple) or _have_one_shape(first[:2])
 
 
-def _inputs(item: Any, form: InputForm, is_collated: bool) -> Any:
-    if isinstance(item, list | tuple) and len(item):
-        is_one_array = len({shape_of(part) for part in item}) == 1
-        is_bare = is_one_array and not form.fields and not isinstance(item[0], Mapping)
-        if is_bare and is_collated:
-            is_bare = form.is_batch(by_rows(item)) and not form.is_batch(item[0])
-        elif is_bare:
-            is_bare = _is_sample(item, form) or (isinstance(item, list) and form.is_batch(item))
-        item = item if is_bare else item[0]
-    if isinstance(item, Mapping) and form.schema and not any(map(shape_of, item.values())):
-        return form.schema.completed(item)
+def _have_one_shape(items: Sequence[Any]) -> bool:
+    return len({shape_of(item) for item in items}) <= 1
+
+
+def _inputs_of_item(item: Any, form: InputForm, is_collated: bool) -> Any:
+    """The inputs of one sample or batch, without any targets that come with them."""
+    is_filled_list = isinstance(item, list | tuple) and len(item) > 0
+    if is_filled_list and not _is_inputs_alone(item, form, is_collated):
+        item = item[0]
     if isinstance(item, Mapping):
-        names = [field.name for field in form.fields or ()] or form.columns
-        if not names or not set(names) <= set(map(str, item)):
-            item = inputs_of(item, "The input", is_sample=not all(map(shape_of, item.values())))
-        else:
-            item = {key: values for key, values in item.items() if str(key) in names}
-    is_listed = isinstance(item, list) and bool(item) and isinstance(item[0], Tensor)
-    if is_listed and item[0].ndim == 1 and not form.is_batch(item) and not _is_sample(item, form):
-        is_collated = True  # by a loader that was then read into a list
-    return by_rows(item) if is_collated else item
+        if form.schema and not any(map(shape_of, item.values())):  # one record of a table
+            return form.schema.completed(item)
+        item = _inputs_of_mapping(item, form)
+    if is_collated or _looks_collated(item, form):
+        return by_rows(item)
+    return item
+
+
+def _is_inputs_alone(item: Sequence[Any], form: InputForm, is_collated: bool) -> bool:
+    """Whether a list or tuple is itself an array of inputs, and not (inputs, targets, ...)."""
+    if not _have_one_shape(item) or form.fields or isinstance(item[0], Mapping):
+        return False
+    if is_collated:
+        return form.is_batch(by_rows(item)) and not form.is_batch(item[0])
+    return _is_sample(item, form) or (isinstance(item, list) and form.is_batch(item))
+
+
+def _inputs_of_mapping(item: Mapping[Any, Any], form: InputForm) -> Any:
+    """The entries that the model names, if all are there; or else those that look like inputs."""
+    names = form.columns
+    if form.fields:
+        names = tuple(field.name for field in form.fields)
+    if names and set(names) <= set(map(str, item)):
+        return {key: values for key, values in item.items() if str(key) in names}
+    has_scalar = not all(map(shape_of, item.values()))
+    return inputs_of(item, "The input", is_sample=has_scalar)
+
+
+def _looks_collated(x: Any, form: InputForm) -> bool:
+    """Whether `x` is a batch's columns, as from a loader that was then read into a list."""
+    if not is_tensor_list(x) or x[0].ndim != 1:
+        return False
+    return not form.is_batch(x) and not _is_sample(x, form)
 
 
 def _is_sample(x: Any, form: InputForm) -> bool:
     if isinstance(x, Mapping):
-        first = form.fields[0] if form.fields else None
-        return len(shape_of(x.get(first.name) if first else x)) == (
-            len(first.shape) if first else 0
-        )
+        if not form.fields:
+            return shape_of(x) == ()
+        field = form.fields[0]
+        return len(shape_of(x.get(field.name))) == len(field.shape)
     if is_frame(x) or (isinstance(x, Sized) and form.is_batch(x)):
         return False
     return form.is_sample(x)

@@ -13,11 +13,15 @@ from torch_bls.arrays import as_float_tensor
 
 MASK = "attention_mask"
 
-_LEAST_ROOM = 512  # for tokens, since batches are often padded to their own longest row
+# Batches are often padded to their own longest row, so a later one may be longer than the first.
+# This is the most that BERT and its relatives read.
+_LEAST_TOKEN_CAPACITY = 512
 
 
 @dataclass(frozen=True)
 class Field:
+    """One entry of the dict, and the shape that each row has for it."""
+
     name: str
     shape: tuple[int, ...]
     is_integer: bool
@@ -25,21 +29,23 @@ class Field:
 
 
 def fields_of(inputs: Mapping[str, Any], name: str) -> tuple[Field, ...]:
-    values = {key: _padded(inputs, key, name) for key in sorted(inputs)}
-    tokens = values[MASK].shape[1:] if MASK in values and values[MASK].ndim == 2 else None
-    room = (max(_LEAST_ROOM, *tokens),) if tokens else ()
-    return tuple(
-        Field(
-            name=key,
-            shape=room if value.shape[1:] == tokens else tuple(value.shape[1:]),
-            is_integer=is_integer(inputs[key]),
-            is_sequence=value.shape[1:] == tokens,
-        )
-        for key, value in values.items()
-    )
+    """The fields of a first batch, sorted by name. Those of the mask's shape are sequences."""
+    tensors = {key: _padded(inputs, key, name) for key in sorted(inputs)}
+    tokens = None
+    if MASK in tensors and tensors[MASK].ndim == 2:
+        tokens = tensors[MASK].shape[1]
+    fields = []
+    for key, tensor in tensors.items():
+        shape = tuple(tensor.shape[1:])
+        is_sequence = shape == (tokens,)
+        if is_sequence:
+            shape = (max(_LEAST_TOKEN_CAPACITY, shape[0]),)
+        fields.append(Field(key, shape, is_integer(inputs[key]), is_sequence))
+    return tuple(fields)
 
 
 def pack(inputs: Any, fields: tuple[Field, ...], name: str) -> Tensor:
+    """(rows, width): the fields flattened and side by side, with sequences padded by zeros."""
     wanted = [field.name for field in fields]
     if not isinstance(inputs, Mapping) or not set(wanted) <= set(inputs):
         raise ValueError(f"{name} must be a dict with the keys {wanted}, as in training.")
@@ -58,16 +64,19 @@ def pack(inputs: Any, fields: tuple[Field, ...], name: str) -> Tensor:
 
 
 def is_integer(values: Any) -> bool:
+    """Booleans count as integers. A nested list is judged by its first item."""
     while isinstance(values, list | tuple) and values:
         values = values[0]
     if isinstance(values, Tensor):
         return not values.is_floating_point()
     dtype = getattr(values, "dtype", None)
-    return dtype.kind in "iub" if isinstance(dtype, np.dtype) else isinstance(values, int)
+    if isinstance(dtype, np.dtype):
+        return dtype.kind in "iub"
+    return isinstance(values, int)
 
 
 def _padded(inputs: Mapping[str, Any], key: str, name: str) -> Tensor:
-    """Rows of unequal length are padded with zeros, where a mask marks the padding."""
+    """One entry as a tensor. If there is a mask, rows of unequal length are padded with zeros."""
     values = inputs[key]
     if MASK in inputs and isinstance(values, list | tuple) and values:
         rows = [as_float_tensor(row, f"{name}'s {key}") for row in values]

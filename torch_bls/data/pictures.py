@@ -7,20 +7,33 @@ import numpy as np
 
 from torch_bls.errors import warn
 
-_GREY_MODES = ("1", "L", "I", "F", "I;16", "I;16L", "I;16B")
+_BILEVEL_MODE = "1"
+_GREY_MODES = (_BILEVEL_MODE, "L", "I", "F", "I;16", "I;16L", "I;16B")
+_PALETTE_MODES = ("P", "PA")
+_ALPHA_MODES = ("RGBA", "LA", "PA", "RGBa", "La")
+_KEPT_MODES = ("LA", "RGBA", "CMYK")  # keep their own bands, if all the pictures share the mode
+_MOST_BANDS = 4  # of any mode
+_LIGHT_INK = 224  # of 255: ink that is nowhere darker than this would hardly show on white
 
 
 def is_picture(value: Any) -> bool:
-    return isinstance(value, getattr(sys.modules.get("PIL.Image"), "Image", ()))
+    # This does not import Pillow: if nobody else has, there can be none of its images.
+    image_class = getattr(sys.modules.get("PIL.Image"), "Image", None)
+    return image_class is not None and isinstance(value, image_class)
 
 
 def picture_shape(image: Any) -> tuple[int, ...]:
-    bands = 3 if image.mode in ("P", "PA") else len(image.getbands())
-    return (image.height, image.width, bands)[: 2 + (bands > 1)]
+    """(height, width), and then the bands if there are several. A palette counts as RGB."""
+    if image.mode in _PALETTE_MODES:
+        return image.height, image.width, 3
+    bands = len(image.getbands())
+    if bands > 1:
+        return image.height, image.width, bands
+    return image.height, image.width
 
 
 def are_pictures(x: Any) -> bool:
-    return isinstance(x, list | tuple) and bool(x) and is_picture(x[0])
+    return isinstance(x, list | tuple) and len(x) > 0 and is_picture(x[0])
 
 
 def with_pixels(x: Any, shape: tuple[int, ...] | None = None) -> Any:
@@ -30,40 +43,58 @@ def with_pixels(x: Any, shape: tuple[int, ...] | None = None) -> Any:
     """
     if not are_pictures(x):
         return x
-    if shape is None:
-        modes = {image.mode for image in x}
-        bands = len(x[0].getbands()) if len(modes) == 1 and modes <= {"LA", "RGBA", "CMYK"} else 3
-        bands = 1 if all(image.mode in _GREY_MODES for image in x) else bands
-    else:
-        bands = shape[-1] if len(shape) == 3 and shape[-1] <= 4 else 1
-    if bands == 1 and any(image.mode not in (*_GREY_MODES, "LA") for image in x):
+    modes = {image.mode for image in x}
+    bands = _common_bands(x, modes) if shape is None else _bands_of_shape(shape)
+    has_colour = not modes <= {*_GREY_MODES, "LA"}
+    if bands == 1 and has_colour:
         warn("The model reads grey images, so colour is dropped. To keep it, convert all to RGB.")
-    is_bilevel = all(image.mode == "1" for image in x)
-    return [
-        np.asarray(image if is_bilevel and bands == 1 else _in_bands(image, bands)) for image in x
-    ]
+    if bands == 1 and modes == {_BILEVEL_MODE}:
+        return [np.asarray(image) for image in x]
+    return [np.asarray(_in_bands(image, bands)) for image in x]
+
+
+def _common_bands(images: Any, modes: set[str]) -> int:
+    """How many bands a new model reads of these pictures."""
+    if modes.issubset(_GREY_MODES):
+        return 1
+    if len(modes) == 1 and modes.issubset(_KEPT_MODES):
+        return len(images[0].getbands())
+    return 3
+
+
+def _bands_of_shape(shape: tuple[int, ...]) -> int:
+    if len(shape) == 3 and shape[-1] <= _MOST_BANDS:
+        return shape[-1]
+    return 1
 
 
 def _in_bands(image: Any, bands: int) -> Any:
     if bands == 1:
-        return image if image.mode in _GREY_MODES[1:] else opaque(image).convert("L")
+        # Among other grey pictures, a bilevel one needs 255 for white, and not 1.
+        if image.mode in _GREY_MODES and image.mode != _BILEVEL_MODE:
+            return image
+        return opaque(image).convert("L")
+    if bands == 2:
+        return image.convert("LA")
     if bands == 3:
         return opaque(image).convert("RGB")
-    return (
-        image
-        if bands == 4 and image.mode == "CMYK"
-        else image.convert("LA" if bands == 2 else "RGBA")
-    )
+    if bands == 4 and image.mode == "CMYK":
+        return image
+    return image.convert("RGBA")
 
 
 def opaque(image: Any) -> Any:
     """The image on a ground against which its ink shows: white, or black for light ink."""
     from PIL import Image
 
-    if image.mode not in ("RGBA", "LA", "PA", "RGBa", "La") and "transparency" not in image.info:
+    if image.mode not in _ALPHA_MODES and "transparency" not in image.info:
         return image
-    image = image.convert("LA" if image.mode == "La" else image.mode).convert("RGBA")
+    # Pillow cannot convert premultiplied grey straight to RGBA.
+    mode = "LA" if image.mode == "La" else image.mode
+    image = image.convert(mode).convert("RGBA")
     pixels = np.asarray(image)
-    is_light = bool(pixels[..., 3].any()) and pixels[pixels[..., 3] > 0, :3].min() >= 224
+    is_visible = pixels[..., 3] > 0
+    ink = pixels[is_visible, :3]
+    is_light = ink.size > 0 and ink.min() >= _LIGHT_INK
     ground = Image.new("RGBA", image.size, "black" if is_light else "white")
     return Image.alpha_composite(ground, image).convert("RGB")

@@ -10,83 +10,127 @@ from torch import Tensor
 from torch_bls.arrays import as_float_tensor
 from torch_bls.data.shapes import shape_of
 
-_FEWEST_STEPS = 16  # that are taken for a series unasked
+_FEWEST_STEPS = 16  # anything shorter is more likely a row of features than a series
+_FEWEST_STEPS_IF_ASKED = 4  # a lower limit, for a user who asks for series
+_LEAST_STEPS_PER_CHANNEL = 2  # a matrix that is nearer to square may well be an image
+_MOST_LISTED_SHAPES = 4  # in an error
 
 
 def time_axis_of(x: Any, name: str, is_asked: bool) -> int | None:
     """The axis of a sample along which this first batch is a series, if it looks like one."""
-    fewest = 4 if is_asked else _FEWEST_STEPS
-    if len(shapes := _shapes(x)) > 1:
-        if {len(shape) for shape in shapes} not in ({1}, {2}):
-            return None
-        lengths = np.array(list(shapes))
-        axes = np.flatnonzero(np.ptp(lengths, axis=0))
-        return int(axes[0]) if len(axes) == 1 and lengths[:, axes].max() >= fewest else None
+    fewest_steps = _FEWEST_STEPS_IF_ASKED if is_asked else _FEWEST_STEPS
+    shapes = _sample_shapes(x)
+    if len(shapes) > 1:
+        return _varying_axis(shapes, fewest_steps)
     values = padded(x, name)
-    shape, gaps = tuple(values.shape[1:]), values.isnan()
-    if len(shape) not in (1, 2) or max(shape) < fewest:
+    shape = tuple(values.shape[1:])
+    if len(shape) not in (1, 2) or max(shape) < fewest_steps:
         return None
-    if len(shape) == 1:
-        return 0 if is_asked or _is_padded(gaps) else None
-    longer = int(shape[1] >= shape[0])
-    for axis in (longer, 1 - longer):
-        if _is_padded(gaps.all(dim=2 - axis)):
-            return axis
-    is_long = max(shape) >= 2 * min(shape) or (shape[0] != shape[1] and bool(gaps.any()))
-    return longer if is_long else None
+    gaps = values.isnan()
+    if len(shape) == 2:
+        return _time_axis_of_matrices(gaps)
+    if is_asked or _is_padding(gaps):
+        return 0
+    return None
+
+
+def _varying_axis(shapes: set[tuple[int, ...]], fewest_steps: int) -> int | None:
+    """The one axis in which vectors or matrices differ, if it is long enough to be time."""
+    axis_counts = {len(shape) for shape in shapes}
+    if axis_counts not in ({1}, {2}):
+        return None
+    axes = _differing_axes(shapes)
+    if len(axes) != 1:
+        return None
+    axis = int(axes[0])
+    if max(shape[axis] for shape in shapes) < fewest_steps:
+        return None
+    return axis
+
+
+def _differing_axes(shapes: set[tuple[int, ...]]) -> np.ndarray:
+    return np.flatnonzero(np.ptp(list(shapes), axis=0))
+
+
+def _time_axis_of_matrices(gaps: Tensor) -> int | None:
+    """The axis that is padded, or else the clearly longer one. `gaps` marks the batch's NaN."""
+    shape = gaps.shape[1:]
+    longer = 1 if shape[1] >= shape[0] else 0
+    shorter = 1 - longer
+    for time_axis, channel_axis in ((longer, shorter), (shorter, longer)):
+        is_empty_step = gaps.all(dim=1 + channel_axis)
+        if _is_padding(is_empty_step):
+            return time_axis
+    if shape[longer] >= _LEAST_STEPS_PER_CHANNEL * shape[shorter]:
+        return longer
+    if shape[longer] > shape[shorter] and gaps.any():  # an image has no gaps
+        return longer
+    return None
 
 
 def padded(x: Any, name: str) -> Tensor:
     """Rows of one shape, with NaN after each series that is shorter than the longest."""
     if isinstance(x, np.ndarray) and x.dtype == object and x.ndim == 1:
         x = list(x)
-    if len(shapes := _shapes(x)) <= 1:
+    shapes = _sample_shapes(x)
+    if len(shapes) <= 1:
         return as_float_tensor(x, name)
-    ranks = {len(shape) for shape in shapes}
-    if len(ranks) > 1 or np.count_nonzero(np.ptp(list(shapes), axis=0)) > 1:
+    axis_counts = {len(shape) for shape in shapes}
+    if len(axis_counts) > 1 or len(_differing_axes(shapes)) > 1:
         raise ValueError(
-            f"{name} has series of the shapes {sorted(shapes)[:4]}. They may differ in length, but "
-            "need the same channels."
+            f"{name} has series of the shapes {sorted(shapes)[:_MOST_LISTED_SHAPES]}. They may "
+            "differ in length, but need the same channels."
         )
     return joined([as_float_tensor(series, name)[None] for series in x])
 
 
 def joined(parts: Sequence[Tensor]) -> Tensor:
     """`torch.cat`, with NaN where a part is shorter than the others."""
-    if len(shapes := {part.shape[1:] for part in parts}) == 1:
+    shapes = {part.shape[1:] for part in parts}
+    if len(shapes) == 1:
         return torch.cat(list(parts))
     largest = [max(lengths) for lengths in zip(*shapes, strict=True)]
-    missing = (
-        [n for a in (-1, -2)[: len(largest)] for n in (0, largest[a] - p.shape[a])] for p in parts
-    )
-    pad = torch.nn.functional.pad
-    return torch.cat([pad(p, n, value=torch.nan) for p, n in zip(parts, missing, strict=True)])
+    return torch.cat([_padded_to(part, largest) for part in parts])
+
+
+def _padded_to(part: Tensor, sample_shape: list[int]) -> Tensor:
+    """With NaN at the end of a sample's axes, of which a series has one or two."""
+    padding: list[int] = []  # before and after each axis, from the last axis backwards
+    for axis in (-1, -2)[: len(sample_shape)]:
+        padding += [0, sample_shape[axis] - part.shape[axis]]
+    return torch.nn.functional.pad(part, padding, value=torch.nan)
 
 
 def unpadded(series: np.ndarray) -> np.ndarray:
     """One sample, without the NaN at the end of any axis."""
-    return series[
-        tuple(slice(places.max(initial=0) + 1) for places in np.nonzero(series == series))
-    ]
+    indices_by_axis = np.nonzero(~np.isnan(series))
+    slices = [slice(indices.max(initial=0) + 1) for indices in indices_by_axis]
+    return series[tuple(slices)]
 
 
 def require_values(x: Tensor, name: str, first_row: int) -> None:
+    """A series may have gaps, but it needs some value, and no infinity."""
     flat = x.flatten(1)
-    if bool(flat.sum().isfinite()):
+    if bool(flat.sum().isfinite()):  # a quick test that most batches pass
         return
-    for faults, fault in ((flat.isinf().any(1), "infinity"), (flat.isnan().all(1), "only NaN")):
-        if faults.any():
-            row = first_row + int(faults.nonzero()[0])
+    rows_by_fault = {"infinity": flat.isinf().any(dim=1), "only NaN": flat.isnan().all(dim=1)}
+    for fault, has_fault in rows_by_fault.items():
+        if has_fault.any():
+            row = first_row + int(has_fault.nonzero()[0])
             raise ValueError(f"{name} holds {fault} in row {row}. Drop or fill in such rows.")
 
 
-def _shapes(x: Any) -> set[tuple[int, ...]]:
-    is_listed = isinstance(x, list | tuple) or getattr(x, "dtype", None) == np.dtype(object)
-    return {shape_of(series) for series in x} if is_listed else set()
+def _sample_shapes(x: Any) -> set[tuple[int, ...]]:
+    """The shapes in a list or an array of objects. Any other array gives none."""
+    if isinstance(x, list | tuple) or getattr(x, "dtype", None) == np.dtype(object):
+        return {shape_of(series) for series in x}
+    return set()
 
 
-def _is_padded(gaps: Tensor) -> bool:
-    """Whether there are gaps in (rows, steps), and all in runs at one end, as padding is."""
+def _is_padding(gaps: Tensor) -> bool:
+    """Whether the gaps in (rows, steps) are all in runs at one end, and some run exceeds a step."""
+    has_run = bool((gaps.sum(dim=1) > 1).any())
     changes = gaps.to(torch.int8).diff(dim=1)
-    is_run = bool((gaps.sum(dim=1) > 1).any())
-    return is_run and bool((changes >= 0).all() or (changes <= 0).all())
+    are_at_end = bool((changes >= 0).all())
+    are_at_start = bool((changes <= 0).all())
+    return has_run and (are_at_end or are_at_start)

@@ -4,6 +4,7 @@ import functools
 import hashlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 import torch
@@ -12,11 +13,14 @@ from torch import Tensor
 from torch_bls.arrays import integer_array
 from torch_bls.data.series import joined, unpadded
 
-_HEAVIEST = 20.0
+_MOST_TIMES_MEDIAN_WEIGHT = 20.0  # a limit on how much one row counts when a fit is judged
+_DIGEST_BLOCK_VALUES = 2**17  # digested at a time, so that the copy in float64 takes only 1 MiB
 
 
 @dataclass(frozen=True)
 class Rows:
+    """Inputs, targets and weights, for the same rows."""
+
     x: Tensor  # (rows, ...) on the CPU
     y: np.ndarray  # (rows,) or (rows, outputs): numbers, booleans or strings
     weight: np.ndarray  # (rows,), above zero
@@ -31,33 +35,33 @@ class Rows:
 
     def digests(self) -> np.ndarray:
         """64 bits per row that depend on its values and not on their dtypes. Not cryptographic."""
-        if self.y.dtype.kind == "U":
-            names, inverse = np.unique(self.y, return_inverse=True)
-            hashed = b"".join(hashlib.blake2b(n.encode(), digest_size=8).digest() for n in names)
-            targets = np.frombuffer(hashed, "<u8")[inverse]
-        else:
-            targets = _digest(self.y)
-        blocks = [block.numpy() for block in self.x.split(max(1, 2**17 // self.x[0].numel()))]
+        targets = _text_digests(self.y) if self.y.dtype.kind == "U" else _digests(self.y)
+        return _mix(self._input_digests() + _mix(targets))
+
+    def _input_digests(self) -> np.ndarray:
+        block_rows = max(1, _DIGEST_BLOCK_VALUES // self.x[0].numel())
+        blocks = [block.numpy() for block in self.x.split(block_rows)]
         if self.are_series and bool(self.x.sum().isnan()):
-            rows = (unpadded(row) for block in blocks for row in block)
-            blocks = [np.where(row == row, row, np.nan)[None] for row in rows]
-        inputs = np.concatenate([_digest(block) for block in blocks])
-        return _mix(inputs + _mix(targets))
+            return np.concatenate([_series_digest(row) for row in chain.from_iterable(blocks)])
+        return np.concatenate([_digests(block) for block in blocks])
 
     def fingerprint(self, digests: np.ndarray) -> int:
         """A sum over rows: it ignores their order, and adds up over increments."""
-        return int(_mix(digests + _digest(self.weight)).sum(dtype=np.uint64))
+        weighted_digests = _mix(digests + _digests(self.weight))
+        return int(weighted_digests.sum(dtype=np.uint64))
 
     def merged(self) -> "Rows":
-        """Each distinct row once, with the weight of all its copies."""
-        _, first, inverse = np.unique(self.digests(), return_index=True, return_inverse=True)
-        if len(first) == len(self):
+        """Each distinct row once, where it first appears, with the weight of all its copies."""
+        _, first_rows, inverse = np.unique(self.digests(), return_index=True, return_inverse=True)
+        if len(first_rows) == len(self):
             return self
-        order = first.argsort()
-        return replace(self[first[order]], weight=np.bincount(inverse, self.weight)[order])
+        total_weights = np.bincount(inverse, self.weight)
+        order = first_rows.argsort()
+        return replace(self[first_rows[order]], weight=total_weights[order])
 
 
 def concatenate(parts: Sequence[Rows]) -> Rows:
+    """The parts as one. Series are padded to the longest."""
     if len(parts) == 1:
         return parts[0]
     return Rows(
@@ -69,10 +73,13 @@ def concatenate(parts: Sequence[Rows]) -> Rows:
 
 
 def _joined_targets(targets: list[np.ndarray]) -> np.ndarray:
-    if {y.dtype.kind for y in targets} == {"i", "u"}:  # NumPy would round them to floats
-        values = [value for y in targets for value in y.ravel().tolist()]
-        return integer_array(values).reshape(-1, *targets[0].shape[1:])
-    return np.concatenate(targets)
+    if {y.dtype.kind for y in targets} != {"i", "u"}:
+        return np.concatenate(targets)
+    # NumPy would join signed and unsigned integers as floats, and so round them.
+    values = []
+    for y in targets:
+        values += y.ravel().tolist()
+    return integer_array(values).reshape(-1, *targets[0].shape[1:])
 
 
 def rechunk(batches: Iterable[Rows], size: int) -> Iterator[Rows]:
@@ -83,7 +90,9 @@ def rechunk(batches: Iterable[Rows], size: int) -> Iterator[Rows]:
         while held + len(batch) >= size:
             taken = size - held
             yield concatenate([*parts, batch[:taken]])
-            batch, parts, held = batch[taken:], [], 0
+            batch = batch[taken:]
+            parts = []
+            held = 0
         if len(batch):
             parts.append(batch)
             held += len(batch)
@@ -136,31 +145,51 @@ class Reservoir:
 
 
 def tempering(weights: np.ndarray) -> np.ndarray:
-    """Factors with which no row's weight dwarfs the usual one. A fit obeys a very heavy row, but
-    how well the fit generalises cannot be judged from that row alone."""
-    return np.minimum(1.0, _HEAVIEST * np.median(weights) / weights)
+    """For each row, the factor of at most 1 that caps its weight at a multiple of the median.
+
+    A fit obeys a very heavy row, but how well it generalises cannot be judged from that row alone.
+    """
+    return np.minimum(1.0, _MOST_TIMES_MEDIAN_WEIGHT * np.median(weights) / weights)
 
 
 def random_signs(digests: np.ndarray, count: int) -> Tensor:
     """(rows, count) of ±1. Equal rows get equal signs, and nobody without the rows knows them."""
-    bits = _mix(digests)[:, None] >> np.arange(count, dtype=np.uint64) & np.uint64(1)
+    shifts = np.arange(count, dtype=np.uint64)
+    bits = (_mix(digests)[:, None] >> shifts) & np.uint64(1)
     return torch.from_numpy(2 * bits.astype(np.float64) - 1)
 
 
-def _digest(values: np.ndarray) -> np.ndarray:
-    bits = values.reshape(len(values), -1).astype(np.float64, order="C").view(np.uint64)
-    bits ^= bits >> np.uint64(32)  # a round number has only high bits, which products would lose
+def _digests(values: np.ndarray) -> np.ndarray:
+    """64 bits for each row of numbers, from the bits that they have as float64."""
+    floats = values.reshape(len(values), -1).astype(np.float64, order="C")
+    bits = floats.view(np.uint64)
+    # A round number has only high bits, which products would lose, so fold them into the low half.
+    bits ^= bits >> np.uint64(32)
     return _mix(bits @ _coefficients(bits.shape[1]))
 
 
-@functools.lru_cache(maxsize=4)
+def _text_digests(labels: np.ndarray) -> np.ndarray:
+    distinct, inverse = np.unique(labels, return_inverse=True)
+    hashes = [hashlib.blake2b(label.encode(), digest_size=8).digest() for label in distinct]
+    return np.frombuffer(b"".join(hashes), "<u8")[inverse]
+
+
+def _series_digest(series: np.ndarray) -> np.ndarray:
+    """(1,). It depends neither on the padding, nor on which of NaN's bit patterns marks a gap."""
+    series = unpadded(series)
+    series = np.where(np.isnan(series), np.nan, series)
+    return _digests(series[None])
+
+
+@functools.lru_cache(maxsize=4)  # a fit needs three widths: of inputs, targets and weights
 def _coefficients(count: int) -> np.ndarray:
+    """Fixed random numbers. They are odd, so that multiplying by one modulo 2⁶⁴ loses nothing."""
     return _mix(np.arange(count, dtype=np.uint64)) | np.uint64(1)
 
 
 def _mix(words: np.ndarray) -> np.ndarray:
     """The SplitMix64 function of Steele, Lea and Flood. Saved fingerprints depend on it."""
     words = words + np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        words = (words ^ (words >> np.uint64(shift))) * np.uint64(factor)
+    words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return words ^ (words >> np.uint64(31))

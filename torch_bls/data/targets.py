@@ -15,7 +15,10 @@ Label = bool | int | float | str
 
 TASKS = ("auto", "classification", "regression", "multilabel")
 
-_FEW_VALUES = 30
+# These decide only whether to warn that the targets' dtype may have picked the wrong task.
+_FEW_VALUES = 30  # so many different targets are plausible as classes
+_LEAST_ROWS_PER_INTEGER_CLASS = 3  # integers that repeat less often look like quantities
+_LEAST_ROWS_PER_FLOAT_CLASS = 2  # whole floats that repeat so often look like labels
 
 
 @dataclass
@@ -29,30 +32,32 @@ class ClassTargets:
         """Y, and each row's weight."""
         distinct, inverse = np.unique(labels_of(rows.y), return_inverse=True)
         present = distinct.tolist()
-        self.include(list(range(rows.y.shape[1])) if _is_matrix(rows.y) else present)
-        columns = {label: column for column, label in enumerate(self.labels)}
-        Y = np.zeros((len(rows), len(columns)))
-        Y[np.arange(len(rows)), np.array([columns[label] for label in present])[inverse]] = 1
-        weights = np.array([self.class_weight.get(label, 1.0) for label in present])
-        return torch.from_numpy(Y), rows.weight * weights[inverse]
+        if _is_matrix(rows.y):  # each one-hot column is a class, even if no row here has it
+            self.include(list(range(rows.y.shape[1])))
+        else:
+            self.include(present)
+        column_by_label = {label: column for column, label in enumerate(self.labels)}
+        present_columns = np.array([column_by_label[label] for label in present])
+        Y = np.zeros((len(rows), len(column_by_label)))
+        Y[np.arange(len(rows)), present_columns[inverse]] = 1
+        present_weights = np.array([self.class_weight.get(label, 1.0) for label in present])
+        return torch.from_numpy(Y), rows.weight * present_weights[inverse]
 
     def include(self, labels: list[Label]) -> None:
+        """Give a column to each of these labels that has none yet."""
         known = set(self.labels)
         for label in labels:
             if label in known:
                 continue
-            first = self.labels[0] if self.labels else label
-            fractional = isinstance(label, float) and not label.is_integer()
-            if isinstance(label, str) != isinstance(first, str) or (
-                fractional and not isinstance(first, float)
-            ):
+            if self.labels and _is_of_other_kind(label, self.labels[0]):
                 raise ValueError(
-                    f"The label {label!r} is of another kind than the class {first!r}. Keep to one "
-                    "kind of label, or pass task='regression' if these are values."
+                    f"The label {label!r} is of another kind than the class {self.labels[0]!r}. "
+                    "Keep to one kind of label, or pass task='regression' if these are values."
                 )
             self.labels.append(label)
 
     def sorted_columns(self) -> list[int]:
+        """The columns of Y, in the order of their sorted labels."""
         return sorted(range(len(self.labels)), key=self.labels.__getitem__)
 
 
@@ -63,16 +68,17 @@ class ValueTargets:
     shape: tuple[int, ...]  # of one target: () or (outputs,)
     offset: list[float]
     scale: list[float]
-    is_double: bool
+    is_double: bool  # whether the targets came in a dtype that needs float64
     is_multilabel: bool = False
 
     def encode(self, rows: Rows) -> tuple[Tensor, np.ndarray]:
+        """Y, and each row's weight."""
         values = _values_of(rows.y)
         if values.shape[1] != len(self.offset):
             raise ValueError(
                 f"The targets have {values.shape[1]} outputs, but the model has {len(self.offset)}."
             )
-        if self.is_multilabel and not ((values == 0) | (values == 1)).all():
+        if self.is_multilabel and not _is_binary(values):
             raise ValueError("task='multilabel' needs a column of 0 and 1 for each label.")
         return torch.from_numpy((values - self.offset) / self.scale), rows.weight
 
@@ -81,18 +87,24 @@ Targets = ClassTargets | ValueTargets
 
 
 def infer_targets(sample: Rows, task: str, class_weight: Mapping[Label, float] | None) -> Targets:
-    if (_infer_task(sample.y) if task == "auto" else task) == "classification":
+    """How to encode the targets, judged by a sample of the rows."""
+    if task == "auto":
+        task = _infer_task(sample.y)
+    if task == "classification":
         return ClassTargets(class_weight=dict(class_weight or {}))
     if class_weight is not None:
         raise ValueError("class_weight needs class labels. For regression, use sample_weight.")
     values = _values_of(sample.y)
+    shape = sample.y.shape[1:]
     offset = np.average(values, axis=0, weights=sample.weight)
     if task == "multilabel":
-        return ValueTargets(sample.y.shape[1:], offset.tolist(), [1.0] * len(offset), False, True)
+        unscaled = [1.0] * len(offset)
+        return ValueTargets(shape, offset.tolist(), unscaled, is_double=False, is_multilabel=True)
     spread = np.abs(values - offset).mean(axis=0)
-    scale = np.where(np.ptp(values, axis=0) > 0, spread, 1.0)
+    varies = np.ptp(values, axis=0) > 0
+    scale = np.where(varies, spread, 1.0)
     is_double = sample.y.dtype not in (np.float32, np.bool_)
-    return ValueTargets(sample.y.shape[1:], offset.tolist(), scale.tolist(), is_double)
+    return ValueTargets(shape, offset.tolist(), scale.tolist(), is_double)
 
 
 def labels_of(y: np.ndarray) -> np.ndarray:
@@ -121,20 +133,41 @@ def targets_from_json(fields: dict[str, Any]) -> Targets:
 
 
 def _infer_task(y: np.ndarray) -> str:
+    """Floats are values, unless they are one-hot rows. Anything else is labels."""
+    is_one_hot = _is_matrix(y) and _is_one_hot(y)
+    if y.dtype.kind == "f" and not is_one_hot:
+        _warn_if_like_labels(y)
+        return "regression"
+    if y.dtype.kind in "iu":
+        _warn_if_like_quantities(y)
+    return "classification"
+
+
+def _warn_if_like_labels(y: np.ndarray) -> None:
     distinct = len(np.unique(y))
-    if y.dtype.kind != "f" or (_is_matrix(y) and _is_one_hot(y)):
-        if y.dtype.kind in "iu" and distinct > max(_FEW_VALUES, len(y) / 3):
-            warn(
-                f"The integer targets take {distinct} values in {len(y)} rows, and each becomes a "
-                "class. Pass task='regression' if they are quantities, or task='classification'."
-            )
-        return "classification"
-    if not _is_matrix(y) and distinct <= min(_FEW_VALUES, len(y) / 2) and (y == y.round()).all():
+    are_few = distinct <= min(_FEW_VALUES, len(y) / _LEAST_ROWS_PER_FLOAT_CLASS)
+    if not _is_matrix(y) and are_few and (y == y.round()).all():
         warn(
             f"The targets are floats, so this is a regression, but their {distinct} whole values "
             "look like class labels. Pass task='classification' or task='regression' to say which."
         )
-    return "regression"
+
+
+def _warn_if_like_quantities(y: np.ndarray) -> None:
+    distinct = len(np.unique(y))
+    if distinct > max(_FEW_VALUES, len(y) / _LEAST_ROWS_PER_INTEGER_CLASS):
+        warn(
+            f"The integer targets take {distinct} values in {len(y)} rows, and each becomes a "
+            "class. Pass task='regression' if they are quantities, or task='classification'."
+        )
+
+
+def _is_of_other_kind(label: Label, first_class: Label) -> bool:
+    """Text does not go with numbers, nor a fraction with integers."""
+    if isinstance(label, str) != isinstance(first_class, str):
+        return True
+    is_fraction = isinstance(label, float) and not label.is_integer()
+    return is_fraction and not isinstance(first_class, float)
 
 
 def _values_of(y: np.ndarray) -> np.ndarray:
@@ -147,5 +180,11 @@ def _is_matrix(y: np.ndarray) -> bool:
     return y.ndim == 2 and y.shape[1] > 1
 
 
+def _is_binary(y: np.ndarray) -> bool:
+    return bool(((y == 0) | (y == 1)).all())
+
+
 def _is_one_hot(y: np.ndarray) -> bool:
-    return y.dtype.kind != "U" and bool(((y == 0) | (y == 1)).all() and (y.sum(axis=1) == 1).all())
+    if y.dtype.kind == "U":
+        return False
+    return _is_binary(y) and bool((y.sum(axis=1) == 1).all())

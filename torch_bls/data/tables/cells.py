@@ -18,14 +18,22 @@ GAP_SPELLINGS = frozenset(
 TRUTH = {"true": 1, "false": 0}
 
 _GAP_TYPES = ("NAType", "NaTType")  # pandas' own
+_WHOLE_NUMBER = re.compile(r"-?\d{1,30}(\.0*)?")  # longer digits stay text; saved codes rely on it
+_CODE_BYTES = 6  # 48 bits, which float64 holds exactly
 
 
 def is_gap(value: Any, words: Collection[str] = ()) -> bool:
-    """Among categories a gap is a level too, so an answer such as "None" is not lost."""
+    """Whether a cell is missing. `words` are further spellings of a gap, in lower case.
+
+    Among categories a gap is a level too, so an answer such as "None" is not lost.
+    """
     if isinstance(value, str):
-        return (text := value.strip().lower()) in GAP_SPELLINGS or text in words
+        text = value.strip().lower()
+        return text in GAP_SPELLINGS or text in words
     if isinstance(value, Real | Decimal):
-        return math.isnan(value) or (bool(words) and level_of(value) in words)
+        if math.isnan(value):
+            return True
+        return len(words) > 0 and level_of(value) in words
     return value is None or type(value).__name__ in _GAP_TYPES
 
 
@@ -34,10 +42,13 @@ def level_of(value: Any) -> str:
     text = unicodedata.normalize("NFC", str(value).strip())
     if text.lower() in TRUTH:
         return str(TRUTH[text.lower()])
-    if re.fullmatch(r"-?\d{1,30}(\.0*)?", text):
-        return str(int(text.partition(".")[0]))
+    if _WHOLE_NUMBER.fullmatch(text):
+        digits = text.partition(".")[0]
+        return str(int(digits))
     return text
 
 
 def code_of(level: str) -> int:
-    return int.from_bytes(hashlib.blake2b(level.encode(errors="replace"), digest_size=6).digest())
+    """The hash that stands for a level. Saved models depend on it."""
+    hashed = hashlib.blake2b(level.encode(errors="replace"), digest_size=_CODE_BYTES)
+    return int.from_bytes(hashed.digest())

@@ -1,13 +1,14 @@
 """A tensor of a table's cells as codes, in steps that torch can record in a graph."""
 
-import contextlib
-
 import torch
 from torch import Tensor
 
 from torch_bls.data.tables.cells import level_of
 from torch_bls.data.tables.columns import Column, gap_numbers
 from torch_bls.data.tables.schema import Schema, spellings_by_code
+
+_GAP_CODE = -1  # what the encoding layer calls a category's gap
+_UNKNOWN_CODE = 0.0  # stands for a level that the model does not know
 
 
 def coded_tensor(x: Tensor, schema: Schema) -> Tensor:
@@ -16,25 +17,47 @@ def coded_tensor(x: Tensor, schema: Schema) -> Tensor:
         raise ValueError(
             f"The model takes {len(schema.columns)} columns, not {tuple(x.shape[1:])}."
         )
-    parts = zip(x.double().unbind(dim=1), schema.columns, strict=True)
-    return torch.stack([_codes(without_gap_numbers(v, c), c) for v, c in parts], dim=1)
+    coded_columns = []
+    for values, column in zip(x.double().unbind(dim=1), schema.columns, strict=True):
+        values = without_gap_numbers(values, column)
+        if column.kind == "category":
+            values = _level_codes(values, column)
+        coded_columns.append(values)
+    return torch.stack(coded_columns, dim=1)
 
 
 def without_gap_numbers(values: Tensor, column: Column) -> Tensor:
-    if not (numbers := gap_numbers(column)):
+    """With NaN in place of the numbers that mean a gap in this column."""
+    gaps = gap_numbers(column)
+    if not gaps:
         return values
-    return values.where((values[:, None] != values.new_tensor(numbers)).all(dim=1), torch.nan)
+    is_present = (values[:, None] != values.new_tensor(gaps)).all(dim=1)
+    return values.where(is_present, torch.nan)
 
 
-def _codes(values: Tensor, column: Column) -> Tensor:
-    if column.kind != "category":
-        return values
-    others, codes = values.where(values != -1, 0.0), {}  # -1 is the code of a gap
+def _level_codes(values: Tensor, column: Column) -> Tensor:
+    """Numbers that are levels become their codes. Others are taken to be codes already."""
+    # A cell that holds -1 is a number, and must not pass for a gap.
+    as_codes = values.where(values != _GAP_CODE, _UNKNOWN_CODE)
+    code_by_number = _codes_of_numeric_levels(column)
+    if not code_by_number:
+        return as_codes
+    matches = values[:, None] == values.new_tensor(list(code_by_number))  # (rows, levels)
+    is_unmatched = ~matches.any(dim=1)
+    codes = values.new_tensor(list(code_by_number.values()))
+    matched_codes = (matches * codes).sum(dim=1)  # a row has at most one match
+    return as_codes.where(is_unmatched, matched_codes)
+
+
+def _codes_of_numeric_levels(column: Column) -> dict[float, int]:
+    """For levels that are spelled as a float would be, such as "7" and "0.5" but not "0.50"."""
+    code_by_number = {}
     for code, spelling in spellings_by_code(column).items():
-        with contextlib.suppress(ValueError):
-            if level_of(number := float(level_of(spelling))) == level_of(spelling):
-                codes[number] = code
-    if not codes:
-        return others
-    found = values[:, None] == values.new_tensor(list(codes))
-    return others.where(~found.any(dim=1), (found * values.new_tensor(list(codes.values()))).sum(1))
+        level = level_of(spelling)
+        try:
+            number = float(level)
+        except ValueError:
+            continue
+        if level_of(number) == level:
+            code_by_number[number] = code
+    return code_by_number

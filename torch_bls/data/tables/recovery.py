@@ -8,29 +8,40 @@ from itertools import product
 from torch_bls.data.tables.cells import code_of
 from torch_bls.data.tables.schema import Schema, spellings_by_code
 
+# Limits on what is tried: about 13,000 hashes in all.
+_TRIED_NUMBERS = range(-99, 10_000)
+_TRIED_WORD_LENGTHS = (1, 2)
+
 
 def with_guessed_levels(
     schema: Schema, known: Mapping[int, Collection[int]]
 ) -> tuple[Schema, list[str]]:
-    """Small numbers and short words can be found by trying. Also gives the columns left over."""
+    """The schema with the levels that trying can find, and the columns that still lack some.
 
-    def unspelled(schema: Schema) -> list[str]:
-        columns = ((schema.columns[position], codes) for position, codes in known.items())
+    `known` has the codes of the model's levels, by a column's position.
+    """
+    if _unspelled_columns(schema, known):
+        guesses = dict.fromkeys(known, _short_levels())
+        schema = schema.knowing(known, schema.unused, guesses)
+    return schema, _unspelled_columns(schema, known)
+
+
+def _unspelled_columns(schema: Schema, known: Mapping[int, Collection[int]]) -> list[str]:
+    names = []
+    for position, codes in known.items():
+        column = schema.columns[position]
+        unspelled = set(codes).difference(spellings_by_code(column))
         # A gap has a negative code, and needs no spelling.
-        return [
-            column.name
-            for column, codes in columns
-            if any(code >= 0 for code in set(codes).difference(spellings_by_code(column)))
-        ]
-
-    if unspelled(schema):
-        schema = schema.knowing(known, schema.unused, dict.fromkeys(known, _short_levels()))
-    return schema, unspelled(schema)
+        if any(code >= 0 for code in unspelled):
+            names.append(column.name)
+    return names
 
 
 @functools.cache
 def _short_levels() -> dict[int, str]:
-    words = (
-        "".join(letters) for n in (1, 2) for letters in product(string.ascii_letters, repeat=n)
-    )
-    return {code_of(level): level for level in (*map(str, range(-99, 10_000)), *words)}
+    """Small numbers and short words, by their codes."""
+    levels = [str(number) for number in _TRIED_NUMBERS]
+    for length in _TRIED_WORD_LENGTHS:
+        for letters in product(string.ascii_letters, repeat=length):
+            levels.append("".join(letters))
+    return {code_of(level): level for level in levels}

@@ -1,11 +1,11 @@
 """Each kind of feature layer in a model's layout."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from torch_bls import checks
 from torch_bls.checkpoint.tensors import Tensors, require
@@ -13,7 +13,7 @@ from torch_bls.data.inputs import InputForm
 from torch_bls.nn import conv
 from torch_bls.nn.conv import ConvFeatureLayer
 from torch_bls.nn.dilated import SeriesConvLayer
-from torch_bls.nn.feature_map import FeatureMap
+from torch_bls.nn.feature_map import FeatureMap, is_own_layer
 from torch_bls.nn.features import FEATURE_METHODS, BusiestColumns, FeatureLayer
 from torch_bls.nn.frozen import FrozenFeatures, starts_with_embedding
 from torch_bls.nn.series import SeriesFeatureLayer
@@ -31,6 +31,7 @@ class Saved:
     tensors: Tensors
     shape: tuple[int, ...]
     nodes: int
+    seed: int = 0  # it matters only to a layer that will be calibrated again
 
 
 def describe(layer: nn.Module | None) -> dict[str, Any] | None:
@@ -57,6 +58,36 @@ def rebuild(saved: Saved, form: InputForm, custom: nn.Module | None, is_first: b
     return FrozenFeatures(custom, takes_integers, form.fields)
 
 
+def describe_given(layer: nn.Module) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """JSON and tensors for a layer of ours that a user passed as `features=`, calibrated or not."""
+    assert is_own_layer(layer)
+    described = {"layer": describe(layer), "nodes": layer.nodes, "seed": layer.seed}
+    tensors = {
+        name: tensor.detach().to("cpu", copy=True).contiguous()
+        for name, tensor in layer.state_dict().items()
+    }
+    return described, tensors
+
+
+def rebuild_given(
+    described: dict[str, Any], tensors: Mapping[str, Tensor], sample_shape: tuple[int, ...]
+) -> nn.Module:
+    """The layer as it was given, on the CPU. It reads encoded samples of `sample_shape`.
+
+    No tensor vouches for the number of windows that a convolution pools. A caller that will run
+    the layer should therefore compare its `nodes` with the model's.
+    """
+    saved = Saved(
+        layout=described["layer"],
+        tensors=Tensors(tensors),
+        shape=sample_shape,
+        nodes=checks.whole_number("nodes", described["nodes"], minimum=1),
+        seed=checks.whole_number("seed", described["seed"]),
+    )
+    kind = checks.one_of("kind", saved.layout["kind"], _KINDS)
+    return _KINDS[kind][1](saved)
+
+
 def _columns(saved: Saved) -> nn.Module:
     require(saved.nodes == math.prod(saved.shape), "the feature nodes do not fit the input")
     return nn.Flatten()
@@ -75,7 +106,8 @@ def _dense(saved: Saved) -> nn.Module:
         bias=saved.tensors.take("bias", saved.nodes),
         calibrated=saved.tensors.take("calibrated"),
     )
-    layer.method, layer._seed = checks.one_of("method", saved.layout["method"], FEATURE_METHODS), 0
+    layer.method = checks.one_of("method", saved.layout["method"], FEATURE_METHODS)
+    layer._seed = saved.seed
     return layer
 
 
@@ -85,7 +117,7 @@ def _conv(saved: Saved) -> nn.Module:
     require(side == other_side and len(shape) == 3 and channels in shape[::2], _MISFIT)
     options = {name: saved.layout[name] for name in conv.OPTIONS if name in saved.layout}
     options["kernel_size"] = side
-    layer = ConvFeatureLayer(channels, filters, seed=0, **options)
+    layer = ConvFeatureLayer(channels, filters, seed=saved.seed, **options)
     require(layer.stride * layer.shrink < 2**31, "the stride is too large")
     return _filled(layer, saved)
 
@@ -97,7 +129,8 @@ def _dilated(saved: Saved) -> nn.Module:
     steps = checks.whole_number("steps", saved.layout["steps"], minimum=1)
     fits = len(saved.shape) <= 2 and math.prod(saved.shape) == channels * saved.shape[axis]
     require(fits and steps < 2**31, _MISFIT)
-    return _filled(SeriesConvLayer(channels, steps, banks * filters, time_axis=axis, seed=0), saved)
+    layer = SeriesConvLayer(channels, steps, banks * filters, time_axis=axis, seed=saved.seed)
+    return _filled(layer, saved)
 
 
 def _series(saved: Saved) -> nn.Module:

@@ -10,6 +10,12 @@ class FeatureMap(nn.Module):
 
     nodes: int
     calibrated: Tensor
+    _seed: int = 0  # for a layer that draws nothing
+
+    @property
+    def seed(self) -> int:
+        """The seed from which `calibrate` draws."""
+        return self._seed
 
     def options(self) -> dict[str, Any]:
         """What a saved model needs to know of the layer beside its tensors."""

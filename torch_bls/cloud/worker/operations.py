@@ -28,6 +28,7 @@ from torch_bls.cloud.worker.limits import Limits
 from torch_bls.memory import CPU, zeros
 from torch_bls.ridge.cholesky import Cholesky, factorise
 from torch_bls.ridge.gram import enlarged, spans, symmetric_rows
+from torch_bls.threads import one_core
 
 _ABILITIES = ("heartbeat", "reserve", "integers", "shares", "split")  # beyond the oldest's
 _SHARE_OPS = ("add_share", "read_shares")
@@ -69,7 +70,7 @@ class Worker:
         op, client = plain_text(request.op, 40), _client(request)
         try:
             self.jobs.expire_idle()
-            with self.admit(size_of(request), client):
+            with self.admit(size_of(request), client), one_core():
                 if request.op in self._operations:
                     return self._operations[request.op](request)
                 if request.op not in self._job_operations:
@@ -231,7 +232,8 @@ class Worker:
 
         def timed() -> float:
             start = time.perf_counter()
-            add()
+            with one_core():
+                add()
             return time.perf_counter() - start
 
         if size <= job.summing_room:

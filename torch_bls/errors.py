@@ -33,12 +33,18 @@ class JobLostError(CloudError):
 
 def warn(message: str) -> None:
     """Warn, pointing at the first line outside this library."""
-    package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+    while frame is not None and _is_inside(frame):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def _is_inside(frame: FrameType) -> bool:
+    """Also true for the wrappers that Python's and torch's decorators put around our functions."""
+    file = frame.f_code.co_filename
+    return file.startswith(os.path.dirname(__file__) + os.sep) or file.endswith("contextlib.py")
 
 
 def listed(names: Iterable[object], most: int = 40) -> str:

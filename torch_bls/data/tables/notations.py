@@ -130,7 +130,8 @@ def _decimal_mark_among_semicolons(spelling: str, parsed: Parsed, place: str) ->
         return ","
     with_point, with_comma = parsed.readings.values()
     for other, number in with_point.items():
-        if abs(number) >= _LEAST_LARGE_NUMBER and abs(number) == abs(with_comma[other]):
+        is_large = abs(number) >= _LEAST_LARGE_NUMBER
+        if is_large and other in with_comma and abs(number) == abs(with_comma[other]):
             return ","
     warn(f"{place}: {spelling!r} is read as a decimal. If it is not, pass --decimal ,")
     return "."

@@ -15,17 +15,22 @@ from torch_bls import checks
 from torch_bls.arrays import full_precision, is_recording
 from torch_bls.checkpoint import file, layout, pickling
 from torch_bls.checkpoint.tensors import within
+from torch_bls.checkpoint.training_state import local_state_of
 from torch_bls.data.tables.recorded import coded_tensor
 from torch_bls.data.unlabelled import input_batches
 from torch_bls.nn.readout import ValueReadout
 from torch_bls.ridge.report import Report
 from torch_bls.ridge.solver import RidgeSolver
-from torch_bls.training import increments
-from torch_bls.training.arguments import FitArguments, FitCall
-from torch_bls.training.data_parallel import fit_on_ranks
+from torch_bls.threads import one_core
+from torch_bls.training.calibration.agreement import require_same_call
+from torch_bls.training.call import Call, RidgeRequest
 from torch_bls.training.description import describe_recipe
 from torch_bls.training.first_fit import first_fit
 from torch_bls.training.fitted import Fitted, Predictor
+from torch_bls.training.growth.new_nodes import add_nodes
+from torch_bls.training.growth.new_rows import add_rows
+from torch_bls.training.pipeline.run import training_mode
+from torch_bls.training.ranks import ALONE, ranks_of
 from torch_bls.training.settings import Ridge, Settings, check_solver
 
 
@@ -51,7 +56,8 @@ class BLS(nn.Module):
 
     def transform(self, x: Any) -> Tensor:
         """The matrix A: [Z | H | 1], followed by the nodes that were added later."""
-        A, readout = self._nodes_of(x), self._predictor.readout
+        A = self._nodes_of(x)
+        readout = self._predictor.readout
         # Targets in float64 keep their precision, so `weight` has it too.
         return A.to(readout.scale.dtype) if isinstance(readout, ValueReadout) else A
 
@@ -114,11 +120,14 @@ class BLS(nn.Module):
         progress: bool | None = None,
     ) -> Self:
         """Fit from nothing with this model's settings. See `torch_bls.fit`."""
-        call = FitCall(data, sample_weight, None, validation, progress)
-        if distributed not in (False, None):
-            return self._adopt(fit_on_ranks(call, self._settings, distributed))
-        arguments = FitArguments.of_first_fit(call, self._settings)
-        return self._adopt(first_fit(arguments, self._settings, is_stream=False))
+        settings = self._settings
+        with ranks_of(distributed) as ranks, training_mode():
+            ridge = RidgeRequest.of(settings.ridge)
+            call = Call.checked(data, sample_weight, ridge, validation, progress)
+            if ranks is not ALONE:
+                require_same_call(call, settings, ranks)
+            fitted = first_fit(call, settings, ranks, is_stream=False)
+        return self._adopt(fitted)
 
     def partial_fit(
         self,
@@ -137,14 +146,16 @@ class BLS(nn.Module):
         Under the rotation, an increment with fewer rows than nodes shows the worker its class
         counts, and any row that is alone in its class, rotated. protocol="sharing" hides both.
         """
-        call = FitCall(data, sample_weight, ridge, validation, progress)
-        if self._fitted is None:
-            arguments = FitArguments.of_first_fit(call, self._settings)
-            arguments.require_rows_to_mix(self._settings.solver, self._settings.class_weight)
-            return self._adopt(first_fit(arguments, self._settings, is_stream=True))
-        arguments = FitArguments.checked(call, self.ridge, self._predictor.form)
-        solver = self._settings.solver
-        return self._adopt(increments.add_rows(self._fitted, arguments, ridge is None, solver))
+        settings = self._settings
+        with training_mode():
+            request = self._ridge_request(ridge)
+            call = Call.checked(data, sample_weight, request, validation, progress)
+            if self._fitted is None:
+                call.require_rows_to_mix(settings.solver, settings.class_weight)
+                fitted = first_fit(call, settings, ALONE, is_stream=True)
+            else:
+                fitted = add_rows(self._fitted, call, settings)
+        return self._adopt(fitted)
 
     def add_nodes(
         self,
@@ -164,21 +175,20 @@ class BLS(nn.Module):
         feature nodes. `solver` replaces the model's own, as a loaded model or a closed
         connection may need.
         """
-        counts = (
-            checks.whole_number("feature_nodes", feature_nodes),
-            checks.whole_number("enhancement_nodes", enhancement_nodes),
-        )
-        if not any(counts):
+        feature_nodes = checks.whole_number("feature_nodes", feature_nodes)
+        enhancement_nodes = checks.whole_number("enhancement_nodes", enhancement_nodes)
+        if feature_nodes == 0 and enhancement_nodes == 0:
             raise ValueError("add_nodes needs feature_nodes or enhancement_nodes above zero.")
-        check_solver(solver)
-        call = FitCall(data, sample_weight, ridge, validation, progress)
-        fitted = self._require_fitted()
-        arguments = FitArguments.checked(call, self.ridge, fitted.predictor.form)
-        fitted = dataclasses.replace(fitted, state=None) if solver else fitted
-        solver = solver or self._settings.solver
-        self._adopt(increments.add_nodes(fitted, arguments, ridge is None, solver, counts))
-        self._use_solver(solver)
-        return self
+        earlier = self._require_fitted()
+        settings = self._settings
+        if solver is not None:
+            settings = dataclasses.replace(settings, solver=solver)
+            earlier = dataclasses.replace(earlier, state=None)
+        with training_mode():
+            request = self._ridge_request(ridge)
+            call = Call.checked(data, sample_weight, request, validation, progress)
+            fitted = add_nodes(earlier, call, settings.solver, feature_nodes, enhancement_nodes)
+        return self._adopt(fitted, settings)
 
     def drop_training_state(self) -> Self:
         """Free the Gram matrix, here or on the worker. Only `partial_fit` cannot do without it."""
@@ -190,11 +200,13 @@ class BLS(nn.Module):
         """Write one safetensors file, atomically.
 
         Args:
-            training_state: Also write the sums, 8 bytes x nodes², and a sample of the training
+            training_state: Also write the sums, up to 8 bytes x nodes², and some of the training
                 rows themselves, so that `partial_fit` can go on after loading. After a fit by
                 rotation, this fetches the sums from the worker and verifies them.
         """
-        file.write(Path(path), self.state_dict(), self._require_fitted(), training_state)
+        fitted = self._require_fitted()
+        with one_core():
+            file.write(Path(path), self.state_dict(), self._settings, fitted, training_state)
 
     def export_onnx(self, path: str | os.PathLike[str], *, example: Any = None) -> None:
         """Write one ONNX file that predicts without torch. It needs the `onnx` extra.
@@ -229,11 +241,11 @@ class BLS(nn.Module):
         return self._fitted
 
     def _nodes_of(self, x: Any) -> Tensor:
-        form = self._predictor.form.for_prediction
+        form = self._predictor.form
         if is_recording() and isinstance(x, Tensor) and form.schema and form.kinds:
             inputs = coded_tensor(x, self._predictor.spelled_schema())
         else:
-            inputs = form.convert(x, "The input")
+            inputs = form.convert(x, "The input", to_predict=True)
         if not (is_recording() or inputs.is_meta):
             self._predictor.warn_of_odd_inputs(inputs)
         with full_precision():
@@ -247,21 +259,37 @@ class BLS(nn.Module):
     def _use_solver(self, solver: RidgeSolver | None) -> None:
         self._settings = dataclasses.replace(self._settings, solver=solver)
 
-    def _adopt(self, fitted: Fitted) -> Self:
-        old, predictor = self._fitted, fitted.predictor
-        self.layout = layout.describe(predictor).to(predictor.nodes.like.device)
-        self._fitted, self.nodes, self.readout = fitted, predictor.nodes, predictor.readout
-        if fitted.state is not None:
-            fitted.state.system.park()
-        if old is not None and old.state is not None:
-            old.state.system.close()
+    def _ridge_request(self, ridge: Ridge | None) -> RidgeRequest:
+        """Without a ridge, an increment keeps the model's, or keeps it automatic."""
+        if ridge is not None:
+            return RidgeRequest.of(ridge)
+        if self._fitted is None:
+            return RidgeRequest.of(self._settings.ridge)
+        if self._fitted.require_history().ridge_is_auto:
+            return RidgeRequest(may_stay=True)
+        return RidgeRequest.of(self.ridge)
+
+    def _adopt(self, fitted: Fitted, settings: Settings | None = None) -> Self:
+        earlier = self._fitted
+        predictor = fitted.predictor
+        described = layout.describe(predictor).to(predictor.nodes.like.device)
+        # In one step, so that not even Ctrl-C can leave parts of two models.
+        vars(self).update(
+            _settings=settings or self._settings,
+            _fitted=fitted,
+            _buffers={**self._buffers, "layout": described},
+            _modules={**self._modules, "nodes": predictor.nodes, "readout": predictor.readout},
+        )
+        if earlier is not None and earlier.state is not None:
+            earlier.state.close()
         return self
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # torch calls this before it visits the children, so they can still be replaced.
         if len(state_dict.get(prefix + "layout", ())):
             custom = copy.deepcopy(pickling.custom_module(self._settings, self._fitted))
-            self._adopt(pickling.rebuilt(within(state_dict, prefix), custom, {}, self.layout))
+            tensors = within(state_dict, prefix)
+            self._adopt(pickling.rebuilt(tensors, custom, {}, self.layout.device))
             state_dict[prefix + "layout"] = self.layout  # in today's words; the dict is a copy
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
@@ -275,9 +303,12 @@ class BLS(nn.Module):
             self._adopt(fitted)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        twin = memo[id(self)] = type(self).__new__(type(self))
+        twin = type(self).__new__(type(self))
+        memo[id(self)] = twin
         twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
-        twin._fitted = pickling.sharing_state(twin._fitted, self._fitted)
+        if self._fitted is not None and twin._fitted is not None:
+            # Nothing changes a training state in place, so the copy can share it.
+            twin._fitted = dataclasses.replace(twin._fitted, state=local_state_of(self._fitted))
         return twin
 
 
@@ -375,6 +406,8 @@ def load(
             gets the saved weights.
         solver: An outsourced one, for `partial_fit` and `add_nodes` to go on with under new keys.
     """
-    return BLS(solver=solver)._adopt(
-        file.read(Path(path).expanduser(), features, torch.device(device))
-    )
+    check_solver(solver)
+    settings, fitted = file.read(Path(path).expanduser(), features, torch.device(device))
+    if solver is not None:
+        settings = dataclasses.replace(settings, solver=solver)
+    return BLS()._adopt(fitted, settings)

@@ -77,8 +77,10 @@ class _Estimator(BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         """Only a stream takes its training state along, since that is large and holds rows."""
         state = dict(super().__getstate__())
-        if self._is_stream and (local := training_state.local_state_of(self._fitted)):
-            state["_training_state"] = training_state.describe(local)
+        if self._is_stream:
+            local = training_state.local_state_of(self._fitted)
+            if local is not None:
+                state["_training_state"] = training_state.describe(local)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -237,7 +239,8 @@ class BLSClassifier(ClassifierMixin, _Estimator):
                 f"`classes={classes!r}` is not the same as on last call to partial_fit, was: "
                 f"{self.classes_!r}"
             )
-        return self._add(X, y, sample_weight, classes, is_first, is_stream=True)
+        with self._unchanged_on_failure():
+            return self._add(X, y, sample_weight, classes, is_first, is_stream=True)
 
     def _add(
         self,
@@ -305,7 +308,9 @@ class BLSRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
             return self._add(X, y, sample_weight, is_first=True, is_stream=False)
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        return self._add(X, y, sample_weight, not hasattr(self, "model_"), is_stream=True)
+        is_first = not hasattr(self, "model_")
+        with self._unchanged_on_failure():
+            return self._add(X, y, sample_weight, is_first, is_stream=True)
 
     def _add(self, X: Any, y: Any, weights: Any, is_first: bool, is_stream: bool) -> Self:
         inputs, y = self._checked_data(X, y, is_first, multi_output=True, y_numeric=True)

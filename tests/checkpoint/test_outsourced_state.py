@@ -36,7 +36,7 @@ def test_it_goes_on_for_days_with_any_solver(protocol, saved, digits):
 
 def test_the_file_holds_the_plain_sums_and_the_worker_gets_them_under_new_keys(saved, digits):
     model = torch_bls.load(saved)
-    A, gram = model.transform(digits.x[:700]).double(), model._fitted.state.system.totals()["gram"]
+    A, gram = model.transform(digits.x[:700]).double(), model._fitted.state.sums.gram
     assert relative_error(gram.tril(), (A.T @ A).tril()) < 1e-5
     sent = []
     for _ in range(2):

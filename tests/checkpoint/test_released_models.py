@@ -11,7 +11,7 @@ import torch
 
 import torch_bls
 from tests.support import released_models, released_models_2, released_models_3
-from tests.support.data import from_scratch, reference, relative_error
+from tests.support.data import exact_weight, from_scratch, reference, relative_error
 from tests.support.workers import ROOT
 
 WRITERS = {1: released_models, 2: released_models_2, 3: released_models_3}
@@ -116,13 +116,13 @@ def test_the_recipe_keeps_its_keys(saved):
 @pytest.mark.parametrize("ridge", [None, "auto"])
 @pytest.mark.parametrize("saved", [saved for saved in EVERY if saved.has_state], ids=str)
 def test_a_file_grows_by_rows_and_nodes(saved, ridge):
-    if str(saved) in ("3-rotation", "3-sharing", "2-table", "2-grown"):
-        pytest.skip("wrong until sums know their rounding, and late levels their earlier rows")
     x, y = saved.rows
     model = from_file(saved)
     before = model.transform(x)
     model.partial_fit(saved.later_rows, ridge=ridge)
-    if saved.kind != "stream":  # whose balanced weights are exact only after add_nodes
+    if saved.kind in ("rotation", "sharing"):
+        assert relative_error(model.weight, exact_weight(model, x, y)) < model.report.rounding_error
+    elif saved.kind != "stream":  # whose balanced weights are exact only after add_nodes
         assert_exact(model, x, y)
     model.add_nodes((x, y), feature_nodes=2, enhancement_nodes=3, ridge=ridge)
     assert_exact(model, x, y)

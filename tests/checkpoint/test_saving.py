@@ -141,7 +141,7 @@ def test_bad_files_are_named(digits, tmp_path):
     cases = [(whole[:size], "truncated") for size in (0, 5, 100, len(whole) - 1)] + [
         (pickled.getvalue(), "not a torch_bls model"),
         (safetensors.torch.save(tensors), "not a torch_bls model"),
-        (safetensors.torch.save(tensors, {**metadata, "version": "4"}), "Upgrade torch_bls"),
+        (safetensors.torch.save(tensors, {**metadata, "version": "99"}), "Upgrade torch_bls"),
         (safetensors.torch.save(incomplete, metadata), "damaged"),
         (safetensors.torch.save(tensors, {**metadata, "record": "{"}), "damaged"),
     ]

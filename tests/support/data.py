@@ -55,6 +55,19 @@ def from_scratch(model, x, y, weights=1.0):
     return reference(root * model.transform(x).numpy(), root * Y, model.ridge)
 
 
+def exact_weight(model, x, y, weights=1.0):
+    """What `model.weight` should be, for classes or for values."""
+    if model.classes is not None:
+        return from_scratch(model, x, y, weights)
+    root = np.sqrt(np.asarray(weights, dtype=np.float64)).reshape(-1, 1)
+    A = model.transform(x).double().numpy()
+    # The ridge pulls towards the targets' centre, which then goes into the column of ones.
+    offset = model.readout.offset.numpy()
+    W = reference(root * A, root * (np.asarray(y).reshape(len(A), -1) - offset), model.ridge)
+    W[np.flatnonzero((A == 1).all(axis=0))[0]] += offset
+    return W
+
+
 def batches(x, y, size):
     return [(x[i : i + size], y[i : i + size]) for i in range(0, len(x), size)]
 

@@ -6,6 +6,7 @@ import hashlib
 import json
 import math
 import os
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,23 +18,22 @@ import torch
 from torch import Tensor, nn
 
 from torch_bls.checkpoint import layout, training_state
+from torch_bls.checkpoint import settings as saved_settings
 from torch_bls.checkpoint.features import MissingModule
 from torch_bls.checkpoint.record import record_of, with_record
+from torch_bls.checkpoint.rows import prefixed
 from torch_bls.checkpoint.tensors import require, within
+from torch_bls.checkpoint.upgrade.settings import settings_shown_by
 from torch_bls.files import replacing
 from torch_bls.training.fitted import Fitted, Predictor
+from torch_bls.training.settings import Settings
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _FORMAT = "torch_bls"
 _TRAINING = "training."
-# A module's own tensors may hold masks of infinity, and kept rows gaps.
-_MAY_NOT_BE_FINITE = (
-    layout.CUSTOM_PREFIX,
-    "training.sample.x",
-    "training.early.x",
-    "training.class.",
-)
+_SETTINGS = "settings."
+_KEPT_INPUTS = re.compile(r"training\..*\.(x|cells\.\d+)")  # which may have gaps
 _MOST_PROBED_VALUES = 2**24
 _FAULTS = (
     LookupError,
@@ -46,24 +46,25 @@ _FAULTS = (
 )
 
 
-def write(path: Path, state: Mapping[str, Any], fitted: Fitted, with_state: bool) -> None:
-    if odd := [name for name, value in state.items() if not isinstance(value, Tensor)]:
+def write(
+    path: Path, state: Mapping[str, Any], settings: Settings, fitted: Fitted, with_state: bool
+) -> None:
+    odd = [name for name, value in state.items() if not isinstance(value, Tensor)]
+    if odd:
         raise TypeError(f"A model file holds only tensors, but the features module has {odd}.")
+    record = record_of(fitted)
+    record["settings"], layer_tensors = saved_settings.describe(settings, fitted)
+    weights = {**state, **prefixed(layer_tensors, _SETTINGS)}
     # Copies, because a custom module may tie weights together, which safetensors refuses.
     tensors = {
-        name: value.detach().to("cpu", copy=True).contiguous() for name, value in state.items()
+        name: value.detach().to("cpu", copy=True).contiguous() for name, value in weights.items()
     }
-    record = record_of(fitted)
     if with_state:
-        if (local := training_state.local_state_of(fitted, may_fetch=True)) is None:
-            reason = "has none" if fitted.state is None else "was fitted by the paper's protocol"
-            raise ValueError(
-                f"This model's training state cannot be saved, since the model {reason}. "
-                "Save it without training_state=True."
-            )
-        record["training"], sums = training_state.describe(local)
-        tensors |= {_TRAINING + name: total for name, total in sums.items()}
-    if (name := _first_non_finite(tensors)) is not None:
+        fetched = training_state.fetched_state_of(fitted)
+        record["training"], state_tensors = training_state.describe(fetched)
+        tensors |= prefixed(state_tensors, _TRAINING)
+    name = _first_non_finite(tensors)
+    if name is not None:
         raise ValueError(
             f"The model's {name} holds NaN or infinity, so it is not saved. Fit again."
         )
@@ -76,22 +77,28 @@ def write(path: Path, state: Mapping[str, Any], fitted: Fitted, with_state: bool
             raise OSError(f"Cannot write {path}: {error}") from error
 
 
-def read(path: Path, features: nn.Module | None, device: torch.device) -> Fitted:
+def read(path: Path, features: nn.Module | None, device: torch.device) -> tuple[Settings, Fitted]:
     metadata, tensors = _open(path)
     with _as_damage(path):
-        if int(metadata["version"]) != 1 or "sha256" in metadata:
+        has_checksum = int(metadata["version"]) != 1 or "sha256" in metadata
+        if has_checksum:
             require(metadata.get("sha256") == checksum(metadata, tensors), "its checksum is wrong")
-        require((name := _first_non_finite(tensors)) is None, f"{name} holds NaN or infinity")
+        name = _first_non_finite(tensors)
+        require(name is None, f"{name} holds NaN or infinity")
         record = json.loads(metadata["record"])
         fitted = with_record(layout.rebuild(tensors, copy.deepcopy(features)), record)
-        training = record.get("training")
     _fill_custom_module(fitted.predictor, within(tensors, layout.CUSTOM_PREFIX))
     fitted.predictor.move_to(device)
-    if not training:
-        return fitted
     with _as_damage(path):
-        state = training_state.rebuild(training, within(tensors, _TRAINING), fitted)
-    return dataclasses.replace(fitted, state=state)
+        if "settings" in record:
+            layer_tensors = within(tensors, _SETTINGS)
+            settings = saved_settings.rebuild(record["settings"], layer_tensors, fitted)
+        else:
+            settings = settings_shown_by(record, fitted)
+        if record.get("training"):
+            state = training_state.rebuild(record["training"], within(tensors, _TRAINING), fitted)
+            fitted = dataclasses.replace(fitted, state=state)
+    return settings, fitted
 
 
 def checksum(metadata: Mapping[str, str], tensors: Mapping[str, Tensor]) -> str:
@@ -118,15 +125,15 @@ def _as_damage(path: Path) -> Iterator[None]:
 
 def _first_non_finite(tensors: Mapping[str, Tensor]) -> str | None:
     for name, tensor in tensors.items():
-        if tensor.is_floating_point() and tensor.numel():
-            extremes = torch.stack(
-                torch.aminmax(tensor if tensor.element_size() > 1 else tensor.float())
-            )
-            is_custom = name.startswith(layout.CUSTOM_PREFIX)
-            if is_custom and extremes.isnan().any():
-                return name
-            if not name.startswith(_MAY_NOT_BE_FINITE) and not extremes.isfinite().all():
-                return name
+        if not tensor.is_floating_point() or not tensor.numel() or _KEPT_INPUTS.fullmatch(name):
+            continue
+        if tensor.element_size() == 1:  # torch cannot compare such floats
+            tensor = tensor.float()
+        extremes = torch.stack(torch.aminmax(tensor))
+        # A user's module may hold masks of infinity.
+        may_be_infinite = name.startswith(layout.CUSTOM_PREFIX)
+        if extremes.isnan().any() or (extremes.isinf().any() and not may_be_infinite):
+            return name
     return None
 
 
@@ -164,7 +171,8 @@ def _require_our_format(path: Path, metadata: dict[str, str]) -> None:
 
 
 def _fill_custom_module(predictor: Predictor, state: dict[str, Tensor]) -> None:
-    backbone, shape = predictor.nodes.backbone, predictor.form.shape
+    backbone = predictor.nodes.backbone
+    shape = predictor.form.shape
     if backbone is None:
         return
     try:
@@ -172,7 +180,8 @@ def _fill_custom_module(predictor: Predictor, state: dict[str, Tensor]) -> None:
         # No tensor vouches for the shape, and only a tokenizer knows what a dict may hold.
         if math.prod(shape) <= _MOST_PROBED_VALUES and not backbone.fields:
             x = torch.zeros(1, *shape, device="cpu")
-            width, wanted = backbone(x).shape[1], next(predictor.nodes.each_group()).feature_nodes
+            width = backbone(x).shape[1]
+            wanted = next(predictor.nodes.each_group()).feature_nodes
             if width != wanted:
                 raise RuntimeError(f"It gives {width} features, not {wanted}.")
     except RuntimeError as error:

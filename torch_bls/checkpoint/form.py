@@ -6,42 +6,50 @@ from typing import Any
 
 from torch_bls import checks
 from torch_bls.checkpoint.tensors import require
+from torch_bls.checkpoint.upgrade.form import upgraded_form
 from torch_bls.data.inputs import InputForm
 from torch_bls.data.named_inputs import Field
 from torch_bls.data.tables.columns import KINDS, Column
+from torch_bls.data.tables.notations import NOTATIONS
 from torch_bls.data.tables.schema import Schema
 from torch_bls.data.tables.spellings import time_zone
 
 
 def describe(form: InputForm) -> dict[str, Any]:
-    schema = form.schema
-    return {
+    described: dict[str, Any] = {
         "shape": form.shape,
         "columns": form.columns,
         "kinds": form.kinds,
-        "spellings": schema and [_spelling(column) for column in schema.columns],
-        "target": schema and schema.target and dataclasses.asdict(schema.target),
-        "fields": form.fields and [dataclasses.asdict(field) for field in form.fields],
+        "spellings": None,
+        "target": None,
+        "fields": None,
         "is_integer": form.is_integer,
         "time_axis": form.time_axis,
         "magnitudes": form.magnitudes,
     }
+    if form.schema is not None:
+        described["spellings"] = [_spelling(column) for column in form.schema.columns]
+        target = form.schema.target
+        if target is not None:
+            about = {"name": target.name, "kind": target.kind, "has_time": target.has_time}
+            described["target"] = {**about, **_spelling(target)}
+    if form.fields is not None:
+        described["fields"] = [dataclasses.asdict(field) for field in form.fields]
+    return described
 
 
 def rebuild(layout: dict[str, Any]) -> InputForm:
-    shape, schema, fields = checked_shape(layout["shape"]), None, None
+    layout = upgraded_form(layout)
+    shape = checked_shape(layout["shape"])
     require(bool(shape), "the input has no shape")
-    if layout["columns"] is not None:
-        require(shape == (len(layout["columns"]),), "the columns do not fit the input")
-        schema = _schema(layout)
-    if layout.get("fields") is not None:
-        fields = tuple(Field(**{**f, "shape": checked_shape(f["shape"])}) for f in layout["fields"])
-        require(shape == (sum(math.prod(f.shape) for f in fields),), "the inputs do not fit")
-    if (axis := layout.get("time_axis")) is not None:
-        require(type(axis) is int and 0 <= axis < len(shape) <= 2, "the series have no such axis")
-    if (sizes := layout.get("magnitudes")) is not None:
-        sizes = (checks.real_number("a size", sizes[0]), checks.real_number("a size", sizes[1]))
-    return InputForm(shape, schema, fields, bool(layout.get("is_integer")), axis, sizes)
+    return InputForm(
+        shape=shape,
+        schema=_schema(layout, shape),
+        fields=_fields(layout["fields"], shape),
+        is_integer=bool(layout["is_integer"]),
+        time_axis=_time_axis(layout["time_axis"], shape),
+        magnitudes=_magnitudes(layout["magnitudes"]),
+    )
 
 
 def checked_shape(lengths: Any) -> tuple[int, ...]:
@@ -52,31 +60,58 @@ def checked_shape(lengths: Any) -> tuple[int, ...]:
 
 
 def _spelling(column: Column) -> dict[str, Any]:
-    return {name: getattr(column, name) for name in ("way", "zone", "gaps", "levels")}
+    return {
+        "notation": column.notation,
+        "zone": column.zone,
+        "gaps": column.gaps,
+        "levels": column.levels,
+    }
 
 
-def _schema(layout: dict[str, Any]) -> Schema:
-    names, target = layout["columns"], layout.get("target")
-    kinds = [
-        checks.one_of("kind", kind, KINDS)
-        for kind in layout.get("kinds") or ["number"] * len(names)
-    ]
-    spellings = layout.get("spellings") or [{"zone": "UTC"}] * len(names)  # as format 2 read dates
-    columns = (
-        _column({**spelling, "name": name, "kind": kind})
-        for name, kind, spelling in zip(names, kinds, spellings, strict=True)
-    )
-    return Schema(
-        tuple(columns), layout.get("kinds") is not None, _column(target) if target else None
-    )
+def _schema(layout: dict[str, Any], shape: tuple[int, ...]) -> Schema | None:
+    names = layout["columns"]
+    if names is None:
+        return None
+    require(shape == (len(names),), "the columns do not fit the input")
+    columns = []
+    kinds = layout["kinds"] or ["number"] * len(names)
+    for name, kind, spelling in zip(names, kinds, layout["spellings"], strict=True):
+        columns.append(_column(name, checks.one_of("kind", kind, KINDS), spelling))
+    target = layout["target"]
+    if target is not None:
+        column = _column(target["name"], target["kind"], target)
+        target = dataclasses.replace(column, has_time=bool(target["has_time"]))
+    return Schema(tuple(columns), layout["kinds"] is not None, target)
 
 
-def _column(described: dict[str, Any]) -> Column:
-    kind, way, zone = described["kind"], described.get("way"), described.get("zone")
-    ways = {"number": (".", ","), "date": ("dmy", "mdy")}.get(kind, ())
-    require(way is None or way in ways, "a column is spelled in no known way")
+def _column(name: Any, kind: str, spelling: dict[str, Any]) -> Column:
+    notation = spelling["notation"]
+    require(notation in (None, *NOTATIONS.get(kind, ())), "a column is spelled in no known way")
+    zone = spelling["zone"]
     if zone is not None:
-        time_zone(zone)
-    gaps, levels = (tuple(map(str, described.get(name, ()))) for name in ("gaps", "levels"))
-    has_time = bool(described.get("has_time"))
-    return Column(str(described["name"]), str(kind), way, zone, gaps, levels, has_time)
+        time_zone(zone)  # which refuses one that does not exist
+    gaps = tuple(map(str, spelling["gaps"]))
+    levels = tuple(map(str, spelling["levels"]))
+    return Column(str(name), str(kind), notation, zone, gaps, levels)
+
+
+def _fields(described: Any, shape: tuple[int, ...]) -> tuple[Field, ...] | None:
+    if described is None:
+        return None
+    fields = tuple(Field(**{**each, "shape": checked_shape(each["shape"])}) for each in described)
+    size = sum(math.prod(field.shape) for field in fields)
+    require(shape == (size,), "the inputs do not fit")
+    return fields
+
+
+def _time_axis(axis: Any, shape: tuple[int, ...]) -> int | None:
+    if axis is not None:
+        require(type(axis) is int and 0 <= axis < len(shape) <= 2, "the series have no such axis")
+    return axis
+
+
+def _magnitudes(described: Any) -> tuple[float, float] | None:
+    if described is None:
+        return None
+    low, high = described
+    return checks.real_number("a size", low), checks.real_number("a size", high)

@@ -95,8 +95,9 @@ def _table_batch(model: BLS, frame: Frame, keep: list[str], path: Path) -> _Batc
     if missing := [name for name, place in places.items() if place is None]:
         raise ValueError(f"{path} has no column {missing[0]!r}, only {listed(frame.names, 100)}.")
     kept = [frame.columns[places[name] or 0].objects() for name in keep]
-    if schema := model._predictor.form.for_prediction.schema:
-        return _Batch(schema.typed(frame, name_of(path)), kept=kept)
+    schema = model._predictor.form.schema
+    if schema is not None:
+        return _Batch(schema.without_unused().typed(frame, name_of(path)), kept=kept)
     read = [place for place in range(len(frame.names)) if place not in places.values()]
     inputs = Frame([frame.names[p] for p in read], [frame.columns[p] for p in read], frame.origin)
     return _Batch(inputs, kept=kept)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from torch_bls.data.feed import Feed
 from torch_bls.data.source import Source
 from torch_bls.data.targets import labels_of
 from torch_bls.model import BLS
@@ -13,8 +14,8 @@ from torch_bls.nn.readout import ClassReadout, MultiLabelReadout
 def score(model: BLS, data: Any) -> dict[str, float]:
     """The number of rows, and the accuracy; or the root mean squared error and R²."""
     predictor = model._predictor
-    source = Source(data, form=predictor.form)
-    source.require_rows("The test data")
+    source = Source(Feed(data), predictor.form, to_predict=True)
+    source.feed.first_batch("The test data")
     pairs = [
         (np.array(predictor.readout.decode(predictor.scores([rows.x])).tolist()), rows.y)
         for rows in source.chunks(1024)
@@ -42,11 +43,11 @@ def score(model: BLS, data: Any) -> dict[str, float]:
 
 def require_scorable(train: Any, test: Any) -> None:
     """Read all of the test split now, so that a fault in it does not cost the training."""
-    training = Source(train, rule="series")
-    wanted = training.require_rows().y
+    training = Source.of(train, rule="series")
+    wanted = training.head().y
     try:
-        source = Source(test, form=training.form)
-        given = source.require_rows("It").y
+        source = Source(Feed(test), training.form)
+        given = source.feed.first_batch("It").y
         for _ in source.chunks(1024):
             pass
         is_same_kind = (wanted.dtype.kind == "U") == (given.dtype.kind == "U")

@@ -77,9 +77,11 @@ def _table_for(
     model: BLS, path: Path, config: Config, learns: bool = True
 ) -> tuple[Any, np.ndarray]:
     task = "regression" if model.classes is None else "classification"
-    form = model._predictor.form if learns else model._predictor.form.for_prediction
+    schema = model._predictor.form.schema
+    if schema is not None and not learns:
+        schema = schema.without_unused()
     classes = () if model.classes is None else model.classes.tolist()
-    return labelled_table(path, config, task, form.schema, classes)
+    return labelled_table(path, config, task, schema, classes)
 
 
 def _table_splits(path: Path, config: Config, model: BLS | None) -> Splits:

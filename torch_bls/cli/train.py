@@ -127,7 +127,7 @@ def _model_settings(config: Config, training: Any) -> dict[str, Any]:
     settings = section_of(config, "model")
     settings["device"] = usable_device(settings.get("device", "cpu"))
     if settings.get("features") == "conv" and (conv := section_of(config, "conv")):
-        shape = Source(training).require_rows().x.shape[1:]
+        shape = Source.of(training).form.shape
         channels = image_shape(shape)[0] if len(shape) == 3 else 1
         settings["features"] = ConvFeatureLayer(channels, seed=config.get("seed"), **conv)
     elif isinstance(training, tuple) and is_frame(training[0]) and "task" not in settings:

@@ -1,4 +1,4 @@
-"""The form of a model's input: learnt from the first batch, and required of every other."""
+"""The form of a model's input: learnt from the first rows, and required of every other."""
 
 import math
 from collections.abc import Mapping
@@ -22,8 +22,14 @@ from torch_bls.errors import warn
 # it can be; or whatever a backbone takes.
 InputRule = Literal["array", "auto", "series", "backbone"]
 
-_SLICE_ROWS, _SLICE_VALUES = 1024, 2**23
-_FEWEST_VALUES, _OTHER_SCALE = 16, 16.0  # fewer values a row can be far off by chance
+# Of an array, so much is converted at a time.
+_SLICE_ROWS = 1024
+_SLICE_VALUES = 2**23
+
+# Inputs are on another scale if the rows' largest values are this far beyond the usual range.
+_OTHER_SCALE = 16.0
+_FEWEST_VALUES = 16  # in a row; with fewer, its largest can be far off by chance
+_JUDGED_ROWS = 256
 
 
 @dataclass(frozen=True)
@@ -36,57 +42,61 @@ class InputForm:
     magnitudes: tuple[float, float] | None = None  # the usual range of a row's largest value
 
     @classmethod
-    def of(
-        cls, x: Any, name: str, rule: InputRule = "array", table: TableOptions | None = None
-    ) -> "InputForm":
-        for_backbone = rule == "backbone"
-        if isinstance(x, Mapping) and (for_backbone or not is_columns(x)):
-            if not for_backbone:
+    def of_table(cls, frame: Frame, options: TableOptions) -> "InputForm":
+        return cls(frame.shape[1:], Schema.learnt(frame, options))._with_features("The input")
+
+    @classmethod
+    def of_array(cls, x: Any, name: str, rule: InputRule) -> "InputForm":
+        """Also for a backbone's dict of arrays."""
+        if isinstance(x, Mapping):
+            if rule != "backbone":
                 raise TypeError(
                     f"{name} is a dict of {list(x)}, which only a features module can read. Pass "
                     "one as features=, or give one array."
                 )
             fields = named_inputs.fields_of(x, name)
-            form = cls((sum(math.prod(field.shape) for field in fields),), fields=fields)
-        elif is_table(x, table):
-            frame = as_frame(x)
-            form = cls(frame.shape[1:], Schema.learnt(frame, table or TableOptions()))
+            size = sum(math.prod(field.shape) for field in fields)
+            return cls((size,), fields=fields)._with_features(name)
+        time_axis = None
+        if rule in ("auto", "series") and not are_pictures(x):
+            time_axis = series.time_axis_of(x, name, rule == "series")
+        if time_axis is None:
+            values = as_float_tensor(with_pixels(x), name)
         else:
-            may_be_series = rule in ("auto", "series") and not are_pictures(x)
-            axis = series.time_axis_of(x, name, rule == "series") if may_be_series else None
-            values = (
-                as_float_tensor(with_pixels(x), name) if axis is None else series.padded(x, name)
-            )
-            form = cls(
-                tuple(values.shape[1:]) or (1,),
-                is_integer=named_inputs.is_integer(x),
-                time_axis=axis,
-            )
-        if math.prod(form.shape) == 0:
-            raise ValueError(f"{name} has no features: each sample has the shape {form.shape}.")
-        return form
+            values = series.padded(x, name)
+        shape = tuple(values.shape[1:]) or (1,)
+        form = cls(shape, is_integer=named_inputs.is_integer(x), time_axis=time_axis)
+        return form._with_features(name)
+
+    def _with_features(self, name: str) -> "InputForm":
+        if math.prod(self.shape) == 0:
+            raise ValueError(f"{name} has no features: each sample has the shape {self.shape}.")
+        return self
 
     def calibrated(self, x: Tensor, time_axis: int | None, normalise: str) -> "InputForm":
         """As the model that was chosen on the rows `x` reads its inputs."""
-        form = replace(self, time_axis=None if self.kinds else time_axis)
-        is_measure = not (self.kinds or self.fields or (self.is_integer and normalise == "none"))
+        form = replace(self, time_axis=None if self.kinds else time_axis, magnitudes=None)
+        are_tokens = self.is_integer and normalise == "none"
+        is_measure = not (self.kinds or self.fields or are_tokens)
         if not is_measure or normalise == "sample" or math.prod(self.shape) < _FEWEST_VALUES:
             return form
         sizes = _magnitudes(x)
-        return (
-            replace(form, magnitudes=(float(sizes.min()), float(sizes.max())))
-            if len(sizes)
-            else form
-        )
+        if not len(sizes):
+            return form
+        return replace(form, magnitudes=(float(sizes.min()), float(sizes.max())))
 
     def of_any_length(self) -> "InputForm":
         shape = tuple(0 if axis == self.time_axis else n for axis, n in enumerate(self.shape))
         return replace(self, shape=shape)
 
     def warn_of_other_scale(self, x: Tensor) -> None:
-        if self.magnitudes is None or not len(sizes := _magnitudes(x[:256].detach())):
+        if self.magnitudes is None:
             return
-        (low, high), size = self.magnitudes, float(sizes.median())
+        sizes = _magnitudes(x[:_JUDGED_ROWS].detach())
+        if not len(sizes):
+            return
+        low, high = self.magnitudes
+        size = float(sizes.median())
         if not low / _OTHER_SCALE <= size <= high * _OTHER_SCALE:
             warn(
                 f"The inputs are on a far {'larger' if size > high else 'smaller'} scale than the "
@@ -106,60 +116,73 @@ class InputForm:
         return tuple(column.kind for column in self.schema.columns)
 
     @property
-    def for_prediction(self) -> "InputForm":
-        return self if self.schema is None else replace(self, schema=self.schema.for_prediction)
-
-    @property
     def has_categories(self) -> bool:
         return "category" in (self.kinds or ())
 
-    def convert(self, x: Any, name: str, names: LevelNames | None = None) -> Tensor:
-        """A float tensor of (rows, *shape). Axes of length one may come or go."""
+    def convert(
+        self, x: Any, name: str, names: LevelNames | None = None, *, to_predict: bool = False
+    ) -> Tensor:
+        """A float tensor of (rows, *shape). Axes of length one may come or go.
+
+        `names` takes in the spellings of a table's levels. `Schema.coded` explains `to_predict`.
+        """
         if self.fields is not None:
             return named_inputs.pack(x, self.fields, name)
         if isinstance(x, Mapping) or is_frame(x) or self._needs_cells(x):
-            codes = torch.from_numpy(self._coded(self._as_frame(x), name, names))
-            x = self._with_own_codes(codes, x) if isinstance(x, Tensor) else codes
-        is_series = self.time_axis is not None
-        x = (
-            series.padded(x, name)
-            if is_series
-            else as_float_tensor(with_pixels(x, self.shape), name)
-        )
-        if x.ndim == 0 or (shape := self._as_sample(x.shape[1:])) is None:
+            x = self._coded(x, name, names, to_predict)
+        if self.time_axis is None:
+            x = as_float_tensor(with_pixels(x, self.shape), name)
+        else:
+            x = series.padded(x, name)
+        shape = self._as_sample(x.shape[1:])
+        if x.ndim == 0 or shape is None:
             raise self._shape_error(x.shape, name)
         return x.reshape(x.shape[0], *shape)
 
-    def _as_frame(self, x: Any) -> Frame:
-        """In a matrix of numbers, a date is its seconds."""
-        frame = as_frame(x)
-        if isinstance(x, Mapping) or is_frame(x) or len(self.kinds or ()) != frame.shape[1]:
-            return frame
-        columns = [
-            Cells.of("date", cells.values) if (kind, cells.kind) == ("date", "number") else cells
-            for kind, cells in zip(self.kinds or (), frame.columns, strict=True)
-        ]
-        return Frame(frame.names, columns)
-
-    def _with_own_codes(self, codes: Tensor, x: Tensor) -> Tensor:
-        """A tensor may hold levels by their codes already, as `BLS.encode_table` gives them."""
+    def cells_of(self, x: Any) -> Frame:
+        """A copy of a table's cells as they came, under the model's own columns."""
         assert self.schema is not None
-        for position, column in enumerate(
-            self.schema.columns if self.schema.is_for_prediction else ()
-        ):
+        if not (isinstance(x, Mapping) or is_frame(x) or self._needs_cells(x)):
+            x = self.convert(x, "The input")  # which gives plain numbers their two axes
+        return self.schema.aligned(self._as_frame(x, "The input"), "The input").copy()
+
+    def _coded(self, x: Any, name: str, names: LevelNames | None, to_predict: bool) -> Tensor:
+        frame = self._as_frame(x, name)
+        schema = self.schema or Schema(tuple(Column(column, "number") for column in frame.names))
+        codes = torch.from_numpy(schema.coded(frame, name, names, to_predict=to_predict))
+        if not to_predict or not isinstance(x, Tensor):
+            return codes
+        # A tensor may hold levels by their codes already, as `BLS.encode_table` gives them.
+        for position, column in enumerate(schema.columns):
             if column.kind == "category":
                 given = x[:, position].detach().cpu().double()
                 known = codes.new_tensor(list(spellings_by_code(column)))
                 codes[:, position] = given.where(torch.isin(given, known), codes[:, position])
         return codes
 
+    def _as_frame(self, x: Any, name: str) -> Frame:
+        frame = as_frame(x)
+        by_position = self.schema is None or are_positions(frame.names)
+        if by_position and frame.shape[1] != math.prod(self.shape):
+            raise self._shape_error(frame.shape, name)
+        if isinstance(x, Mapping) or is_frame(x) or self.kinds is None:
+            return frame
+        # In a matrix of numbers, a date is its seconds.
+        columns = list(frame.columns)
+        for position, kind in enumerate(self.kinds):
+            if kind == "date" and columns[position].kind == "number":
+                columns[position] = Cells.of("date", columns[position].values)
+        return Frame(frame.names, columns)
+
     def _as_sample(self, shape: tuple[int, ...]) -> tuple[int, ...] | None:
         """The model's own shape for a sample of this one, if it takes such samples."""
-        own = list(self.shape)
+        expected = list(self.shape)
         if self.time_axis is not None and squeezed(shape):
-            channels = math.prod(own) // own[self.time_axis]
-            own[self.time_axis] = math.prod(shape) // channels
-        return tuple(own) if squeezed(shape) == squeezed(own) and 0 not in shape else None
+            channels = math.prod(expected) // expected[self.time_axis]
+            expected[self.time_axis] = math.prod(shape) // channels
+        if squeezed(shape) != squeezed(expected) or 0 in shape:
+            return None
+        return tuple(expected)
 
     def is_sample(self, x: Any) -> bool:
         return is_picture(x) or self._as_sample(shape_of(x)) is not None
@@ -168,9 +191,12 @@ class InputForm:
         """Tables and series may have gaps, and other arrays may not."""
         if self.time_axis is not None:
             series.require_values(x, name, first_row)
-        elif self.kinds is None:
+            return
+        if self.kinds is None:
             require_finite(x, name, first_row)
-        elif len(places := torch.isinf(x).nonzero()):
+            return
+        places = torch.isinf(x).nonzero()
+        if len(places):
             row, column = places[0].tolist()
             raise ValueError(
                 f"{name} holds infinity in row {first_row + row} of the column "
@@ -179,10 +205,10 @@ class InputForm:
 
     def is_batch(self, x: Any) -> bool:
         """Whether `x` has the shape of rows of this form."""
-        if isinstance(x, Mapping) or is_frame(x):
+        if isinstance(x, Mapping) or is_frame(x) or are_pictures(x):
             return True
         shape = shape_of(x)
-        return are_pictures(x) or (bool(shape) and self._as_sample(shape[1:]) is not None)
+        return bool(shape) and self._as_sample(shape[1:]) is not None
 
     def _needs_cells(self, x: Any) -> bool:
         """Whether this array is more than numbers to be taken as they are."""
@@ -192,13 +218,6 @@ class InputForm:
         is_of_objects = getattr(getattr(x, "dtype", None), "kind", "") in ("O", "U")
         return not is_plain or is_of_objects or np.ma.is_masked(x)
 
-    def _coded(self, frame: Frame, name: str, names: LevelNames | None) -> np.ndarray:
-        by_position = self.schema is None or are_positions(frame.names)
-        if by_position and frame.shape[1] != math.prod(self.shape):
-            raise self._shape_error(frame.shape, name)
-        schema = self.schema or Schema(tuple(Column(column, "number") for column in frame.names))
-        return schema.coded(frame, name, names)
-
     def _shape_error(self, shape: tuple[int, ...], name: str) -> ValueError:
         return ValueError(
             f"{name} has the shape {tuple(shape)}, but the model's samples have the shape "
@@ -207,14 +226,16 @@ class InputForm:
 
 
 def require_finite(values: Tensor, name: str, first_row: int = 0) -> None:
-    if (row := first_non_finite_row(values)) is not None:
+    row = first_non_finite_row(values)
+    if row is not None:
         raise ValueError(
             f"{name} holds NaN or infinity in row {first_row + row}. Drop or fill in such rows."
         )
 
 
 def row_count(x: Any, name: str) -> int:
-    if not (shape := shape_of(x) or np.shape(x)):
+    shape = shape_of(x) or np.shape(x)
+    if not shape:
         raise TypeError(f"{name} must be an array or a table with one row per sample.")
     return shape[0]
 

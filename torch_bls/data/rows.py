@@ -36,7 +36,7 @@ class Rows:
     def digests(self) -> np.ndarray:
         """64 bits per row that depend on its values and not on their dtypes. Not cryptographic."""
         targets = _text_digests(self.y) if self.y.dtype.kind == "U" else _digests(self.y)
-        return _mix(self._input_digests() + _mix(targets))
+        return scrambled(self._input_digests() + scrambled(targets))
 
     def _input_digests(self) -> np.ndarray:
         block_rows = max(1, _DIGEST_BLOCK_VALUES // self.x[0].numel())
@@ -47,7 +47,7 @@ class Rows:
 
     def fingerprint(self, digests: np.ndarray) -> int:
         """A sum over rows: it ignores their order, and adds up over increments."""
-        weighted_digests = _mix(digests + _digests(self.weight))
+        weighted_digests = scrambled(digests + _digests(self.weight))
         return int(weighted_digests.sum(dtype=np.uint64))
 
     def merged(self) -> "Rows":
@@ -66,13 +66,13 @@ def concatenate(parts: Sequence[Rows]) -> Rows:
         return parts[0]
     return Rows(
         joined([part.x for part in parts]),
-        _joined_targets([part.y for part in parts]),
+        joined_targets([part.y for part in parts]),
         np.concatenate([part.weight for part in parts]),
         any(part.are_series for part in parts),
     )
 
 
-def _joined_targets(targets: list[np.ndarray]) -> np.ndarray:
+def joined_targets(targets: list[np.ndarray]) -> np.ndarray:
     if {y.dtype.kind for y in targets} != {"i", "u"}:
         return np.concatenate(targets)
     # NumPy would join signed and unsigned integers as floats, and so round them.
@@ -100,50 +100,6 @@ def rechunk(batches: Iterable[Rows], size: int) -> Iterator[Rows]:
         yield concatenate(parts)
 
 
-class Reservoir:
-    """An even sample of a stream. Which rows it keeps depends on their positions alone.
-
-    Nothing is changed in place, so a shallow copy can go on by itself.
-    """
-
-    def __init__(self, size: int, first_position: int = 0, stride: int = 1) -> None:
-        self.size = size
-        self.next_position, self._stride = first_position, stride
-        self._parts: tuple[tuple[Rows, np.ndarray], ...] = ()  # rows, and their positions
-        self._worst_ticket = np.uint64(2**64 - 1)
-
-    def add(self, rows: Rows) -> None:
-        positions = (self.next_position + self._stride * np.arange(len(rows))).astype(np.uint64)
-        self.next_position += self._stride * len(rows)
-        self.offer(rows, positions)
-
-    def absorb(self, other: "Reservoir") -> None:
-        for part in other._parts:
-            self.offer(*part)
-        self.next_position, self._stride = max(self.next_position, other.next_position), 1
-
-    def offer(self, rows: Rows, positions: np.ndarray) -> None:
-        if len(entering := np.flatnonzero(_mix(positions) <= self._worst_ticket)):
-            self._parts += ((rows[entering], positions[entering]),)
-        if sum(len(part) for part, _ in self._parts) > 1.25 * self.size or len(self._parts) > 64:
-            self.contents()
-
-    @property
-    def rows(self) -> Rows:
-        return self.contents()[0]
-
-    def contents(self) -> tuple[Rows, np.ndarray]:
-        """The rows and their positions, in order."""
-        positions = np.concatenate([positions for _, positions in self._parts])
-        if len(self._parts) > 1 or len(positions) > self.size:
-            kept = _mix(positions).argsort()[: self.size]
-            if len(kept) == self.size:
-                self._worst_ticket = _mix(positions[kept]).max()
-            kept = kept[positions[kept].argsort()]
-            self._parts = ((concatenate([rows for rows, _ in self._parts])[kept], positions[kept]),)
-        return self._parts[0]
-
-
 def tempering(weights: np.ndarray) -> np.ndarray:
     """For each row, the factor of at most 1 that caps its weight at a multiple of the median.
 
@@ -155,7 +111,7 @@ def tempering(weights: np.ndarray) -> np.ndarray:
 def random_signs(digests: np.ndarray, count: int) -> Tensor:
     """(rows, count) of ±1. Equal rows get equal signs, and nobody without the rows knows them."""
     shifts = np.arange(count, dtype=np.uint64)
-    bits = (_mix(digests)[:, None] >> shifts) & np.uint64(1)
+    bits = (scrambled(digests)[:, None] >> shifts) & np.uint64(1)
     return torch.from_numpy(2 * bits.astype(np.float64) - 1)
 
 
@@ -165,7 +121,7 @@ def _digests(values: np.ndarray) -> np.ndarray:
     bits = floats.view(np.uint64)
     # A round number has only high bits, which products would lose, so fold them into the low half.
     bits ^= bits >> np.uint64(32)
-    return _mix(bits @ _coefficients(bits.shape[1]))
+    return scrambled(bits @ _coefficients(bits.shape[1]))
 
 
 def _text_digests(labels: np.ndarray) -> np.ndarray:
@@ -184,10 +140,10 @@ def _series_digest(series: np.ndarray) -> np.ndarray:
 @functools.lru_cache(maxsize=4)  # a fit needs three widths: of inputs, targets and weights
 def _coefficients(count: int) -> np.ndarray:
     """Fixed random numbers. They are odd, so that multiplying by one modulo 2⁶⁴ loses nothing."""
-    return _mix(np.arange(count, dtype=np.uint64)) | np.uint64(1)
+    return scrambled(np.arange(count, dtype=np.uint64)) | np.uint64(1)
 
 
-def _mix(words: np.ndarray) -> np.ndarray:
+def scrambled(words: np.ndarray) -> np.ndarray:
     """The SplitMix64 function of Steele, Lea and Flood. Saved fingerprints depend on it."""
     words = words + np.uint64(0x9E3779B97F4A7C15)
     words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

@@ -16,15 +16,19 @@ _LEAST_STEPS_PER_CHANNEL = 2  # a matrix that is nearer to square may well be an
 _MOST_LISTED_SHAPES = 4  # in an error
 
 
+def fewest_steps(is_asked: bool) -> int:
+    return _FEWEST_STEPS_IF_ASKED if is_asked else _FEWEST_STEPS
+
+
 def time_axis_of(x: Any, name: str, is_asked: bool) -> int | None:
-    """The axis of a sample along which this first batch is a series, if it looks like one."""
-    fewest_steps = _FEWEST_STEPS_IF_ASKED if is_asked else _FEWEST_STEPS
+    """The axis of a sample along which these rows are series, if they look so."""
+    shortest = fewest_steps(is_asked)
     shapes = _sample_shapes(x)
     if len(shapes) > 1:
-        return _varying_axis(shapes, fewest_steps)
+        return _varying_axis(shapes, shortest)
     values = padded(x, name)
     shape = tuple(values.shape[1:])
-    if len(shape) not in (1, 2) or max(shape) < fewest_steps:
+    if len(shape) not in (1, 2) or max(shape) < shortest:
         return None
     gaps = values.isnan()
     if len(shape) == 2:
@@ -34,7 +38,7 @@ def time_axis_of(x: Any, name: str, is_asked: bool) -> int | None:
     return None
 
 
-def _varying_axis(shapes: set[tuple[int, ...]], fewest_steps: int) -> int | None:
+def _varying_axis(shapes: set[tuple[int, ...]], shortest: int) -> int | None:
     """The one axis in which vectors or matrices differ, if it is long enough to be time."""
     axis_counts = {len(shape) for shape in shapes}
     if axis_counts not in ({1}, {2}):
@@ -43,7 +47,7 @@ def _varying_axis(shapes: set[tuple[int, ...]], fewest_steps: int) -> int | None
     if len(axes) != 1:
         return None
     axis = int(axes[0])
-    if max(shape[axis] for shape in shapes) < fewest_steps:
+    if max(shape[axis] for shape in shapes) < shortest:
         return None
     return axis
 

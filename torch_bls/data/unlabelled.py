@@ -18,7 +18,6 @@ from torch_bls.errors import warn
 
 def input_batches(data: Any, form: InputForm) -> Iterator[Tensor]:
     """Checked batches of inputs. The model's form tells samples from batches, rows from pairs."""
-    form = form.for_prediction
     whole = _whole_input(data, form)
     if whole is not None:
         yield from _batches_of_whole(whole, form)
@@ -63,7 +62,7 @@ def _as_batches(inputs: Iterator[Any], form: InputForm) -> Iterator[Any]:
 
 
 def _checked(x: Any, form: InputForm, name: str, first_row: int = 0) -> Tensor:
-    inputs = form.convert(x, name)
+    inputs = form.convert(x, name, to_predict=True)
     form.require_usable(inputs, name, first_row)
     return inputs
 

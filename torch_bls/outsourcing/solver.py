@@ -11,11 +11,12 @@ from torch_bls.errors import CloudError, warn
 from torch_bls.outsourcing.options import ProtocolOptions
 from torch_bls.outsourcing.paper.system import PaperSystem
 from torch_bls.outsourcing.rotation.system import RotationSystem
-from torch_bls.outsourcing.rounding import SPOILED
 from torch_bls.outsourcing.sharing.system import SharingSystem
 from torch_bls.outsourcing.system import OutsourcedSystem
 from torch_bls.ridge.report import Meter
+from torch_bls.ridge.rounding_error import SPOILED
 from torch_bls.ridge.solver import RidgeSolver
+from torch_bls.ridge.sums import Sums
 from torch_bls.ridge.system import Problem
 
 _PROTOCOLS: dict[str, Callable[..., OutsourcedSystem]] = {
@@ -85,7 +86,15 @@ class OutsourcedRidgeSolver(RidgeSolver):
 
     @property
     def min_increment_rows(self) -> int:
-        return 0 if self.protocol == "sharing" else self._options.min_increment_rows
+        return 0 if self.shows_only_sizes else self._options.min_increment_rows
+
+    @property
+    def shows_only_sizes(self) -> bool:
+        return self.protocol == "sharing"
+
+    @property
+    def takes_sums(self) -> bool:
+        return self.protocol != "paper"
 
     def solve(self, A: Any, Y: Any, *, ridge: float) -> Tensor:
         return self._with_warning(super().solve(A, Y, ridge=ridge))
@@ -111,8 +120,16 @@ class OutsourcedRidgeSolver(RidgeSolver):
             )
         return answer
 
-    def open_system(self, problem: Problem, meter: Meter) -> OutsourcedSystem:
-        return _PROTOCOLS[self.protocol](self.cloud, problem, self._options, meter)
+    def open(self, problem: Problem, meter: Meter, start: Sums | None = None) -> OutsourcedSystem:
+        system_type = _PROTOCOLS[self.protocol]
+        if start is None:
+            return system_type(self.cloud, problem, self._options, meter)
+        if not self.takes_sums:
+            raise ValueError(
+                f"protocol={self.protocol!r} cannot go on from saved sums, since it needs the rows "
+                "themselves. Load the model with another solver."
+            )
+        return system_type(self.cloud, problem, self._options, meter, start.in_double())
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds no connection, and so no token."""

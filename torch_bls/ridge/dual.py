@@ -26,13 +26,18 @@ class FewRows:
         more.blocks = (*self.blocks, (kept, Y.to(self._kernel, copy=True)))
         return more
 
-    def factorise(self, ridge: float) -> bool:
-        """Only what new rows add is computed. False if the ridge is too small."""
+    def rows(self) -> tuple[Tensor, Tensor]:
+        """A and Y, each in one piece."""
         if len(self.blocks) > 1:
             outputs = self.blocks[-1][1].shape[1]
             Y = torch.cat([pad_columns(Y, outputs) for _, Y in self.blocks])
             self.blocks = ((torch.cat([A for A, _ in self.blocks]), Y),)
-        A, known = self.blocks[0][0], len(self._kernel)
+        return self.blocks[0]
+
+    def factorise(self, ridge: float) -> bool:
+        """Only what new rows add is computed. False if the ridge is too small."""
+        A, _ = self.rows()
+        known = len(self._kernel)
         if known < len(A):
             kernel = enlarged(self._kernel, len(A))
             for columns in A.split(1024, dim=1):

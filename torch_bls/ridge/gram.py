@@ -49,6 +49,10 @@ def pad_columns(matrix: Tensor, columns: int) -> Tensor:
     return torch.nn.functional.pad(matrix, (0, columns - matrix.shape[1]))
 
 
+def pad_rows(matrix: Tensor, rows: int) -> Tensor:
+    return torch.nn.functional.pad(matrix, (0, 0, 0, rows - len(matrix)))
+
+
 def symmetric_rows(gram: Tensor, low: int, high: int, width: int) -> Tensor:
     """Rows low:high of the whole symmetric matrix, up to column `width` (at least `high`)."""
     rows = zeros(high - low, width, gram.dtype, gram.device)

@@ -4,7 +4,7 @@ With M = (G + λ₀I)⁻¹ and δ = λ − λ₀, the weights at λ are (I + δM
 of block Lanczos on M give the quadratic forms of that for every δ at once. Only products with M are
 needed, so a cloud can serve them.
 
-The noise columns are targets of random signs. The share of them that a fit cannot reproduce
+The sign columns are targets of random signs. The share of them that a fit cannot reproduce
 estimates one minus the rows' mean leverage.
 """
 
@@ -22,14 +22,14 @@ _MOST_OUTPUTS = 8  # more are sketched
 
 def unexplained_noise(system: RidgeSystem, ridge: float) -> float:
     """One minus the rows' mean leverage."""
-    noise = system.rhs[:, : system.noise_columns]
+    noise = system.rhs[:, : system.problem.sign_columns]
     explained = float((noise * system.apply_inverse(noise, ridge)).sum())
-    return max(1e-9, 1 - explained / float(system.energy[: system.noise_columns].sum()))
+    return max(1e-9, 1 - explained / float(system.energy[: system.problem.sign_columns].sum()))
 
 
 class RidgePath:
     def __init__(self, system: RidgeSystem, pivot: float) -> None:
-        self.pivot, count = pivot, system.noise_columns
+        self.pivot, count = pivot, system.problem.sign_columns
         B = system.rhs
         W = system.apply_inverse(B, pivot)
         # For each column, RSS + λ₀‖W‖².
@@ -49,6 +49,9 @@ class RidgePath:
         self._values, vectors = _lanczos(system, W, pivot)
         weights = (vectors.T @ W).square().cpu()
         self._noise_weights, self._weights = weights[:, :count].sum(1), weights[:, count:].sum(1)
+
+    def reaches(self, ridge: float) -> bool:
+        return 1 / REACH <= ridge / self.pivot <= REACH
 
     def unexplained_noise(self, ridge: float) -> float:
         shift = ridge - self.pivot

@@ -62,15 +62,16 @@ class Report:
                 f"passed: relative error at most {self.error_bound:.1e}, failure probability "
                 f"{self.failure_probability:.0e}, {self.retries} retries"
             )
-            if self.rounding_error is not None:
-                lines["rounding"] = (
-                    f"before sending adds at most about {self.rounding_error:.1e} (an estimate)"
-                )
-            if self.prediction_change is not None:
-                lines["predictions"] = (
-                    f"moved by about {self.prediction_change:.2%} of the targets' size, for about "
-                    f"{self.rounding_loss:.2%} more squared error"
-                )
+        if self.rounding_error is not None:
+            lines["rounding"] = (
+                f"before sending adds at most about {self.rounding_error:.1e} (an estimate)"
+            )
+        if self.prediction_change is not None:
+            lines["predictions"] = (
+                f"moved by about {self.prediction_change:.2%} of the targets' size, for about "
+                f"{self.rounding_loss:.2%} more squared error"
+            )
+        if self.error_bound is not None:
             lines["traffic"] = (
                 f"{format_bytes(self.bytes_sent)} sent, "
                 f"{format_bytes(self.bytes_received)} received"

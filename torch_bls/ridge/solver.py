@@ -4,7 +4,7 @@ import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import closing
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,8 +14,11 @@ from torch_bls.arrays import as_float_tensor, first_non_finite_row, full_precisi
 from torch_bls.errors import CloudError, JobLostError
 from torch_bls.ridge.gram import spans
 from torch_bls.ridge.report import Meter, Report
+from torch_bls.ridge.sums import Sums
 from torch_bls.ridge.system import Problem, RidgeSystem
 from torch_bls.threads import one_core
+
+Result = TypeVar("Result")
 
 _RESTARTS = 2
 _log = logging.getLogger(__name__)
@@ -26,6 +29,16 @@ class RidgeSolver(ABC):
 
     report: Report | None = None
     is_outsourced = False
+
+    @property
+    def shows_only_sizes(self) -> bool:
+        """If so, nothing but the sizes may decide what it is asked to do."""
+        return False
+
+    @property
+    def takes_sums(self) -> bool:
+        """Whether `open` can start from the sums of earlier rows."""
+        return True
 
     @property
     def min_increment_rows(self) -> int:
@@ -59,8 +72,12 @@ class RidgeSolver(ABC):
         )
 
     @abstractmethod
-    def open_system(self, problem: Problem, meter: Meter) -> RidgeSystem:
-        """An empty system. Refuses at once a width that cannot be solved."""
+    def open(self, problem: Problem, meter: Meter, start: Sums | None = None) -> RidgeSystem:
+        """A system that is empty, or holds `start`. Refuses a width that cannot be solved."""
+
+    def open_wider(self, problem: Problem, meter: Meter, narrower: Sums) -> RidgeSystem:
+        """An empty system for the rows of `narrower`, whose sums may save some of the work."""
+        return self.open(problem, meter)
 
     @torch.no_grad()
     @full_precision()
@@ -76,9 +93,8 @@ class RidgeSolver(ABC):
             columns=columns, rows=rows, outputs=outputs, dtype=A.dtype, device=A.device
         )
 
-        restarts = Restarts(meter)
-        while True:
-            with restarts, closing(self.open_system(problem, meter)) as system:
+        def attempt() -> Tensor:
+            with closing(self.open(problem, meter)) as system:
                 for low, high in spans(len(A), system.block_rows):
                     system.add_rows(A[low:high], Y[low:high])
                 system.end_rows()
@@ -86,26 +102,26 @@ class RidgeSolver(ABC):
                 self.report = system.report(ridge)
                 return result.to(A.dtype).to(A.device)
 
+        return with_restarts(attempt, meter)
 
-class Restarts:
-    """In a loop, `with restarts:` swallows the loss of a worker's job a bounded number of times."""
 
-    def __init__(self, meter: Meter, is_repeatable: bool = True) -> None:
-        self._meter, self._is_repeatable = meter, is_repeatable
-
-    def __enter__(self) -> None: ...
-
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
-        if not isinstance(error, JobLostError) or self._meter.restarts == _RESTARTS:
-            return False
-        if not self._is_repeatable:
-            raise CloudError(
-                f"{error} The fit could not start again by itself, because its data can be read "
-                "only once; a DataLoader or a list can be read again."
-            ) from error
-        self._meter.restarts += 1
-        _log.warning("Sending every row again, under new keys. %s", error)
-        return True
+def with_restarts(
+    attempt: Callable[[], Result], meter: Meter, can_repeat: Callable[[], bool] = lambda: True
+) -> Result:
+    """Begin again, a bounded number of times, when a worker loses its job."""
+    while True:
+        try:
+            return attempt()
+        except JobLostError as error:
+            if meter.restarts == _RESTARTS:
+                raise
+            if not can_repeat():
+                raise CloudError(
+                    f"{error} The fit could not start again by itself, because its data can be "
+                    "read only once; a DataLoader or a list can be read again."
+                ) from error
+            meter.restarts += 1
+            _log.warning("Sending every row again, under new keys. %s", str(error))
 
 
 def _checked(values: Any, name: str, ranks: tuple[int, ...]) -> Tensor:

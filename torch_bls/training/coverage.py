@@ -9,35 +9,47 @@ from torch_bls.data.inputs import InputForm
 from torch_bls.errors import listed, warn
 from torch_bls.nn.nodes import Nodes
 
-_NOTABLE = 0.05  # of the rows
+_NOTABLE_SHARE = 0.05  # of the rows
+_MOST_NAMED_COLUMNS = 12
 
 
 class Coverage:
+    """Counts the rows whose level has no indicator."""
+
     def __init__(self, form: InputForm) -> None:
-        self._form, self._rows = form, 0
-        self._unknown: Counter[int] = Counter()  # rows, by column
+        self._names = form.columns or ()
+        self._rows = 0
+        self._unknown: Counter[int] = Counter()  # by column
 
     def watch(self, nodes: Nodes, x: Tensor) -> None:
         self._rows += len(x)
-        for column, known in nodes.known_levels.items():
-            codes = x[:, column].detach().cpu().numpy()
-            self._unknown[column] += int((~np.isnan(codes) & ~np.isin(codes, list(known))).sum())
+        for column in nodes.known_levels:
+            self._unknown[column] += int(has_unknown_level(nodes, x, column).sum())
 
     def warn_of_unknown_levels(self, fix: str) -> None:
         for column, count in self._unknown.items():
-            if count > _NOTABLE * self._rows:
+            if count > _NOTABLE_SHARE * self._rows:
                 warn(
-                    f"The column {(self._form.columns or ())[column]!r} has levels that the model "
-                    f"does not know, in {count / self._rows:.0%} of the rows. They count for "
-                    f"nothing. {fix}"
+                    f"The column {self._names[column]!r} has levels that the model does not know, "
+                    f"in {count / self._rows:.0%} of the rows. They count for nothing. {fix}"
                 )
 
 
+def has_unknown_level(nodes: Nodes, x: Tensor, column: int) -> np.ndarray:
+    """For each row of a table."""
+    codes = x[:, column].detach().cpu().numpy()
+    known = list(nodes.known_levels.get(column, ()))
+    return ~np.isnan(codes) & ~np.isin(codes, known)
+
+
 def warn_of_unused_columns(form: InputForm) -> None:
-    columns, unused = (form.schema.columns, form.schema.unused) if form.schema else ((), ())
-    if names := [repr(columns[i].name) for i in sorted(unused) if columns[i].kind != "ignored"]:
+    if form.schema is None:
+        return
+    unused = [form.schema.columns[position] for position in sorted(form.schema.unused)]
+    names = [repr(column.name) for column in unused if column.kind != "ignored"]
+    if names:
         warn(
-            f"The model leaves out the column(s) {listed(names, 12)}: they are empty, or no value "
-            "comes often enough to learn from, as in identifiers and free text. Give their kinds, "
-            "or 'ignore', in columns= (--columns on the command line)."
+            f"The model leaves out the column(s) {listed(names, _MOST_NAMED_COLUMNS)}: they are "
+            "empty, or no value comes often enough to learn from, as in identifiers and free text. "
+            "Give their kinds, or 'ignore', in columns= (--columns on the command line)."
         )

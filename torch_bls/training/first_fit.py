@@ -1,131 +1,118 @@
-"""A fit from nothing, in one process: calibrate, stream, choose the ridge, solve."""
+"""A fit from nothing, on one rank or several."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-import torch
-
-from torch_bls.arrays import full_precision
 from torch_bls.data.source import Source
+from torch_bls.data.targets import ClassTargets
+from torch_bls.errors import warn
 from torch_bls.nn.cache import FeatureCache
-from torch_bls.ridge.report import Meter
-from torch_bls.ridge.solver import Restarts
-from torch_bls.ridge.system import RidgeSystem, closed_on_failure
-from torch_bls.threads import one_core
-from torch_bls.training import early_rows
-from torch_bls.training.arguments import FitArguments
-from torch_bls.training.balance import Balance
-from torch_bls.training.calibration import Calibration, FitSetup, calibrate, set_up
+from torch_bls.ridge.system import RidgeSystem
+from torch_bls.training.balance import Balance, Totals
+from torch_bls.training.calibration.agreement import common_form
+from torch_bls.training.calibration.setup import Setup, set_up
+from torch_bls.training.calibration.stage import calibrate
+from torch_bls.training.call import Call
 from torch_bls.training.coverage import warn_of_unused_columns
-from torch_bls.training.fitted import (
-    Fitted,
-    History,
-    Predictor,
-    TrainingState,
-    caching,
-    form_for,
-)
-from torch_bls.training.held_out import HeldOut
-from torch_bls.training.pass_summary import PassSummary
+from torch_bls.training.fitted import Fitted, caching, form_for
+from torch_bls.training.growth import young_stream
+from torch_bls.training.growth.young_stream import YoungStream
+from torch_bls.training.pipeline.draft import Draft, Workspace
+from torch_bls.training.pipeline.kept_rows import KeptRows
+from torch_bls.training.pipeline.run import run
+from torch_bls.training.ranks import ALONE, Ranks
 from torch_bls.training.settings import Settings
-from torch_bls.training.solving import Solution, solve, warn_of_rounding, with_probabilities
-from torch_bls.training.streaming import calibrate_system, require_classes, stream
 
 
-def first_fit(
-    arguments: FitArguments, settings: Settings, is_stream: bool, cache: FeatureCache | None = None
-) -> Fitted:
-    """`is_stream` says that more rows will follow, and so that these may be a poor sample."""
-    restarts = Restarts(meter := Meter(), arguments.source.repeatable)
-    cache = FeatureCache() if cache is None else cache
-    while True:
-        with restarts:
-            return _fit_once(arguments, settings, meter, is_stream, cache)
+def first_fit(call: Call, settings: Settings, ranks: Ranks, is_stream: bool) -> Fitted:
+    """`is_stream` says that more rows will follow."""
+    source = Source(call.feed, common_form(call.feed, settings, ranks))
+    return _fit(call, source, settings, ranks, FeatureCache(), is_stream, is_increment=is_stream)
 
 
-@torch.no_grad()
-@full_precision()
-@one_core()
-def _fit_once(
-    arguments: FitArguments, settings: Settings, meter: Meter, is_stream: bool, cache: FeatureCache
-) -> Fitted:
-    source, setup = arguments.source, set_up(settings, arguments.source)
-    with caching(setup.backbone, cache):
-        system, calibration = _open_and_calibrate(source, setup, meter, is_stream)
-        nodes, targets = calibration.nodes, calibration.targets
-        with closed_on_failure(system):
-            summary = PassSummary.empty(source, early_rows.rows_to_keep(source, system, is_stream))
-            calibrate_system(system, calibration.rows, nodes, targets, arguments.ridges)
-            nodes, system = stream(
-                source, nodes, targets, system, summary, arguments.progress, setup.solver
-            )
-        with closed_on_failure(system):
-            if not is_stream:
-                require_classes(targets, summary)
-
-            held_out = HeldOut(summary, nodes, targets, system)
-            ridges = arguments.ridges or (held_out.best_ridge(calibration.recipe),)
-
-            solution = solve(system, ridges, nodes, targets, arguments.validation)
-            solution = with_probabilities(solution, targets, held_out, system)
-
-    warn_of_rounding(solution.report)
-    early = early_rows.early_rows(
-        summary.kept, setup.settings_to_repeat, targets, system, is_stream
-    )
-    state = TrainingState(
-        system=system,
-        sample=summary.sample,
-        node_sample=summary.node_sample,
-        by_class=summary.by_class,
-        tuned_trace=system.trace,
-        early=early,
-        cache=cache,
-    )
-    return first_fitted(
-        arguments, settings, replace(calibration, nodes=nodes), summary, solution, state
-    )
+def fit_afresh(call: Call, settings: Settings, earlier: Fitted, young: YoungStream) -> Fitted:
+    """On the rows of a young stream and the call's together."""
+    assert earlier.history is not None and earlier.state is not None
+    nodes = earlier.predictor.nodes
+    task = young_stream.task_for(call.feed, settings.task, earlier.history.targets)
+    settings = replace(settings, task=task, seed=earlier.history.recipe.seed)
+    settings = replace(settings, device=nodes.like.device)
+    if nodes.backbone is not None:  # as it was, whatever the user has done to theirs since
+        settings = replace(settings, features=nodes.backbone.module)
+    source = young.followed_by(call.feed, earlier.predictor.form, settings.table_options)
+    cache = earlier.state.cache
+    return _fit(call, source, settings, ALONE, cache, young.is_stream, is_increment=True)
 
 
-def _open_and_calibrate(
-    source: Source, setup: FitSetup, meter: Meter, is_stream: bool
-) -> tuple[RidgeSystem, Calibration]:
-    """The system comes first, so that a width that cannot be solved is refused at once."""
-    system = setup.open_system(setup.columns, meter)
-    with closed_on_failure(system), meter.phase("calibration"):
-        calibration = calibrate(source, setup, is_stream)
-    source.form = calibration.form
-    if calibration.nodes.columns != system.columns:
-        system.close()
-        system = setup.open_system(calibration.nodes.columns, meter)
-    return system, calibration
-
-
-def first_fitted(
-    arguments: FitArguments,
+def _fit(
+    call: Call,
+    source: Source,
     settings: Settings,
-    calibration: Calibration,
-    summary: PassSummary,
-    solution: Solution,
-    state: TrainingState,
+    ranks: Ranks,
+    cache: FeatureCache,
+    is_stream: bool,
+    is_increment: bool,
 ) -> Fitted:
-    nodes, targets = calibration.nodes, calibration.targets
-    report, balance = solution.report, None
-    form = form_for(nodes, calibration.form, arguments.source.level_names)
-    if state.early is None or not state.early.is_stream:
-        warn_of_unused_columns(form)
-    nodes.cache = None
-    if settings.class_weight == "balanced":
-        balance = Balance().after(summary.classes, getattr(targets, "class_weight", {}))
-    return Fitted(
-        predictor=Predictor(form=form, nodes=nodes, readout=solution.readout, ridge=report.ridge),
-        history=History(
+    setup = set_up(settings, source, call.ridge, ranks)
+    plan = _FirstFit(source, setup, ranks, cache, is_stream, is_increment)
+    with caching(setup.backbone, cache):
+        return run(plan, call, setup.solver, ranks)
+
+
+@dataclass(frozen=True)
+class _FirstFit:
+    source: Source  # in its form before any calibration
+    setup: Setup
+    ranks: Ranks
+    cache: FeatureCache
+    is_stream: bool
+    is_increment: bool  # whether the user called `partial_fit`
+
+    def begin(self, workspace: Workspace) -> Draft:
+        # The system comes first, so that a width that cannot be solved is refused at once.
+        workspace.open(self.setup.columns, self.setup.template)
+        source = Source(self.source.feed, self.source.form)
+        source.level_names = self.source.level_names
+        with workspace.meter.phase("calibration"):
+            young = YoungStream.begun(source, self.is_stream, self.ranks)
+            calibration = calibrate(
+                source,
+                self.setup,
+                self.ranks,
+                is_stream=self.is_stream,
+                may_estimate_classes=self.is_increment,
+            )
+        source.form = calibration.form
+        if calibration.nodes.columns != self.setup.columns:
+            workspace.open(calibration.nodes.columns, self.setup.template)
+        is_balanced = self.setup.settings.class_weight == "balanced"
+        return Draft(
+            source=source,
+            nodes=calibration.nodes,
+            targets=calibration.targets,
             recipe=calibration.recipe.for_later_nodes(),
-            targets=targets,
-            rows=state.system.rows,
-            fingerprint=summary.fingerprint,
-            ridge_is_auto=arguments.ridges is None,
-            balance=balance,
-        ),
-        report=report,
-        state=state,
-    )
+            kept=KeptRows.empty(calibration.form),
+            balance=Balance() if is_balanced else None,
+            even_rows=calibration.even_rows,
+            young=young,
+            cache=self.cache,
+        )
+
+    def review(self, draft: Draft, system: RidgeSystem) -> None:
+        if isinstance(draft.targets, ClassTargets):
+            self._check_classes(draft.targets, draft.class_totals)
+        warn_of_unused_columns(form_for(draft.nodes, draft.source.form, {}))
+        if draft.young is not None and draft.young.is_grown_up(draft.targets, self.setup.solver):
+            draft.young = None
+
+    def _check_classes(self, targets: ClassTargets, totals: Totals) -> None:
+        weighty = {label for label in totals if targets.class_weight.get(label, 1.0) > 0}
+        if len(weighty) < 2 and not self.is_stream:
+            raise ValueError(
+                f"The data has only one class with any weight, {list(weighty)}, and "
+                "classification needs at least two. Check the labels, or pass task='regression' if "
+                "they are values."
+            )
+        absent = targets.class_weight.keys() - set(targets.labels)
+        unnamed = weighty - targets.class_weight.keys()
+        if absent and unnamed:  # as when "1" stands for 1
+            warn(f"class_weight names {list(absent)}, which the data's classes do not include.")

@@ -9,10 +9,9 @@ from torch import Tensor
 
 from torch_bls.arrays import full_precision, widest_float
 from torch_bls.data.inputs import InputForm
-from torch_bls.data.rows import Reservoir
 from torch_bls.data.tables.recovery import with_guessed_levels
 from torch_bls.data.tables.schema import LevelNames, Schema
-from torch_bls.data.targets import Label, Targets
+from torch_bls.data.targets import Targets
 from torch_bls.errors import listed, warn
 from torch_bls.nn.blocks import in_blocks
 from torch_bls.nn.cache import FeatureCache
@@ -20,12 +19,14 @@ from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, Readout, ValueReadout
 from torch_bls.ridge.report import Report
-from torch_bls.ridge.system import RidgeSystem
+from torch_bls.ridge.sums import Sums
+from torch_bls.ridge.system import RemoteSystem
 from torch_bls.selection.recipe import NodeRecipe
 from torch_bls.threads import one_core
 from torch_bls.training.balance import Balance
 from torch_bls.training.coverage import Coverage
-from torch_bls.training.early_rows import EarlyRows
+from torch_bls.training.growth.young_stream import YoungStream
+from torch_bls.training.pipeline.kept_rows import KeptRows
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,18 +42,17 @@ class Predictor:
     @full_precision()
     def scores(self, batches: Iterable[Tensor]) -> Tensor:
         """For inputs that are converted already, in bounded memory."""
-        parts, coverage = [], Coverage(self.form)
+        parts = []
+        coverage = Coverage(self.form)
         for x in batches:
             if len(x):
                 self.warn_of_odd_inputs(x)
                 coverage.watch(self.nodes, x)
                 parts.append(self._scores_of(x))
         coverage.warn_of_unknown_levels("Check their spelling, or teach them with partial_fit.")
-        return (
-            torch.cat(parts)
-            if parts
-            else self.readout(self.nodes.like.new_zeros(0, self.nodes.columns))
-        )
+        if not parts:
+            return self.readout(self.nodes.like.new_zeros(0, self.nodes.columns))
+        return torch.cat(parts)
 
     def _scores_of(self, x: Tensor) -> Tensor:
         is_thread_safe = self.nodes.is_thread_safe
@@ -103,7 +103,9 @@ class Predictor:
 
     def move_to(self, device: torch.device) -> None:
         for module in (self.nodes, self.readout):
-            (module if widest_float(device) == torch.float64 else module.float()).to(device)
+            if widest_float(device) != torch.float64:
+                module.float()
+            module.to(device)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,14 +124,16 @@ class History:
 class TrainingState:
     """What `partial_fit` needs beside that. It is as sensitive as the data."""
 
-    system: RidgeSystem
-    sample: Reservoir
+    sums: Sums | RemoteSystem
+    kept: KeptRows
     tuned_trace: float  # of the Gram matrix, when the ridge and the probabilities were last set
-    knows_all_rows: bool = True  # not so for sums that began in a file of format 1
-    early: EarlyRows | None = None
-    node_sample: Reservoir | None = None
-    by_class: dict[Label, Reservoir] | None = None
-    cache: FeatureCache = field(default_factory=FeatureCache)
+    young: YoungStream | None = None
+    cache: FeatureCache = field(default_factory=FeatureCache)  # of a backbone
+
+    def close(self) -> None:
+        """Free the sums, if a worker holds them."""
+        if isinstance(self.sums, RemoteSystem):
+            self.sums.close()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,14 +145,21 @@ class Fitted:
     report: Report | None = None
     state: TrainingState | None = None
 
+    def require_history(self) -> History:
+        if self.history is None:
+            raise ValueError(
+                "This model came from a state_dict, which holds only what prediction needs. To go "
+                "on learning, use model.save and torch_bls.load."
+            )
+        return self.history
+
 
 def form_for(nodes: Nodes, form: InputForm, names: LevelNames) -> InputForm:
     """With the levels that the nodes know, and the columns that they do without."""
     if form.schema is None:
         return form
-    return replace(
-        form, schema=form.schema.knowing(nodes.known_levels, nodes.unused_columns, names)
-    )
+    schema = form.schema.knowing(nodes.known_levels, nodes.unused_columns, names)
+    return replace(form, schema=schema)
 
 
 def caching(backbone: FrozenFeatures | None, cache: FeatureCache) -> AbstractContextManager[None]:

@@ -52,3 +52,8 @@ def code_of(level: str) -> int:
     """The hash that stands for a level. Saved models depend on it."""
     hashed = hashlib.blake2b(level.encode(errors="replace"), digest_size=_CODE_BYTES)
     return int.from_bytes(hashed.digest())
+
+
+def note_spelling(names: dict[int, str], code: int, spelling: str) -> None:
+    """Of a level's spellings, keep the least, which does not depend on the order of the rows."""
+    names[code] = min(spelling, names.get(code, spelling))

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_bls.data.tables.cells import code_of, is_gap, level_of
+from torch_bls.data.tables.cells import code_of, is_gap, level_of, note_spelling
 from torch_bls.data.tables.frames import Cells, Origin
 from torch_bls.data.tables.notations import (
     NOTATIONS,
@@ -48,7 +48,7 @@ class Column:
 
     name: str
     kind: str
-    way: str | None = None  # the decimal mark, or the order of day and month, if it was shown
+    notation: str | None = None  # the decimal mark, or the order of day and month, if shown
     zone: str | None = None  # whose clock tells a date's time of day
     gaps: tuple[str, ...] = ()  # further words for a gap, in lower case
     levels: tuple[str, ...] = ()  # those that the model knows
@@ -83,21 +83,21 @@ class Finding:
         self._column = replace(column, kind=kind)
 
     @property
-    def shown_way(self) -> str | None:
+    def shown_notation(self) -> str | None:
         """The notation, if the cells allow only one."""
         if self._parsed is not None and len(self._parsed.readings) == 1:
             return next(iter(self._parsed.readings))
-        return self._column.way
+        return self._column.notation
 
     def column(self, shown: Mapping[str, str]) -> Column:
         """The finished column. `shown` has each kind's notation, if the other columns agree."""
         column = self._column
         parsed = self._parsed
-        notation = self.shown_way
+        notation = self.shown_notation
         if notation is None:
             notation = shown.get(column.kind)
         if parsed is None:
-            return replace(column, way=notation)
+            return replace(column, notation=notation)
 
         if notation is None:
             notation = guessed_notation(column.name, parsed, self._origin)
@@ -109,7 +109,7 @@ class Finding:
         zone = None
         if column.kind == "date":
             zone = zone_of(parsed.reading(notation).values())
-        return replace(column, way=notation, zone=zone, gaps=(*column.gaps, *stray_words))
+        return replace(column, notation=notation, zone=zone, gaps=(*column.gaps, *stray_words))
 
 
 def _as_plain_numbers(column: Column, cells: Cells, origin: Origin | None) -> Column | None:
@@ -119,7 +119,7 @@ def _as_plain_numbers(column: Column, cells: Cells, origin: Origin | None) -> Co
     if cells.plain_numbers is None or np.isnan(cells.plain_numbers).all():
         return None
     if any(map(_PLAINLY_DECIMAL.search, cells.texts())):
-        return replace(column, kind="number", way=".")
+        return replace(column, kind="number", notation=".")
     for text in cells.texts():
         # "1.234" may be over a thousand, and "007" may be a code.
         if "." in text or _PADDED_CELL.search("\0" + text):
@@ -205,7 +205,7 @@ def _expected_notation(column: Column, origin: Origin | None) -> str | None:
     given = given_notation(column.kind, origin)
     if given is not None:
         return given
-    return column.way
+    return column.notation
 
 
 def _spellings(values: list[Any], column: Column) -> list[Any]:
@@ -233,7 +233,7 @@ def _level_codes(
         if names is not None and len(names) < _MOST_NAMES:
             # Text keeps its own spelling, which an exported model must recognise.
             name = spelling.strip() if isinstance(spelling, str) else level
-            names.setdefault(code, name)
+            note_spelling(names, code, name)
     return codes
 
 
@@ -250,13 +250,13 @@ def _parsed_codes(
     """The code of each spelling of a number or a date."""
     as_expected = Parsed.of(spellings, column.kind, _expected_notation(column, origin), math.inf)
     parsed = as_expected
-    if as_expected.strays and column.way:
+    if as_expected.strays and column.notation:
         # These cells may be in another notation than the training data were.
         parsed = Parsed.of(spellings, column.kind, given_notation(column.kind, origin), math.inf)
     reading = parsed.reading(_chosen_notation(column, parsed, origin))
 
-    if column.way is not None and column.way in as_expected.readings:
-        _warn_of_changed_values(column, as_expected.readings[column.way], reading, origin)
+    if column.notation is not None and column.notation in as_expected.readings:
+        _warn_of_changed_values(column, as_expected.readings[column.notation], reading, origin)
     if parsed.strays:
         if origin is None:
             _require_few_strays(column, parsed.strays, values)

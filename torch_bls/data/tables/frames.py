@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_bls.data.tables.spellings import plain_numbers
 
 _LIBRARIES = ("pandas", "polars", "pyarrow", "modin", "cudf")
+_MICROSECONDS = 1e6  # in a second
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,10 @@ class Cells:
         cells._converted = (kind, values)
         return cells
 
+    @classmethod
+    def gaps(cls, rows: int) -> "Cells":
+        return cls.of(None, [None] * rows)
+
     @property
     def kind(self) -> str | None:
         return self._converted[0]
@@ -65,17 +70,19 @@ class Cells:
         return numbers if numbers is not None and len(numbers) == len(self) else None
 
     def objects(self) -> list[Any]:
-        if isinstance(values := self.values, list):
+        """The values as Python's own, with None for a gap."""
+        values = self.values
+        if isinstance(values, list):
             return values
         if self.kind == "date":
-            return values.astype("M8[s]").tolist()
+            return (values * _MICROSECONDS).round().astype("M8[us]").tolist()
         return [None if value != value else value for value in values.tolist()]
 
     def __getitem__(self, rows: np.ndarray) -> "Cells":
         values = self.values
-        return Cells.of(
-            self.kind, [values[r] for r in rows] if isinstance(values, list) else values[rows]
-        )
+        if isinstance(values, list):
+            return Cells.of(self.kind, [values[row] for row in rows])
+        return Cells.of(self.kind, values[rows])
 
     @functools.cached_property
     def _converted(self) -> tuple[str | None, Any]:
@@ -85,9 +92,8 @@ class Cells:
         if isinstance(column, list | tuple):
             return None, [_plain(v) if isinstance(v, Tensor | np.generic) else v for v in column]
         dtype = getattr(column, "dtype", None)
-        if isinstance(column, np.ndarray) or (
-            isinstance(dtype, np.dtype) and dtype.kind in "biufmM"
-        ):
+        is_numeric = isinstance(dtype, np.dtype) and dtype.kind in "biufmM"
+        if isinstance(column, np.ndarray) or is_numeric:
             kind, values = _of_array(np.asarray(column))
             gaps = np.ma.getmaskarray(column) if np.ma.is_masked(column) else None
         else:
@@ -95,7 +101,7 @@ class Cells:
         if gaps is None or not gaps.any():
             return kind, values
         if isinstance(values, list):
-            return kind, [None if gap else v for v, gap in zip(values, gaps, strict=True)]
+            return kind, [None if gap else value for value, gap in zip(values, gaps, strict=True)]
         return kind, np.where(gaps, np.nan, values)
 
 
@@ -110,7 +116,9 @@ class Frame:
         schema: Any = None,
     ) -> None:
         """`schema` is the one that the cells were typed by, if they were."""
-        self.names, self.origin, self.schema = tuple(str(name) for name in names), origin, schema
+        self.names = tuple(str(name) for name in names)
+        self.origin = origin
+        self.schema = schema
         self.columns = [c if isinstance(c, Cells) else Cells(c) for c in columns]
         lengths = set(map(len, self.columns))
         if len(lengths) > 1:
@@ -122,6 +130,11 @@ class Frame:
 
     def __getitem__(self, rows: np.ndarray) -> "Frame":
         return Frame(self.names, [column[rows] for column in self.columns], schema=self.schema)
+
+    def copy(self) -> "Frame":
+        """One that later changes to the user's table do not reach."""
+        columns = [Cells.of(cells.kind, cells.values.copy()) for cells in self.columns]
+        return Frame(self.names, columns, self.origin, self.schema)
 
 
 def are_positions(names: Sequence[str]) -> bool:
@@ -174,18 +187,24 @@ def _matrix(x: Any) -> np.ndarray:
     return x if isinstance(x, np.ndarray) else np.asarray(x, dtype=object)
 
 
-def _plain(value: Any) -> Any:
-    is_time = isinstance(value, np.datetime64 | np.timedelta64)  # of nanoseconds, .item() is an int
-    return (value.astype(f"{value.dtype.kind}8[us]") if is_time else value).item()
+def _plain(value: Tensor | np.generic) -> Any:
+    """Python's own value in place of NumPy's or torch's."""
+    if isinstance(value, np.datetime64 | np.timedelta64):  # of nanoseconds, .item() is an int
+        value = value.astype(f"{value.dtype.kind}8[us]")
+    return value.item()
 
 
 def _of_array(array: np.ndarray) -> tuple[str | None, Any]:
-    if array.dtype.kind in "mM":
-        since = array - np.datetime64(0, "s") if array.dtype.kind == "M" else array
-        return "date" if array.dtype.kind == "M" else "number", since / np.timedelta64(1, "s")
+    second = np.timedelta64(1, "s")
+    if array.dtype.kind == "M":
+        return "date", (array - np.datetime64(0, "s")) / second
+    if array.dtype.kind == "m":
+        return "number", array / second
     if array.dtype.kind in "biuf":
         return "number", array
-    return None, (np.char.decode(array) if array.dtype.kind == "S" else array).tolist()
+    if array.dtype.kind == "S":
+        array = np.char.decode(array)
+    return None, array.tolist()
 
 
 def _of_series(column: Any) -> tuple[str | None, Any, np.ndarray]:
@@ -197,4 +216,6 @@ def _of_series(column: Any) -> tuple[str | None, Any, np.ndarray]:
         return "number", series.to_list(), gaps
     if series.dtype.is_integer() or series.dtype.is_float():
         return "number", series.fill_null(0).to_numpy(), gaps
-    return "category" if series.dtype in (nw.Categorical, nw.Enum) else None, series.to_list(), gaps
+    if series.dtype in (nw.Categorical, nw.Enum):
+        return "category", series.to_list(), gaps
+    return None, series.to_list(), gaps

@@ -14,20 +14,23 @@ from torch import Tensor
 from torch_bls.arrays import norm
 from torch_bls.cloud.messages import Executor
 from torch_bls.memory import require_square_matrices, zeros
-from torch_bls.outsourcing import rounding
 from torch_bls.outsourcing.job_handle import PANEL_BYTES
 from torch_bls.outsourcing.masking.system import MaskedSystem
 from torch_bls.outsourcing.options import ProtocolOptions
 from torch_bls.outsourcing.paper.keys import ScaledPermutation, sandwich
+from torch_bls.ridge import rounding_error
 from torch_bls.ridge.cholesky import Cholesky, factorise
 from torch_bls.ridge.gram import add_padded, pad_columns, spans
 from torch_bls.ridge.report import Meter
+from torch_bls.ridge.rounding_error import Norms
+from torch_bls.ridge.sums import Sums
 from torch_bls.ridge.system import Problem
 
 
 class PaperSystem(MaskedSystem):
     protocol = "paper"
     block_rows = 2048
+    can_fetch_sums = False
 
     def __init__(
         self, cloud: Executor, problem: Problem, options: ProtocolOptions, meter: Meter
@@ -51,8 +54,8 @@ class PaperSystem(MaskedSystem):
         twin._unsent, twin._chunks = [], list(self._chunks)
         return twin
 
-    def may_gain_columns(self, is_under_way: bool) -> bool:
-        return not self.rows
+    def sums(self) -> Sums:
+        raise NotImplementedError("The paper's protocol goes on from its rows, not from sums.")
 
     def _add_rows(self, A: Tensor, Y: Tensor) -> None:
         # P permutes all the rows, so none can leave before the last has come.
@@ -69,25 +72,26 @@ class PaperSystem(MaskedSystem):
         def round_one(afresh: bool) -> Tensor:
             gram = self.recovery_1(self.computation_1())
             with self.meter.phase("verification"):
-                self._gram_error = self._verifier.check_gram(gram, self.rounding)
+                self._gram_error = self._verifier.check_gram(gram, self._float64_error)
             return gram
 
         self._gram = self._until_verified(round_one)
 
-    def _solve(self, ridge: float) -> Tensor:
+    def solve(self, ridge: float) -> Tensor:
         W, B = self._round_two(ridge)[1], self._target_rhs
-        residual = rounding.residual_norm(self.target_norm, W, B, self._bounds[ridge])
+        residual = rounding_error.residual_norm(self._target_norm, W, B, self._bounds[ridge])
         # The certificate is about A itself, and only AᵀY is rounded.
         noise = 8 * 2.0**-53 * math.sqrt(self.trace / self.columns / self.rows)
-        self._record_rounding(ridge, noise, self.target_norm, norm(B), norm(W), residual, math.inf)
+        norms = Norms(self._target_norm, norm(B), norm(W), residual, inverse=math.inf)
+        self._record_rounding(ridge, noise, norms)
         return W
 
-    def _pseudoinverse(self, A: Tensor, ridge: float) -> Tensor:
+    def pseudoinverse(self, A: Tensor, ridge: float) -> Tensor:
         R4 = self._round_two(ridge)[0]
-        self._record_rounding(ridge, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+        self._record_rounding(ridge, 0.0, Norms(0.0, 0.0, 0.0, 0.0, 0.0))
         return R4
 
-    def _apply_inverse(self, X: Tensor, ridge: float) -> Tensor:
+    def apply_inverse(self, X: Tensor, ridge: float) -> Tensor:
         """Here, from the verified Gram matrix: asking would show the cloud X all but unmasked."""
         assert self._gram is not None
         with self.meter.phase("ridge"):
@@ -102,17 +106,13 @@ class PaperSystem(MaskedSystem):
         by_gram = self._verifier.smallest_ridge(self._gram_error / math.sqrt(self.columns))
         return max(super().smallest_ridge(), by_gram)
 
-    def park(self) -> None:
+    def park(self) -> Self:
         self._gram = self._factor = None
-        super().park()
-
-    @property
-    def _target_rhs(self) -> Tensor:
-        return self.rhs[:, self.noise_columns :]
+        return super().park()
 
     def _round_two(self, ridge: float) -> tuple[Tensor, Tensor]:
         """The verified R₄ and W."""
-        self._verifier.require_certifiable(ridge, self.rounding)
+        self._verifier.require_certifiable(ridge, self._float64_error)
         gram, self._factor = self._gram, None
         assert gram is not None
 
@@ -203,17 +203,17 @@ class PaperSystem(MaskedSystem):
         """Step 7: certify (AᵀA + λI)R₄ = Aᵀ, and then the weights made from it."""
         with self.meter.phase("verification"):
             verifier = self._verifier
-            bound = verifier.certify(R4, self._probed_rows.T, ridge, self.rounding)
+            bound = verifier.certify(R4, self._probed_rows.T, ridge, self._float64_error)
             if W.numel():
                 bound = verifier.certify(
-                    W, verifier.probes.T @ self._target_rhs, ridge, self.rounding
+                    W, verifier.probes.T @ self._target_rhs, ridge, self._float64_error
                 )
         self._record_bound(ridge, bound)
 
     def _weights(self, R4: Tensor, gram: Tensor, ridge: float) -> Tensor:
         """W = R₄Y, refined once: R₄ can be so much larger than W that its rounding shows."""
         with self.meter.phase("recovery"):
-            W = R4 @ self._Y[:, self.noise_columns :]
+            W = R4 @ self._Y[:, self.problem.sign_columns :]
             return W + R4 @ (R4.T @ (self._target_rhs - gram @ W - ridge * W))
 
     def _take_unsent(self) -> tuple[Tensor, Tensor]:

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -11,16 +12,18 @@ from torch import Tensor
 from torch_bls.arrays import norm
 from torch_bls.cloud.messages import Executor
 from torch_bls.errors import IllConditionedError
-from torch_bls.memory import zeros
-from torch_bls.outsourcing import randomness, rounding
+from torch_bls.memory import require_square_matrices, zeros
+from torch_bls.outsourcing import randomness
 from torch_bls.outsourcing.masking.system import MaskedSystem
 from torch_bls.outsourcing.options import ProtocolOptions
 from torch_bls.outsourcing.rotation.keys import Rotation
-from torch_bls.outsourcing.rotation.noise_budget import NoiseBudget
 from torch_bls.outsourcing.rotation.wire_format import RoundedChunk, SplitChunk, Wire
+from torch_bls.ridge import rounding_error
 from torch_bls.ridge.gram import add_padded, enlarged, mirrored, pad_columns, spans
-from torch_bls.ridge.local import LocalSystem
-from torch_bls.ridge.report import Meter, Report
+from torch_bls.ridge.noise_budget import NoiseBudget
+from torch_bls.ridge.report import Meter
+from torch_bls.ridge.rounding_error import Norms
+from torch_bls.ridge.sums import Sums
 from torch_bls.ridge.system import Problem, round_ridge_up
 
 _MIXING_UNITS = 2  # the rounding of a mixed entry, in epsilons of the chunk's root mean square
@@ -32,57 +35,56 @@ class RotationSystem(MaskedSystem):
     protocol = "rotation"
 
     def __init__(
-        self, cloud: Executor, problem: Problem, options: ProtocolOptions, meter: Meter
+        self,
+        cloud: Executor,
+        problem: Problem,
+        options: ProtocolOptions,
+        meter: Meter,
+        start: Sums | None = None,
     ) -> None:
         self._wire = Wire.agreed(cloud, options.wire_bits, problem)
         self._mixing = torch.float64 if self._wire.widths == (64,) else problem.dtype
         rows = min(options.chunk_rows, problem.rows or options.chunk_rows)
-        outputs = min(problem.outputs, options.chunk_rows) + rounding.GAIN_PROBES
+        outputs = min(problem.outputs, options.chunk_rows) + rounding_error.GAIN_PROBES
         # An eighth more, for the strong directions.
         chunk_bytes = rows * (self._wire.usual_bits + self._wire.splits) // 8
-        super().__init__(cloud, problem, options, meter, max(chunk_bytes, 8 * outputs))
-        self.wants_calibration = self._wire.widths[0] < 32
-        self._budget: NoiseBudget | None = None
-        self._given_ridge = math.inf
-        self._widest = 0  # of the chunks so far, in bits
+        super().__init__(cloud, problem, options, meter, max(chunk_bytes, 8 * outputs), start)
         with meter.phase("blinding"):
             self._Q = Rotation.random_for_columns(self.columns).T  # whose transpose is the faster
         self._chunk_sizes: list[int] = []
         self._waiting: _Waiting | None = None
-        self._least_ridge = 0.0  # for sums that were taken over
+        if start is not None:
+            try:
+                self._upload(start)
+            except BaseException:
+                self.close()
+                raise
 
     def fork(self, meter: Meter) -> Self:
         twin = super().fork(meter)
         twin._chunk_sizes = list(self._chunk_sizes)
         return twin
 
-    def smallest_ridge(self) -> float:
-        # Below the wire's own ridge the weights would follow its noise.
-        return max(super().smallest_ridge(), self.noise_ridge / 4, self._least_ridge)
+    def calibrate(
+        self, sample: Callable[[], tuple[Tensor, Tensor]], given_ridge: float | None
+    ) -> None:
+        if self.rounding.budget is None and self._wire.widths[0] < 32:
+            with self.meter.phase("calibration"):
+                budget = NoiseBudget.measured(*sample(), given_ridge)
+            self.rounding = dataclasses.replace(self.rounding, budget=budget)
 
-    def calibrate(self, A: Tensor, Y: Tensor, ridge: float | None) -> None:
-        self._budget, self._given_ridge = NoiseBudget(A.cpu(), Y.cpu()), ridge or math.inf
-        self._harmless_ridge = self._budget.harmless_ridge
-
-    def calibrate_like(self, other: Self) -> None:
-        self._budget, self._given_ridge = other._budget, other._given_ridge
-        self._harmless_ridge, self._widest = other._harmless_ridge, other._widest
-
-    def report(self, ridge: float) -> Report:
-        report = dataclasses.replace(super().report(ridge), wire_bits=self._widest)
-        if self._budget is None or report.rounding_loss is None:
-            return report
-        drowned = self._budget.harm(self.noise_ridge, self.rows)
-        return dataclasses.replace(report, rounding_loss=max(report.rounding_loss, drowned))
-
-    def fetched_state(self) -> LocalSystem:
+    def sums(self) -> Sums:
         """The worker's sums, verified against the sketch, and with the keys taken off."""
-        local = LocalSystem(self.problem, self.meter)
+        require_square_matrices(1, self.columns)
         gram = self._until_verified(lambda afresh: self._verified_gram())
-        totals = {"gram": _turned(self._Q, gram), "rhs": self._Q @ self.rhs}
-        local.restore({**totals, "energy": self.energy}, self.rows, self.trace)
-        local.wire_noise, local.noise_ridge = self.wire_noise, self.noise_ridge
-        return local
+        return Sums(
+            rows=self.rows,
+            trace=self.trace,
+            rhs=self._Q @ self.rhs,
+            energy=self.energy,
+            gram=_turned(self._Q, gram),
+            rounding=self.rounding,
+        )
 
     def _verified_gram(self) -> Tensor:
         gram = zeros(self.columns, self.columns, torch.float64)
@@ -91,33 +93,28 @@ class RotationSystem(MaskedSystem):
             gram[start:stop, :stop] = self._job.fetch(
                 "read_gram", (stop - start, stop), {}, **place
             )
-        self._verifier.check_gram(mirrored(gram), self.rounding, is_mixed=True)
+        self._verifier.check_gram(mirrored(gram), self._float64_error, is_mixed=True)
         return gram
 
-    def take_over(self, saved: LocalSystem) -> None:
-        totals = {name: total.cpu() for name, total in saved.totals().items()}
+    def _upload(self, start: Sums) -> None:
+        assert start.gram is not None
         with self.meter.phase("blinding"):
-            gram = mirrored(_turned(self._Q.T, mirrored(enlarged(totals["gram"], self.columns))))
+            gram = mirrored(enlarged(start.gram.cpu(), self.columns))
+            gram = mirrored(_turned(self._Q.T, gram))
             self._verifier.sketch = gram @ self._verifier.probes
-            self.rhs, self.energy = self._Q.T @ totals["rhs"], totals["energy"]
+            self.rhs = self._Q.T @ self.rhs
         with self.meter.phase("waiting"):
-            for start, stop in spans(self.columns, self._job.panel_rows()):
-                place: dict[str, Any] = {
-                    "start": start,
-                    "stop": stop,
-                    "index": self._job.next_index(),
-                }
-                self._job.send("add_gram", {"rows": gram[start:stop, :stop].clone()}, **place)
-        self.rows, self.trace = saved.rows, saved.trace
-        self.wire_noise, self.noise_ridge = saved.wire_noise, saved.noise_ridge
-        self._least_ridge = saved.smallest_ridge() if saved.precision == "mixed" else 0.0
+            for low, high in spans(self.columns, self._job.panel_rows()):
+                panel = {"rows": gram[low:high, :high].clone()}
+                index = self._job.next_index()
+                self._job.send("add_gram", panel, start=low, stop=high, index=index)
 
     def _add_rows(self, A: Tensor, Y: Tensor) -> None:
         # Half a chunk is held back to the end, so that the last chunk is never short.
         held_back = -(-self._options.chunk_rows // 2)
         capacity = held_back + self._options.chunk_rows
         A, Y = A.cpu(), Y.cpu()
-        if self.noise_columns and not (has_weight := Y[:, 0] != 0).all():
+        if self.problem.sign_columns and not (has_weight := Y[:, 0] != 0).all():
             A, Y = A[has_weight], Y[has_weight]  # rows of zeros would hide no other row
         while len(A):
             with self.meter.phase("blinding"):
@@ -154,31 +151,42 @@ class RotationSystem(MaskedSystem):
             self.rhs = add_padded(self.rhs, rhs)
         typical = size / math.sqrt(chunk.numel())
         noise = split.noise(bits) + _MIXING_UNITS * torch.finfo(self._mixing).eps * typical
-        self.wire_noise, self._widest = max(self.wire_noise, noise), max(self._widest, bits)
-        self.noise_ridge += len(chunk) * noise**2
+        self._note_rounding(len(chunk), noise, bits)
         with self.meter.phase("waiting"):
             self._uploader.submit(rounded.tensors, **rounded.params)
         self._chunk_sizes.append(len(chunk))
 
+    def _note_rounding(self, rows: int, noise: float, bits: int) -> None:
+        # Q spreads the noise evenly over the columns.
+        column_noise = self.rhs.new_full((self.columns,), noise)
+        rounding = self.rounding.with_rows(rows, column_noise)
+        widest = max(rounding.wire_bits or 0, bits)
+        self.rounding = dataclasses.replace(rounding, wire_bits=widest)
+
     def _narrowest_harmless(self, split: SplitChunk) -> int:
         *narrow, widest = self._wire.widths
-        budget = self._budget.ridge if self._budget else 0.0
-        # Each width has a budget of its own on top, or a long stream would end up in floats.
-        limits = [min(budget, self._given_ridge / 4), 2 * budget]
+        budget = self.rounding.budget
+        limits = (0.0, 0.0) if budget is None else budget.limits()
         for bits, limit in zip(narrow, limits, strict=False):
-            if self.noise_ridge + len(split.rest) * split.noise(bits) ** 2 <= limit:
+            if self.rounding.noise_ridge + len(split.rest) * split.noise(bits) ** 2 <= limit:
                 return bits
         return widest
 
-    def _solve(self, ridge: float) -> Tensor:
-        B, targets = self.rhs[:, self.noise_columns :], self.target_norm
+    @property
+    def _worst_noise(self) -> float:
+        noise = self.rounding.noise
+        return 0.0 if noise is None else float(noise.max())
+
+    def solve(self, ridge: float) -> Tensor:
+        B = self._target_rhs
         W, inverse = self._solve_and_gauge(B, ridge)
-        residual = rounding.residual_norm(targets, W, B, self._bounds[ridge])
-        self._record_rounding(ridge, self.wire_noise, targets, norm(B), norm(W), residual, inverse)
+        residual = rounding_error.residual_norm(self._target_norm, W, B, self._bounds[ridge])
+        norms = Norms(self._target_norm, norm(B), norm(W), residual, inverse)
+        self._record_rounding(ridge, self._worst_noise, norms)
         with self.meter.phase("recovery"):
             return self._Q @ W
 
-    def _pseudoinverse(self, A: Tensor, ridge: float) -> Tensor:
+    def pseudoinverse(self, A: Tensor, ridge: float) -> Tensor:
         # Each chunk's rows go up again as right-hand sides, so the worker need keep none.
         transposed, inverse = zeros(len(A), self.columns, torch.float64), math.inf
         for low, high in itertools.pairwise([0, *itertools.accumulate(self._chunk_sizes)]):
@@ -188,16 +196,16 @@ class RotationSystem(MaskedSystem):
             with self.meter.phase("recovery"):
                 transposed[low:high] = (self._Q @ W).T
         rank = math.sqrt(min(A.shape))  # these right-hand sides are not rounded, so ‖ÃW‖ counts
-        sizes = (rank, math.sqrt(self.trace), norm(transposed), rank, inverse)
-        self._record_rounding(ridge, self.wire_noise, *sizes)
+        norms = Norms(rank, math.sqrt(self.trace), norm(transposed), rank, inverse)
+        self._record_rounding(ridge, self._worst_noise, norms)
         return transposed.T
 
-    def _apply_inverse(self, X: Tensor, ridge: float) -> Tensor:
+    def apply_inverse(self, X: Tensor, ridge: float) -> Tensor:
         return self._ask(X, ridge)[0]
 
     def _solve_and_gauge(self, B: Tensor, ridge: float) -> tuple[Tensor, float]:
         """(G' + λI)⁻¹B, and an estimate from above of that inverse's Frobenius norm."""
-        probes = randomness.normal(self.columns, rounding.GAIN_PROBES)
+        probes = randomness.normal(self.columns, rounding_error.GAIN_PROBES)
         # So faint that their solution is small beside B's, and costs the certificate nothing.
         scale = norm(B) / norm(probes) * ridge / (self.trace + ridge) / 8 if ridge else 0.0
         both, bound = self._ask(torch.cat([B, probes * scale], dim=1), ridge)
@@ -210,11 +218,12 @@ class RotationSystem(MaskedSystem):
 
     def _ask(self, B: Tensor, ridge: float) -> tuple[Tensor, float]:
         """(G' + λI)⁻¹B and its certified bound. The cloud sees only B' = BM."""
-        self._verifier.require_certifiable(ridge, self.rounding)
-        if ridge < self._least_ridge / 2:  # float32 products need not leave G positive
+        self._verifier.require_certifiable(ridge, self._float64_error)
+        if ridge < self.rounding.least_ridge / 2:
+            least = round_ridge_up(self.rounding.least_ridge)
             raise IllConditionedError(
-                f"ridge={ridge:.3g} is too small for sums that were made in mixed precision. Use "
-                f"ridge={(least := round_ridge_up(self._least_ridge)):g} or more, or ridge='auto'.",
+                f"ridge={ridge:.3g} is too small for sums that were made in mixed precision, or "
+                f"widened after rounding. Use ridge={least:g} or more, or ridge='auto'.",
                 least,
             )
         with self.meter.phase("blinding"):
@@ -232,7 +241,7 @@ class RotationSystem(MaskedSystem):
                     "solve", (n, outputs), {"rhs": blinded}, ridge=ridge, afresh=afresh, flops=flops
                 )
             with self.meter.phase("verification"):
-                return W, self._verifier.certify(W, probed, ridge, self.rounding)
+                return W, self._verifier.certify(W, probed, ridge, self._float64_error)
 
         W, bound = self._until_verified(ask)
         with self.meter.phase("recovery"):

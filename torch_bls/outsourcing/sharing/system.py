@@ -5,17 +5,14 @@ Which messages are sent, and how large they are, depends on the sizes alone.
 """
 
 import dataclasses
-import math
-from typing import Self
+import functools
 
 import torch
 from torch import Tensor
 
-from torch_bls.arrays import norm
 from torch_bls.cloud.messages import Executor
 from torch_bls.errors import IllConditionedError
-from torch_bls.memory import zeros
-from torch_bls.outsourcing import randomness, rounding
+from torch_bls.memory import require_square_matrices, zeros
 from torch_bls.outsourcing.options import ProtocolOptions
 from torch_bls.outsourcing.sharing.check import ExactCheck
 from torch_bls.outsourcing.sharing.grid import Grid
@@ -24,6 +21,7 @@ from torch_bls.outsourcing.system import OutsourcedSystem
 from torch_bls.ridge.gram import add_gram, add_padded, enlarged, pad_columns, spans, thin_products
 from torch_bls.ridge.local import LocalSystem
 from torch_bls.ridge.report import Meter
+from torch_bls.ridge.sums import Sums
 from torch_bls.ridge.system import Problem, round_ridge_up
 
 # Longer segments need a coarser grid; shorter ones cost more downloads of the sums.
@@ -31,53 +29,75 @@ _SEGMENT_ROWS_PER_COLUMN = 4
 _MOST_ROWS = 2**16  # of a chunk or a segment
 
 
-class SharingSystem(OutsourcedSystem, LocalSystem):
-    """A local system whose Gram matrix is summed elsewhere."""
+class SharingSystem(OutsourcedSystem):
+    """The workers sum the Gram matrix. A local system then solves with it."""
 
     protocol = "sharing"
-    shows_only_sizes = True
 
     def __init__(
-        self, cloud: Executor, problem: Problem, options: ProtocolOptions, meter: Meter
+        self,
+        cloud: Executor,
+        problem: Problem,
+        options: ProtocolOptions,
+        meter: Meter,
+        start: Sums | None = None,
     ) -> None:
-        super().__init__(dataclasses.replace(problem, device=torch.device("cpu")), meter)
-        self._cloud, self._tolerance, self._few = cloud, options.tolerance, None
+        super().__init__(problem, meter, start)
+        require_square_matrices(2, self.columns)
+        self._gram = zeros(0, 0, torch.float64)
+        if start is not None and start.gram is not None:
+            self._gram = start.gram.cpu()
+        self._gram = enlarged(self._gram, self.columns)
+        self._tolerance = options.tolerance
         self._chunk_rows = min(options.chunk_rows, problem.rows or _MOST_ROWS, _MOST_ROWS)
         wanted = min(_SEGMENT_ROWS_PER_COLUMN * self.columns, _MOST_ROWS)
         self._segment_rows = self._chunk_rows * max(1, wanted // self._chunk_rows)
-        self._noise = torch.zeros(self.columns, dtype=torch.float64, device="cpu")  # by column
-        self._begin()
-
-    def _begin(self) -> None:
-        self._workers = ShareHolders(self._cloud, self.columns, self._chunk_rows, self.meter)
         self._segment: _Segment | None = None
-        self._A, self._Y = zeros(0, self.columns, self.problem.dtype), zeros(0, 0, torch.float64)
+        self._A = zeros(0, self.columns, problem.dtype)
+        self._Y = zeros(0, 0, torch.float64)
+        self._workers = ShareHolders(cloud, self.columns, self._chunk_rows, meter)
 
-    def fork(self, meter: Meter) -> Self:
-        twin = super().fork(meter)
-        twin._factor = None
-        twin._begin()
-        return twin
+    def solve(self, ridge: float) -> Tensor:
+        # The sums are exact, so only the client's own Cholesky rounds.
+        bound = self._local.solve_error(ridge)
+        if not bound <= self._tolerance:
+            suggested = round_ridge_up(max(self.smallest_ridge(), 2 * ridge, 1e-150))
+            raise IllConditionedError(
+                f"ridge={ridge:.3g} is too small for the tolerance of {self._tolerance:g}. The "
+                f"workers are not at fault. Use ridge={suggested:g} or more, or LocalRidgeSolver.",
+                suggested,
+            )
+        W = self._local.solve(ridge)
+        self._record_bound(ridge, bound)
+        self._rounding_effects = self._local._rounding_effects
+        return W
 
-    def widen(self, columns: int, meter: Meter) -> None:
-        return None  # new columns would not be rounded alike with the old sums
+    def pseudoinverse(self, A: Tensor, ridge: float) -> Tensor:
+        return self._local.pseudoinverse(A, ridge)
+
+    def apply_inverse(self, X: Tensor, ridge: float) -> Tensor:
+        return self._local.apply_inverse(X, ridge)
+
+    def sums(self) -> Sums:
+        return Sums(
+            rows=self.rows,
+            trace=self.trace,
+            rhs=self.rhs,
+            energy=self.energy,
+            gram=self._gram,
+            rounding=self.rounding,
+        )
 
     def close(self) -> None:
         self._workers.close()
 
-    def local_state(self) -> LocalSystem:
-        local = LocalSystem(self.problem, self.meter)
-        local.restore(self.totals(), self.rows, self.trace)
-        return local
-
-    def take_over(self, saved: LocalSystem) -> None:
-        totals = saved.totals()
-        gram = enlarged(totals["gram"].cpu(), self.columns)
-        self.restore({**totals, "gram": gram}, saved.rows, saved.trace)
-
     def smallest_ridge(self) -> float:
-        by_rounding = self.rows * float(self._noise.median()) ** 2 / 4
-        return max(super().smallest_ridge(), self._solve_error(1.0) / self._tolerance, by_rounding)
+        return max(super().smallest_ridge(), self._local.solve_error(1.0) / self._tolerance)
+
+    @functools.cached_property
+    def _local(self) -> LocalSystem:
+        """Once the rows have ended."""
+        return LocalSystem(self.problem, self.meter, self.sums())
 
     def _add_rows(self, A: Tensor, Y: Tensor) -> None:
         A, Y = A.cpu(), Y.cpu().double()
@@ -103,7 +123,6 @@ class SharingSystem(OutsourcedSystem, LocalSystem):
             if self._segment is None:
                 grid = Grid(A, len(A) if is_last else self._segment_rows)
                 self._segment = _Segment(grid, ExactCheck(self.columns))
-                self._noise = self._noise.maximum(grid.steps / 2)
             segment = self._segment
             q = self._buffers.take(self._chunk_rows, self.columns, torch.float32)[: len(A)]
             left_out = segment.grid.round(A, q)
@@ -114,8 +133,9 @@ class SharingSystem(OutsourcedSystem, LocalSystem):
         self._workers.deal(q)
         if left_out.any():
             with self.meter.phase("gram"):
-                add_gram(self.sums["gram"], A[left_out])
-                self._add_rhs(A[left_out], Y[left_out])
+                add_gram(self._gram, A[left_out])
+                self.rhs = self.rhs + A[left_out].double().T @ Y[left_out]
+        self.rounding = self.rounding.with_rows(len(A), segment.grid.steps / 2)
         segment.rows += len(A)
         if is_last or segment.rows == self._segment_rows:
             self._collect(segment)
@@ -134,37 +154,10 @@ class SharingSystem(OutsourcedSystem, LocalSystem):
                     rows = (doubled >> 1).double()
                     rows[:, first:].tril_()
                     segment.check.subtract_claim(rows, first)
-                    target = self.sums["gram"][first:stop, :stop]
+                    target = self._gram[first:stop, :stop]
                     target.addcmul_(rows.mul_(steps[:stop]), steps[first:stop, None])
         if not (is_even and segment.check.passed):
             raise cheated("they do not match the rows that were sent")
-
-    def _solve(self, ridge: float) -> Tensor:
-        bound = self._solve_error(ridge)
-        if not bound <= self._tolerance:
-            suggested = round_ridge_up(max(self.smallest_ridge(), 2 * ridge, 1e-150))
-            raise IllConditionedError(
-                f"ridge={ridge:.3g} is too small for the tolerance of {self._tolerance:g}. The "
-                f"workers are not at fault. Use ridge={suggested:g} or more, or LocalRidgeSolver.",
-                suggested,
-            )
-        W, B = super()._solve(ridge), self.rhs[:, self.noise_columns :]
-        self._record_bound(ridge, bound)
-        with self.meter.phase("verification"):
-            # Steps differ by column, so the noise is weighed by what it meets: W, and the inverse.
-            probes = randomness.normal(self.columns, rounding.GAIN_PROBES)
-            probed = self._inverse_times(
-                torch.cat([probes, probes * self._noise[:, None]], 1), ridge
-            )
-            inverse, noisy = (norm(X) / math.sqrt(X.shape[1]) for X in probed.chunk(2, dim=1))
-            noise = max(noisy / inverse, norm(W * self._noise[:, None]) / (norm(W) or 1.0))
-            residual = rounding.residual_norm(self.target_norm, W, B, bound)
-        self._record_rounding(ridge, noise, self.target_norm, norm(B), norm(W), residual, inverse)
-        return W
-
-    def _solve_error(self, ridge: float) -> float:
-        """The sums are exact, so only the client's own Cholesky rounds."""
-        return 8 * self.rounding(self.trace) / ridge if ridge else math.inf
 
 
 @dataclasses.dataclass

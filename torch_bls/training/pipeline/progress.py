@@ -20,8 +20,9 @@ def chunks_with_progress(
     from tqdm import tqdm
 
     logger = logging.getLogger("torch_bls")
-    with tqdm(total=source.expected_rows(), unit=" rows", desc="Fitting", leave=False) as bar:
-        logger.addHandler(handler := _OnBar(bar))
+    with tqdm(total=source.feed.expected_rows(), unit=" rows", desc="Fitting", leave=False) as bar:
+        handler = _OnBar(bar)
+        logger.addHandler(handler)
         try:
             for chunk in source.chunks(rows):
                 yield chunk

@@ -2,10 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_bls.arrays import norm
+from torch_bls.ridge.sums import Rounding
 
 GAIN_PROBES = 8
 SPOILED = 0.01  # the relative error from which `solve` and `pinv` warn
@@ -13,6 +16,26 @@ SPOILED = 0.01  # the relative error from which `solve` and `pinv` warn
 # Were a single direction to carry all the error, the error over its estimate would follow Student's
 # t with GAIN_PROBES degrees of freedom, and pass this margin 4 times in 100,000.
 _MARGIN = 8.0
+_NEGLIGIBLE_ERROR = 2e-5  # of the targets' energy; a rise below this is no loss
+
+
+@dataclass(frozen=True)
+class RoundingEffect:
+    """`Report` describes these as rounding_error, prediction_change and rounding_loss."""
+
+    error: float | None = None
+    prediction_change: float | None = None
+    loss: float | None = None
+
+
+class Norms(NamedTuple):
+    """What a system measures of an answer: the last fields of `Solved`."""
+
+    targets: float
+    rhs: float
+    weights: float
+    residual: float
+    inverse: float
 
 
 @dataclass(frozen=True)
@@ -30,6 +53,34 @@ class Solved:
     inverse: float  # ‖M‖
 
 
+def effect_of(
+    solved: Solved, noise: float, rounding: Rounding, dtype: torch.dtype, has_targets: bool
+) -> RoundingEffect:
+    error = relative_error(solved, noise)
+    if rounding.lacks_rows:
+        error = max(error, _largest_error(solved))
+    # The keys are orthogonal, and the answer is stored, only to the precision of A.
+    error += 8 * torch.finfo(dtype).eps
+    if not has_targets:
+        return RoundingEffect(error)
+    budget = rounding.budget
+    harmless_ridge = 0.0 if budget is None else budget.harmless_ridge
+    change = score_change(solved, noise) / solved.targets
+    harmful_change = score_change(solved, noise, harmless_ridge) / solved.targets
+    own_error = (solved.residual / solved.targets) ** 2 + _NEGLIGIBLE_ERROR
+    loss = harmful_change**2 / own_error
+    if budget is not None:
+        loss = max(loss, budget.harm(rounding.noise_ridge, solved.rows))
+    return RoundingEffect(error, change, loss)
+
+
+def _largest_error(solved: Solved) -> float:
+    """How far apart any two ridge solutions for these targets can be."""
+    if solved.weights == 0 or solved.ridge == 0:
+        return 1.0
+    return 1 + solved.targets / (2 * math.sqrt(solved.ridge)) / solved.weights
+
+
 def relative_error(solved: Solved, noise: float) -> float:
     """An estimate from above of ‖W̃ − W‖, over the smaller of ‖W̃‖ and ‖W‖.
 
@@ -38,7 +89,7 @@ def relative_error(solved: Solved, noise: float) -> float:
     s = solved
     if noise == 0 or s.targets == 0 or s.trace == 0:
         return 0.0
-    if s.weights == 0:  # everything may have been rounded away
+    if s.weights == 0 or s.ridge == 0:  # everything may have been rounded away
         return 1.0
     inverse = min(s.inverse, math.sqrt(s.columns) / s.ridge)
     bias = noise * s.rows * noise * min(inverse, 1 / s.ridge)  # EᵀE acts as a further ridge

@@ -1,0 +1,87 @@
+"""Rows of data as tensors and JSON."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_bls import checks
+from torch_bls.checkpoint.tensors import require, require_compact
+from torch_bls.data.inputs import InputForm
+from torch_bls.data.reservoir import Reservoir
+from torch_bls.data.rows import Rows
+
+Described = tuple[dict[str, Any], dict[str, Tensor]]  # a record for JSON, and its tensors
+
+
+def prefixed(tensors: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    return {prefix + name: tensor for name, tensor in tensors.items()}
+
+
+def describe_targets(y: np.ndarray, weight: np.ndarray) -> Described:
+    names = None
+    if y.dtype.kind == "U":
+        distinct, codes = np.unique(y, return_inverse=True)
+        names = distinct.tolist()
+        y = codes.reshape(y.shape)
+    is_unsigned = y.dtype == np.uint64  # which older safetensors cannot hold
+    if is_unsigned:
+        y = y.view(np.int64)
+    tensors = {"y": torch.tensor(y).contiguous(), "weight": torch.tensor(weight)}
+    return {"names": names, "is_unsigned": is_unsigned}, tensors
+
+
+def rebuild_targets(
+    record: dict[str, Any], tensors: Mapping[str, Tensor], rows: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The targets and the weights of so many rows."""
+    y = tensors["y"].numpy()
+    weight = tensors["weight"].numpy()
+    require(rows > 0 and weight.shape == y.shape[:1] == (rows,), "the kept targets do not fit")
+    names = record["names"]
+    if names is not None:
+        require_compact(names, max(y.size, len(names)))
+        y = np.array(names, dtype=str)[y]
+    if record["is_unsigned"]:
+        y = y.view(np.uint64)
+    return y, weight
+
+
+def describe_rows(rows: Rows) -> Described:
+    record, tensors = describe_targets(rows.y, rows.weight)
+    tensors["x"] = rows.x.clone(memory_format=torch.contiguous_format)
+    return record, tensors
+
+
+def rebuild_rows(record: dict[str, Any], tensors: Mapping[str, Tensor], form: InputForm) -> Rows:
+    x = tensors["x"]
+    fits = x.ndim == 1 + len(form.shape) and form.is_batch(x) and x.is_floating_point()
+    require(fits, "the kept rows do not fit the input")
+    y, weight = rebuild_targets(record, tensors, len(x))
+    return Rows(x, y, weight, form.time_axis is not None)
+
+
+def describe_reservoir(reservoir: Reservoir) -> Described:
+    record: dict[str, Any] = {}
+    tensors: dict[str, Tensor] = {}
+    if reservoir.seen:
+        rows, positions = reservoir.contents()
+        record, tensors = describe_rows(rows)
+        tensors["positions"] = torch.from_numpy(positions.astype(np.int64))
+    return {**record, "size": reservoir.size, "seen": reservoir.seen}, tensors
+
+
+def rebuild_reservoir(
+    record: dict[str, Any], tensors: Mapping[str, Tensor], form: InputForm
+) -> Reservoir:
+    reservoir = Reservoir(checks.whole_number("size", record["size"], minimum=1))
+    seen = checks.whole_number("seen", record["seen"])
+    if seen:
+        rows = rebuild_rows(record, tensors, form)
+        positions = tensors["positions"]
+        require(positions.shape == (len(rows),), "the sample does not fit its positions")
+        reservoir.add(rows, positions.numpy())
+        reservoir.seen = seen
+    return reservoir

@@ -1,0 +1,1 @@
+"""Turning what earlier releases saved into today's layout, record and tensors."""

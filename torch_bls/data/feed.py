@@ -1,0 +1,235 @@
+"""The user's batches with their targets and weights checked, and their inputs as they came."""
+
+import math
+from collections import deque
+from collections.abc import Iterator, Mapping, Sized
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+from torch.utils.data import DataLoader, SequentialSampler
+
+from torch_bls.data import containers
+from torch_bls.data.batches import Batch, split
+from torch_bls.data.inputs import row_count
+from torch_bls.data.labels import as_targets, as_weights
+from torch_bls.data.shapes import shape_of
+from torch_bls.data.tables.frames import as_frame, is_frame
+from torch_bls.threads import idle_cores
+
+
+@dataclass(frozen=True)
+class CheckedBatch:
+    x: Any
+    y: np.ndarray
+    weight: np.ndarray
+    where: str  # for messages
+    is_converted: bool = False  # whether `x` is a tensor that a model's form has made already
+
+    @property
+    def counted_rows(self) -> int:
+        """Rows of zero weight count for nothing anywhere."""
+        return int(np.count_nonzero(self.weight))
+
+
+class Feed:
+    """It can be looked into before a pass, and unless it is an iterator, read again."""
+
+    def __init__(self, data: Any, sample_weight: Any = None) -> None:
+        self._data = data
+        self._whole = containers.whole_batch(data)
+        if self._whole is None:
+            containers.require_container(data)
+        self.is_repeatable = not isinstance(data, Iterator)
+        self.is_in_memory = self._whole is not None or isinstance(data, list)
+        self.target_name: str | None = None  # if the targets are a named series
+        self.has_begun = False  # whether the first batch of the latest pass has been handed out
+
+        self._weight_key: int | str | None = None
+        self._weights: np.ndarray | None = None
+        if sample_weight is None or isinstance(sample_weight, int | str):
+            self._weight_key = sample_weight
+        else:
+            self._weights = self._weights_in_row_order(sample_weight)
+
+        self._first_targets: np.ndarray | None = None  # whose kind and shape all must have
+        self._earlier: tuple[CheckedBatch, ...] = ()
+        self._ahead: deque[CheckedBatch] = deque()
+        self._rows_read = 0
+        self._unread = self._read(expected_rows=None)
+
+    def expected_rows(self) -> int | None:
+        """For a progress bar only."""
+        if self._whole is not None:
+            return row_count(split(self._whole, None, "The data")[0], "The input")
+        sampler = getattr(self._data, "sampler", None)
+        return len(sampler) if isinstance(sampler, Sized) else None
+
+    def ahead(self, rows: float) -> list[CheckedBatch]:
+        """The first batches of the next pass: enough for so many rows, or all that there are."""
+        self._rewind()
+        batches = []
+        held = 0
+        waiting = iter(tuple(self._ahead))
+        while held < rows:
+            batch = next(waiting, None) or self._read_ahead()
+            if batch is None:
+                break
+            batches.append(batch)
+            held += batch.counted_rows
+        return batches
+
+    def looked_at(self) -> list[CheckedBatch]:
+        """The batches that have been read ahead. Nothing more is read for them."""
+        return list(self._ahead)
+
+    def first_batch(self, name: str = "The data") -> CheckedBatch:
+        batches = self.ahead(1)
+        if not any(batch.counted_rows for batch in batches):
+            raise ValueError(
+                f"{name} is empty, or all its weights are zero. Check the data set, the loader's "
+                "drop_last, and that a generator has not been read already."
+            )
+        return batches[0]
+
+    def put_first(self, earlier: CheckedBatch) -> None:
+        """Have every pass begin with these rows."""
+        self._rewind()
+        self._first_targets = earlier.y
+        self._earlier = (earlier,)
+        self._ahead = deque([earlier, *(like_first(batch, earlier.y) for batch in self._ahead)])
+
+    def batches(self) -> Iterator[CheckedBatch]:
+        """One pass. Every call after the first reads the data again."""
+        self._rewind()
+        self.has_begun = True
+        while self._ahead:
+            yield self._ahead.popleft()
+        # Not `yield from`, which would close the reader with this pass.
+        while (batch := next(self._unread, None)) is not None:
+            yield batch
+
+    def _read_ahead(self) -> CheckedBatch | None:
+        batch = next(self._unread, None)
+        if batch is None:
+            return None
+        if not self.is_in_memory:  # a generator may refill one buffer for every batch
+            batch = replace(batch, x=_copied(batch.x))
+        self._ahead.append(batch)
+        return batch
+
+    def _rewind(self) -> None:
+        if not self.has_begun:
+            return
+        # An object may look repeatable and yet resume where it stopped, so count both passes.
+        for _ in self._unread:
+            pass
+        self._ahead = deque(self._earlier)
+        self._unread = self._read(expected_rows=self._rows_read)
+        self.has_begun = False
+
+    def _read(self, expected_rows: int | None) -> Iterator[CheckedBatch]:
+        self._rows_read = 0
+        for where, batch in self._given_batches():
+            checked = self._checked(batch, where)
+            if checked is not None:
+                yield checked
+        if self._weights is not None and len(self._weights) != self._rows_read:
+            raise self._weight_count_error(str(self._rows_read))
+        if expected_rows not in (None, self._rows_read):
+            raise ValueError(
+                f"The data gave {expected_rows} rows on one pass and {self._rows_read} on the "
+                "next. If it can be read only once, pass iter(data) to say so."
+            )
+
+    def _given_batches(self) -> Iterator[tuple[str, Batch]]:
+        if self._whole is not None:
+            yield "the data", split(self._whole, self._weight_key, "The data")
+            return
+        numbered = enumerate(containers.batches_of(self._data, self._weight_key))
+        while True:
+            with idle_cores():  # a loader runs the user's own code
+                found = next(numbered, None)
+            if found is None:
+                return
+            number, batch = found
+            yield f"batch {number}", batch
+
+    def _checked(self, batch: Batch, where: str) -> CheckedBatch | None:
+        """None if it has no rows."""
+        x, given_targets, weights = batch
+        if is_frame(x):
+            x = as_frame(x)
+        count = row_count(x, f"The input of {where}")
+        y = as_targets(given_targets, f"The target of {where}")
+        if len(y) != count:
+            raise ValueError(
+                f"There are {count} inputs but {len(y)} targets in {where}. Their lengths must "
+                "match; to pass single samples, use a Dataset or a DataLoader."
+            )
+        if count == 0:
+            return None
+        if not shape_of(x):
+            x = np.asarray(x)
+        if self._first_targets is None:
+            self._first_targets = y[:1].copy()
+            name = getattr(given_targets, "name", None)
+            self.target_name = name if isinstance(name, str) else None
+        checked = CheckedBatch(x, y, self._batch_weights(weights, count, where), where)
+        self._rows_read += count
+        return like_first(checked, self._first_targets)
+
+    def _batch_weights(self, weights: Any, count: int, where: str) -> np.ndarray:
+        if self._weights is not None:
+            if self._rows_read + count > len(self._weights):
+                raise self._weight_count_error(f"at least {self._rows_read + count}")
+            return self._weights[self._rows_read : self._rows_read + count]
+        if weights is None:
+            return np.ones(count)
+        weights = as_weights(weights, f"The sample_weight of {where}")
+        if len(weights) != count:
+            raise ValueError(f"There are {count} inputs but {len(weights)} weights in {where}.")
+        return weights
+
+    def _weights_in_row_order(self, weights: Any) -> np.ndarray:
+        if isinstance(self._data, DataLoader):
+            sampler = getattr(self._data.batch_sampler, "sampler", self._data.sampler)
+            if isinstance(sampler, Sized) and not isinstance(sampler, SequentialSampler):
+                raise ValueError(
+                    "An array of weights cannot follow a loader that shuffles or samples. Put the "
+                    "weights in the batches, and pass their position or key as sample_weight."
+                )
+        return as_weights(weights, "sample_weight")
+
+    def _weight_count_error(self, rows: str) -> ValueError:
+        assert self._weights is not None
+        return ValueError(
+            f"sample_weight has {len(self._weights)} entries but the data has {rows} rows."
+        )
+
+
+def like_first(batch: CheckedBatch, first_targets: np.ndarray) -> CheckedBatch:
+    """With its targets in the shape of the first batch's. Others of another kind are refused."""
+    y = batch.y
+    shape = first_targets.shape[1:]
+    was_text = first_targets.dtype.kind == "U"
+    if (y.dtype.kind == "U") != was_text or math.prod(shape) != math.prod(y.shape[1:]):
+        raise ValueError(
+            f"The target of {batch.where} holds {y.dtype} of shape {y.shape}, unlike the first "
+            f"batch's {'strings' if was_text else 'numbers'} of shape {('rows', *shape)}."
+        )
+    return replace(batch, y=y.reshape(len(y), *shape))
+
+
+def _copied(x: Any) -> Any:
+    """Unlike `deepcopy`, this copies a slice of a tensor without the rest of its storage."""
+    if isinstance(x, Tensor):
+        return x.detach().clone()
+    if isinstance(x, Mapping):
+        return {key: _copied(values) for key, values in x.items()}
+    if isinstance(x, list | tuple):
+        return [_copied(item) for item in x]
+    if hasattr(x, "copy"):
+        return x.copy()
+    return x

@@ -1,0 +1,66 @@
+"""An even sample of a stream of rows, in bounded memory."""
+
+import numpy as np
+
+from torch_bls.data.rows import Rows, concatenate, scrambled
+
+# Rows are held until they are so many times the sample, or in so many parts, and then sorted out.
+_MOST_SURPLUS = 1.25
+_MOST_PARTS = 64
+
+
+class Reservoir:
+    """Each row's position in the data gives it a ticket, and the lowest tickets are kept.
+
+    So batches and ranks change nothing. A shallow copy can go on by itself.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.seen = 0  # rows, whether kept or not
+        self._parts: tuple[tuple[Rows, np.ndarray], ...] = ()  # rows, and their positions
+        self._worst_ticket = np.uint64(2**64 - 1)
+
+    def add(self, rows: Rows, positions: np.ndarray, among: np.ndarray | None = None) -> None:
+        """Offer the rows, or only those at the places `among`."""
+        if among is None:
+            among = np.arange(len(rows))
+        self.seen += len(among)
+        positions = positions.astype(np.uint64)
+        entering = among[scrambled(positions[among]) <= self._worst_ticket]
+        if len(entering):
+            self._parts += ((rows[entering], positions[entering]),)
+        held = sum(len(part) for part, _ in self._parts)
+        if held > _MOST_SURPLUS * self.size or len(self._parts) > _MOST_PARTS:
+            self._sort_out()
+
+    @classmethod
+    def pooled(cls, reservoirs: list["Reservoir"]) -> "Reservoir":
+        """As if one had been offered all their rows."""
+        if len(reservoirs) == 1:
+            return reservoirs[0]
+        pool = cls(reservoirs[0].size)
+        for reservoir in reservoirs:
+            pool.add(*reservoir.contents())
+        pool.seen = sum(reservoir.seen for reservoir in reservoirs)
+        return pool
+
+    @property
+    def rows(self) -> Rows:
+        return self.contents()[0]
+
+    def contents(self) -> tuple[Rows, np.ndarray]:
+        """The rows and their positions, in order."""
+        if len(self._parts) > 1 or len(self._parts[0][0]) > self.size:
+            self._sort_out()
+        return self._parts[0]
+
+    def _sort_out(self) -> None:
+        positions = np.concatenate([positions for _, positions in self._parts])
+        tickets = scrambled(positions)
+        kept = tickets.argsort()[: self.size]
+        if len(kept) == self.size:
+            self._worst_ticket = tickets[kept].max()
+        kept = kept[positions[kept].argsort()]
+        rows = concatenate([rows for rows, _ in self._parts])
+        self._parts = ((rows[kept], positions[kept]),)

@@ -1,0 +1,85 @@
+"""Several frames as one."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from torch_bls.data.tables.cells import is_gap
+from torch_bls.data.tables.frames import Cells, Frame, are_positions
+from torch_bls.data.tables.schema import position_of
+
+
+def stacked(frames: Sequence[Frame], rows: int | None = None) -> Frame:
+    """The first rows of frames that have the first one's columns, in any order."""
+    first = frames[0]
+    if len(frames) == 1 and (rows is None or len(first) <= rows):
+        return first
+    columns = []
+    for position in range(len(first.names)):
+        parts = [_same_column(frame, first.names, position) for frame in frames]
+        columns.append(_stacked_cells(parts, rows))
+    return Frame(first.names, columns)
+
+
+def has_empty_column(frame: Frame) -> bool:
+    return any(_is_empty(cells) for cells in frame.columns)
+
+
+def distinct_cells(frame: Frame) -> Frame:
+    """A short frame that shows as much of each column's kind as this one does."""
+    telling = [_telling_cells(cells) for cells in frame.columns]
+    longest = max(map(len, telling), default=0)
+    columns = [cells[np.arange(longest) % len(cells)] for cells in telling]
+    return Frame(frame.names, columns)
+
+
+def _telling_cells(cells: Cells) -> Cells:
+    values = cells.values
+    if isinstance(values, np.ndarray):  # whose type is its kind, unless it is empty
+        first_known = np.isnan(values).argmin()
+        return cells[np.array([first_known])]
+    try:
+        return Cells.of(cells.kind, list(dict.fromkeys(values)))
+    except TypeError:  # containers, of which one is enough to be refused or ignored
+        return Cells.of(cells.kind, values[:1])
+
+
+def _same_column(frame: Frame, names: tuple[str, ...], position: int) -> Cells:
+    is_by_position = are_positions(frame.names) and len(frame.names) == len(names)
+    if frame.names == names or is_by_position:
+        return frame.columns[position]
+    place = position_of(names[position], frame.names)
+    return Cells.gaps(len(frame)) if place is None else frame.columns[place]
+
+
+def _stacked_cells(parts: list[Cells], rows: int | None) -> Cells:
+    # A batch in which the column is empty says nothing of its type.
+    telling = [part for part in parts if not _is_empty(part)] or parts
+    kinds = {part.kind for part in telling}
+    kind = None
+    if "category" in kinds:
+        kind = "category"
+    elif len(kinds) == 1:
+        kind = kinds.pop()
+    are_arrays = all(isinstance(part.values, np.ndarray) for part in telling)
+    if kind in ("number", "date") and are_arrays:
+        return Cells.of(kind, np.concatenate([_as_array(part) for part in parts])[:rows])
+    values: list[Any] = []
+    for part in parts:
+        values += part.objects()
+    return Cells.of(kind, values[:rows])
+
+
+def _as_array(cells: Cells) -> np.ndarray:
+    """For cells that are an array, or empty."""
+    if isinstance(cells.values, np.ndarray):
+        return cells.values
+    return np.full(len(cells), np.nan)
+
+
+def _is_empty(cells: Cells) -> bool:
+    values = cells.values
+    if isinstance(values, list):
+        return all(map(is_gap, values))
+    return bool(np.isnan(values).all())

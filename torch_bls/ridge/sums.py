@@ -1,0 +1,154 @@
+"""The sums of a ridge problem as a value, which can be saved, widened and handed to any solver."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from torch_bls.memory import zeros
+from torch_bls.ridge.cholesky import Cholesky
+from torch_bls.ridge.dual import FewRows
+from torch_bls.ridge.gram import add_gram, enlarged, pad_columns, pad_rows, symmetric_product
+from torch_bls.ridge.noise_budget import NoiseBudget
+from torch_bls.ridge.singular import fixed_probes
+
+SKETCH_PROBES = 4
+LARGEST_WEIGHT_ERROR = 0.05  # that float32 products may cause: relative, along a typical direction
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rounding:
+    """How the rows were rounded before they were summed, and so how far the sums may be off."""
+
+    noise: Tensor | None = None  # for each column, the standard deviation in the worst chunk
+    noise_ridge: float = 0.0  # the further ridge that all the noise together acts as
+    wire_bits: int | None = None  # of the rotation's widest chunk
+    budget: NoiseBudget | None = None
+    least_ridge: float = 0.0  # below half of which G + λI need not be positive
+    lacks_rows: bool = False  # whether some columns leave out rows that came before them
+
+    @property
+    def is_exact(self) -> bool:
+        return self.noise is None and not self.least_ridge
+
+    @property
+    def smallest_ridge(self) -> float:
+        # Far below the noise's own ridge, the weights would follow the noise.
+        return max(self.least_ridge, self.noise_ridge / 4)
+
+    def with_rows(self, rows: int, noise: Tensor) -> "Rounding":
+        """After so many more rows, whose columns have this noise."""
+        worst = noise if self.noise is None else self.noise.maximum(noise)
+        noise_ridge = self.noise_ridge + rows * float(noise.median()) ** 2
+        return replace(self, noise=worst, noise_ridge=noise_ridge)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sums:
+    """Nothing changes these tensors, so any number of systems and models may share them."""
+
+    rows: int
+    trace: float  # ‖A‖²
+    rhs: Tensor  # AᵀY
+    energy: Tensor  # ‖Y‖² of each column
+    gram: Tensor | None = None  # AᵀA, valid in its lower triangle
+    few_rows: FewRows | None = None  # in its place, while there are fewer rows than columns
+    precision: str = "double"  # or "mixed", whose products are in float32
+    sketch: Tensor | None = None  # of a mixed `gram`: AᵀAΓ in float64, which shows its error
+    rounding: Rounding = field(default_factory=Rounding)
+    factor: Cholesky | None = None  # of `gram`, which saves time where it is at hand
+
+    @property
+    def columns(self) -> int:
+        return len(self.rhs)
+
+    def with_gram(self) -> "Sums":
+        """The same sums, with a Gram matrix in place of any rows that were held."""
+        if self.few_rows is None:
+            return self
+        gram = zeros(self.columns, self.columns, torch.float64, self.rhs.device)
+        for A, _ in self.few_rows.blocks:
+            add_gram(gram, A)
+        sketch = None
+        if self.precision == "mixed":
+            sketch = symmetric_product(gram, sketch_probes(gram))
+        return replace(self, gram=gram, few_rows=None, sketch=sketch)
+
+    def in_double(self) -> "Sums":
+        """For a system without a sketch, which has to keep to the ridge that this one shows."""
+        sums = self.with_gram()
+        rounding = sums.rounding
+        if self.gram is not None and self.sketch is not None:
+            least = max(rounding.least_ridge, least_mixed_ridge(self.gram, self.sketch))
+            rounding = replace(rounding, least_ridge=least)
+        return replace(sums, precision="double", sketch=None, rounding=rounding, factor=None)
+
+    def widened(self, gram_rows: Tensor, rhs_rows: Tensor, ridge: float) -> "Sums":
+        """With further columns U, given UᵀA and UᵀY for the rows so far. A includes U.
+
+        `ridge` is one that the sums must still be solvable at.
+        """
+        sums = self.with_gram()
+        assert sums.gram is not None
+        columns = gram_rows.shape[1]
+        rounding = _widened_rounding(sums.rounding, gram_rows[:, self.columns :], columns, ridge)
+        gram = enlarged(sums.gram, columns)
+        rhs = pad_rows(sums.rhs, columns)
+        trace = sums.trace
+        if not rounding.lacks_rows:
+            gram[self.columns :] = gram_rows
+            rhs[self.columns :] = rhs_rows[:, : rhs.shape[1]]
+            trace += float(gram_rows.diagonal(self.columns).sum())
+        sketch = None
+        if sums.sketch is not None:
+            # The probes are new, so the sketch is made to show the same error as before.
+            error = pad_rows(mixed_error(sums.gram, sums.sketch), columns)
+            sketch = symmetric_product(gram, sketch_probes(gram)) - error
+        return replace(
+            sums, trace=trace, rhs=rhs, gram=gram, sketch=sketch, rounding=rounding, factor=None
+        )
+
+    def with_outputs(self, places: list[int], outputs: int) -> "Sums":
+        """With the columns of Y at these places among so many."""
+        sums = self.with_gram()
+        rhs = pad_columns(sums.rhs[:, :0], outputs)
+        rhs[:, places] = sums.rhs
+        energy = sums.energy.new_zeros(outputs)
+        energy[places] = sums.energy
+        return replace(sums, rhs=rhs, energy=energy)
+
+
+def sketch_probes(gram: Tensor) -> Tensor:
+    return fixed_probes(len(gram), SKETCH_PROBES, gram.device)
+
+
+def mixed_error(gram: Tensor, sketch: Tensor) -> Tensor:
+    """What float32 products have lost, times the probes."""
+    return symmetric_product(gram, sketch_probes(gram)) - sketch
+
+
+def least_mixed_ridge(gram: Tensor, sketch: Tensor) -> float:
+    """The ridge above which float32 products do not move the weights too far."""
+    noise = float(mixed_error(gram, sketch).norm() / sketch_probes(gram).norm())
+    if not math.isfinite(noise):
+        raise ValueError("The values are too large for float32. Use precision='double'.")
+    # Few columns can gather all the error in one direction; many spread it.
+    margin = 1.5 + 8 / math.sqrt(len(gram))
+    return margin * noise / LARGEST_WEIGHT_ERROR
+
+
+def _widened_rounding(rounding: Rounding, corner: Tensor, columns: int, ridge: float) -> Rounding:
+    """`corner` is UᵀU.
+
+    UᵀA is exact, where the rest of G is of the rounded A + E. So G may now be negative, by as much
+    as ‖UᵀE‖. Where the ridge does not cover that, the earlier rows keep zeros in U instead.
+    """
+    if rounding.noise is None:
+        return rounding
+    size = math.sqrt(float(corner.abs().sum(dim=1).max()))  # at least the norm of U
+    mismatch = size * float(rounding.noise.norm())
+    noise = pad_rows(rounding.noise[:, None], columns)[:, 0]
+    if 2 * mismatch > max(ridge, rounding.smallest_ridge):
+        return replace(rounding, noise=noise, lacks_rows=True)
+    return replace(rounding, noise=noise, least_ridge=max(rounding.least_ridge, 2 * mismatch))

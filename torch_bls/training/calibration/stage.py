@@ -1,0 +1,101 @@
+"""From a sample of the rows to fixed layers and an encoding of the targets."""
+
+import copy
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_bls.data.inputs import InputForm
+from torch_bls.data.rows import Rows, tempering
+from torch_bls.data.source import Source
+from torch_bls.data.targets import ClassTargets, Targets, infer_targets
+from torch_bls.nn.nodes import Nodes
+from torch_bls.nn.table import TableEncoder
+from torch_bls.selection.recipe import Recipe
+from torch_bls.selection.search import choose_recipe
+from torch_bls.training.balance import Balance, added_totals, class_totals
+from torch_bls.training.calibration.sampling import calibration_sample, canonical, few_of, is_sorted
+from torch_bls.training.calibration.setup import Setup
+from torch_bls.training.layers import first_nodes
+from torch_bls.training.ranks import Ranks
+from torch_bls.training.settings import Settings
+
+
+@dataclass(frozen=True, kw_only=True)
+class Calibration:
+    even_rows: Rows  # a few of the calibration rows
+    form: InputForm
+    recipe: Recipe
+    nodes: Nodes
+    targets: Targets
+
+
+def calibrate(
+    source: Source, setup: Setup, ranks: Ranks, *, is_stream: bool, may_estimate_classes: bool
+) -> Calibration:
+    """`is_stream` says that more rows will follow, and so that these may be a poor sample."""
+    settings = setup.settings
+    sample = calibration_sample(source, ranks)
+    targets = _targets(sample, settings)
+    if settings.class_weight == "balanced" and isinstance(targets, ClassTargets):
+        totals = added_totals(ranks.gather(class_totals(source, may_estimate_classes)))
+        targets.class_weight = Balance().weights_for(totals)
+
+    encoder = _encoder(sample, source.form)
+    rows = canonical(sample.merged(), encoder)
+    x = rows.x if encoder is None else encoder(rows.x)
+    may_drift = is_stream or (not source.feed.is_repeatable and is_sorted(sample))
+    recipe = _chosen_recipe(rows, x, targets, source.form, setup, may_drift)
+    recipe = _first_ranks_recipe(recipe, setup, ranks)
+
+    may_rescale = settings.features == "conv"
+    nodes = first_nodes(recipe, x, setup.template, encoder, source.form.shape, may_rescale)
+    ranks.copy_from_first(nodes)
+    form = source.form.calibrated(rows.x, recipe.time_axis, nodes.normaliser.mode)
+    return Calibration(
+        even_rows=few_of(rows), form=form, recipe=recipe, nodes=nodes, targets=targets
+    )
+
+
+def _targets(sample: Rows, settings: Settings) -> Targets:
+    if isinstance(settings.class_weight, str):  # whose weights follow once the classes are counted
+        return infer_targets(sample, settings.task, {})
+    return infer_targets(sample, settings.task, settings.class_weight)
+
+
+def _encoder(sample: Rows, form: InputForm) -> TableEncoder | None:
+    if not form.kinds:
+        return None
+    encoder = TableEncoder.learnt(sample.x, form.kinds)
+    if encoder.width == 0:
+        raise ValueError(
+            "No value comes more than twice in any column, so all look like identifiers or free "
+            "text. Pass columns of numbers or categories, or tokenise the text for a backbone."
+        )
+    return encoder
+
+
+def _chosen_recipe(
+    rows: Rows, x: Tensor, targets: Targets, form: InputForm, setup: Setup, may_drift: bool
+) -> Recipe:
+    # On a copy, so that the classes get their columns in the order of the pass.
+    Y, weight = copy.deepcopy(targets).encode(rows)
+    weight = weight * tempering(rows.weight)
+    if not weight.all():
+        is_counted = torch.from_numpy(weight > 0)
+        x = x[is_counted]
+        Y = Y[is_counted]
+        weight = weight[weight > 0]
+    has_classes = isinstance(targets, ClassTargets)
+    may_fence = not has_classes and not may_drift
+    candidates = setup.candidates(form, x, has_classes)
+    return choose_recipe(candidates, Y, weight, setup.template, may_fence)
+
+
+def _first_ranks_recipe(recipe: Recipe, setup: Setup, ranks: Ranks) -> Recipe:
+    """Rounding can tip a close comparison on one rank and not on another."""
+    if setup.backbone is None:
+        return ranks.first(recipe)
+    without_backbone = ranks.first(replace(recipe, features="custom"))
+    return replace(without_backbone, features=setup.backbone)

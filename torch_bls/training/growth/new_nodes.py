@@ -1,0 +1,106 @@
+"""`add_nodes`: a pass over every row so far, with a further group of nodes."""
+
+import copy
+from dataclasses import dataclass
+
+from torch_bls.data.source import Source
+from torch_bls.data.targets import ClassTargets, Targets
+from torch_bls.nn.cache import FeatureCache
+from torch_bls.ridge.local_solver import LocalRidgeSolver
+from torch_bls.ridge.solver import RidgeSolver
+from torch_bls.ridge.sums import Sums
+from torch_bls.ridge.system import Problem, RidgeSystem
+from torch_bls.training.balance import Balance
+from torch_bls.training.calibration.sampling import calibration_sample, canonical, few_of
+from torch_bls.training.call import Call
+from torch_bls.training.fitted import Fitted, caching
+from torch_bls.training.layers import grown_nodes
+from torch_bls.training.pipeline.draft import Draft, Workspace
+from torch_bls.training.pipeline.kept_rows import KeptRows
+from torch_bls.training.pipeline.run import run
+from torch_bls.training.ranks import ALONE
+
+
+def add_nodes(
+    earlier: Fitted,
+    call: Call,
+    solver: RidgeSolver | None,
+    feature_nodes: int,
+    enhancement_nodes: int,
+) -> Fitted:
+    source = Source(call.feed, earlier.predictor.form)
+    source.head()  # inputs that do not fit are refused before a system is opened
+    cache = FeatureCache() if earlier.state is None else earlier.state.cache
+    plan = _NewNodes(earlier, source, feature_nodes, enhancement_nodes, cache)
+    with caching(earlier.predictor.nodes.backbone, cache):
+        return run(plan, call, solver or LocalRidgeSolver())
+
+
+@dataclass(frozen=True)
+class _NewNodes:
+    earlier: Fitted
+    source: Source
+    feature_nodes: int
+    enhancement_nodes: int
+    cache: FeatureCache
+
+    def begin(self, workspace: Workspace) -> Draft:
+        history = self.earlier.require_history()
+        old_nodes = self.earlier.predictor.nodes
+        targets = copy.deepcopy(history.targets)
+        if history.balance is not None and isinstance(targets, ClassTargets):
+            # With every row at hand, the weights can be exact.
+            targets.class_weight = Balance().weights_for(history.balance.counted)
+
+        columns = old_nodes.columns + self.feature_nodes + self.enhancement_nodes
+        sums = self._reusable_sums(targets)
+        if sums is None:
+            workspace.open(columns, old_nodes.like)
+        else:
+            problem = Problem.of_fit(columns, old_nodes.like)
+            workspace.take(workspace.solver.open_wider(problem, workspace.meter, sums))
+
+        with workspace.meter.phase("calibration"):
+            rows = canonical(calibration_sample(self.source, ALONE).merged(), old_nodes.encoder)
+            nodes = grown_nodes(
+                old_nodes, history.recipe, rows.x, self.feature_nodes, self.enhancement_nodes
+            )
+        return Draft(
+            source=self.source,
+            nodes=nodes,
+            targets=targets,
+            recipe=history.recipe,
+            kept=KeptRows.empty(self.source.form),
+            balance=None if history.balance is None else Balance(),
+            even_rows=few_of(rows),
+            earlier=self.earlier,
+            young=None,  # since a fresh fit would lose the added nodes
+            cache=self.cache,
+            may_gain_levels=False,
+        )
+
+    def review(self, draft: Draft, system: RidgeSystem) -> None:
+        history = self.earlier.require_history()
+        if system.rows != history.rows:
+            difference = f"it has {system.rows:,} rows, not {history.rows:,}"
+        elif draft.fingerprint != history.fingerprint:
+            difference = "their inputs, targets or weights differ"
+        else:
+            return
+        raise ValueError(
+            f"add_nodes got other data than the model was fitted on: {difference}. Pass every row "
+            "given to fit and partial_fit, in any order, with the same sample_weight and no random "
+            "augmentation. The model is unchanged."
+        )
+
+    def _reusable_sums(self, targets: Targets) -> Sums | None:
+        """The earlier sums, if this pass would give the same for the old columns."""
+        state = self.earlier.state
+        if state is None or not isinstance(state.sums, Sums):
+            return None
+        if self.earlier.predictor.nodes.late_levels:  # whose columns may lack some earlier rows
+            return None
+        balance = self.earlier.require_history().balance
+        if balance is not None and isinstance(targets, ClassTargets):
+            return state.sums if balance.is_summed_with(targets.class_weight) else None
+        return state.sums

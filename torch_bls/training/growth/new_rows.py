@@ -1,0 +1,93 @@
+"""`partial_fit` on a fitted model."""
+
+import copy
+from dataclasses import dataclass
+
+from torch_bls.data.source import Source
+from torch_bls.data.targets import ClassTargets
+from torch_bls.errors import CloudError, JobLostError
+from torch_bls.ridge.local_solver import LocalRidgeSolver
+from torch_bls.ridge.system import RemoteSystem, RidgeSystem
+from torch_bls.training.balance import class_totals
+from torch_bls.training.call import Call
+from torch_bls.training.first_fit import fit_afresh
+from torch_bls.training.fitted import Fitted, TrainingState, caching
+from torch_bls.training.growth.young_stream import YoungStream
+from torch_bls.training.pipeline.draft import Draft, Workspace
+from torch_bls.training.pipeline.run import run
+from torch_bls.training.settings import Settings
+
+_CHECKED_ROWS = 64  # that show whether the inputs are on the scale of the earlier ones
+
+
+def add_rows(earlier: Fitted, call: Call, settings: Settings) -> Fitted:
+    targets = earlier.require_history().targets
+    state = earlier.state
+    if state is None:
+        raise ValueError(
+            "partial_fit needs the training state, which this model has dropped, or was saved or "
+            "copied without. Fit again on all the data. A model keeps its state across "
+            "save(path, training_state=True)."
+        )
+    solver = settings.solver or LocalRidgeSolver()
+    call.require_rows_to_mix(solver, getattr(targets, "class_weight", None))
+    predictor = earlier.predictor
+    source = Source(call.feed, predictor.form)
+    if predictor.form.schema is None:
+        predictor.warn_of_odd_inputs(source.first_rows().x[:_CHECKED_ROWS])
+
+    young = state.young
+    if young is not None:
+        if young.is_outgrown_by(call.feed, targets, solver):
+            return fit_afresh(call, settings, earlier, young)
+        young = young.with_rows(source)
+    with caching(predictor.nodes.backbone, state.cache):
+        return run(_NewRows(earlier, state, source, young), call, solver)
+
+
+@dataclass(frozen=True)
+class _NewRows:
+    earlier: Fitted
+    state: TrainingState
+    source: Source
+    young: YoungStream | None  # with the new rows
+
+    def begin(self, workspace: Workspace) -> Draft:
+        history = self.earlier.require_history()
+        nodes = self.earlier.predictor.nodes
+        sums = self.state.sums
+        if isinstance(sums, RemoteSystem):
+            workspace.take(_forked(sums, workspace))
+        else:
+            workspace.open(nodes.columns, nodes.like, start=sums)
+        targets = copy.deepcopy(history.targets)
+        if history.balance is not None and isinstance(targets, ClassTargets):
+            totals = class_totals(self.source, may_estimate=True)
+            targets.class_weight = history.balance.weights_for(totals)
+        return Draft(
+            source=self.source,
+            nodes=nodes,
+            targets=targets,
+            recipe=history.recipe,
+            kept=self.state.kept.copy(),
+            fingerprint=history.fingerprint,
+            balance=history.balance,
+            earlier=self.earlier,
+            young=self.young,
+            cache=self.state.cache,
+            warns_of_drift=self.young is None,  # a young stream will be calibrated again
+        )
+
+    def review(self, draft: Draft, system: RidgeSystem) -> None:
+        """Any rows will do."""
+
+
+def _forked(parked: RemoteSystem, workspace: Workspace) -> RemoteSystem:
+    try:
+        return parked.fork(workspace.meter)
+    except JobLostError as error:
+        raise CloudError(
+            "The worker no longer holds this model's job: it was restarted, or the job expired or "
+            "was evicted. partial_fit cannot go on from the new rows alone. Load a file that was "
+            "saved with training_state=True, or fit again on all the data. The model is unchanged."
+        ) from error

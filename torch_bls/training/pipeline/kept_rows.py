@@ -1,0 +1,84 @@
+"""The rows that are kept as the rest stream past, in bounded memory."""
+
+import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+
+from torch_bls.data.inputs import InputForm
+from torch_bls.data.reservoir import Reservoir
+from torch_bls.data.rows import Rows, concatenate
+from torch_bls.data.source import rows_that_fit
+from torch_bls.data.targets import Label, labels_of
+
+SAMPLE_ROWS = 2048
+EXACT_ROWS = 1024  # up to which each row is left out in turn, on this machine
+
+_MOST_KEPT_CLASSES = 16
+_CLASS_SAMPLE_SHARE = 1 / 8  # of the sample's size, for each class
+
+
+@dataclass
+class KeptRows:
+    """They choose the ridge of a small fit, and calibrate the probabilities of any."""
+
+    sample: Reservoir
+    # Where the inputs are too large for `sample` to hold EXACT_ROWS: their nodes, while so few.
+    node_sample: Reservoir | None = None
+    # So that a rare class has enough rows too. None once there are too many classes.
+    by_class: dict[Label, Reservoir] | None = None
+    # A table's rows that have a level with no indicator yet, with the weight that they got.
+    waiting: Rows | None = None
+
+    @classmethod
+    def empty(cls, form: InputForm) -> "KeptRows":
+        sample = Reservoir(rows_that_fit(SAMPLE_ROWS, form))
+        node_sample = Reservoir(EXACT_ROWS) if sample.size < EXACT_ROWS else None
+        return cls(sample, node_sample, by_class={})
+
+    @classmethod
+    def pooled(cls, shards: list["KeptRows"]) -> "KeptRows":
+        """Those of several ranks, as if one had seen all their rows."""
+        pool = cls(Reservoir.pooled([shard.sample for shard in shards]))
+        node_samples = [shard.node_sample for shard in shards if shard.node_sample is not None]
+        if len(node_samples) == len(shards) and pool.sample.seen <= EXACT_ROWS:
+            pool.node_sample = Reservoir.pooled(node_samples)
+        by_class = [shard.by_class for shard in shards if shard.by_class is not None]
+        labels = dict.fromkeys(label for own in by_class for label in own)
+        if len(by_class) == len(shards) and len(labels) <= _MOST_KEPT_CLASSES:
+            pool.by_class = {
+                label: Reservoir.pooled([own[label] for own in by_class if label in own])
+                for label in labels
+            }
+        waiting = [shard.waiting for shard in shards if shard.waiting is not None]
+        if waiting:
+            pool.waiting = concatenate(waiting)
+        return pool
+
+    def copy(self) -> "KeptRows":
+        """One that takes further rows, and leaves this one as it is."""
+        twin = replace(self, sample=copy.copy(self.sample), node_sample=copy.copy(self.node_sample))
+        if self.by_class is not None:
+            twin.by_class = {label: copy.copy(rows) for label, rows in self.by_class.items()}
+        return twin
+
+    def note(self, rows: Rows, A: Tensor, positions: np.ndarray) -> None:
+        """`A` is the rows' nodes, and `positions` their places in all the data."""
+        self.sample.add(rows, positions)
+        if self.node_sample is None or self.node_sample.seen + len(A) > EXACT_ROWS:
+            self.node_sample = None
+        else:
+            self.node_sample.add(Rows(A.cpu(), rows.y, rows.weight), positions)
+
+    def note_by_class(self, rows: Rows, positions: np.ndarray) -> None:
+        if self.by_class is None:
+            return
+        labels, classes = np.unique(labels_of(rows.y), return_inverse=True)
+        if len(self.by_class.keys() | set(labels.tolist())) > _MOST_KEPT_CLASSES:
+            self.by_class = None
+            return
+        size = max(1, int(self.sample.size * _CLASS_SAMPLE_SHARE))
+        for number, label in enumerate(labels.tolist()):
+            reservoir = self.by_class.setdefault(label, Reservoir(size))
+            reservoir.add(rows, positions, among=np.flatnonzero(classes == number))

@@ -1,0 +1,213 @@
+"""The one pass: rows to nodes to a ridge system."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_bls.data.rows import Rows, concatenate, random_signs, rechunk, tempering
+from torch_bls.data.source import rows_that_fit
+from torch_bls.data.targets import ClassTargets
+from torch_bls.memory import zeros
+from torch_bls.nn.blocks import BLOCK_ROWS
+from torch_bls.ridge.system import SIGN_COLUMNS
+from torch_bls.threads import allowed_threads
+from torch_bls.training.balance import added_totals, totals_of
+from torch_bls.training.calibration.sampling import canonical, few_of
+from torch_bls.training.call import Call
+from torch_bls.training.coverage import Coverage
+from torch_bls.training.pipeline import late_levels
+from torch_bls.training.pipeline.draft import Draft, Workspace
+from torch_bls.training.pipeline.drift import Drift
+from torch_bls.training.pipeline.progress import chunks_with_progress
+from torch_bls.training.ranks import Ranks, dealt_back
+
+_MOST_BLOCKS = 8  # of nodes at once, which bounds what further threads add to the memory
+
+
+class Pass:
+    """`run` adds every row to the system and to the draft, whose targets take in new classes."""
+
+    def __init__(self, draft: Draft, workspace: Workspace, call: Call, ranks: Ranks) -> None:
+        self._draft = draft
+        self._workspace = workspace
+        self._call = call
+        self._ranks = ranks
+        self._form = draft.source.form
+        self._meter = workspace.meter
+        self._drift = Drift(draft.nodes)
+        self._coverage = Coverage(self._form)
+        self._rows_before = workspace.system.rows
+        self._buffer: Tensor | None = None
+
+        # A step has a block of nodes for each thread, even where the system takes fewer rows.
+        parallel_rows = BLOCK_ROWS * min(_MOST_BLOCKS, allowed_threads())
+        self._step_rows = rows_that_fit(max(workspace.system.block_rows, parallel_rows), self._form)
+
+    def run(self) -> None:
+        self._calibrate_wire()
+        progress = self._call.progress if self._ranks.rank == 0 else False
+        with closing(chunks_with_progress(self._draft.source, self._step_rows, progress)) as chunks:
+            if self._form.has_categories:
+                self._add_windows(chunks)
+            else:
+                while (rows := self._next(chunks)) is not None:
+                    self._add_step(rows)
+        self._workspace.system.end_rows()
+        if self._draft.warns_of_drift:
+            self._drift.warn_of_any()
+            self._coverage.warn_of_unknown_levels(
+                "They are too rare or too many to learn: merge some."
+            )
+
+    def _next(self, parts: Iterator[Rows]) -> Rows | None:
+        with self._meter.phase("data"):
+            return next(parts, None)
+
+    def _add_windows(self, chunks: Iterator[Rows]) -> None:
+        """A table's new levels get their columns before the window of rows that has them."""
+        window_rows = rows_that_fit(late_levels.WINDOW_ROWS, self._form) // self._ranks.size
+        windows = late_levels.windows(chunks, max(window_rows, 1))
+        while True:
+            window = self._next(windows)
+            shards = [shard for shard in self._ranks.gather(window) if shard is not None]
+            if not shards:
+                return
+            if self._may_gain_columns():
+                self._add_levels(dealt_back(shards))
+            if window is not None:
+                for rows in rechunk([window], self._step_rows):
+                    self._add_step(rows)
+                self._note_waiting(window)
+
+    def _add_step(self, rows: Rows) -> None:
+        nodes = self._draft.nodes
+        with self._meter.phase("data"):
+            self._drift.watch(rows)
+            self._coverage.watch(nodes, rows.x)
+        with self._meter.phase("features"):
+            if self._buffer is None:
+                like = nodes.like
+                self._buffer = zeros(self._step_rows, nodes.columns, like.dtype, like.device)
+            A = nodes.matrix(rows.x, out=self._buffer[: len(rows)])
+        block_rows = self._workspace.system.block_rows
+        for low in range(0, len(rows), block_rows):
+            self._add_block(rows[low : low + block_rows], A[low : low + block_rows])
+
+    def _add_block(self, rows: Rows, A: Tensor) -> None:
+        draft = self._draft
+        system = self._workspace.system
+        with self._meter.phase("data"):
+            Y, weight = draft.targets.encode(rows)
+            digests = rows.digests()
+            positions = self._ranks.positions(system.rows, len(rows))
+            draft.kept.note(rows, A, positions)
+            draft.fingerprint = (draft.fingerprint + rows.fingerprint(digests)) % 2**64
+            if isinstance(draft.targets, ClassTargets):
+                draft.kept.note_by_class(rows, positions)
+                draft.class_totals = added_totals([draft.class_totals, totals_of(rows)])
+            A, Y = _weighted(A, _with_signs(Y, rows, digests), weight)
+        system.add_rows(A, Y)
+
+    def _calibrate_wire(self) -> None:
+        draft = self._draft
+        if draft.even_rows is None and not draft.kept.sample.seen:
+            return
+
+        def sample() -> tuple[Tensor, Tensor]:
+            rows = draft.even_rows
+            if rows is None:
+                rows = few_of(canonical(draft.kept.sample.rows.merged(), draft.nodes.encoder))
+            Y, weight = copy.deepcopy(draft.targets).encode(rows)
+            return _weighted(draft.nodes.matrix(rows.x).cpu(), Y, weight)
+
+        self._workspace.system.calibrate(sample, min(self._call.ridge.given, default=None))
+
+    @property
+    def _is_under_way(self) -> bool:
+        return self._workspace.system.rows > self._rows_before
+
+    def _may_gain_columns(self) -> bool:
+        solver = self._workspace.solver
+        if not self._draft.may_gain_levels:
+            return False
+        if self._workspace.system.rows and not solver.takes_sums:
+            return False
+        # The moment at which the nodes grew would show a worker where in the rows a level came.
+        return not (self._is_under_way and solver.shows_only_sizes)
+
+    def _add_levels(self, rows: Rows) -> None:
+        draft = self._draft
+        found = late_levels.new_indicators(draft.nodes, self._form, rows, draft.targets)
+        found = self._ranks.first(found)
+        if found is None:
+            return
+        draft.nodes = late_levels.with_indicators(draft.nodes, found)
+        draft.kept.node_sample = None  # its rows lack the new columns
+        self._buffer = None
+
+        system = self._workspace.system
+        start = None
+        if system.rows:
+            if self._is_under_way:
+                system.end_rows()
+            gram_rows, rhs_rows = self._sums_of_waiting_rows(len(found.levels))
+            start = system.sums().widened(gram_rows, rhs_rows, self._ridge_in_use())
+        self._workspace.open(draft.nodes.columns, draft.nodes.like, start)
+        self._calibrate_wire()
+
+    def _sums_of_waiting_rows(self, new_columns: int) -> tuple[Tensor, Tensor]:
+        """UᵀA and UᵀY over the rows that were summed before the columns U were there."""
+        nodes = self._draft.nodes
+        outputs = self._workspace.system.rhs.shape[1]
+        gram_rows = zeros(new_columns, nodes.columns, torch.float64)
+        rhs_rows = zeros(new_columns, outputs, torch.float64)
+        waiting = self._draft.kept.waiting
+        if waiting is None:
+            return gram_rows, rhs_rows
+        indicators = list(nodes.each_group())[-1].levels
+        assert indicators is not None
+        for rows in rechunk([waiting], self._step_rows):
+            rows = rows[indicators(rows.x).any(dim=1).cpu().numpy()]
+            if not len(rows):
+                continue
+            Y, _ = copy.deepcopy(self._draft.targets).encode(rows)
+            A = nodes.matrix(rows.x).cpu()
+            A, Y = _weighted(A, _with_signs(Y, rows, rows.digests()), rows.weight)
+            U = A[:, -new_columns:].double()
+            gram_rows += U.T @ A.double()
+            rhs_rows += U.T @ Y
+        return gram_rows, rhs_rows
+
+    def _ridge_in_use(self) -> float:
+        earlier = self._draft.earlier
+        if self._call.ridge.given:
+            return min(self._call.ridge.given)
+        return 0.0 if earlier is None else earlier.predictor.ridge
+
+    def _note_waiting(self, window: Rows) -> None:
+        draft = self._draft
+        with self._meter.phase("data"):
+            _, weight = draft.targets.encode(window)
+            rows = replace(window, weight=weight)[weight > 0]
+            if draft.kept.waiting is not None:
+                rows = concatenate([draft.kept.waiting, rows])
+            draft.kept.waiting = late_levels.still_waiting(rows, draft.nodes, self._form)
+
+
+def _with_signs(Y: Tensor, rows: Rows, digests: np.ndarray) -> Tensor:
+    signs = random_signs(digests, SIGN_COLUMNS)
+    signs *= torch.from_numpy(np.sqrt(tempering(rows.weight)))[:, None]
+    return torch.cat([signs, Y], dim=1)
+
+
+def _weighted(A: Tensor, Y: Tensor, weight: np.ndarray) -> tuple[Tensor, Tensor]:
+    """Each row times the root of its weight. A is changed in place."""
+    if (weight == 1).all():
+        return A, Y
+    root = torch.from_numpy(np.sqrt(weight))[:, None]
+    return A.mul_(root.to(A.dtype).to(A.device)), Y * root

@@ -1,0 +1,179 @@
+"""The automatic ridge.
+
+With few rows it has the least leave-one-out error. With more it has the greatest marginal
+likelihood, which needs only the system's own sums. So would generalised cross-validation, but that
+is blind to rows of high leverage, and on tables chose ridges up to a thousand times too small.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from torch_bls.data.rows import tempering
+from torch_bls.data.targets import ClassTargets
+from torch_bls.ridge.path import REACH, RidgePath
+from torch_bls.ridge.system import RidgeSystem, round_ridge_up
+from torch_bls.selection.recipe import NEARLY_LINEAR, NodeRecipe
+from torch_bls.training.calibration.sampling import CALIBRATION_ROWS
+from torch_bls.training.pipeline.unseen import Encoded, Sample
+
+# Ridges in units of a row's energy.
+_SMALLEST = 1e-9
+_LARGEST = 1e3
+_FIRST_PIVOT = 0.01
+
+_MOST_PIVOTS = 4  # each costs a factorisation
+_TIE = 1e-4  # errors this close, relatively, go to the larger ridge
+
+# For classes the ridge is divided by a discount that rises with the rows for each column. These
+# were set on held-out training rows; `benchmarks.auto_ridge` shows what they lose.
+_LEAST_DISCOUNT = 2.5
+_DISCOUNT_PER_ROW = 0.5
+_MOST_DISCOUNT = 8.0
+_WELL_EXPLAINED = 0.5  # the share of the targets' variance from which the whole discount applies
+
+# The ridges, in units of a row's energy, among which a nearly linear classifier's is raised.
+_RANKING_RIDGES = (1e-3, 30.0)
+_MOST_RAISE = 10.0
+
+
+@dataclass(frozen=True)
+class RidgeChoice:
+    ridge: float
+    path: RidgePath | None = None  # by which it was found
+
+
+@dataclass(frozen=True)
+class _Estimate:
+    """The ridge that is best for squared error."""
+
+    ridge: float
+    error: float  # mean square, on unseen rows
+    rows: int  # that count as independent
+    path: RidgePath | None = None
+
+
+def best_ridge(
+    sample: Sample, system: RidgeSystem, recipe: NodeRecipe, near: float | None = None
+) -> RidgeChoice:
+    """Never less than can be solved and certified. `near` is a guess, which may save work."""
+    floor = system.smallest_ridge()
+    if sample.is_whole_and_small or not sample.is_of_all_rows:
+        estimate = _by_leaving_out(sample, system, floor)
+    else:
+        estimate = _by_evidence(sample, system, floor, near, recipe.is_nearly_linear)
+
+    ridge = estimate.ridge
+    if isinstance(sample.targets, ClassTargets):
+        if recipe.is_nearly_linear:
+            ridge = _for_nearly_linear_classes(ridge, sample, system)
+        else:
+            ridge /= _discount_for_classes(estimate, sample, system.columns)
+    return RidgeChoice(max(_coarse(ridge), round_ridge_up(floor)), estimate.path)
+
+
+def _by_leaving_out(sample: Sample, system: RidgeSystem, floor: float) -> _Estimate:
+    encoded = sample.distinct
+    with system.meter.phase("ridge"):
+        energy = sample.left_out.row_energy
+        ridges = _ladder(max(floor, _SMALLEST * energy), max(floor, _LARGEST * energy), 4)
+        errors = tempering(encoded.rows.weight) @ sample.left_out.errors(ridges).numpy()
+    least = errors.min()
+    best = ridges[np.flatnonzero(errors <= least * (1 + _TIE))[-1]]
+    rows = len(encoded.rows) if sample.is_whole_and_small else system.rows
+    return _Estimate(best, least / float(encoded.tempered_weight.sum()), rows)
+
+
+def _by_evidence(
+    sample: Sample, system: RidgeSystem, floor: float, near: float | None, is_nearly_linear: bool
+) -> _Estimate:
+    """From one factorisation; or if the best lies beyond its reach, from another out there."""
+    energy = system.trace / system.rows
+    pivot = max(near or round_ridge_up(_FIRST_PIVOT * energy), round_ridge_up(floor))
+    direction = 0  # in which the pivot has moved, so that it never turns back
+    for _ in range(_MOST_PIVOTS):
+        path = RidgePath(system, pivot)
+        ridges = _ladder(max(floor, pivot / REACH), pivot * REACH, 16)
+        slopes = np.array([path.evidence_slope(ridge) for ridge in ridges])
+        evidence = slopes.cumsum() - slopes / 2
+        best = ridges[int(evidence.argmax())]
+        if is_nearly_linear:  # among few weights, the intercept's would sway the evidence
+            best = max(best, min(ridges, key=path.error_share))
+        # The next pivot's reach overlaps this one's.
+        if best == ridges[-1] and best < _LARGEST * energy and direction >= 0:
+            pivot = round_ridge_up(best * REACH / 4)
+            direction = 1
+        elif best == ridges[0] and best > 2 * floor and direction <= 0:
+            pivot = round_ridge_up(max(floor, best / REACH * 1.2))
+            direction = -1
+        else:
+            break
+    error = path.error_share(best) * _mean_square(sample.distinct, is_centred=False)
+    return _Estimate(best, error, system.rows, path)
+
+
+def _discount_for_classes(estimate: _Estimate, sample: Sample, columns: int) -> float:
+    """The largest score stays the largest under noise that squared error would smooth away.
+
+    That holds the more as rows outnumber columns, and the less where little is explained.
+    """
+    discount = min(_MOST_DISCOUNT, _LEAST_DISCOUNT + _DISCOUNT_PER_ROW * estimate.rows / columns)
+    variance = _mean_square(sample.distinct, is_centred=True) or 1.0
+    explained = 1 - estimate.error / variance
+    return discount ** min(1.0, max(0.0, explained / _WELL_EXPLAINED))
+
+
+def _for_nearly_linear_classes(ridge: float, sample: Sample, system: RidgeSystem) -> float:
+    """The search found no use for the enhancement nodes in the calibration rows.
+
+    They can still lower the squared error, by following the curve of a small risk, but that spoils
+    the ranking. So the ridge keeps them shrunk, until the rows far outnumber the search's.
+    """
+    searched_share = min(1.0, CALIBRATION_ROWS / system.rows)
+    silencing_ridge = searched_share * system.trace / NEARLY_LINEAR
+    with system.meter.phase("ridge"):
+        return max(ridge * _raise_for_ranking(sample), silencing_ridge)
+
+
+def _raise_for_ranking(sample: Sample) -> float:
+    """How much more ridge is best when the scores may be scaled up again afterwards.
+
+    Squared error counts scores that are too small against a ridge; a choice among classes does not.
+    """
+    _, Y, weight = sample.left_out_rows
+    Y = (Y - weight @ Y / weight.sum()) * weight.sqrt()[:, None]
+    low, high = _RANKING_RIDGES
+    energy = sample.left_out.row_energy
+    ridges = _ladder(low * energy, high * energy, 4)
+    errors = []
+    agreements = []
+    for ridge in ridges:
+        residuals = sample.left_out.residuals([ridge])[:, 0]
+        scores = Y - residuals
+        errors.append(float(residuals.square().sum()))
+        agreements.append(float((scores * Y).sum() / scores.norm().clamp(min=1e-30)))
+    ratio = ridges[np.argmax(agreements)] / ridges[np.argmin(errors)]
+    return float(np.clip(ratio, 1, _MOST_RAISE))
+
+
+def _mean_square(encoded: Encoded, is_centred: bool) -> float:
+    shares = encoded.tempered_weight / encoded.tempered_weight.sum()
+    Y = encoded.Y
+    if is_centred:
+        Y = Y - shares @ Y
+    return float(shares @ Y.square().sum(dim=1))
+
+
+def _coarse(ridge: float) -> float:
+    """The nearest of ..., 0.5, 1, 2, 3, 5, 10, ..., so that rounding cannot sway the choice."""
+    exponent = math.floor(math.log10(ridge))
+    steps = [float(f"{digit}e{exponent}") for digit in (1, 2, 3, 5, 10)]
+    return min(steps, key=lambda step: abs(math.log(step / ridge)))
+
+
+def _ladder(low: float, high: float, per_decade: int) -> list[float]:
+    """Fixed steps, so that rounding in the bounds does not move them."""
+    first = math.ceil(per_decade * math.log10(low))
+    last = math.ceil(per_decade * math.log10(high))
+    return [10 ** (step / per_decade) for step in range(first, max(first, last) + 1)]

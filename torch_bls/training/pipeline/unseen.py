@@ -1,0 +1,148 @@
+"""The scores that rows would get if the fit had not seen them, without holding any out.
+
+With few rows, each is left out exactly. With more, every residual is scaled up by the rows' mean
+leverage, which the system measures on its columns of random signs.
+"""
+
+import functools
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_bls.data.rows import Rows, concatenate, tempering
+from torch_bls.data.targets import Targets, labels_of
+from torch_bls.nn.blocks import in_blocks
+from torch_bls.nn.nodes import Nodes
+from torch_bls.ridge.leave_one_out import LeaveOneOut
+from torch_bls.ridge.path import RidgePath, unexplained_noise
+from torch_bls.ridge.system import RidgeSystem, round_ridge_up
+from torch_bls.training.pipeline.kept_rows import EXACT_ROWS, KeptRows
+
+# So far below the smallest sure ridge, the leverage that a system measures is rounding error.
+_UNSURE_RIDGE_SHARE = 1 / 8
+
+
+class Encoded(NamedTuple):
+    rows: Rows
+    Y: Tensor
+    weight: Tensor  # the rows' own, times their classes'
+
+    def head(self, count: int) -> "Encoded":
+        return Encoded(self.rows[:count], self.Y[:count], self.weight[:count])
+
+    @property
+    def tempered_weight(self) -> Tensor:
+        return self.weight * torch.from_numpy(tempering(self.rows.weight))
+
+
+class UnseenScores(NamedTuple):
+    scores: Tensor
+    Y: Tensor
+    weight: Tensor
+
+
+class Sample:
+    """The kept rows, with what is worked out from them once for the ridge and for the scores."""
+
+    def __init__(self, kept: KeptRows, nodes: Nodes, targets: Targets, all_rows: int) -> None:
+        self.targets = targets
+        self._kept = kept
+        self._nodes = nodes
+        self._all_rows = all_rows
+        self._reservoir = kept.node_sample or kept.sample
+
+    @property
+    def is_of_all_rows(self) -> bool:
+        """Sums can begin without a sample or signs, in the oldest files. Then this is False."""
+        return self._kept.sample.seen == self._all_rows
+
+    @property
+    def is_whole_and_small(self) -> bool:
+        """Whether it holds every row, and few enough distinct ones to leave each out."""
+        is_whole = len(self._reservoir.rows) == self._all_rows
+        return is_whole and len(self.distinct.rows) <= EXACT_ROWS
+
+    @functools.cached_property
+    def distinct(self) -> Encoded:
+        """Each distinct row once, with the weight of all its copies."""
+        return self._encoded(self._reservoir.rows.merged())
+
+    @property
+    def left_out_rows(self) -> Encoded:
+        return self.distinct.head(EXACT_ROWS) if self.is_of_all_rows else self.distinct
+
+    @functools.cached_property
+    def left_out(self) -> LeaveOneOut:
+        rows, Y, weight = self.left_out_rows
+        A = self._matrix(rows.x).cpu()
+        if self._nodes.enhancement_nodes == 0:
+            # Centred rows sum to zero, so beside a weak intercept each would be told by the rest.
+            A[:, self._nodes.intercept_column] = max(1.0, float(A.norm()) / len(A) ** 0.5)
+        root = weight.sqrt()[:, None]
+        return LeaveOneOut(A.mul_(root.to(A)), Y * root)
+
+    def with_rare_classes(self) -> Encoded:
+        """The sample; but of a class of which more rows were kept apart, those, each worth less."""
+        rows = self._reservoir.rows
+        if self._kept.node_sample is not None or not self._kept.by_class:
+            return self._encoded(_tempered(rows).merged())
+        parts = []
+        for label, apart in self._kept.by_class.items():
+            own = rows[np.flatnonzero(labels_of(rows.y) == label)]
+            if len(apart.rows) > 2 * len(own):
+                own = apart.rows
+            own = _tempered(own)
+            stands_for = apart.seen / len(own)
+            parts.append(replace(own, weight=own.weight * stands_for))
+        return self._encoded(concatenate(parts).merged())
+
+    def fitted_scores(self, rows: Rows, W: Tensor) -> Tensor:
+        W = W.to(self._nodes.like.dtype).to(self._nodes.like.device)
+        scores = in_blocks(
+            lambda x: self._matrix(x).to(W) @ W, rows.x, is_thread_safe=self._nodes.is_thread_safe
+        )
+        return scores.cpu().double()
+
+    def _matrix(self, x: Tensor) -> Tensor:
+        if self._kept.node_sample is not None:  # which holds the nodes already
+            return x.clone()
+        return self._nodes.matrix(x)
+
+    def _encoded(self, rows: Rows) -> Encoded:
+        Y, weight = self.targets.encode(rows)
+        is_counted = weight > 0
+        return Encoded(
+            rows[is_counted], Y[torch.from_numpy(is_counted)], torch.from_numpy(weight[is_counted])
+        )
+
+
+def unseen_scores(
+    sample: Sample, system: RidgeSystem, ridge: float, W: Tensor, path: RidgePath | None
+) -> UnseenScores:
+    """`W` is the solution at this ridge. A `path` that reaches the ridge saves a solve."""
+    floor = system.smallest_ridge()
+    if sample.is_whole_and_small:
+        encoded = sample.distinct
+        with system.meter.phase("ridge"):
+            residuals = sample.left_out.residuals([max(ridge, floor)])[:, 0]
+        scores = encoded.Y - residuals / encoded.weight.sqrt()[:, None]
+        return UnseenScores(scores, encoded.Y, encoded.tempered_weight)
+
+    if ridge < _UNSURE_RIDGE_SHARE * floor:
+        ridge = round_ridge_up(floor)
+        W = system.solve(ridge)
+    if path is not None and path.reaches(ridge):
+        unexplained = path.unexplained_noise(ridge)
+    else:
+        unexplained = unexplained_noise(system, ridge)
+    rows, Y, weight = sample.with_rare_classes()
+    with system.meter.phase("ridge"):
+        residuals = Y - sample.fitted_scores(rows, W)
+    return UnseenScores(Y - residuals / unexplained, Y, weight)
+
+
+def _tempered(rows: Rows) -> Rows:
+    return replace(rows, weight=rows.weight * tempering(rows.weight))

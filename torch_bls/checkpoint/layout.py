@@ -24,7 +24,7 @@ from torch_bls.nn.gaps import Resampler
 from torch_bls.nn.nodes import NodeGroup, Nodes
 from torch_bls.nn.readout import ClassReadout, Link, MultiLabelReadout, Readout, ValueReadout
 from torch_bls.nn.remainder import LowRankLayer, RemainderLayer
-from torch_bls.nn.scaling import NORMALISATIONS, ChannelNormaliser, Normaliser, SoftClip, Warp
+from torch_bls.nn.scaling import NORMALISATIONS, ChannelNormaliser, Normaliser, Fence, Warp
 from torch_bls.nn.table import ColumnCode, LevelIndicators, TableEncoder
 from torch_bls.training.fitted import Predictor, form_for
 
@@ -148,12 +148,12 @@ def _normaliser(layout: dict[str, Any], tensors: Tensors, shape: tuple[int, ...]
         if by_channel.channels is not None:
             by_channel.channels = standardiser(tensors.within("channels."), size)
         return by_channel
-    size, warp, clip = math.prod(shape), None, None
+    size, warp, fence = math.prod(shape), None, None
     if "fence.low" in tensors:
-        clip = SoftClip(tensors.take("fence.low", size), tensors.take("fence.high", size))
+        fence = Fence(tensors.take("fence.low", size), tensors.take("fence.high", size))
     if "warp.gain" in tensors:
         warp = Warp(tensors.take("warp.centre", size), tensors.take("warp.gain", size))
-    normaliser = Normaliser(mode, 0, warp, clip)
+    normaliser = Normaliser(mode, 0, warp, fence)
     if normaliser.columns is not None:
         normaliser.columns = standardiser(tensors.within("columns."), size)
     return normaliser

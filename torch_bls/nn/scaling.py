@@ -81,7 +81,7 @@ class Warp(nn.Module):
         return torch.where(self.gain > 0, torch.asinh((x - self.centre) * self.gain), x)
 
 
-class SoftClip(nn.Module):
+class Fence(nn.Module):
     """Values far outside their column's usual range grow only as a logarithm.
 
     One mistyped cell would otherwise give a prediction that is off by as much.
@@ -96,7 +96,7 @@ class SoftClip(nn.Module):
         self.register_buffer("high", high)
 
     @classmethod
-    def around(cls, x: Tensor) -> "SoftClip":
+    def around(cls, x: Tensor) -> "Fence":
         ordered, tail = x.sort(dim=0).values, len(x) // 200
         is_rare = ordered[tail] == ordered[-1 - tail]
         low, high = (
@@ -116,10 +116,10 @@ class Normaliser(nn.Module):
     """Normalises inputs of any shape. It keeps the shape, and the precision of float64 inputs."""
 
     def __init__(
-        self, mode: str, size: int, warp: Warp | None = None, clip: SoftClip | None = None
+        self, mode: str, size: int, warp: Warp | None = None, fence: Fence | None = None
     ) -> None:
         super().__init__()
-        self.mode, self.fence, self.warp = mode, clip, warp  # saved files call the clip "fence"
+        self.mode, self.fence, self.warp = mode, fence, warp
         self.columns = Standardiser(size) if mode in ("column", "channel", "shared") else None
 
     def calibrate(self, x: Tensor) -> None:
@@ -128,7 +128,7 @@ class Normaliser(nn.Module):
             self.columns.calibrate(self._warped(x), shared=self.mode == "shared", channels=channels)
 
     def inverse(self, scores: Tensor) -> Tensor:
-        """The flat inputs that give these values, but for the clip. It needs fixed `columns`."""
+        """The flat inputs that give these values, but for the fence. It needs fixed `columns`."""
         assert self.columns is not None
         mean, gain = self.columns.mean.to(scores), self.columns.gain.to(scores)
         x = mean + torch.where(gain > 0, scores / gain, 0.0)

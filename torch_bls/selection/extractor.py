@@ -16,7 +16,7 @@ from torch_bls.nn.nodes import for_features
 from torch_bls.nn.scaling import (
     ChannelNormaliser,
     Normaliser,
-    SoftClip,
+    Fence,
     Standardiser,
     Warp,
     indicators,
@@ -119,8 +119,8 @@ def _normaliser(recipe: Recipe, x: Tensor) -> Normaliser:
         return by_channel
     flat = x.flatten(1)
     warp = Warp.of_skewed(flat) if recipe.warps else None
-    clip = SoftClip.around(flat) if recipe.clips else None
-    normaliser = Normaliser(recipe.normalise, flat.shape[1], warp, clip)
+    fence = Fence.around(flat) if recipe.fenced else None
+    normaliser = Normaliser(recipe.normalise, flat.shape[1], warp, fence)
     normaliser.calibrate(x)
     if (columns := normaliser.columns) is not None:
         if recipe.evens_indicators:

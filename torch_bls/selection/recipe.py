@@ -39,7 +39,7 @@ class Recipe(NodeRecipe):
     feature_nodes: int  # for a method
     enhancement_nodes: int
     warps: bool = False
-    clips: bool = False
+    fenced: bool = False
     evens_indicators: bool = False  # a rare category is then no farther away than a common one
     shares_scale: bool = False  # among the columns of Z
     column_weights: Tensor | None = None

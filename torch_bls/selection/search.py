@@ -27,7 +27,7 @@ _LEAST_WEIGHT = 0.15  # of a column, against the root mean square of all
 
 
 def choose_recipe(
-    kinds: list[Candidates], Y: Tensor, weight: np.ndarray, like: Tensor, may_clip: bool
+    kinds: list[Candidates], Y: Tensor, weight: np.ndarray, like: Tensor, may_fence: bool
 ) -> Recipe:
     """The rows must be in an order in which any leading part, and every second row, is even."""
     default, x = kinds[0].default(), kinds[0].x
@@ -47,7 +47,7 @@ def choose_recipe(
     is_rivalled = plainest.keeps_columns and best.recipe.normalise != plainest.recipe.normalise
     finalists = [plainest, best] if is_rivalled else [best]
     for finalist in finalists:
-        finalist.refine(may_clip)
+        finalist.refine(may_fence)
     best = min(finalists, key=lambda finalist: finalist.trial.error)
     return best.mixed(has_many_rows=len(x) >= _MOST_ROWS * 0.9)
 
@@ -89,11 +89,11 @@ class _Search:
             self.try_inputs(self._candidates.other_scalings(self.recipe), margin)
         return self
 
-    def refine(self, may_clip: bool) -> None:
+    def refine(self, may_fence: bool) -> None:
         may_rescale = self._candidates.options.normalise == "auto"
         may_rescale &= self.keeps_columns and self.recipe.normalise != "sample"
-        if may_rescale and may_clip:
-            self._try_clip()
+        if may_rescale and may_fence:
+            self._try_fence()
         if may_rescale and self.recipe.normalise == "column":
             self.try_inputs([replace(self.recipe, warps=True)], _CLEARLY)
         self._try_nodes()
@@ -135,9 +135,9 @@ class _Search:
             self.recipe, self.trial = recipe, trial
         return is_better
 
-    def _try_clip(self) -> None:
-        """Outliers are too rare to show in a sample, so it is the clip's harm that has to."""
-        recipe = replace(self.recipe, clips=True)
+    def _try_fence(self) -> None:
+        """Outliers are too rare to show in a sample, so it is the fence's harm that has to."""
+        recipe = replace(self.recipe, fenced=True)
         U = self._columns(recipe)[0]
         trial = self._pilot.trial(U, recipe)
         if self.trial.error > _LAWLIKE and not self.trial.beats(trial, *_BY_MUCH):

@@ -14,11 +14,22 @@ from torch_bls.nn.seeds import generator, resolve_seed
 
 OPTIONS = ("kernel_size", "pool", "stride", "both_signs", "deskew", "contrast", "shrink")
 
-_PATCHES, _MOST_IMAGES = 20_000, 4096
-_WHITENING_FLOOR = 1.0  # in units of the patches' mean variance; full whitening amplifies noise
-_CONTRAST_FLOOR = 0.3  # likewise, both for a patch's contrast and for whitening after that
-_THRESHOLD = 0.5  # for responses of unit variance
-_MOST_RESPONSES = 2**19  # values at a time
+# The patches from which the filters are drawn. These bound a calibration's time and memory.
+_MOST_IMAGES = 4096
+_MOST_PATCHES = 20_000
+_MOST_PATCH_VALUES = 2**23
+
+# `benchmarks.time_to_accuracy` judges these, on MNIST and CIFAR-10. A floor is added to each
+# variance that is divided by, so that noise is not amplified. Its unit is their mean.
+_WHITENING_FLOOR = 1.0
+_CONTRAST_WHITENING_FLOOR = 0.3  # with `contrast`
+_CONTRAST_FLOOR = 0.3  # for the variance within a patch
+_THRESHOLD = 0.5  # with `contrast`, the standard deviations by which a response must stand out
+
+_MOST_RESPONSES = 2**19  # at a time, so that they stay in the cache
+_FLAT_PATCH_CHANCE = 1e-6  # of becoming a filter, against that of a usual patch
+_LEAST_SPREAD = 1e-12  # of a filter's responses, that it is divided by
+_ROOT_OFFSET = 1e-6  # keeps a square root's gradient finite at zero
 
 
 class ConvFeatureLayer(Convolution):
@@ -40,10 +51,14 @@ class ConvFeatureLayer(Convolution):
 
     weight: Tensor
     bias: Tensor
-    least_variance: Tensor  # that a patch is divided by, so that flat ones stay faint
+    least_variance: Tensor  # added to a patch's own, so that flat ones stay faint
 
     # For pickles from before these options.
-    stride, shrink, both_signs, deskew, contrast = 1, 1, False, False, False
+    stride = 1
+    shrink = 1
+    both_signs = False
+    deskew = False
+    contrast = False
 
     def __init__(
         self,
@@ -66,12 +81,21 @@ class ConvFeatureLayer(Convolution):
         self.pool = checks.whole_number("pool", pool, minimum=1)
         self.stride = checks.whole_number("stride", stride, minimum=1)
         self.shrink = checks.whole_number("shrink", shrink, minimum=1)
-        self.both_signs, self.deskew, self.contrast = bool(both_signs), bool(deskew), bool(contrast)
-        maps = self.filters * (1 + self.both_signs) + self.in_channels * self.contrast
-        self.nodes = maps * self.pool**2
+        self.both_signs = bool(both_signs)
+        self.deskew = bool(deskew)
+        self.contrast = bool(contrast)
         self._seed = resolve_seed(seed)
-        shape = (self.filters, self.in_channels, self.kernel_size, self.kernel_size)
-        weight = generator(self._seed).normal(0, np.prod(shape[1:]) ** -0.5, shape)
+
+        nodes_per_window = self.filters
+        if self.both_signs:
+            nodes_per_window += self.filters
+        if self.contrast:
+            nodes_per_window += self.in_channels
+        self.nodes = nodes_per_window * self.pool**2
+
+        patch_shape = (self.in_channels, self.kernel_size, self.kernel_size)
+        spread = np.prod(patch_shape) ** -0.5
+        weight = generator(self._seed).normal(0, spread, (self.filters, *patch_shape))
         self.register_buffer("weight", torch.tensor(weight, dtype=torch.float32))
         self.register_buffer("bias", torch.zeros(self.filters, dtype=torch.float32))
         self.register_buffer("calibrated", torch.tensor(False))
@@ -82,7 +106,11 @@ class ConvFeatureLayer(Convolution):
         return {name: getattr(self, name) for name in OPTIONS}
 
     def channel_axis(self, shape: tuple[int, ...]) -> int | None:
-        return None if len(shape) == 2 else 0 if shape[0] == self.in_channels else 2
+        if len(shape) == 2:
+            return None
+        if shape[0] == self.in_channels:
+            return 0
+        return 2
 
     def with_filters(self, filters: int) -> "ConvFeatureLayer":
         return ConvFeatureLayer(self.in_channels, filters, seed=self._seed, **self.options())
@@ -91,121 +119,187 @@ class ConvFeatureLayer(Convolution):
     def calibrate(self, images: Tensor) -> Self:
         """Draw the filters from a sample of images, favouring patches with contrast."""
         rng = generator(self._seed)
-        patches = self._random_patches(
-            self._upright(self._images(images[:_MOST_IMAGES])).cpu(), rng
-        )
+        sample = self._prepared(images[:_MOST_IMAGES]).cpu()
+        patches = self._random_patches(sample, rng)
         if self.contrast:
             variances, means = torch.var_mean(patches, dim=1, correction=0, keepdim=True)
-            self.least_variance.fill_(_CONTRAST_FLOOR * float(variances.mean()) or 1.0)
+            floor = _CONTRAST_FLOOR * float(variances.mean())
+            self.least_variance.fill_(floor or 1.0)  # blank images have no variance to go by
             patches = (patches - means) * (variances + float(self.least_variance)).rsqrt()
-        floor, mean = _CONTRAST_FLOOR if self.contrast else _WHITENING_FLOOR, patches.mean(dim=0)
-        centred = patches - mean
-        variances, axes = torch.linalg.eigh(centred.T @ centred / len(patches))
-        if variances.mean() > 0:
-            whitening = axes * (variances + floor * variances.mean()).rsqrt() @ axes.T
-            contrast = patches.std(dim=1, correction=0) + 1e-6 * variances.mean().sqrt()
-            chosen = rng.choice(len(patches), self.filters, p=(contrast / contrast.sum()).numpy())
-            # Matching whitened patches against whitened filters is one convolution.
-            filters = nn.functional.normalize(centred[chosen] @ whitening, dim=1) @ whitening
-            if self.contrast:  # a filter of zero mean takes the patch's mean away by itself
-                filters -= filters.mean(dim=1, keepdim=True)
-                filters /= (centred @ filters.T).std(dim=0).clamp(min=1e-12)[:, None]
-            self.weight.copy_(filters.reshape(self.weight.shape))
-            self.bias.copy_(-filters @ mean)
+        self._draw_filters(patches, rng)
         self.calibrated.fill_(True)
         return self
 
     def forward(self, x: Tensor) -> Tensor:
         """(rows, channels, height, width), or for one channel (rows, height, width), to nodes."""
-        images = self._upright(self._images(x))
-        down, across = (self._pooling(length) for length in images.shape[2:])
-        padded = nn.functional.pad(images, (self.kernel_size // 2,) * 4, mode="replicate")
-        gains = self._inverse_contrasts(padded) if self.contrast else padded
-        if is_recording():  # a loop would fix the rows
-            nodes = self._pooled(padded, gains, down, across)
-        else:
-            rows = max(1, _MOST_RESPONSES // (self.filters * down.shape[1] * across.shape[1]))
-            blocks = zip(padded.split(rows), gains.split(rows), strict=True)
-            nodes = torch.cat([self._pooled(*block, down, across) for block in blocks])
+        images = self._prepared(x)
+        down = self._pooling(images.shape[2])
+        across = self._pooling(images.shape[3])
+        padded = self._padded(images)
         if not self.contrast:
-            return nodes
-        centre, step = self.kernel_size // 2, self.stride
-        at_places = padded[..., centre::step, centre::step][..., : down.shape[1], : across.shape[1]]
-        colours = down @ at_places @ across.T
-        return torch.cat([nodes, colours.flatten(1)], dim=1)
+            return self._filter_nodes(padded, None, down, across)
+        gains = self._inverse_contrasts(padded)
+        filter_nodes = self._filter_nodes(padded, gains, down, across)
+        return torch.cat([filter_nodes, self._colour_nodes(padded, down, across)], dim=1)
+
+    def extra_repr(self) -> str:
+        parts = [str(self.in_channels), str(self.filters)]
+        for name, value in self.options().items():
+            is_off = value is False or (name == "shrink" and value == 1)
+            if not is_off:
+                parts.append(f"{name}={value}")
+        return ", ".join(parts)
+
+    def _prepared(self, x: Tensor) -> Tensor:
+        """The images as the filters see them, but for the padding."""
+        images = self._channels_first(x).to(self.weight.dtype)
+        if self.shrink > 1:
+            images = nn.functional.avg_pool2d(images, self.shrink, ceil_mode=True)
+        if self.deskew:
+            images = deskewed(images)
+        return images
+
+    def _channels_first(self, x: Tensor) -> Tensor:
+        images = x[:, None] if x.ndim == 3 else x
+        if images.ndim == 4 and images.shape[1] == self.in_channels:
+            return images
+        if images.ndim == 4 and images.shape[3] == self.in_channels:
+            return images.permute(0, 3, 1, 2)
+        raise ValueError(
+            f"This ConvFeatureLayer takes images of shape (rows, {self.in_channels}, height, "
+            f"width), not {tuple(x.shape)}. Reshape them, with the channels first."
+        )
+
+    def _padded(self, images: Tensor) -> Tensor:
+        reach = self.kernel_size // 2
+        return nn.functional.pad(images, (reach, reach, reach, reach), mode="replicate")
+
+    def _random_patches(self, images: Tensor, rng: np.random.Generator) -> Tensor:
+        """(patches, values of a patch), in float64."""
+        size = self.kernel_size
+        if min(images.shape[2:]) < size:
+            images = self._padded(images)
+        # (images, top, left, channels, size, size)
+        patches = images.unfold(2, size, 1).unfold(3, size, 1).permute(0, 2, 3, 1, 4, 5)
+
+        affordable = min(_MOST_PATCHES, _MOST_PATCH_VALUES // self.weight[0].numel())
+        count = max(self.filters, affordable)
+        rows = torch.from_numpy(rng.integers(patches.shape[0], size=count))
+        tops = torch.from_numpy(rng.integers(patches.shape[1], size=count))
+        lefts = torch.from_numpy(rng.integers(patches.shape[2], size=count))
+        return patches[rows, tops, lefts].flatten(1).double()
+
+    def _draw_filters(self, patches: Tensor, rng: np.random.Generator) -> None:
+        """Make the filters of some of the patches, whitened."""
+        mean = patches.mean(dim=0)
+        centred = patches - mean
+        variances, axes = torch.linalg.eigh(centred.T @ centred / len(patches))
+        mean_variance = variances.mean()
+        patches_differ = mean_variance > 0
+        if not patches_differ:
+            return  # the random filters stay
+        floor = _CONTRAST_WHITENING_FLOOR if self.contrast else _WHITENING_FLOOR
+        whitening = axes * (variances + floor * mean_variance).rsqrt() @ axes.T
+
+        chances = patches.std(dim=1, correction=0) + _FLAT_PATCH_CHANCE * mean_variance.sqrt()
+        chosen = rng.choice(len(patches), self.filters, p=(chances / chances.sum()).numpy())
+        filters = nn.functional.normalize(centred[chosen] @ whitening, dim=1)
+        # Whitening the filters once more spares whitening the patches that they will meet.
+        filters = filters @ whitening
+
+        if self.contrast:
+            # A filter of zero mean takes the patch's mean away by itself.
+            filters -= filters.mean(dim=1, keepdim=True)
+            spreads = (centred @ filters.T).std(dim=0).clamp(min=_LEAST_SPREAD)
+            filters /= spreads[:, None]
+        self.weight.copy_(filters.reshape(self.weight.shape))
+        self.bias.copy_(-filters @ mean)
+
+    def _pooling(self, length: int) -> Tensor:
+        """(pool, places), for a side of that length: each window's weight on each place.
+
+        The side is cut into pool + 1 cells, and a window is the mean of two neighbouring cells.
+        """
+        padded_length = length + 2 * (self.kernel_size // 2)
+        count = padded_length - self.kernel_size + 1
+        pixels = torch.arange(count, dtype=self.weight.dtype, device=self.weight.device)
+
+        # A stride leaves the windows where they are: a place stands for the pixels around it.
+        places = pixels[:: self.stride, None]
+        shares = (1 - (places - pixels).abs() / self.stride).clamp(min=0)
+        shares = shares / shares.sum(dim=0)
+
+        cells = nn.functional.adaptive_avg_pool1d(shares, self.pool + 1).T
+        return (cells[:-1] + cells[1:]) / 2
 
     def _inverse_contrasts(self, padded: Tensor) -> Tensor:
         """(rows, height, width, 1), for the patch at each of the filters' places."""
-        down, across = (self._band(length) for length in padded.shape[2:])
-        centred = padded - padded[:, :1, :1, :1]  # so that a high level costs no precision
-        mean, square = (down @ p.mean(dim=1) @ across.T for p in (centred, centred.square()))
-        return ((square - mean.square()).relu() + self.least_variance).rsqrt()[..., None]
+        down = self._patch_averaging(padded.shape[2])
+        across = self._patch_averaging(padded.shape[3])
+        shifted = padded - padded[:, :1, :1, :1]  # so that a high level costs no precision
+        means = down @ shifted.mean(dim=1) @ across.T
+        mean_squares = down @ shifted.square().mean(dim=1) @ across.T
+        variances = (mean_squares - means.square()).relu()
+        return (variances + self.least_variance).rsqrt()[..., None]
 
-    def _band(self, length: int) -> Tensor:
-        """(places, length): the mean over each patch's side."""
-        each = torch.arange(length, device=self.weight.device)
-        offsets = each - each[: length - self.kernel_size + 1 : self.stride, None]
-        return ((offsets >= 0) & (offsets < self.kernel_size)).to(self.weight) / self.kernel_size
+    def _patch_averaging(self, length: int) -> Tensor:
+        """(places, length): weights that take the mean along one side of each patch."""
+        pixels = torch.arange(length, device=self.weight.device)
+        starts = pixels[: length - self.kernel_size + 1 : self.stride, None]
+        offsets = pixels - starts
+        is_in_patch = (offsets >= 0) & (offsets < self.kernel_size)
+        return is_in_patch.to(self.weight) / self.kernel_size
 
-    def _pooled(self, padded: Tensor, gains: Tensor, down: Tensor, across: Tensor) -> Tensor:
-        def pooled(responses: Tensor) -> Tensor:
-            """(rows, height, width, filters) to (rows, windows, filters)."""
-            bands = (down @ responses.flatten(2)).unflatten(2, responses.shape[2:])
-            return (across @ bands).flatten(1, 2)
+    def _filter_nodes(
+        self, padded: Tensor, gains: Tensor | None, down: Tensor, across: Tensor
+    ) -> Tensor:
+        """The pooled responses, a few images at a time. `gains` are the inverse contrasts."""
+        if is_recording():  # a loop would fix the number of rows
+            return self._pooled(self._responses(padded, gains), down, across)
+        responses_per_row = self.filters * down.shape[1] * across.shape[1]
+        height = max(1, _MOST_RESPONSES // responses_per_row)
+        blocks = []
+        for start in range(0, max(1, len(padded)), height):
+            rows = slice(start, start + height)
+            block_gains = None if gains is None else gains[rows]
+            responses = self._responses(padded[rows], block_gains)
+            blocks.append(self._pooled(responses, down, across))
+            del responses  # so that the next block can reuse its memory, which is in the cache
+        return torch.cat(blocks)
 
+    def _responses(self, padded: Tensor, gains: Tensor | None) -> Tensor:
+        """(rows, height, width, filters)."""
         # With one channel either layout fits, and torch goes by the weights' strides.
         weight = self.weight.to(memory_format=torch.channels_last, copy=True)
-        bias = None if self.contrast else self.bias
-        responses = nn.functional.conv2d(padded, weight, bias, self.stride).permute(0, 2, 3, 1)
-        if self.contrast:
-            responses = nn.functional.softshrink(responses.mul_(gains).add_(self.bias), _THRESHOLD)
+        if gains is None:
+            return nn.functional.conv2d(padded, weight, self.bias, self.stride).permute(0, 2, 3, 1)
+        responses = nn.functional.conv2d(padded, weight, None, self.stride).permute(0, 2, 3, 1)
+        responses *= gains
+        responses += self.bias
+        return nn.functional.softshrink(responses, _THRESHOLD)
+
+    def _pooled(self, responses: Tensor, down: Tensor, across: Tensor) -> Tensor:
+        """The nodes of these responses, which it may overwrite."""
         if self.both_signs:
-            means = pooled(responses)
-            windows = pooled(responses.relu() if responses.requires_grad else responses.relu_())
-            windows = torch.cat([windows, (windows - means).relu()], dim=2)
+            signed = _window_means(responses, down, across)
+            rectified = responses.relu() if responses.requires_grad else responses.relu_()
+            positive = _window_means(rectified, down, across)
+            # relu(-r) = relu(r) - r, which spares a second ReLU of all the responses.
+            negative = (positive - signed).relu()
+            windows = torch.cat([positive, negative], dim=2)
         else:
-            windows = pooled(responses.relu())
-        # The offset keeps the root's gradient finite at zero.
-        return (windows + 1e-6).sqrt().mT.flatten(1)
+            windows = _window_means(responses.relu(), down, across)
+        return (windows + _ROOT_OFFSET).sqrt().mT.flatten(1)
 
-    def _pooling(self, length: int) -> Tensor:
-        """(pool, places): each window is the mean of two neighbouring cells of pool + 1."""
-        pixels = length + self.kernel_size // 2 * 2 - self.kernel_size + 1
-        each = torch.arange(pixels, dtype=self.weight.dtype, device=self.weight.device)
-        # A stride leaves the windows where they are: a place stands for the pixels around it.
-        shares = (1 - (each[:: self.stride, None] - each).abs() / self.stride).clamp(min=0)
-        cells = nn.functional.adaptive_avg_pool1d(shares / shares.sum(dim=0), self.pool + 1).T
-        return (cells[:-1] + cells[1:]) / 2
+    def _colour_nodes(self, padded: Tensor, down: Tensor, across: Tensor) -> Tensor:
+        """Each window's mean of each channel, over the pixels at the patches' centres."""
+        first = self.kernel_size // 2
+        centres = padded[..., first :: self.stride, first :: self.stride]
+        centres = centres[..., : down.shape[1], : across.shape[1]]
+        return (down @ centres @ across.T).flatten(1)
 
-    def _upright(self, images: Tensor) -> Tensor:
-        if self.shrink > 1:
-            images = nn.functional.avg_pool2d(images, self.shrink, ceil_mode=True)
-        return deskewed(images) if self.deskew else images
 
-    def _images(self, x: Tensor) -> Tensor:
-        images = x[:, None] if x.ndim == 3 else x
-        if images.ndim == 4 and images.shape[1] != self.in_channels == images.shape[3]:
-            images = images.permute(0, 3, 1, 2)
-        if images.ndim != 4 or images.shape[1] != self.in_channels:
-            raise ValueError(
-                f"This ConvFeatureLayer takes images of shape (rows, {self.in_channels}, height, "
-                f"width), not {tuple(x.shape)}. Reshape them, with the channels first."
-            )
-        return images.to(self.weight.dtype)
-
-    def _random_patches(self, images: Tensor, rng: np.random.Generator) -> Tensor:
-        size = self.kernel_size
-        if min(images.shape[2:]) < size:
-            images = nn.functional.pad(images, (size // 2,) * 4, mode="replicate")
-        windows = images.unfold(2, size, 1).unfold(3, size, 1).permute(0, 2, 3, 1, 4, 5)
-        count = max(self.filters, min(_PATCHES, 2**23 // self.weight[0].numel()))
-        places = tuple(torch.from_numpy(rng.integers(n, size=count)) for n in windows.shape[:3])
-        return windows[places].flatten(1).double()
-
-    def extra_repr(self) -> str:
-        options = (
-            f"{name}={value}"
-            for name, value in self.options().items()
-            if value and (name, value) != ("shrink", 1)
-        )
-        return ", ".join([str(self.in_channels), str(self.filters), *options])
+def _window_means(responses: Tensor, down: Tensor, across: Tensor) -> Tensor:
+    """(rows, height, width, filters) to (rows, windows, filters)."""
+    bands = (down @ responses.flatten(2)).unflatten(2, responses.shape[2:])
+    return (across @ bands).flatten(1, 2)

@@ -1,5 +1,6 @@
 """Convolutional feature nodes for series of any length."""
 
+import math
 from typing import Any, Self
 
 import numpy as np
@@ -11,12 +12,24 @@ from torch_bls.nn.feature_map import Convolution
 from torch_bls.nn.gaps import channels_first, filled
 from torch_bls.nn.seeds import generator
 
-TAPS, TEAM, STATISTICS = 9, 8, 6
+# `benchmarks.series` judges these. Saved layers rely on all but the last two.
+_TAPS = 9  # steps that a filter reads
+_TEAM = 8  # filters that compete with each other
+_MOST_BANKS = 16  # a bank's filters share one dilation and one choice of channels
+_DIFFERENCE_BANKS = 3  # one bank in so many reads the series' differences
+_MOST_BANK_CHANNELS = 8
+_MOST_FILTER_CHANNELS = 3
+_CENTRED_SHARE = 0.875  # of the filters
 
-_BANKS = 16  # each has one dilation and one choice of channels; every third reads differences
-_BANK_CHANNELS, _FILTER_CHANNELS = 8, 3
+_STATISTICS = 6  # nodes for each filter: three shares, a stay, and two of its contests
 _MOST_RESPONSES = 2**18  # at a time, so that they stay in the cache
+
+# These keep rounding from changing a node.
 _TIE = 1e-4  # responses this close, as on a flat stretch, win together
+_CUT_MARGIN = 1e-3  # of the responses' range, by which a cut lies above the one that it came from
+_LEAST_CUT_MARGIN = 1e-6
+
+_ROOT_OFFSET = 1e-6  # keeps a square root's gradient finite at zero
 
 
 class SeriesConvLayer(Convolution):
@@ -30,105 +43,113 @@ class SeriesConvLayer(Convolution):
 
     time_axis: int
     mixing: Tensor  # (banks, channels of a bank, channels)
-    weight: Tensor  # (banks, filters, channels of a bank · taps)
-    cut: Tensor  # (banks, filters)
+    weight: Tensor  # (banks, filters of a bank, channels of a bank · taps)
+    cut: Tensor  # (banks, filters of a bank)
 
     def __init__(
         self, channels: int, steps: int, filters: int = 768, *, time_axis: int, seed: int
     ) -> None:
         super().__init__()
-        self.channels, self.steps, self.time_axis, self._seed = channels, steps, time_axis, seed
-        banks = min(_BANKS, -(-filters // TEAM))
-        each = TEAM * max(1, round(filters / banks / TEAM))
-        self.filters, self.nodes = banks * each, banks * each * STATISTICS
-        widest = max(1, (steps - 1) // (TAPS - 1))
+        self.channels = channels
+        self.steps = steps
+        self.time_axis = time_axis
+        self._seed = seed
+
+        # Every bank has the same number of whole teams.
+        banks = min(_MOST_BANKS, math.ceil(filters / _TEAM))
+        bank_filters = _TEAM * max(1, round(filters / banks / _TEAM))
+        self.filters = banks * bank_filters
+        self.nodes = self.filters * _STATISTICS
+
+        # The widest filter spans the series. The half keeps its dilation from being rounded down.
+        widest = max(1, (steps - 1) // (_TAPS - 1))
         self.dilations = np.geomspace(1, widest + 0.5, banks).astype(int).tolist()
 
-        rng, width = generator(seed), min(channels, _BANK_CHANNELS)
-        weight = rng.normal(size=(banks, each, width, TAPS))
-        weight -= weight.mean(axis=3, keepdims=True) * (rng.random((banks, each, 1, 1)) < 0.875)
-        ranks = rng.random((banks, each, width)).argsort(axis=2)
-        weight *= (ranks < rng.integers(1, _FILTER_CHANNELS + 1, (banks, each, 1)))[..., None]
-        weight /= np.linalg.norm(weight, axis=(2, 3), keepdims=True)
-        buffers = {
-            "mixing": _mixing(banks, width, channels, rng),
-            "weight": weight.reshape(banks, each, -1),
-            "cut": np.zeros((banks, each)),
-        }
-        for name, values in buffers.items():
-            self.register_buffer(name, torch.tensor(values, dtype=torch.float32))
+        rng = generator(seed)
+        bank_channels = min(channels, _MOST_BANK_CHANNELS)
+        weight = _random_filters(banks, bank_filters, bank_channels, rng)
+        mixing = _mixing(banks, bank_channels, channels, rng)
+        self.register_buffer("mixing", torch.tensor(mixing, dtype=torch.float32))
+        self.register_buffer("weight", torch.tensor(weight, dtype=torch.float32))
+        self.register_buffer("cut", torch.zeros(banks, bank_filters, dtype=torch.float32))
         self.register_buffer("calibrated", torch.tensor(False))
 
     def options(self) -> dict[str, Any]:
         return {"steps": self.steps, "time_axis": self.time_axis}
 
     def channel_axis(self, shape: tuple[int, ...]) -> int | None:
-        return None if len(shape) == 1 else 1 - self.time_axis
+        if len(shape) == 1:
+            return None
+        return 1 - self.time_axis
 
     def with_filters(self, filters: int) -> "SeriesConvLayer":
         return SeriesConvLayer(self.channels, filters=filters, seed=self._seed, **self.options())
 
     @torch.no_grad()
     def calibrate(self, x: Tensor) -> Self:
-        rng, each = generator(self._seed + 1), np.arange(self.cut.shape[1])
-        series, all_inside = filled(self._series(x))
-        series, steps = _with_differences(series, all_inside)
-        for bank in range(len(self.cut)):
-            rows = rng.integers(len(x), size=len(each))
-            patches, inside = self._patches((series[rows], steps[rows]), bank), all_inside[rows]
-            own = (self.weight[bank, :, None] @ patches)[:, 0]
-            ordered = own.where(inside > 0, torch.inf).sort(dim=1).values
-            lengths = inside.sum(dim=1).long().clamp(min=1).cpu().numpy()
-            # Not on a value itself, where rounding would decide which side it is on.
-            margin = 1e-3 * (ordered[each, lengths - 1] - ordered[:, 0]) + 1e-6
-            self.cut[bank] = (ordered[each, rng.integers(lengths)] + margin).nan_to_num(posinf=0)
+        """Cut each filter at its response to a random step of a random series."""
+        rng = generator(self._seed + 1)  # other draws than those that made the filters
+        series, inside = filled(self._series(x))
+        differences = _differences(series, inside)
+        banks, bank_filters = self.cut.shape
+        for bank in range(banks):
+            rows = rng.integers(len(x), size=bank_filters)  # one for each filter
+            patches = self._patches(series[rows], differences[rows], bank)
+            responses = (self.weight[bank, :, None] @ patches)[:, 0]
+            self.cut[bank] = _random_cuts(responses, inside[rows], rng)
         self.calibrated.fill_(True)
         return self
 
     def forward(self, x: Tensor) -> Tensor:
         series, inside = filled(self._series(x))
-        if is_recording():  # a loop would fix the rows
+        if is_recording():  # a loop would fix the number of rows
             return self._pooled(series, inside)
-        rows = max(1, _MOST_RESPONSES // (self.cut.shape[1] * series.shape[2]))
+        responses_per_row = self.cut.shape[1] * series.shape[2]
+        rows = max(1, _MOST_RESPONSES // responses_per_row)
         blocks = zip(series.split(rows), inside.split(rows), strict=True)
         return torch.cat([self._pooled(*block) for block in blocks])
 
     def _pooled(self, series: Tensor, inside: Tensor) -> Tensor:
         length = inside.sum(dim=1, keepdim=True).clamp(min=1)
-        # Counting in whole steps, so that no rounding moves one to another window.
-        thirds = 3 * inside.cumsum(dim=1) - 1.5
-        windows = torch.stack([inside > 0, thirds < 2 * length, thirds > length], dim=1)
-        windows = windows.to(series.dtype) * inside[:, None]
-        windows = windows / windows.sum(dim=2, keepdim=True).clamp(min=1)
-        whole, both = windows[:, :1], _with_differences(series, inside)
+        windows = _windows(inside, length)
+        whole = windows[:, :1]
+        # The weights of the steps that follow another step of the same series.
         after_a_step = whole[..., 1:] * inside[:, None, :-1]
-        shares, stays, contests = [], [], []
-        for bank, (weight, cut) in enumerate(zip(self.weight, self.cut, strict=True)):
-            responses = weight.expand(series.shape[0], -1, -1) @ self._patches(both, bank)
-            above = _greater(responses, cut[:, None])
-            shares.append(windows @ above.mT)
-            stays.append(after_a_step @ (above[..., 1:] * above[..., :-1]).mT)
-            teams = responses.unflatten(1, (-1, TEAM))
-            best = teams.amax(dim=2, keepdim=True)
-            wins = _greater(teams, best - _TIE)
-            by_step = torch.cat([whole[:, None].expand_as(best), whole[:, None] * best.relu()], 2)
-            contests.append(by_step @ wins.mT)
-        share, stay = torch.cat(shares, dim=2), torch.cat(stays, dim=2)
-        stay = stay / (share[:, :1] + 1 / length[:, None])
-        # The offset keeps the root's gradient finite at zero.
-        contest = (torch.cat(contests, dim=1).transpose(1, 2).flatten(2) + 1e-6).sqrt()
-        return torch.cat([share, stay, contest], dim=1).flatten(1)
+        differences = _differences(series, inside)
 
-    def _patches(self, both: tuple[Tensor, Tensor], bank: int) -> Tensor:
-        """(rows, channels of a bank · taps, steps)."""
-        series, dilation = both[bank % 3 == 1], self.dilations[bank]
-        if self.channels > _BANK_CHANNELS:
-            series = self.mixing[bank] @ series
-        padded = nn.functional.pad(series, (dilation * (TAPS // 2),) * 2)
+        bank_shares = []
+        bank_stays = []
+        bank_contests = []
+        for bank, (weight, cut) in enumerate(zip(self.weight, self.cut, strict=True)):
+            filters = weight.expand(series.shape[0], -1, -1)
+            responses = filters @ self._patches(series, differences, bank)
+            above = _greater(responses, cut[:, None])
+            bank_shares.append(windows @ above.mT)
+            bank_stays.append(after_a_step @ _still_above(above).mT)
+            bank_contests.append(_contests(responses, whole))
+
+        # Each of these is (rows, statistics, filters).
+        shares = torch.cat(bank_shares, dim=2)
+        # A stay is the chance that a step above the cut is followed by another. One more step in
+        # the divisor covers a filter that is never above it.
+        stays = torch.cat(bank_stays, dim=2) / (shares[:, :1] + 1 / length[:, None])
+        contests = torch.cat(bank_contests, dim=1).transpose(1, 2).flatten(2)
+        contests = (contests + _ROOT_OFFSET).sqrt()
+        return torch.cat([shares, stays, contests], dim=1).flatten(1)
+
+    def _patches(self, series: Tensor, differences: Tensor, bank: int) -> Tensor:
+        """(rows, channels of a bank · taps, steps): what the bank's filters read at each step."""
+        source = differences if bank % _DIFFERENCE_BANKS == 1 else series
+        if self.channels > _MOST_BANK_CHANNELS:
+            source = self.mixing[bank] @ source
+        steps = source.shape[2]
+        dilation = self.dilations[bank]
+        reach = dilation * (_TAPS // 2)
+        padded = nn.functional.pad(source, (reach, reach))
         if is_recording():  # unfolding would fix the length
-            taps = [padded.narrow(2, tap * dilation, series.shape[2]) for tap in range(TAPS)]
+            taps = [padded.narrow(2, tap * dilation, steps) for tap in range(_TAPS)]
             return torch.stack(taps, dim=2).flatten(1, 2)
-        return padded.unfold(2, series.shape[2], dilation).flatten(1, 2)
+        return padded.unfold(2, steps, dilation).flatten(1, 2)
 
     def _series(self, x: Tensor) -> Tensor:
         return channels_first(x, self.time_axis).to(self.weight.dtype)
@@ -137,9 +158,87 @@ class SeriesConvLayer(Convolution):
         return f"{self.channels}, {self.steps}, {self.filters}, time_axis={self.time_axis}"
 
 
-def _with_differences(series: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
-    steps = (series[..., 1:] - series[..., :-1]) * (inside[:, 1:] * inside[:, :-1])[:, None]
-    return series, nn.functional.pad(steps, (0, 1))
+def _random_filters(
+    banks: int, bank_filters: int, bank_channels: int, rng: np.random.Generator
+) -> np.ndarray:
+    """(banks, filters of a bank, channels of a bank · taps), each of unit length."""
+    weight = rng.normal(size=(banks, bank_filters, bank_channels, _TAPS))
+
+    # Most filters sum to zero and so see only shape. The rest also see the level.
+    is_centred = rng.random((banks, bank_filters, 1, 1)) < _CENTRED_SHARE
+    weight = np.where(is_centred, weight - weight.mean(axis=3, keepdims=True), weight)
+
+    # Each filter reads only a few of its bank's channels.
+    channel_order = rng.random((banks, bank_filters, bank_channels)).argsort(axis=2)
+    channels_read = rng.integers(1, _MOST_FILTER_CHANNELS + 1, (banks, bank_filters, 1))
+    is_unread = channel_order >= channels_read
+    weight[is_unread] *= 0
+
+    weight /= np.linalg.norm(weight, axis=(2, 3), keepdims=True)
+    return weight.reshape(banks, bank_filters, -1)
+
+
+def _mixing(banks: int, bank_channels: int, channels: int, rng: np.random.Generator) -> np.ndarray:
+    """Channels are dealt to the banks in turn, and summed where they outnumber the places."""
+    if channels == bank_channels:
+        return np.tile(np.eye(channels), (banks, 1, 1))
+    places = banks * bank_channels
+    rounds = math.ceil(places / channels)
+    dealt = np.concatenate([rng.permutation(channels) for _ in range(rounds)])
+    count = max(places, channels)  # so that every place and every channel has its turn
+    mixing = np.zeros((places, channels))
+    mixing[np.arange(count) % places, dealt[:count]] = 1
+    return mixing.reshape(banks, bank_channels, channels)
+
+
+def _random_cuts(responses: Tensor, inside: Tensor, rng: np.random.Generator) -> Tensor:
+    """For each filter's (steps,) of responses, a value just above one of the real ones."""
+    filters = np.arange(len(responses))
+    ordered = responses.where(inside > 0, torch.inf).sort(dim=1).values
+    lengths = inside.sum(dim=1).long().clamp(min=1).cpu().numpy()
+    ranges = ordered[filters, lengths - 1] - ordered[:, 0]
+    chosen = ordered[filters, rng.integers(lengths)]
+    # On the response itself, rounding would decide which side that is on.
+    margin = _CUT_MARGIN * ranges + _LEAST_CUT_MARGIN
+    cuts = chosen + margin
+    return cuts.nan_to_num(posinf=0)  # for a series that is all padding
+
+
+def _differences(series: Tensor, inside: Tensor) -> Tensor:
+    """From each step to the next, or zero where either is padding."""
+    both_inside = inside[:, 1:] * inside[:, :-1]
+    differences = (series[..., 1:] - series[..., :-1]) * both_inside[:, None]
+    return nn.functional.pad(differences, (0, 1))
+
+
+def _windows(inside: Tensor, length: Tensor) -> Tensor:
+    """(rows, 3, steps): weights that average over a series, its first two thirds and its last."""
+    # Three times the middle of each step. That is exact, so rounding moves no step to another
+    # window.
+    tripled_place = 3 * inside.cumsum(dim=1) - 1.5
+    is_early = tripled_place < 2 * length
+    is_late = tripled_place > length
+    windows = torch.stack([inside > 0, is_early, is_late], dim=1)
+    windows = windows.to(inside.dtype) * inside[:, None]
+    return windows / windows.sum(dim=2, keepdim=True).clamp(min=1)
+
+
+def _still_above(above: Tensor) -> Tensor:
+    """1 at each step after the first where a filter is above its cut, and was so a step before."""
+    return above[..., 1:] * above[..., :-1]
+
+
+def _contests(responses: Tensor, whole: Tensor) -> Tensor:
+    """(rows, teams, 2, filters of a team): how often each filter wins, and how strongly.
+
+    `whole` is (rows, 1, steps) of the weights that average over each series.
+    """
+    teams = responses.unflatten(1, (-1, _TEAM))
+    best = teams.amax(dim=2, keepdim=True)
+    wins = _greater(teams, best - _TIE)
+    by_count = whole[:, None].expand_as(best)
+    by_strength = whole[:, None] * best.relu()
+    return torch.cat([by_count, by_strength], dim=2) @ wins.mT
 
 
 def _greater(values: Tensor, bounds: Tensor) -> Tensor:
@@ -147,14 +246,3 @@ def _greater(values: Tensor, bounds: Tensor) -> Tensor:
     if is_recording():
         return (values > bounds).to(values.dtype)
     return torch.gt(values.detach(), bounds.detach(), out=torch.empty_like(values))
-
-
-def _mixing(banks: int, width: int, channels: int, rng: np.random.Generator) -> np.ndarray:
-    """Channels are dealt to the banks in turn, and summed where they outnumber the places."""
-    if channels == width:
-        return np.tile(np.eye(width), (banks, 1, 1))
-    places = banks * width
-    dealt = np.concatenate([rng.permutation(channels) for _ in range(-(-places // channels))])
-    count, mixing = max(places, channels), np.zeros((places, channels))
-    mixing[np.arange(count) % places, dealt[:count]] = 1
-    return mixing.reshape(banks, width, channels)

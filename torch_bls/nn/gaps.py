@@ -6,12 +6,21 @@ from torch import Tensor, nn
 from torch_bls.arrays import is_recording
 from torch_bls.errors import warn
 
-_REACH = 32  # steps, from which a gap is filled
+# A gap gets a weighted mean of the values near it. `benchmarks.series` judges these.
+_REACH = 32  # steps to either side
+_FALLOFF = 3  # a value's weight falls with this power of its distance
+_MEAN_WEIGHT = 1e-6  # of the series' mean, which so decides only where no value is within reach
+
+_LEAST_WEIGHT = 1e-12  # that is divided by, for a channel with no value at all
 
 
 def channels_first(x: Tensor, time_axis: int) -> Tensor:
     """`time_axis` is that of one sample."""
-    return x[:, None] if x.ndim == 2 else x.mT if time_axis == 0 else x
+    if x.ndim == 2:
+        return x[:, None]
+    if time_axis == 0:
+        return x.mT
+    return x
 
 
 def may_have_gaps(x: Tensor) -> bool:
@@ -24,21 +33,33 @@ def filled(series: Tensor) -> tuple[Tensor, Tensor]:
     if not may_have_gaps(series):
         return series, torch.ones_like(series[:, 0])
     is_known = ~series.isnan()
-    values, known = series.where(is_known, 0.0), is_known.to(series.dtype)
+    values = series.where(is_known, 0.0)
+    known = is_known.to(series.dtype)
+
+    distances = torch.arange(-_REACH, _REACH + 1, device=series.device).abs().clamp(min=1)
+    kernel = distances.to(torch.float32) ** -_FALLOFF
+    weights = _nearby_sums(known, kernel).clamp(min=_LEAST_WEIGHT)
+    estimates = _nearby_sums(values, kernel) / weights
+
+    inside = _inside(known)
+    return values.where(is_known, estimates) * inside[:, None], inside
+
+
+def _inside(known: Tensor) -> Tensor:
+    """(rows, steps): 1 from the first step at which any channel is known to the last, else 0."""
     present = known.amax(dim=1)
     so_far = present.cumsum(dim=1)
-    inside = ((so_far > 0) & (so_far - present < so_far[:, -1:])).to(series.dtype)
-    # The nearest values count for most. Far from any, a gap takes its series' mean.
-    distances = torch.arange(-_REACH, _REACH + 1, device=series.device).abs().clamp(min=1)
-    kernel = (distances.to(torch.float32) ** -3)[None, None]
-    sums, weights = (
-        nn.functional.conv1d(part.flatten(0, 1)[:, None].float(), kernel, padding=_REACH)
-        .reshape(series.shape)
-        .to(series.dtype)
-        + 1e-6 * part.mean(dim=2, keepdim=True)
-        for part in (values, known)
-    )
-    return values.where(is_known, sums / weights.clamp(min=1e-12)) * inside[:, None], inside
+    has_begun = so_far > 0
+    has_not_ended = so_far - present < so_far[:, -1:]
+    return (has_begun & has_not_ended).to(known.dtype)
+
+
+def _nearby_sums(series: Tensor, kernel: Tensor) -> Tensor:
+    """At each step, the values around it under the kernel's weights, and a little of their mean."""
+    single_channels = series.flatten(0, 1)[:, None].float()
+    sums = nn.functional.conv1d(single_channels, kernel[None, None], padding=_REACH)
+    sums = sums.reshape(series.shape).to(series.dtype)
+    return sums + _MEAN_WEIGHT * series.mean(dim=2, keepdim=True)
 
 
 class Resampler(nn.Module):
@@ -46,23 +67,29 @@ class Resampler(nn.Module):
 
     def __init__(self, time_axis: int, steps: int) -> None:
         super().__init__()
-        self.time_axis, self.steps = time_axis, steps
+        self.time_axis = time_axis
+        self.steps = steps
 
     def forward(self, x: Tensor) -> Tensor:
         series = channels_first(x, self.time_axis)
         if not may_have_gaps(series) and series.shape[2] == self.steps:
             return x
         values, inside = filled(series)
+
+        # The new steps lie evenly between each series' first step and its last.
         first = (inside.cumsum(dim=1) == 0).sum(dim=1, keepdim=True)
         span = (inside.sum(dim=1, keepdim=True) - 1).clamp(min=0)
-        each = torch.arange(self.steps, device=x.device).to(x.dtype)
-        places = first + each * span / max(1, self.steps - 1)
-        low, high = (
-            values.gather(2, ends.long()[:, None].expand(-1, values.shape[1], -1))
-            for ends in (places.floor(), places.ceil())
-        )
-        stretched = low + (high - low) * (places - places.floor())[:, None]
-        return stretched[:, 0] if x.ndim == 2 else channels_first(stretched, self.time_axis)
+        new_steps = torch.arange(self.steps, device=x.device).to(x.dtype)
+        places = first + new_steps * span / max(1, self.steps - 1)
+
+        before = _at_steps(values, places.floor())
+        after = _at_steps(values, places.ceil())
+        fractions = places - places.floor()
+        stretched = before + (after - before) * fractions[:, None]
+
+        if x.ndim == 2:
+            return stretched[:, 0]
+        return channels_first(stretched, self.time_axis)  # which swaps the axes back
 
     def warn_of_stretching(self, x: Tensor) -> None:
         if x.shape[1 + self.time_axis] != self.steps:
@@ -70,3 +97,16 @@ class Resampler(nn.Module):
                 f"This model reads series step by step, so others than of {self.steps} steps are "
                 "stretched to that length. To take them as they are, fit with features='conv'."
             )
+
+
+def resampler_for(time_axis: int | None, shape: tuple[int, ...]) -> Resampler | None:
+    """To the length of a sample of this shape; None if it is no series."""
+    if time_axis is None:
+        return None
+    return Resampler(time_axis, shape[time_axis])
+
+
+def _at_steps(series: Tensor, steps: Tensor) -> Tensor:
+    """Every channel's values at each row's own steps."""
+    indices = steps.long()[:, None].expand(-1, series.shape[1], -1)
+    return series.gather(2, indices)

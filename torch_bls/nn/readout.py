@@ -9,6 +9,9 @@ from torch import Tensor, nn
 
 from torch_bls.arrays import integer_array, is_recording, on_device
 
+_LABEL_CUT = 0.5  # a label applies if its score is above this
+_LEAST_LOGIT = 1e-5  # far enough from zero that its sigmoid is not rounded to one half
+
 
 class Link(NamedTuple):
     """Each output's logit as slope · asinh((score − centre) / unit) + bias."""
@@ -19,11 +22,18 @@ class Link(NamedTuple):
     bias: tuple[float, ...]
 
     def logits(self, scores: Tensor) -> Tensor:
-        centre, unit, slope, bias = (scores.new_tensor(values) for values in self)
+        centre = scores.new_tensor(self.centre)
+        unit = scores.new_tensor(self.unit)
+        slope = scores.new_tensor(self.slope)
+        bias = scores.new_tensor(self.bias)
         return torch.asinh((scores - centre) / unit) * slope + bias
 
     def of_outputs(self, order: Sequence[int]) -> "Link":
-        return Link(*(tuple(values[i] for i in order) for values in self))
+        """The link of these outputs, in this order."""
+        parts = []
+        for values in self:
+            parts.append(tuple(values[output] for output in order))
+        return Link(*parts)
 
 
 class ClassReadout(nn.Module):
@@ -39,13 +49,15 @@ class ClassReadout(nn.Module):
         self, weight: Tensor, labels: Sequence[Any], sharpness: float | None = None
     ) -> None:
         super().__init__()
-        self.labels, self.sharpness = list(labels), sharpness
+        self.labels = list(labels)
+        self.sharpness = sharpness
         self.register_buffer("weight", weight)
 
     @property
     def label_array(self) -> np.ndarray:
-        is_integer = all(type(label) is int for label in self.labels)
-        return integer_array(self.labels) if is_integer else np.array(self.labels)
+        if all(type(label) is int for label in self.labels):
+            return integer_array(self.labels)
+        return np.array(self.labels)
 
     @property
     def classes(self) -> Tensor | np.ndarray:
@@ -55,25 +67,32 @@ class ClassReadout(nn.Module):
         return A @ self.weight
 
     def decode(self, scores: Tensor) -> Tensor | np.ndarray:
+        best = scores.argmax(dim=1)
+        # torch.compile can step out of its graph for NumPy. A trace or an export cannot.
         if is_recording() and not torch.compiler.is_dynamo_compiling():
             if self.label_array.dtype.kind == "U":
                 raise ValueError(
                     "A graph cannot give strings. Record model(x), or use export_onnx."
                 )
-            return torch.as_tensor(self.classes)[scores.argmax(dim=1)]
-        return self._returned(self.label_array[scores.argmax(dim=1).cpu().numpy()])
+            return torch.as_tensor(self.classes)[best]
+        return self._returned(self.label_array[best.cpu().numpy()])
 
     def probabilities(self, scores: Tensor) -> Tensor:
+        """The class that `decode` gives always has the largest."""
         assert self.sharpness is not None
         best = scores.argmax(dim=1, keepdim=True)
-        logits = (scores - scores.gather(1, best)) * self.sharpness
-        if self.link is not None:  # the class that `decode` gives is at least level with any other
+        if self.link is None:
+            logits = (scores - scores.gather(1, best)) * self.sharpness
+        else:
+            # The link may favour another class. The best one is then raised to be level with it.
             logits = self.link.logits(scores)
             logits = logits.scatter(1, best, logits.amax(dim=1, keepdim=True))
         shares = logits.softmax(dim=1)
+
         # Rounding must not make a tie of what `decode` tells apart.
         top = shares.gather(1, best)
-        return shares.minimum(top * (1 - torch.finfo(top.dtype).eps)).scatter(1, best, top)
+        just_below_top = top * (1 - torch.finfo(top.dtype).eps)
+        return shares.minimum(just_below_top).scatter(1, best, top)
 
     def _returned(self, labels: np.ndarray) -> Tensor | np.ndarray:
         if labels.dtype.kind == "U":
@@ -111,14 +130,19 @@ class MultiLabelReadout(ValueReadout):
     link: Link | None = None
 
     def decode(self, scores: Tensor) -> Tensor:
-        return (super().decode(scores) > 0.5).long()
+        applies = super().decode(scores) > _LABEL_CUT
+        return applies.long()
 
     def probabilities(self, scores: Tensor) -> Tensor:
+        """Each is on the side of one half that `decode` says."""
         assert self.sharpness is not None
-        logits = (scores - 0.5) * self.sharpness
-        if self.link is not None:  # on the side of one half that `decode` says
-            own = self.link.logits(scores)
-            logits = torch.where(scores > 0.5, own.clamp(min=1e-5), own.clamp(max=-1e-5))
+        if self.link is None:
+            logits = (scores - _LABEL_CUT) * self.sharpness
+        else:
+            linked = self.link.logits(scores)
+            positive = linked.clamp(min=_LEAST_LOGIT)
+            negative = linked.clamp(max=-_LEAST_LOGIT)
+            logits = torch.where(scores > _LABEL_CUT, positive, negative)
         return super().decode(logits.sigmoid())
 
 

@@ -3,28 +3,56 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+GAP = -1  # the code of a missing category, which is a level like any other
+
+# These bound the width of the encoded table.
 _MOST_LEVELS = 256  # of one column
-_MOST_INDICATORS = 1024  # of all together
-FEW_LEVELS = 64
-_DAY = 86_400.0
-_PERIODS = (_DAY, 7 * _DAY, 365.2425 * _DAY)
-GAP = -1  # as a level
+_MOST_INDICATORS = 1024  # of all columns together
+
+# A column with few levels keeps them all. Any other keeps those that recur, which the values of an
+# identifier or of free text do not. `benchmarks.tables` judges these.
+FEW_LEVELS = 64  # are few, if there are rows enough
+_ROWS_PER_LEVEL = 2  # that are enough
+_ALWAYS_FEW_LEVELS = 8  # are few in a table of any length
+_LEAST_COUNT = 3  # of a level that recurs
+
+_DAY = 86_400.0  # seconds
+_WEEK = 7 * _DAY
+_YEAR = 365.2425 * _DAY
+_FEWEST_PHASES = 3  # distinct places in a cycle, for dates to get its sine and cosine
 
 
 @dataclass(frozen=True)
 class ColumnCode:
+    """How one column is encoded. With the defaults, it is left out."""
+
     fill: float | None = None  # for the gaps of numbers and dates; None for categories
     marks_gaps: bool = False
     periods: tuple[float, ...] = ()
     levels: tuple[int, ...] = ()
 
     @property
+    def is_numeric(self) -> bool:
+        return self.fill is not None
+
+    @property
+    def derived_width(self) -> int:
+        """How many columns it gives beside the number itself."""
+        width = 2 * len(self.periods) + len(self.levels)
+        if self.marks_gaps:
+            width += 1
+        return width
+
+    @property
     def width(self) -> int:
-        return (self.fill is not None) + self.marks_gaps + 2 * len(self.periods) + len(self.levels)
+        if self.is_numeric:
+            return 1 + self.derived_width
+        return self.derived_width
 
 
 class TableEncoder(nn.Module):
@@ -37,35 +65,28 @@ class TableEncoder(nn.Module):
         super().__init__()
         self.codes = tuple(codes)
         self.width = sum(code.width for code in codes)
-        self._numbers = [i for i, code in enumerate(codes) if code.fill is not None]
-        self._fills = [codes[i].fill for i in self._numbers]
+        self._numbers = [position for position, code in enumerate(codes) if code.is_numeric]
+        self._fills = [code.fill for code in codes if code.is_numeric]
 
     @classmethod
     def learnt(cls, x: Tensor, kinds: Sequence[str]) -> "TableEncoder":
-        codes = {
-            i: _numeric_code(x[:, i], k) for i, k in enumerate(kinds) if k in ("number", "date")
-        }
-        counted = {i: _usual_levels(x[:, i]) for i, k in enumerate(kinds) if k == "category"}
-        ranked = sorted((-n, i, level) for i, levels in counted.items() for level, n in levels)
-        for i in counted:
-            kept = (level for _, column, level in ranked[:_MOST_INDICATORS] if column == i)
-            codes[i] = ColumnCode(levels=tuple(sorted(kept)))
-        return cls([codes.get(i, ColumnCode()) for i in range(len(kinds))])
+        levels = _kept_levels(x, kinds)
+        codes = []
+        for position, kind in enumerate(kinds):
+            if kind in ("number", "date"):
+                codes.append(_numeric_code(x[:, position], kind))
+            elif kind == "category":
+                codes.append(ColumnCode(levels=tuple(sorted(levels[position]))))
+            else:
+                codes.append(ColumnCode())
+        return cls(codes)
 
     def forward(self, x: Tensor) -> Tensor:
         numbers = x[:, self._numbers]
         parts = [torch.where(numbers.isnan(), x.new_tensor(self._fills), numbers)]
-        for i, code in enumerate(self.codes):
-            if code.width == (code.fill is not None):
-                continue
-            column = x[:, i : i + 1]
-            if code.marks_gaps:
-                parts.append(column.isnan())
-            for period in code.periods:
-                angle = column.remainder(period) * (2 * math.pi / period)
-                parts += [angle.sin().nan_to_num(), angle.cos().nan_to_num()]
-            if code.levels:
-                parts.append(column.nan_to_num(GAP) == x.new_tensor(code.levels))
+        for position, code in enumerate(self.codes):
+            if code.derived_width:
+                parts += _derived_columns(x[:, position : position + 1], code)
         return torch.cat([part.to(x.dtype) for part in parts], dim=1)
 
     def extra_repr(self) -> str:
@@ -82,31 +103,75 @@ class LevelIndicators(nn.Module):
 
     def __init__(self, columns: Sequence[int], levels: Sequence[int], size: Tensor) -> None:
         super().__init__()
-        self.columns, self.levels = list(columns), list(levels)
+        self.columns = list(columns)
+        self.levels = list(levels)
         self.register_buffer("size", size)
 
     def forward(self, x: Tensor) -> Tensor:
-        found = x[:, self.columns].nan_to_num(GAP) == x.new_tensor(self.levels)
-        return found.to(self.size) * self.size
+        has_level = x[:, self.columns].nan_to_num(GAP) == x.new_tensor(self.levels)
+        return has_level.to(self.size) * self.size
+
+
+def _derived_columns(column: Tensor, code: ColumnCode) -> list[Tensor]:
+    parts = []
+    if code.marks_gaps:
+        parts.append(column.isnan())
+    for period in code.periods:
+        angle = column.remainder(period) * (2 * math.pi / period)
+        parts.append(angle.sin().nan_to_num())
+        parts.append(angle.cos().nan_to_num())
+    if code.levels:
+        parts.append(column.nan_to_num(GAP) == column.new_tensor(code.levels))
+    return parts
 
 
 def _numeric_code(column: Tensor, kind: str) -> ColumnCode:
     known = column[~column.isnan()]
     if not len(known):
         return ColumnCode()
-    span = float(known.max() - known.min())
-    periods = [
-        period
-        for period in (_PERIODS if kind == "date" else ())
-        if span >= period and len(known.remainder(period).unique()) > 2
-    ]
-    return ColumnCode(float(known.median()), len(known) < len(column), tuple(periods))
+    periods = _periods(known) if kind == "date" else ()
+    has_gaps = len(known) < len(column)
+    return ColumnCode(fill=float(known.median()), marks_gaps=has_gaps, periods=periods)
 
 
-def _usual_levels(column: Tensor) -> list[tuple[int, int]]:
-    """Levels with their counts. Those of an identifier or of free text do not come again."""
-    levels, counts = column.nan_to_num(GAP).long().unique(return_counts=True)
-    are_few = len(levels) <= max(8, min(FEW_LEVELS, len(column) // 2))
-    order = counts.argsort(descending=True, stable=True)[:_MOST_LEVELS]
-    pairs = zip(levels[order].tolist(), counts[order].tolist(), strict=True)
-    return [(level, count) for level, count in pairs if are_few or count >= 3]
+def _periods(dates: Tensor) -> tuple[float, ...]:
+    """The cycles that the dates go through at least once, and in which they vary."""
+    span = float(dates.max() - dates.min())
+    periods = []
+    for period in (_DAY, _WEEK, _YEAR):
+        if span >= period and len(dates.remainder(period).unique()) >= _FEWEST_PHASES:
+            periods.append(period)
+    return tuple(periods)
+
+
+class _Level(NamedTuple):
+    position: int  # of its column
+    code: int
+    rows: int  # that have it
+
+
+def _kept_levels(x: Tensor, kinds: Sequence[str]) -> dict[int, list[int]]:
+    """The codes that get an indicator, by the position of their column: the commonest of all."""
+    positions = [position for position, kind in enumerate(kinds) if kind == "category"]
+    levels = []
+    for position in positions:
+        levels += _usual_levels(x, position)
+    levels.sort(key=lambda level: (-level.rows, level.position, level.code))
+
+    kept: dict[int, list[int]] = {position: [] for position in positions}
+    for level in levels[:_MOST_INDICATORS]:
+        kept[level.position].append(level.code)
+    return kept
+
+
+def _usual_levels(x: Tensor, position: int) -> list[_Level]:
+    """The levels of one column that are worth an indicator."""
+    codes, counts = x[:, position].nan_to_num(GAP).long().unique(return_counts=True)
+    commonest = counts.argsort(descending=True, stable=True)[:_MOST_LEVELS]
+    pairs = zip(codes[commonest].tolist(), counts[commonest].tolist(), strict=True)
+    levels = [_Level(position, code, rows) for code, rows in pairs]
+
+    few = max(_ALWAYS_FEW_LEVELS, min(FEW_LEVELS, len(x) // _ROWS_PER_LEVEL))
+    if len(codes) <= few:
+        return levels
+    return [level for level in levels if level.rows >= _LEAST_COUNT]

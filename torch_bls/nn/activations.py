@@ -9,8 +9,11 @@ from torch import Tensor
 def _tanh(x: Tensor) -> Tensor:
     if x.dtype != torch.float32 or x.device.type != "cpu":
         return x.tanh_()
-    # There torch's sigmoid is about three times as fast as its tanh. They agree to 2e-7.
-    return x.mul_(2).sigmoid_().mul(2).sub_(1)
+    # tanh(x) = 2σ(2x) − 1. For float32 on the CPU, torch's sigmoid is about three times as fast as
+    # its tanh, and the two agree to 2e-7.
+    sigmoid = x.mul_(2).sigmoid_()
+    doubled = sigmoid * 2  # not in place, since the sigmoid's gradient needs its result
+    return doubled.sub_(1)
 
 
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {

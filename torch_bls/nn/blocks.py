@@ -7,17 +7,20 @@ from torch import Tensor
 
 from torch_bls.threads import in_parallel
 
+# Small blocks stay in the cache, and bound memory. `benchmarks.peers` measures time and memory.
 BLOCK_ROWS = 256
-_MOST_VALUES = 2**22
+_MOST_VALUES = 2**22  # of input in a block, so that large samples come in fewer rows
 
 
 def for_each_block(step: Callable[[slice], None], x: Tensor, is_thread_safe: bool) -> None:
     """Call `step` with each block of the rows of `x`: several at once, if that is safe."""
-    # Small blocks stay in the cache, and bound memory.
+    sample_size = x.shape[1:].numel()
     height = BLOCK_ROWS
-    while height > 1 and height * x.shape[1:].numel() > _MOST_VALUES:
+    while height > 1 and height * sample_size > _MOST_VALUES:
         height //= 2
-    blocks = [slice(low, low + height) for low in range(0, max(1, len(x)), height)]
+    # No rows still make one block, from which the caller learns the shape of its result.
+    starts = range(0, max(1, len(x)), height)
+    blocks = [slice(start, start + height) for start in starts]
     if is_thread_safe:
         in_parallel(step, blocks)
         return
@@ -28,7 +31,7 @@ def for_each_block(step: Callable[[slice], None], x: Tensor, is_thread_safe: boo
 def in_blocks(
     function: Callable[[Tensor], Tensor], x: Tensor, *, is_thread_safe: bool = False
 ) -> Tensor:
-    """function(x) for a function of single rows."""
+    """function(x), for a function that treats each row on its own."""
     out: Tensor | None = None
     lock = threading.Lock()
 

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-# As much as the rows of a young stream, which are what is asked for most often.
+# As much as a stream keeps of its first rows. It fits on those again and again, so they are what is
+# asked for most often.
 _MOST_ROWS = 2**15
 _MOST_VALUES = 2**25
 
@@ -24,13 +25,15 @@ class FeatureCache:
     def features(self, layer: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         if not len(x):
             return layer(x)
-        keys = [hashlib.sha256(row).digest() for row in x.cpu().flatten(1).contiguous().numpy()]
+        flat_rows = x.cpu().flatten(1).contiguous().numpy()
+        keys = [hashlib.sha256(row).digest() for row in flat_rows]
         with self._lock:
             found = {key: self._rows[key] for key in keys if key in self._rows}
         missing = [number for number, key in enumerate(keys) if key not in found]
         if missing:
-            for number, row in zip(missing, layer(x[missing]), strict=True):
-                found[keys[number]] = row.clone()
+            computed = layer(x[missing])
+            for number, row in zip(missing, computed, strict=True):
+                found[keys[number]] = row.clone()  # a view would keep the whole block alive
         features = torch.stack([found[key] for key in keys])
         self._remember(found, width=features.shape[1])
         return features.to(x.device)
@@ -40,11 +43,12 @@ class FeatureCache:
         return FeatureCache, ()
 
     def _remember(self, rows: dict[bytes, Tensor], width: int) -> None:
+        capacity = min(_MOST_ROWS, _MOST_VALUES // width)
         with self._lock:
             for key, row in rows.items():
                 self._rows[key] = row
                 self._rows.move_to_end(key)
-            while len(self._rows) > min(_MOST_ROWS, _MOST_VALUES // width):
+            while len(self._rows) > capacity:
                 self._rows.popitem(last=False)
 
 

@@ -34,7 +34,12 @@ class FixedDense(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """(rows, ...) with `in_features` values a row, to (rows, nodes)."""
-        return ACTIVATIONS[self.activation](torch.addmm(self.bias, self._flat(x), self.weight))
+        p = torch.addmm(self.bias, self._flat(x), self.weight)
+        return ACTIVATIONS[self.activation](p)
+
+    def fill(self, x: Tensor, out: Tensor) -> None:
+        """`forward` into `out`, where no gradient is needed. A subclass may do that faster."""
+        out.copy_(self(x))
 
     def divide_inputs(self, scales: Tensor) -> None:
         """Give the same nodes for inputs that are larger by these factors."""
@@ -54,7 +59,6 @@ class FixedDense(nn.Module):
 
 
 def checked_sizes(in_features: int, nodes: int) -> tuple[int, int]:
-    return (
-        checks.whole_number("in_features", in_features, minimum=1),
-        checks.whole_number("nodes", nodes, minimum=1),
-    )
+    in_features = checks.whole_number("in_features", in_features, minimum=1)
+    nodes = checks.whole_number("nodes", nodes, minimum=1)
+    return in_features, nodes

@@ -4,6 +4,10 @@ from torch_bls import checks
 from torch_bls.nn.dense import FixedDense, checked_sizes
 from torch_bls.nn.seeds import generator
 
+# At these a tanh is bent, but seldom saturated. `benchmarks.accuracy` judges them.
+PLAIN_GAIN = 0.4
+PLAIN_BIAS = 0.6  # a standard deviation
+
 
 class EnhancementLayer(FixedDense):
     """H = ξ(gain · ZW + b) for standardised Z, with W of variance 1 / in_features.
@@ -23,11 +27,14 @@ class EnhancementLayer(FixedDense):
         nodes: int,
         *,
         activation: str = "tanh",
-        gain: float = 0.4,
-        bias_std: float = 0.6,
+        gain: float = PLAIN_GAIN,
+        bias_std: float = PLAIN_BIAS,
         seed: int | None = None,
     ) -> None:
-        shape, rng = checked_sizes(in_features, nodes), generator(seed)
-        weight = rng.normal(0, checks.real_number("gain", gain) / in_features**0.5, shape)
-        bias = rng.normal(0, checks.real_number("bias_std", bias_std, allow_zero=True), nodes)
+        shape = checked_sizes(in_features, nodes)
+        rng = generator(seed)
+        gain = checks.real_number("gain", gain)
+        bias_std = checks.real_number("bias_std", bias_std, allow_zero=True)
+        weight = rng.normal(0, gain / in_features**0.5, shape)
+        bias = rng.normal(0, bias_std, nodes)
         super().__init__(weight, bias, activation)

@@ -10,7 +10,13 @@ from torch import Tensor
 from torch_bls.nn.activations import ACTIVATIONS
 from torch_bls.nn.dense import FixedDense
 
+# Nodes are computed a tile at a time, so that their values stay in the cache. `benchmarks.peers`
+# times it.
 _TILE_VALUES = 2**17
+_FEWEST_TILE_NODES = 128
+_TILE_ALIGNMENT = 16  # a tile's width is a multiple of this
+
+_LEAST_VARIANCE = 1e-8  # a pre-activation that varies less is constant, and has no slope
 
 
 class RemainderLayer(FixedDense):
@@ -22,32 +28,42 @@ class RemainderLayer(FixedDense):
     @classmethod
     def fitted(cls, weight: Tensor, bias: Tensor, activation: str, Z: Tensor) -> "RemainderLayer":
         """With each node's least-squares line on the rows Z."""
-        slope, offset = torch.empty_like(bias), torch.empty_like(bias)
+        slope = torch.empty_like(bias)
+        offset = torch.empty_like(bias)
         for tile in _tiles(len(bias), len(Z)):
             p = torch.addmm(bias[tile], Z, weight[:, tile])
-            h, centre = ACTIVATIONS[activation](p.clone()), p.mean(dim=0)
-            spread = p.sub_(centre).square().mean(dim=0)
-            slope[tile] = torch.where(spread > 1e-8, (p * h).mean(dim=0) / spread, 0.0)
-            offset[tile] = h.mean(dim=0) - slope[tile] * centre
+            h = ACTIVATIONS[activation](p.clone())
+            mean = p.mean(dim=0)
+            p -= mean
+            variance = p.square().mean(dim=0)
+            covariance = (p * h).mean(dim=0)
+            slope[tile] = torch.where(variance > _LEAST_VARIANCE, covariance / variance, 0.0)
+            offset[tile] = h.mean(dim=0) - slope[tile] * mean
         return cls.of_tensors(activation, weight=weight, bias=bias, slope=slope, offset=offset)
 
     def forward(self, x: Tensor) -> Tensor:
         return self._nodes(self._flat(x), slice(None))
 
     def fill(self, x: Tensor, out: Tensor) -> None:
-        """`forward` into `out`, in tiles that stay in the cache. It keeps no gradient."""
         for tile in _tiles(self.nodes, len(x)):
             self._nodes(x, tile, out[:, tile])
 
     def _nodes(self, x: Tensor, tile: slice, out: Tensor | None = None) -> Tensor:
-        weight, bias, slope = self.weight[:, tile], self.bias[tile], self.slope[tile]
-        if self.activation == "tanh":  # 2σ(2p) − 1, which is three times as fast
-            doubled = torch.addmm(bias, x, weight, beta=2, alpha=2)
-            h = torch.add(-1 - self.offset[tile], doubled.sigmoid(), alpha=2)
-            return torch.addcmul(h, doubled, slope, value=-0.5, out=out)
+        weight = self.weight[:, tile]
+        bias = self.bias[tile]
+        slope = self.slope[tile]
+        offset = self.offset[tile]
+
+        if self.activation == "tanh":
+            # tanh(p) = 2σ(2p) − 1, and torch's sigmoid is three times as fast as its tanh.
+            twice_p = torch.addmm(bias, x, weight, beta=2, alpha=2)
+            h = torch.add(-1 - offset, twice_p.sigmoid(), alpha=2)
+            return torch.addcmul(h, twice_p, slope, value=-0.5, out=out)
+
         p = torch.addmm(bias, x, weight)
+        # p is needed again, and an activation may work in place. ReLU can do without the copy.
         h = p.relu() if self.activation == "relu" else ACTIVATIONS[self.activation](p.clone())
-        h = h - self.offset[tile]
+        h = h - offset
         return torch.addcmul(h, p, slope, value=-1, out=out)
 
 
@@ -55,6 +71,12 @@ class LowRankLayer(RemainderLayer):
     """The same nodes of a projection of Z: cheaper than reading all of a wide Z, and better."""
 
     projection: Tensor  # (Z's columns, rank)
+
+    @classmethod
+    def behind(cls, projection: Tensor, layer: RemainderLayer) -> "LowRankLayer":
+        """The nodes of `layer`, which reads Z @ projection."""
+        buffers = dict(layer.named_buffers())
+        return cls.of_tensors(layer.activation, **buffers, projection=projection)
 
     def forward(self, x: Tensor) -> Tensor:
         return super().forward(x @ self.projection)
@@ -67,5 +89,7 @@ class LowRankLayer(RemainderLayer):
 
 
 def _tiles(nodes: int, rows: int) -> list[slice]:
-    width = max(128, _TILE_VALUES // max(1, rows) // 16 * 16)
-    return [slice(low, low + width) for low in range(0, nodes, width)]
+    width = _TILE_VALUES // max(1, rows)
+    width -= width % _TILE_ALIGNMENT
+    width = max(_FEWEST_TILE_NODES, width)
+    return [slice(start, start + width) for start in range(0, nodes, width)]

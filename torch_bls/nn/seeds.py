@@ -5,6 +5,12 @@ import torch
 
 from torch_bls import checks
 
+# What a derived seed is for. Seeded fits depend on these values.
+FOR_FEATURES = 0
+FOR_ENHANCEMENT = 1
+FOR_PILOT = 2
+FOR_PROJECTION = 3
+
 
 def resolve_seed(seed: int | None) -> int:
     """Without a seed, draw one from torch's generator, so that `torch.manual_seed` applies."""
@@ -18,5 +24,7 @@ def generator(seed: int | None) -> np.random.Generator:
     return np.random.default_rng(resolve_seed(seed))
 
 
-def derived_seed(seed: int, *path: int) -> int:
-    return int(np.random.SeedSequence(seed, spawn_key=path).generate_state(1, np.uint64)[0])
+def derived_seed(seed: int, group_number: int, purpose: int) -> int:
+    """An independent seed for one purpose in one group of nodes."""
+    sequence = np.random.SeedSequence(seed, spawn_key=(group_number, purpose))
+    return int(sequence.generate_state(1, np.uint64)[0])

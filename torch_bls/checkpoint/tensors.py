@@ -7,10 +7,20 @@ from torch import Tensor
 
 from torch_bls.nn.scaling import Standardiser
 
+# Tensors of these names hold flags or positions. All others hold floats.
+_NOT_FLOATS = ("calibrated", "columns")
+
+# Labels may be padded to this many letters in all, plus this factor times the letters they have.
+_FREE_PADDING = 2**24
+_PADDING_FACTOR = 64
+
 
 class Tensors:
+    """The entries of a state_dict whose keys start with `prefix`."""
+
     def __init__(self, state: Mapping[str, Tensor], prefix: str = "") -> None:
-        self._state, self._prefix = state, prefix
+        self._state = state
+        self._prefix = prefix
 
     def within(self, prefix: str) -> "Tensors":
         return Tensors(self._state, self._prefix + prefix)
@@ -20,18 +30,23 @@ class Tensors:
 
     def take(self, name: str, *shape: int | None) -> Tensor:
         """A copy on the CPU. None stands for any length but zero."""
-        tensor = self._state[self._prefix + name]
-        fits = tensor.ndim == len(shape) and tensor.numel() > 0
-        fits = fits and all(
-            n in (None, length) for n, length in zip(shape, tensor.shape, strict=True)
-        )
-        require(fits, f"{self._prefix + name} has the shape {tuple(tensor.shape)}")
+        key = self._prefix + name
+        tensor = self._state[key]
+        require(_has_shape(tensor, shape), f"{key} has the shape {tuple(tensor.shape)}")
+
+        # torch cannot compute with floats of one byte.
         is_float = tensor.is_floating_point() and tensor.element_size() > 1
-        require(
-            is_float == (name not in ("calibrated", "columns")),
-            f"{self._prefix + name} is of {tensor.dtype}",
-        )
+        should_be_float = name not in _NOT_FLOATS
+        require(is_float == should_be_float, f"{key} is of {tensor.dtype}")
         return tensor.detach().to("cpu", copy=True)
+
+
+def _has_shape(tensor: Tensor, shape: tuple[int | None, ...]) -> bool:
+    # An empty tensor could claim any length along its other axes, at no cost to the file.
+    if tensor.ndim != len(shape) or tensor.numel() == 0:
+        return False
+    lengths = zip(shape, tensor.shape, strict=True)
+    return all(wanted in (None, length) for wanted, length in lengths)
 
 
 def standardiser(tensors: Tensors, size: int | None) -> Standardiser:
@@ -53,7 +68,8 @@ def require(condition: bool, fault: str) -> None:
 
 
 def require_compact(labels: list[Any], count: int) -> None:
-    """NumPy pads each of `count` strings to the longest."""
+    """NumPy pads each of `count` strings to the longest, which must not exhaust the memory."""
     lengths = [len(label) for label in labels if isinstance(label, str)]
     padded = count * max(lengths, default=0)
-    require(padded <= 2**24 + 64 * sum(lengths), "one label is far longer than the others")
+    allowed = _FREE_PADDING + _PADDING_FACTOR * sum(lengths)
+    require(padded <= allowed, "one label is far longer than the others")

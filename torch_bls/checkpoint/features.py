@@ -1,9 +1,13 @@
-"""Each kind of feature layer in a model's layout."""
+"""Each kind of feature layer in a model's layout.
+
+A kind has an entry in `_KINDS`, with a function that rebuilds it. That function checks every size
+against a tensor before it builds anything.
+"""
 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
@@ -11,12 +15,19 @@ from torch_bls import checks
 from torch_bls.checkpoint.tensors import Tensors, require
 from torch_bls.data.inputs import InputForm
 from torch_bls.nn import conv
+from torch_bls.nn.columns import AllColumns, BusiestColumns
 from torch_bls.nn.conv import ConvFeatureLayer
 from torch_bls.nn.dilated import SeriesConvLayer
-from torch_bls.nn.feature_map import FeatureMap, is_own_layer
-from torch_bls.nn.features import FEATURE_METHODS, BusiestColumns, FeatureLayer
-from torch_bls.nn.frozen import FrozenFeatures, starts_with_embedding
+from torch_bls.nn.feature_map import FeatureMap, FeatureNodes, is_own_layer
+from torch_bls.nn.features import FEATURE_METHODS, FeatureLayer
+from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.series import SeriesFeatureLayer
+
+_CUSTOM = "custom"  # the kind of a user's module, whose code is not saved
+_ADDED_KINDS = ("dense",)  # those that `add_nodes` makes
+_LENGTH_LIMIT = 2**31  # for a length that no tensor vouches for
+_MOST_NAME_LETTERS = 80  # of a name from the file that goes into a message
+_MISFIT = "the filters do not fit"
 
 
 class MissingModule(ValueError):
@@ -35,27 +46,25 @@ class Saved:
 
 
 def describe(layer: nn.Module | None) -> dict[str, Any] | None:
-    if isinstance(layer, FrozenFeatures):
-        name = type(layer.module).__name__
-        return {"kind": "custom", "class": name, "takes_integers": layer.takes_integers}
     if layer is None:
         return None
-    kind = next(kind for kind, (layer_type, _) in _KINDS.items() if isinstance(layer, layer_type))
-    return {"kind": kind, **(layer.options() if isinstance(layer, FeatureMap) else {})}
+    if isinstance(layer, FrozenFeatures):
+        return {"kind": _CUSTOM, "class": layer.summary, "takes_integers": layer.takes_integers}
+    for name, kind in _KINDS.items():
+        if isinstance(layer, kind.layer_type):
+            return {"kind": name, **layer.options()}
+    raise TypeError(f"A model file has no entry for a {type(layer).__name__}.")
 
 
-def rebuild(saved: Saved, form: InputForm, custom: nn.Module | None, is_first: bool) -> nn.Module:
-    kinds = (*_KINDS, "custom") if is_first else ("dense",)
-    if (kind := checks.one_of("kind", saved.layout["kind"], kinds)) != "custom":
-        return _KINDS[kind][1](saved)
-    if custom is None:
-        raise MissingModule(
-            f"This model's feature layer is a {str(saved.layout['class'])[:80]!r}, whose code is "
-            "not saved with it. Pass such a module as features=."
-        )
-    # Format 1 went by the first layer.
-    takes_integers = bool(saved.layout.get("takes_integers", starts_with_embedding(custom)))
-    return FrozenFeatures(custom, takes_integers, form.fields)
+def rebuild(
+    saved: Saved, form: InputForm, custom: nn.Module | None, is_first: bool
+) -> FeatureNodes:
+    """`is_first` says whether the layer is that of the model's first group."""
+    allowed = (*_KINDS, _CUSTOM) if is_first else _ADDED_KINDS
+    kind = checks.one_of("kind", saved.layout["kind"], allowed)
+    if kind == _CUSTOM:
+        return _custom(saved, form, custom)
+    return _KINDS[kind].rebuild(saved)
 
 
 def describe_given(layer: nn.Module) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -85,21 +94,37 @@ def rebuild_given(
         seed=checks.whole_number("seed", described["seed"]),
     )
     kind = checks.one_of("kind", saved.layout["kind"], _KINDS)
-    return _KINDS[kind][1](saved)
+    return _KINDS[kind].rebuild(saved)
 
 
-def _columns(saved: Saved) -> nn.Module:
+def _custom(saved: Saved, form: InputForm, module: nn.Module | None) -> FrozenFeatures:
+    if module is None:
+        name = str(saved.layout["class"])[:_MOST_NAME_LETTERS]
+        raise MissingModule(
+            f"This model's feature layer is a {name!r}, whose code is not saved with it. "
+            "Pass such a module as features=."
+        )
+    return FrozenFeatures(module, bool(saved.layout["takes_integers"]), form.fields)
+
+
+def _columns(saved: Saved) -> FeatureMap:
     require(saved.nodes == math.prod(saved.shape), "the feature nodes do not fit the input")
-    return nn.Flatten()
+    layer = AllColumns(saved.nodes)
+    layer.calibrated = True
+    return layer
 
 
-def _busiest(saved: Saved) -> nn.Module:
+def _busiest(saved: Saved) -> FeatureMap:
     columns = saved.tensors.take("columns", saved.nodes).long()
-    require(bool(((columns >= 0) & (columns < math.prod(saved.shape))).all()), "no such columns")
-    return BusiestColumns(columns)
+    exists = (columns >= 0) & (columns < math.prod(saved.shape))
+    require(bool(exists.all()), "no such columns")
+    layer = BusiestColumns(saved.nodes)
+    layer.columns = columns
+    layer.calibrated = True
+    return layer
 
 
-def _dense(saved: Saved) -> nn.Module:
+def _dense(saved: Saved) -> FeatureMap:
     layer = FeatureLayer.of_tensors(
         saved.layout["activation"],
         weight=saved.tensors.take("weight", math.prod(saved.shape), saved.nodes),
@@ -111,47 +136,60 @@ def _dense(saved: Saved) -> nn.Module:
     return layer
 
 
-def _conv(saved: Saved) -> nn.Module:
-    filters, channels, side, other_side = saved.tensors.take("weight", None, None, None, None).shape
-    shape = (1, *saved.shape) if len(saved.shape) == 2 else saved.shape
-    require(side == other_side and len(shape) == 3 and channels in shape[::2], _MISFIT)
-    options = {name: saved.layout[name] for name in conv.OPTIONS if name in saved.layout}
-    options["kernel_size"] = side
-    layer = ConvFeatureLayer(channels, filters, seed=saved.seed, **options)
-    require(layer.stride * layer.shrink < 2**31, "the stride is too large")
-    return _filled(layer, saved)
+def _conv(saved: Saved) -> FeatureMap:
+    filters, channels, height, width = saved.tensors.take("weight", None, None, None, None).shape
+    require(height == width, _MISFIT)
+
+    shape = saved.shape
+    if len(shape) == 2:
+        shape = (1, *shape)
+    require(len(shape) == 3, _MISFIT)
+    require(channels in (shape[0], shape[2]), _MISFIT)  # the channels come first or last
+
+    # The weights vouch for the size of the filters, so the layout is not asked for it.
+    options = {name: saved.layout[name] for name in conv.OPTIONS if name != "kernel_size"}
+    layer = ConvFeatureLayer(channels, filters, kernel_size=height, seed=saved.seed, **options)
+    require(layer.stride * layer.shrink < _LENGTH_LIMIT, "the stride is too large")
+    return _with_saved_buffers(layer, saved)
 
 
-def _dilated(saved: Saved) -> nn.Module:
-    banks, filters, _ = saved.tensors.take("weight", None, None, None).shape
+def _dilated(saved: Saved) -> FeatureMap:
+    banks, bank_filters, _ = saved.tensors.take("weight", None, None, None).shape
     channels = saved.tensors.take("mixing", banks, None, None).shape[2]
     axis = checks.whole_number("time_axis", saved.layout["time_axis"])
     steps = checks.whole_number("steps", saved.layout["steps"], minimum=1)
-    fits = len(saved.shape) <= 2 and math.prod(saved.shape) == channels * saved.shape[axis]
-    require(fits and steps < 2**31, _MISFIT)
-    layer = SeriesConvLayer(channels, steps, banks * filters, time_axis=axis, seed=saved.seed)
-    return _filled(layer, saved)
+    require(len(saved.shape) <= 2, _MISFIT)
+    require(math.prod(saved.shape) == channels * saved.shape[axis], _MISFIT)
+    require(steps < _LENGTH_LIMIT, _MISFIT)
+    layer = SeriesConvLayer(channels, steps, banks * bank_filters, time_axis=axis, seed=saved.seed)
+    return _with_saved_buffers(layer, saved)
 
 
-def _series(saved: Saved) -> nn.Module:
+def _series(saved: Saved) -> FeatureMap:
     dilations, filters, channels, _ = saved.tensors.take("weight", None, None, None, None).shape
-    require(len(saved.shape) <= 2 and channels == math.prod(saved.shape[:-1]), _MISFIT)
-    return _filled(SeriesFeatureLayer(channels, saved.shape[-1], dilations * filters), saved)
+    require(len(saved.shape) <= 2, _MISFIT)
+    require(channels == math.prod(saved.shape[:-1]), _MISFIT)
+    layer = SeriesFeatureLayer(channels, saved.shape[-1], dilations * filters)
+    return _with_saved_buffers(layer, saved)
 
 
-def _filled(layer: FeatureMap, saved: Saved) -> nn.Module:
+def _with_saved_buffers(layer: FeatureMap, saved: Saved) -> FeatureMap:
     require(layer.nodes == saved.nodes, "the filters do not fit the feature nodes")
     for name, buffer in list(layer.named_buffers()):
         setattr(layer, name, saved.tensors.take(name, *buffer.shape))
     return layer
 
 
-_MISFIT = "the filters do not fit"
-_KINDS: dict[str, tuple[type[nn.Module], Callable[[Saved], nn.Module]]] = {
-    "dense": (FeatureLayer, _dense),
-    "columns": (nn.Flatten, _columns),
-    "busiest": (BusiestColumns, _busiest),
-    "conv": (ConvFeatureLayer, _conv),
-    "dilated": (SeriesConvLayer, _dilated),
-    "series": (SeriesFeatureLayer, _series),
+class _Kind(NamedTuple):
+    layer_type: type[FeatureMap]
+    rebuild: Callable[[Saved], FeatureMap]
+
+
+_KINDS = {
+    "dense": _Kind(FeatureLayer, _dense),
+    "columns": _Kind(AllColumns, _columns),
+    "busiest": _Kind(BusiestColumns, _busiest),
+    "conv": _Kind(ConvFeatureLayer, _conv),
+    "dilated": _Kind(SeriesConvLayer, _dilated),
+    "series": _Kind(SeriesFeatureLayer, _series),
 }

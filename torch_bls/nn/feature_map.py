@@ -1,15 +1,40 @@
-"""What the rest of the library knows of its own feature layers."""
+"""What the rest of the library asks of a layer of feature nodes."""
 
-from typing import Any, Self, TypeGuard
+from typing import Any, ClassVar, Self, TypeGuard
 
 from torch import Tensor, nn
 
 
-class FeatureMap(nn.Module):
-    """Fixed weights, which `calibrate` fits to a sample of inputs."""
+class FeatureNodes(nn.Module):
+    """Any layer that makes Z of the normalised input. It tells the library how to treat it."""
+
+    # Whether it costs one matrix product at most, and reads each value by its place in the row.
+    is_dense: ClassVar[bool] = False
+
+    @property
+    def summary(self) -> str:
+        """What `model.recipe` calls these features."""
+        return repr(self)
+
+    @property
+    def keeps_columns(self) -> bool:
+        """Whether Z is the whole input, either as it is or rotated."""
+        return False
+
+    def rotation_back(self) -> Tensor | None:
+        """If Z is the input rotated, the matrix that turns a centred Z back into its columns."""
+        return None
+
+
+class FeatureMap(FeatureNodes):
+    """One of our own layers. Its weights are fixed, once `calibrate` has fitted them to a sample.
+
+    A new kind is a subclass. Some `Candidates` in `selection/` propose an instance of it, and an
+    entry in `checkpoint/features.py` rebuilds it from a file.
+    """
 
     nodes: int
-    calibrated: Tensor
+    calibrated: Tensor | bool  # a buffer, if it is saved with the layer
     _seed: int = 0  # for a layer that draws nothing
 
     @property
@@ -28,14 +53,18 @@ class FeatureMap(nn.Module):
 class Convolution(FeatureMap):
     """Filters that slide along the input. They need one scale wherever they lie."""
 
+    calibrated: Tensor
     filters: int
     time_axis: int | None = None  # of a sample, if the layer takes series of any length, and gaps
 
     def channel_axis(self, shape: tuple[int, ...]) -> int | None:
         """Of a sample of this shape; None if it has one channel and no axis for it."""
-        return None if len(shape) == 1 else 0
+        if len(shape) == 1:
+            return None
+        return 0
 
     def with_filters(self, filters: int) -> "Convolution":
+        """An uncalibrated layer with the same options and seed, and about that many filters."""
         raise NotImplementedError
 
 
@@ -48,4 +77,6 @@ def is_pretrained(features: str | nn.Module) -> bool:
     """Whether this is a module that was made for the input as it is."""
     if isinstance(features, str):
         return False
-    return not is_own_layer(features) or bool(features.calibrated)
+    if is_own_layer(features):
+        return bool(features.calibrated)
+    return True

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Iterator
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -11,38 +11,68 @@ from torch_bls.arrays import on_device
 from torch_bls.nn.blocks import for_each_block
 from torch_bls.nn.cache import FeatureCache, through
 from torch_bls.nn.dense import FixedDense
-from torch_bls.nn.features import BusiestColumns, FeatureLayer
+from torch_bls.nn.feature_map import FeatureNodes
 from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.gaps import Resampler
-from torch_bls.nn.remainder import RemainderLayer
 from torch_bls.nn.scaling import Normaliser, Standardiser
-from torch_bls.nn.table import LevelIndicators, TableEncoder
+from torch_bls.nn.table import ColumnCode, LevelIndicators, TableEncoder
 
 
 class NodeGroup(nn.Module):
     """The nodes that were added at one time.
 
     Enhancement nodes read their group's own feature nodes, or all earlier ones if it has none.
+    They never read the indicators of late `levels`.
     """
 
     def __init__(
         self,
-        features: nn.Module | None,
+        features: FeatureNodes | None,
         scaler: Standardiser | None,
         enhancement: FixedDense | None,
         levels: LevelIndicators | None = None,
     ) -> None:
         super().__init__()
-        self.levels = levels  # which no enhancement node reads
-        self.features, self.scaler, self.enhancement = features, scaler, enhancement
+        self.levels = levels
+        self.features = features
+        self.scaler = scaler
+        self.enhancement = enhancement
 
     @property
     def feature_nodes(self) -> int:
-        return 0 if self.scaler is None else len(self.scaler.mean)
+        if self.scaler is None:
+            return 0
+        return len(self.scaler.mean)
 
     @property
     def enhancement_nodes(self) -> int:
-        return 0 if self.enhancement is None else self.enhancement.nodes
+        if self.enhancement is None:
+            return 0
+        return self.enhancement.nodes
+
+
+class _Part(NamedTuple):
+    """Neighbouring columns of A: `layer(values)`, or without a layer the values themselves."""
+
+    values: Tensor
+    layer: FixedDense | None = None
+
+    @property
+    def width(self) -> int:
+        if self.layer is None:
+            return self.values.shape[1]
+        return self.layer.nodes
+
+    def columns(self) -> Tensor:
+        if self.layer is None:
+            return self.values
+        return self.layer(self.values)
+
+    def fill(self, out: Tensor) -> None:
+        if self.layer is None:
+            out.copy_(self.values)
+        else:
+            self.layer.fill(self.values, out)
 
 
 class Nodes(nn.Module):
@@ -56,7 +86,8 @@ class Nodes(nn.Module):
         resampler: Resampler | None = None,
     ) -> None:
         super().__init__()
-        self.encoder, self.resampler = encoder, resampler
+        self.encoder = encoder
+        self.resampler = resampler
         self.normaliser = normaliser
         self.cache: FeatureCache | None = None  # of the first group, until its fit ends
         self.groups = nn.ModuleList(groups)
@@ -64,31 +95,22 @@ class Nodes(nn.Module):
     def each_group(self) -> Iterator[NodeGroup]:
         return cast(Iterator[NodeGroup], iter(self.groups))
 
+    def with_group(self, group: NodeGroup) -> "Nodes":
+        return Nodes(self.normaliser, [*self.each_group(), group], self.encoder, self.resampler)
+
+    @property
+    def first_group(self) -> NodeGroup:
+        return next(self.each_group())
+
+    @property
+    def first_features(self) -> FeatureNodes:
+        features = self.first_group.features
+        assert features is not None
+        return features
+
     @property
     def feature_nodes(self) -> int:
         return sum(group.feature_nodes for group in self.each_group()) + self.late_levels
-
-    @property
-    def late_levels(self) -> int:
-        return sum(len(group.levels.levels) for group in self.each_group() if group.levels)
-
-    @functools.cached_property
-    def known_levels(self) -> dict[int, set[int]]:
-        """The codes that have an indicator, by the position of their column in a table."""
-        codes = self.encoder.codes if self.encoder else ()
-        known = {i: set(code.levels) for i, code in enumerate(codes) if code.levels}
-        for late in (group.levels for group in self.each_group() if group.levels):
-            for column, level in zip(late.columns, late.levels, strict=True):
-                known.setdefault(column, set()).add(level)
-        return known
-
-    @property
-    def unused_columns(self) -> list[int]:
-        codes = self.encoder.codes if self.encoder else ()
-        return [i for i, code in enumerate(codes) if not code.width and i not in self.known_levels]
-
-    def with_group(self, group: NodeGroup) -> "Nodes":
-        return Nodes(self.normaliser, [*self.each_group(), group], self.encoder, self.resampler)
 
     @property
     def enhancement_nodes(self) -> int:
@@ -100,27 +122,51 @@ class Nodes(nn.Module):
 
     @property
     def intercept_column(self) -> int:
-        first = next(self.each_group())
-        return first.feature_nodes + first.enhancement_nodes
+        return self.first_group.feature_nodes + self.first_group.enhancement_nodes
+
+    @property
+    def late_levels(self) -> int:
+        return sum(len(indicators.levels) for indicators in self._late_indicators())
+
+    @functools.cached_property
+    def known_levels(self) -> dict[int, set[int]]:
+        """The codes that have an indicator, by the position of their column in a table."""
+        known = {}
+        for column, code in enumerate(self._column_codes()):
+            if code.levels:
+                known[column] = set(code.levels)
+        for indicators in self._late_indicators():
+            for column, level in zip(indicators.columns, indicators.levels, strict=True):
+                known.setdefault(column, set()).add(level)
+        return known
+
+    @property
+    def unused_columns(self) -> list[int]:
+        """The positions of a table's columns that no node reads."""
+        unused = []
+        for column, code in enumerate(self._column_codes()):
+            if code.width == 0 and column not in self.known_levels:
+                unused.append(column)
+        return unused
 
     @property
     def is_dense(self) -> bool:
         """Whether every layer is one matrix product, and so cheap beside the solve."""
-        return isinstance(
-            next(self.each_group()).features, FeatureLayer | BusiestColumns | nn.Flatten
-        )
+        return self.first_features.is_dense
 
     @property
     def like(self) -> Tensor:
         """A tensor with the dtype and device of A."""
-        scaler = next(self.each_group()).scaler
+        scaler = self.first_group.scaler
         assert scaler is not None
         return scaler.mean
 
     @property
     def backbone(self) -> FrozenFeatures | None:
-        features = next(self.each_group()).features
-        return features if isinstance(features, FrozenFeatures) else None
+        features = self.first_features
+        if isinstance(features, FrozenFeatures):
+            return features
+        return None
 
     @property
     def is_thread_safe(self) -> bool:
@@ -128,22 +174,19 @@ class Nodes(nn.Module):
         return self.backbone is None and self.like.device.type == "cpu"
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.cat([Z if layer is None else layer(Z) for layer, Z in self._parts(x)], dim=1)
+        return torch.cat([part.columns() for part in self._parts(x)], dim=1)
 
     def matrix(self, x: Tensor, out: Tensor | None = None) -> Tensor:
         """`forward` for any number of rows, written in place and without gradients."""
-        out = self.like.new_empty(len(x), self.columns) if out is None else out
+        if out is None:
+            out = self.like.new_empty(len(x), self.columns)
 
         def fill(rows: slice) -> None:
-            low = 0
-            for layer, Z in self._parts(x[rows]):
-                width = Z.shape[1] if layer is None else layer.nodes
-                place = out[rows, low : low + width]
-                low += width
-                if isinstance(layer, RemainderLayer):
-                    layer.fill(Z, place)
-                else:
-                    place.copy_(Z if layer is None else layer(Z))
+            start = 0
+            for part in self._parts(x[rows]):
+                end = start + part.width
+                part.fill(out[rows, start:end])
+                start = end
 
         for_each_block(fill, x, self.is_thread_safe)
         return out
@@ -156,52 +199,79 @@ class Nodes(nn.Module):
         """The normalised input; or a custom module's features, since only it knows its input."""
         if self.backbone is None:
             return self._of_one_length(self.normalised(x).to(self.like.dtype))
-        return cast(Tensor, next(self._each_z(x))[1])
+        _, Z = next(self._each_z(x))
+        assert Z is not None
+        return Z
 
     def encoded(self, x: Tensor) -> Tensor:
+        """What the normaliser reads: a table as numbers, or series at the length that Z needs."""
         if self.resampler is not None and self.is_dense:
             return self.resampler(x)
-        return x if self.encoder is None else self.encoder(x)
-
-    def _of_one_length(self, source: Tensor) -> Tensor:
-        return source if self.resampler is None else self.resampler(source)
+        if self.encoder is not None:
+            return self.encoder(x)
+        return x
 
     def normalised(self, x: Tensor) -> Tensor:
         x = on_device(self.encoded(x), self.like.device)
-        return self.normaliser(x.to(torch.promote_types(x.dtype, self.like.dtype)))
+        dtype = torch.promote_types(x.dtype, self.like.dtype)
+        return self.normaliser(x.to(dtype))
+
+    def _column_codes(self) -> tuple[ColumnCode, ...]:
+        if self.encoder is None:
+            return ()
+        return self.encoder.codes
+
+    def _late_indicators(self) -> list[LevelIndicators]:
+        return [group.levels for group in self.each_group() if group.levels is not None]
+
+    def _of_one_length(self, source: Tensor) -> Tensor:
+        if self.resampler is None:
+            return source
+        return self.resampler(source)
 
     def _each_z(self, x: Tensor) -> Iterator[tuple[NodeGroup, Tensor | None]]:
-        source = for_features(self.normalised(x), self.backbone, self.like.dtype)
+        """Each group with its scaled feature nodes, or with None if it has none."""
+        source = for_features(self.normalised(x), self.first_features, self.like.dtype)
         for number, group in enumerate(self.each_group()):
-            Z = None
-            if group.features is not None and group.scaler is not None:
-                source = self._of_one_length(source) if number else source
-                Z = group.scaler(
-                    through(None if number else self.cache, group.features, source).to(
-                        self.like.dtype
-                    )
-                )
-                source = Z if group.features is self.backbone else source
+            if group.features is None or group.scaler is None:
+                yield group, None
+                continue
+            if number == 0:
+                unscaled = through(self.cache, group.features, source)
+            else:
+                # Added feature nodes are dense, so they need series of one length.
+                source = self._of_one_length(source)
+                unscaled = group.features(source)
+            Z = group.scaler(unscaled.to(self.like.dtype))
+            if group.features is self.backbone:
+                source = Z
             yield group, Z
 
-    def _parts(self, x: Tensor) -> Iterator[tuple[FixedDense | None, Tensor]]:
-        """A's columns in order: a layer with its input, or None with the columns themselves."""
+    def _parts(self, x: Tensor) -> Iterator[_Part]:
+        """A's columns, in order."""
         features: list[Tensor] = []
         for number, (group, Z) in enumerate(self._each_z(x)):
             if Z is not None:
                 features.append(Z)
-                yield None, Z
+                yield _Part(Z)
             if group.enhancement is not None:
-                own = features if Z is None else [Z]
-                yield group.enhancement, own[0] if len(own) == 1 else torch.cat(own, 1)
+                if Z is None:
+                    Z = _side_by_side(features)
+                yield _Part(Z, group.enhancement)
             if group.levels is not None:
-                yield None, group.levels(x)
+                yield _Part(group.levels(x))
             if number == 0:
-                yield None, features[0].new_ones(x.shape[0], 1)
+                yield _Part(features[0].new_ones(x.shape[0], 1))
 
 
-def for_features(source: Tensor, layer: nn.Module | None, dtype: torch.dtype) -> Tensor:
-    """In the model's dtype, except for integers, which float32 might round."""
+def for_features(source: Tensor, layer: str | nn.Module, dtype: torch.dtype) -> Tensor:
+    """In the model's dtype, except for a backbone's integers, which float32 might round."""
     if isinstance(layer, FrozenFeatures) and (layer.takes_integers or layer.fields):
         return source
     return source.to(dtype)
+
+
+def _side_by_side(matrices: list[Tensor]) -> Tensor:
+    if len(matrices) == 1:
+        return matrices[0]  # torch.cat would copy it
+    return torch.cat(matrices, dim=1)

@@ -4,34 +4,37 @@ import copy
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_bls.arrays import on_device, rms, widest_float
+from torch_bls.arrays import on_device, widest_float
 from torch_bls.nn.blocks import in_blocks
 from torch_bls.nn.cache import FeatureCache, through
-from torch_bls.nn.feature_map import Convolution, is_own_layer
-from torch_bls.nn.features import BusiestColumns, FeatureLayer
+from torch_bls.nn.feature_map import Convolution, FeatureNodes, is_own_layer
+from torch_bls.nn.features import FeatureLayer
 from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.nodes import for_features
 from torch_bls.nn.scaling import (
     ChannelNormaliser,
-    Normaliser,
     Fence,
+    Normaliser,
     Standardiser,
     Warp,
     indicators,
 )
-from torch_bls.nn.seeds import derived_seed
+from torch_bls.nn.seeds import FOR_FEATURES, derived_seed
 from torch_bls.selection.recipe import NodeRecipe, Recipe
 
-_INDICATOR_STEP = 2.0  # that of an even coin, once standardised
-COSTLY_ROWS = 1024  # on which to scale the features of a convolution
+# The distance between the two values of an indicator that is set in half the rows, once it is
+# standardised.
+_INDICATOR_STEP = 2.0
+# A convolution is costly, so it is calibrated and scaled on only this many rows.
+CONVOLUTION_ROWS = 1024
 
 
 @dataclass(frozen=True)
 class FeatureExtractor:
     normaliser: Normaliser
-    features: nn.Module
+    features: FeatureNodes
     scaler: Standardiser
     Z: Tensor  # of the sample
 
@@ -41,91 +44,91 @@ def calibrated_extractor(
 ) -> FeatureExtractor:
     """`like` has the model's dtype and device."""
     x = x.to(torch.promote_types(x.dtype, like.dtype))
-    x = x.to(torch.float32) if widest_float(like.device) == torch.float32 else x
-    normaliser = _normaliser(recipe, x)
-    backbone = recipe.features if isinstance(recipe.features, FrozenFeatures) else None
-    x = x[:COSTLY_ROWS] if isinstance(recipe.features, Convolution) else x
-    source = in_blocks(lambda block: for_features(normaliser(block), backbone, like.dtype), x)
-    source = on_device(source, like.device)
+    if widest_float(like.device) == torch.float32:
+        x = x.to(torch.float32)
+    normaliser = _calibrated_normaliser(recipe, x)
 
-    features = recipe.features
-    if features == "columns":
-        features = nn.Flatten()
-    elif features == "busiest":
-        features = BusiestColumns.of(source, recipe.feature_nodes)
-    elif isinstance(features, str):
-        features = feature_layer(recipe, features, 0, source, recipe.feature_nodes)
-    elif backbone is None:
-        features = copy.deepcopy(features).to(like)
-        if is_own_layer(features) and not features.calibrated:
-            features.calibrate(source)
-    shared = recipe.shares_scale or keeps_columns(features)
-    return FeatureExtractor(
-        normaliser.to(like.device), features, *scaled(features, source, like, shared, cache)
-    )
+    if isinstance(recipe.features, Convolution):
+        x = x[:CONVOLUTION_ROWS]
+
+    def normalised(block: Tensor) -> Tensor:
+        return for_features(normaliser(block), recipe.features, like.dtype)
+
+    source = on_device(in_blocks(normalised, x), like.device)
+    features = _calibrated_features(recipe, source, like)
+    shares_scale = recipe.shares_scale or features.keeps_columns
+    scaler, Z = scaled(features, source, like, shares_scale, cache)
+    return FeatureExtractor(normaliser.to(like.device), features, scaler, Z)
 
 
 def scaled(
-    features: nn.Module,
+    features: FeatureNodes,
     source: Tensor,
     like: Tensor,
-    shared: bool,
+    shares_scale: bool,
     cache: FeatureCache | None = None,
 ) -> tuple[Standardiser, Tensor]:
-    Z = in_blocks(
-        lambda block: through(cache, features, block).to(like.dtype),
-        source,
-        is_thread_safe=isinstance(features, Convolution) and source.is_cpu,
-    )
+    """A scaler that is calibrated on the features of `source`, and those features, scaled."""
+
+    def unscaled(block: Tensor) -> Tensor:
+        return through(cache, features, block).to(like.dtype)
+
+    is_thread_safe = isinstance(features, Convolution) and source.is_cpu
+    Z = in_blocks(unscaled, source, is_thread_safe=is_thread_safe)
     scaler = Standardiser(Z.shape[1])
-    scaler.calibrate(Z, shared=shared)
-    return scaler, Z.sub_(scaler.mean).mul_(scaler.gain)
+    scaler.calibrate(Z, shared=shares_scale)
+    Z -= scaler.mean
+    Z *= scaler.gain
+    return scaler, Z
 
 
 def feature_layer(
-    recipe: NodeRecipe, method: str, number: int, source: Tensor, nodes: int
+    recipe: NodeRecipe, method: str, group_number: int, source: Tensor, nodes: int
 ) -> FeatureLayer:
+    """Dense feature nodes, calibrated on `source`."""
     layer = FeatureLayer(
         source[0].numel(),
         nodes,
         method=method,
         activation=recipe.feature_activation,
-        seed=derived_seed(recipe.seed, number, 0),
+        seed=derived_seed(recipe.seed, group_number, FOR_FEATURES),
     )
     return layer.to(source).calibrate(source)
 
 
-def keeps_columns(features: nn.Module | None) -> bool:
-    """Whether Z is the normalised input, turned at most."""
-    if isinstance(features, FeatureLayer):
-        is_turn = features.method == "orthogonal" and features.activation == "linear"
-        return is_turn and features.nodes >= features.in_features
-    return isinstance(features, nn.Flatten)
+def _calibrated_features(recipe: Recipe, source: Tensor, like: Tensor) -> FeatureNodes:
+    if isinstance(recipe.features, str):
+        return feature_layer(recipe, recipe.features, 0, source, recipe.feature_nodes)
+    if isinstance(recipe.features, FrozenFeatures):
+        return recipe.features
+    # The recipe's layer may be the user's, or may be calibrated again on other rows.
+    layer = copy.deepcopy(recipe.features).to(like)
+    assert is_own_layer(layer)
+    if not layer.calibrated:
+        layer.calibrate(source)
+    return layer
 
 
-def node_columns(features: nn.Module | None, Z: Tensor) -> tuple[Tensor, Tensor | float]:
-    """What enhancement nodes are drawn for, and the matrix or factor that makes it of Z."""
-    if not (keeps_columns(features) and isinstance(features, FeatureLayer)):
-        return Z / (scale := rms(Z)), 1 / scale
-    turn_back = features.weight.T * (features.in_features / features.nodes)
-    U = Z @ turn_back
-    return U / (scale := rms(U)), turn_back / scale
-
-
-def _normaliser(recipe: Recipe, x: Tensor) -> Normaliser:
+def _calibrated_normaliser(recipe: Recipe, x: Tensor) -> Normaliser:
     if isinstance(recipe.features, Convolution) and recipe.normalise != "column":
-        by_channel = ChannelNormaliser(recipe.normalise, recipe.features.channel_axis(x.shape[1:]))
+        channel_axis = recipe.features.channel_axis(x.shape[1:])
+        by_channel = ChannelNormaliser(recipe.normalise, channel_axis)
         by_channel.calibrate(x)
         return by_channel
+
     flat = x.flatten(1)
     warp = Warp.of_skewed(flat) if recipe.warps else None
     fence = Fence.around(flat) if recipe.fenced else None
     normaliser = Normaliser(recipe.normalise, flat.shape[1], warp, fence)
     normaliser.calibrate(x)
-    if (columns := normaliser.columns) is not None:
-        if recipe.evens_indicators:
-            even = _INDICATOR_STEP / (flat.amax(dim=0) - flat.amin(dim=0))
-            columns.gain = even.where(indicators(flat), columns.gain)
-        if recipe.column_weights is not None:
-            columns.gain = columns.gain * recipe.column_weights.to(columns.gain)
+    if normaliser.columns is not None:
+        _adjust_gains(normaliser.columns, recipe, flat)
     return normaliser
+
+
+def _adjust_gains(columns: Standardiser, recipe: Recipe, flat: Tensor) -> None:
+    if recipe.evens_indicators:
+        ranges = flat.amax(dim=0) - flat.amin(dim=0)
+        columns.gain = torch.where(indicators(flat), _INDICATOR_STEP / ranges, columns.gain)
+    if recipe.column_weights is not None:
+        columns.gain = columns.gain * recipe.column_weights.to(columns.gain)

@@ -2,53 +2,92 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 from torch_bls.nn.conv import ConvFeatureLayer
-from torch_bls.nn.seeds import derived_seed
+from torch_bls.nn.seeds import FOR_FEATURES, derived_seed
 from torch_bls.selection.candidates import ConvolutionCandidates
 from torch_bls.selection.recipe import Recipe
 
-_MOST_COLOURS = 4
+_MOST_COLOURS = 4  # a last axis of up to this length holds the channels
+
+
+class _Size(NamedTuple):
+    filters: int
+    most_windows: int  # along a side
+
+
+# `benchmarks.time_to_accuracy` judges these, on MNIST and CIFAR-10.
+_GREY = _Size(filters=32, most_windows=5)
+_COLOUR = _Size(filters=64, most_windows=4)
+_KERNEL = 5  # pixels along a filter's side
+_FEWEST_WINDOWS = 2  # along a side
+_PIXELS_PER_WINDOW = 8  # of a side, for each further window
+
+# Smaller and larger images are brought near to what those two data sets get.
 _PLACES = 32  # along a side, at which the filters are applied
-_GREY, _COLOUR = (32, 5), (64, 4)  # filters, and windows along a side
+_SHORTEST_SHRUNK_SIDE = 8
+_SMALL_SIDE = 16  # an image with a shorter side gets the small kernel
+_SMALL_KERNEL = 3
+_STRIDED_KERNEL = 7
 
 
 class ImageCandidates(ConvolutionCandidates):
     def other_features(self, recipe: Recipe) -> list[Recipe]:
-        is_ours = isinstance(self.options.features, str)
-        return [replace(recipe, features=self._default_features(deskew=True))] if is_ours else []
+        if not isinstance(self.options.features, str):
+            return []  # the layer is the user's
+        return [replace(recipe, features=self._default_features(deskew=True))]
 
     def _default_features(self, deskew: bool = False) -> ConvFeatureLayer:
         channels, height, width = image_shape(self.x.shape[1:])
+        size = _GREY if channels == 1 else _COLOUR
         side = math.sqrt(height * width)
-        shrink = max(1, min(int(side / _PLACES), min(height, width) // 8))
+
+        most_shrink = min(height, width) // _SHORTEST_SHRUNK_SIDE
+        shrink = max(1, min(int(side / _PLACES), most_shrink))
         stride = max(1, round(side / shrink / _PLACES))
-        filters, pool = _GREY if channels == 1 else _COLOUR
+        windows = _FEWEST_WINDOWS + int(side / _PIXELS_PER_WINDOW)
         return ConvFeatureLayer(
             channels,
-            filters,
-            kernel_size=3 if side < 16 else 5 if stride == 1 else 7,
-            pool=min(pool, 2 + int(side / 8)),
+            size.filters,
+            kernel_size=_kernel_size(side, stride),
+            pool=min(size.most_windows, windows),
             stride=stride,
             shrink=shrink,
             both_signs=True,
             contrast=True,
             deskew=deskew,
-            seed=derived_seed(self.seed, 0, 0),
+            seed=derived_seed(self.seed, 0, FOR_FEATURES),
         )
 
     def _has_low_rank_nodes(self) -> bool:
-        # Other layers that users pass keep the nodes for which they may have chosen a ridge.
-        return super()._has_low_rank_nodes() or getattr(self.options.features, "contrast", False)
+        # A user's layer without `contrast` keeps plain nodes, for which they may have set a ridge.
+        layer = self.options.features
+        if isinstance(layer, ConvFeatureLayer):
+            return layer.contrast
+        return super()._has_low_rank_nodes()
 
     def _default_scaling(self) -> str:
         # A quantity, unlike a class, may well depend on brightness.
-        return "sample" if self.has_classes else "channel"
+        if self.has_classes:
+            return "sample"
+        return "channel"
+
+
+def _kernel_size(side: float, stride: int) -> int:
+    if side < _SMALL_SIDE:
+        return _SMALL_KERNEL
+    if stride > 1:
+        return _STRIDED_KERNEL
+    return _KERNEL
 
 
 def image_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     """(channels, height, width), of a sample with two axes or three."""
     if len(shape) == 2:
         return (1, *shape)
-    is_last = shape[2] < shape[0] and (shape[2] <= _MOST_COLOURS or shape[0] == shape[1])
-    return (shape[2], *shape[:2]) if is_last else tuple(shape)
+    first, middle, last = shape[:3]
+    may_be_channels = last <= _MOST_COLOURS or first == middle
+    if last < first and may_be_channels:
+        return (last, first, middle)
+    return tuple(shape)

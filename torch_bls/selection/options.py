@@ -10,7 +10,9 @@ from torch_bls.nn.feature_map import is_own_layer
 from torch_bls.nn.features import FEATURE_METHODS
 from torch_bls.nn.scaling import NORMALISATIONS
 
-COLUMNS = 5000  # by default, of enhancement nodes; with a convolution, of all nodes
+# The default number of enhancement nodes; or with a convolution, of all nodes.
+# `benchmarks.frontier` shows what other widths gain and cost.
+COLUMNS = 5000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,16 +26,23 @@ class ModelOptions:
 
     @property
     def enhancement_count(self) -> int:
-        if self.enhancement_nodes is None:
-            return 0 if self.features == "conv" else COLUMNS
-        return self.enhancement_nodes
+        if self.enhancement_nodes is not None:
+            return self.enhancement_nodes
+        if self.features == "conv":
+            return 0
+        return COLUMNS
 
     @property
     def may_convolve(self) -> bool:
         """Whether the choice of a convolution is ours."""
-        is_open = self.feature_nodes is None and self.feature_activation == "linear"
-        is_free = self.features == "auto" and is_open and self.normalise != "column"
-        return is_free or self.features == "conv"
+        if self.features == "conv":
+            return True
+        asks_for_dense_nodes = (
+            self.feature_nodes is not None
+            or self.feature_activation != "linear"
+            or self.normalise == "column"
+        )
+        return self.features == "auto" and not asks_for_dense_nodes
 
     @property
     def has_backbone(self) -> bool:

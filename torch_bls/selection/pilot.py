@@ -1,4 +1,8 @@
-"""A small model on the calibration rows, whose leave-one-out error judges a recipe."""
+"""A small model on the calibration rows, whose leave-one-out error judges a recipe.
+
+Its enhancement nodes come from the model's builder. They are fewer, always lose their lines, and
+read all of U, since the pilot of a convolution has few feature nodes.
+"""
 
 from dataclasses import dataclass
 
@@ -8,87 +12,153 @@ from torch import Tensor
 
 from torch_bls.nn.activations import ACTIVATIONS
 from torch_bls.nn.remainder import RemainderLayer
-from torch_bls.nn.seeds import derived_seed
+from torch_bls.nn.seeds import FOR_PILOT, derived_seed
 from torch_bls.ridge.leave_one_out import LeaveOneOut
 from torch_bls.ridge.singular import fixed_probes
-from torch_bls.selection.random_weights import enhancement_weights
+from torch_bls.selection.enhancement import (
+    LEAST_REMAINDER,
+    NodeInputs,
+    feature_scale,
+    remainder_layer,
+)
 from torch_bls.selection.recipe import Recipe
 
+# A search makes dozens of pilots, so these keep one cheap. `benchmarks.tables` judges both the
+# recipes that they lead to and the time.
 _NODES = 256
-_MOST_OUTPUTS = 16  # more are sketched
-_FEW_ROWS = 512  # up to which the pilot keeps the model's precision
-_RIDGES = [10 ** (step / 2) for step in range(-8, 5)]  # in units of a row's energy
+_MOST_OUTPUTS = 16  # more are replaced by this many random mixtures of them
+_MOST_PRECISE_ROWS = 512  # above this, the pilot works in float32
+_GRADIENT_ROWS = 1024  # over which a column's effect is averaged
+
+# From 10⁻⁴ to 10² times a row's energy, in half decades.
+_RIDGES = [10 ** (step / 2) for step in range(-8, 5)]
+_SLOPE_STEP = 0.05  # to either side, for the finite difference that gives an activation's slope
+_LEAST_GAIN = 1e-9  # a smaller gain is rounding
 
 
 @dataclass(frozen=True)
 class Trial:
-    errors: Tensor  # each row's, when it is left out
+    errors: Tensor  # each row's, when it is left out; predicting the mean gives about 1
 
     @property
     def error(self) -> float:
         return float(self.errors.mean())
 
-    def beats(self, other: "Trial", by: float, sigmas: float) -> bool:
+    def beats(self, other: "Trial", share: float, standard_errors: float) -> bool:
         """By that share of the other's error, and by that many standard errors."""
         gains = other.errors - self.errors
-        noise = float(gains.std()) / len(gains) ** 0.5
-        return float(gains.mean()) > max(by * other.error, sigmas * noise, 1e-9)
+        standard_error = float(gains.std()) / len(gains) ** 0.5
+        needed = max(share * other.error, standard_errors * standard_error, _LEAST_GAIN)
+        return float(gains.mean()) > needed
+
+
+@dataclass(frozen=True)
+class _Solution:
+    """The pilot A = [scale · U | layer(U) | constant], at its best ridge."""
+
+    errors: Tensor
+    W: Tensor
+    scale: float
+    layer: RemainderLayer | None
 
 
 class Pilot:
     def __init__(self, Y: Tensor, weight: np.ndarray) -> None:
-        self._weight = weight
-        self._root = torch.from_numpy(np.sqrt(weight / weight.mean()))[:, None]
         if Y.shape[1] > _MOST_OUTPUTS:
             Y = Y @ fixed_probes(Y.shape[1], _MOST_OUTPUTS, Y.device)
         self._targets = Y
-        Y = (Y - (Y * self._root**2).mean(dim=0)) * self._root
-        self._Y = Y / (float(Y.square().sum(dim=1).mean().sqrt()) or 1.0)
+        self._weight = weight
+        self._root_weight = torch.from_numpy(np.sqrt(weight / weight.mean()))[:, None]
+
+        mean = (Y * self._root_weight**2).mean(dim=0)
+        weighted = (Y - mean) * self._root_weight
+        row_norm = float(weighted.square().sum(dim=1).mean().sqrt())
+        self._Y = weighted / (row_norm or 1.0)
 
     def of_rows(self, rows: slice) -> "Pilot":
         return Pilot(self._targets[rows], self._weight[rows])
 
     def trial(self, U: Tensor, recipe: Recipe) -> Trial:
-        return Trial(self._fit(U, recipe)[0])
+        return Trial(self._solve(U, recipe).errors)
 
-    def column_weights(self, U: Tensor, recipe: Recipe) -> Tensor:
-        """Each column's root mean square effect on the predictions: the diagonal of the average
-        gradient outer product, as in Radhakrishnan and others' recursive feature machines."""
-        U = self._prepared(U)
-        _, W, layer, scale = self._fit(U, recipe)
-        linear, effect = scale * W[: U.shape[1]], torch.zeros_like(U[0])
-        if layer is None:
-            return (linear.square().sum(dim=1) * U.var(dim=0)).sqrt().double()
-        p, activation = (
-            torch.addmm(layer.bias, U[:1024], layer.weight),
-            ACTIVATIONS[layer.activation],
-        )
-        slopes = (activation(p + 0.05) - activation(p - 0.05)) / 0.1 - layer.slope
-        for line, weights in zip(linear.T, W[U.shape[1] : -1].T, strict=True):
-            effect += torch.addmm(line, slopes, (layer.weight * weights).T).square().mean(dim=0)
-        return (effect * U.var(dim=0)).sqrt().double()
+    def column_effects(self, U: Tensor, recipe: Recipe) -> Tensor:
+        """Each column's root mean square effect on the predictions.
 
-    def _prepared(self, U: Tensor) -> Tensor:
-        U = U.cpu() if len(U) <= _FEW_ROWS else U.cpu().float()
-        return U / (float(U.square().mean().sqrt()) or 1.0)
+        This is the diagonal of the average gradient outer product, as in Radhakrishnan and others'
+        recursive feature machines.
+        """
+        U = _prepared(U)
+        solution = self._solve(U, recipe)
+        squared_gradients = _mean_squared_gradients(solution, U)
+        return (squared_gradients * U.var(dim=0)).sqrt().double()
 
-    def _fit(
-        self, U: Tensor, recipe: Recipe
-    ) -> tuple[Tensor, Tensor, RemainderLayer | None, float]:
-        U, layer, scale, share = self._prepared(U), None, 1.0, recipe.linear_share or 1.0
-        H, energy = U[:, :0], float(U.shape[1])
+    def _solve(self, U: Tensor, recipe: Recipe) -> _Solution:
+        U = _prepared(U)
+        columns = U.shape[1]
         if recipe.enhancement_nodes:
-            # Thresholds come partly on top: unlike the pilot, a model has nodes to spare.
-            nodes = round(_NODES * (1 + recipe.threshold_share))
-            weight, bias = enhancement_weights(recipe, U, nodes, derived_seed(recipe.seed, 0, 2))
-            layer = RemainderLayer.fitted(weight, bias, recipe.enhancement_activation, U[:1024])
+            layer = _enhancement(recipe, U)
             H = layer(U)
-            energy = max(float(H.square().mean()), 1e-6) * nodes
-            scale, energy = (share * energy / U.shape[1]) ** 0.5, (1 + share) * energy
-        A = torch.cat([scale * U, H, U.new_full((len(U), 1), energy**0.5)], dim=1)
-        dtype = torch.float64 if len(U) <= _FEW_ROWS else torch.float32
-        solved = LeaveOneOut(A.mul_(self._root.to(A)), self._Y, dtype)
-        ridges = [ridge * energy for ridge in _RIDGES]
+            enhancement_energy = max(float(H.square().mean()), LEAST_REMAINDER) * layer.nodes
+            linear_share = recipe.linear_share or 1.0
+            scale = feature_scale(linear_share, enhancement_energy, columns)
+            row_energy = (1 + linear_share) * enhancement_energy
+        else:
+            layer = None
+            H = U[:, :0]
+            scale = 1.0
+            row_energy = float(columns)
+
+        # The constant has a whole row's energy, so that the ridge hardly shrinks the intercept.
+        constant = U.new_full((len(U), 1), row_energy**0.5)
+        A = torch.cat([scale * U, H, constant], dim=1)
+        A *= self._root_weight.to(A)
+
+        dtype = torch.float64 if len(U) <= _MOST_PRECISE_ROWS else torch.float32
+        solved = LeaveOneOut(A, self._Y, dtype)
+        ridges = [ridge * row_energy for ridge in _RIDGES]
         errors = solved.errors(ridges)
         best = int(errors.sum(dim=0).argmin())
-        return errors[:, best], solved.weights(ridges[best]).to(U), layer, scale
+        W = solved.weights(ridges[best]).to(U)
+        return _Solution(errors[:, best], W, scale, layer)
+
+
+def with_unit_mean_square(values: Tensor) -> Tensor:
+    """Values that are all zero stay so."""
+    root_mean_square = float(values.square().mean().sqrt())
+    return values / (root_mean_square or 1.0)
+
+
+def _prepared(U: Tensor) -> Tensor:
+    U = U.cpu()
+    if len(U) > _MOST_PRECISE_ROWS:
+        U = U.float()
+    return with_unit_mean_square(U)
+
+
+def _enhancement(recipe: Recipe, U: Tensor) -> RemainderLayer:
+    # A model has nodes to spare for thresholds. The pilot has not, so it gets some more.
+    nodes = round(_NODES * (1 + recipe.threshold_share))
+    seed = derived_seed(recipe.seed, 0, FOR_PILOT)
+    return remainder_layer(recipe, NodeInputs.as_they_are(U), nodes, seed)
+
+
+def _mean_squared_gradients(solution: _Solution, U: Tensor) -> Tensor:
+    """Of the predictions by each column of U: the mean over the rows, summed over the outputs."""
+    columns = U.shape[1]
+    linear_weights = solution.scale * solution.W[:columns]
+    node_weights = solution.W[columns:-1]
+    layer = solution.layer
+    if layer is None:
+        return linear_weights.square().sum(dim=1)
+
+    activation = ACTIVATIONS[layer.activation]
+    p = torch.addmm(layer.bias, U[:_GRADIENT_ROWS], layer.weight)
+    rise = activation(p + _SLOPE_STEP) - activation(p - _SLOPE_STEP)
+    node_slopes = rise / (2 * _SLOPE_STEP) - layer.slope
+
+    total = torch.zeros_like(U[0])
+    for output in range(solution.W.shape[1]):
+        through_nodes = (layer.weight * node_weights[:, output]).T
+        gradients = torch.addmm(linear_weights[:, output], node_slopes, through_nodes)
+        total += gradients.square().mean(dim=0)
+    return total

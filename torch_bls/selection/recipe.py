@@ -4,8 +4,11 @@ from dataclasses import dataclass, fields
 
 from torch import Tensor, nn
 
-PLAIN_GAIN = 0.4
-NEARLY_LINEAR = 2.0**15  # as a linear share
+from torch_bls.nn.enhancement import PLAIN_GAIN
+
+# The linear share of a model whose enhancement nodes did not beat a plain line. They then count
+# only where many rows speak for them. `benchmarks.tables` judges it.
+NEARLY_LINEAR = 2.0**15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,7 +27,7 @@ class NodeRecipe:
 
     @property
     def is_nearly_linear(self) -> bool:
-        return (self.linear_share or 0.0) >= NEARLY_LINEAR
+        return self.linear_share is not None and self.linear_share >= NEARLY_LINEAR
 
     @property
     def gain_is_scale(self) -> bool:
@@ -34,16 +37,19 @@ class NodeRecipe:
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe(NodeRecipe):
+    """All that a first fit needs to make its nodes."""
+
     normalise: str
-    features: str | nn.Module  # a method, "columns", "busiest", or a layer to copy
-    feature_nodes: int  # for a method
+    features: str | nn.Module  # a method of `FeatureLayer`, a layer to copy, or a backbone
+    feature_nodes: int  # for a method; a layer has its own number
     enhancement_nodes: int
     warps: bool = False
     fenced: bool = False
     evens_indicators: bool = False  # a rare category is then no farther away than a common one
-    shares_scale: bool = False  # among the columns of Z
+    shares_scale: bool = False  # whether all columns of Z are scaled by one factor
     column_weights: Tensor | None = None
     time_axis: int | None = None  # of a sample, if it is a series and may have any length
 
     def for_later_nodes(self) -> NodeRecipe:
-        return NodeRecipe(**{field.name: getattr(self, field.name) for field in fields(NodeRecipe)})
+        values = {field.name: getattr(self, field.name) for field in fields(NodeRecipe)}
+        return NodeRecipe(**values)

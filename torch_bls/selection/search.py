@@ -10,7 +10,8 @@ from torch import Tensor
 from torch_bls.nn.feature_map import Convolution
 from torch_bls.nn.scaling import varies
 from torch_bls.selection.candidates import WIDEST_TABLE, Candidates
-from torch_bls.selection.extractor import calibrated_extractor, keeps_columns, node_columns
+from torch_bls.selection.enhancement import NodeInputs
+from torch_bls.selection.extractor import calibrated_extractor
 from torch_bls.selection.pilot import Pilot, Trial
 from torch_bls.selection.recipe import PLAIN_GAIN, Recipe
 
@@ -84,7 +85,7 @@ class _Search:
         if rivals and self._candidates.columns_matter:
             has_changed = self._try_keeping(rivals.pop(0))
         has_changed |= self.try_inputs(rivals, _SURELY)
-        if has_changed and (self.keeps_columns or self.recipe.features == "busiest"):
+        if has_changed and (self.keeps_columns or self.recipe.shares_scale):
             margin = _AT_ALL if self._candidates.columns_matter else _CLEARLY
             self.try_inputs(self._candidates.other_scalings(self.recipe), margin)
         return self
@@ -114,7 +115,7 @@ class _Search:
         """The recipe, with its balance of feature and enhancement nodes."""
         if not self.recipe.enhancement_nodes:
             return self.recipe
-        any(self._try(recipe) for recipe in self._candidates.other_mixes(self.recipe))
+        any(self._try(recipe) for recipe in self._candidates.other_balances(self.recipe))
         if linear := self._candidates.nearly_linear(self.recipe):
             line = self._pilot.trial(self._U, replace(linear, enhancement_nodes=0))
             if not self.trial.beats(line, *_REALLY):
@@ -173,14 +174,14 @@ class _Search:
             filters = -(-layer.filters * min(_PILOT_FEATURES, layer.nodes) // layer.nodes)
             recipe = replace(recipe, features=layer.with_filters(filters))
         made = calibrated_extractor(recipe, self._candidates.x, self._like)
-        return node_columns(made.features, made.Z)[0].cpu(), keeps_columns(made.features)
+        return NodeInputs.of(made.features, made.Z).U.cpu(), made.features.keeps_columns
 
 
 def _weights(pilot: Pilot, U: Tensor, recipe: Recipe) -> Tensor:
     """Factors for the columns, in two rounds, since the second pilot is less distracted."""
     weights, spread = torch.ones_like(U[0]), U.std(dim=0)
     for _ in range(2):
-        effect = pilot.column_weights(U * weights, recipe).to(U)
+        effect = pilot.column_effects(U * weights, recipe).to(U)
         weights = torch.where(spread > 1e-4, effect / spread, 0.0)
         weights = (weights / (float(weights.square().mean().sqrt()) or 1.0)).clamp(
             min=_LEAST_WEIGHT

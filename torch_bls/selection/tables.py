@@ -13,4 +13,4 @@ class TableCandidates(Candidates):
         return "column"
 
     def _default_nodes(self) -> int:
-        return max(FEATURE_NODES, self.x[0].numel())
+        return max(FEATURE_NODES, self.sample_size)

@@ -2,15 +2,20 @@
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor, nn
 
+from torch_bls.nn.columns import AllColumns, BusiestColumns
 from torch_bls.selection.candidates import FEATURE_NODES, WIDEST_TABLE, Candidates
 from torch_bls.selection.recipe import Recipe
 
+# These limits bound the cost of the solve and the size of the model.
 _MOST_COLUMNS = 4096  # that become feature nodes as they are
+_MOST_PROJECTED_NODES = 2048  # of a random projection of more columns than that
+_MOST_WEIGHTS = 2**25  # of that projection
+_FEWEST_PROJECTED_NODES = 2 * FEATURE_NODES + 1  # fewer would hardly differ from the default
 
-_MOST_WEIGHTS = 2**25
+# Columns share a unit if the widest range is at most this many times the median range.
+_MOST_RANGE_RATIO = 4
 
 
 class VectorCandidates(Candidates):
@@ -18,26 +23,32 @@ class VectorCandidates(Candidates):
 
     def other_features(self, recipe: Recipe) -> list[Recipe]:
         """With as much of the input kept as the limits allow."""
-        size = self.x[0].numel()
         if self.options.features != "auto" or self.options.feature_nodes:
             return []
+        size = self.sample_size
         if size > _MOST_COLUMNS:
-            nodes = min(_MOST_COLUMNS // 2, _MOST_WEIGHTS // size)
-            wide = replace(recipe, features="random", feature_nodes=nodes)
-            own = replace(
-                recipe, features="busiest", feature_nodes=_MOST_COLUMNS, shares_scale=True
-            )
-            is_linear = self.options.feature_activation == "linear"
-            return [own] * is_linear + [wide] * (nodes > 2 * FEATURE_NODES)
+            return self._features_of_very_wide_input(recipe)
         if size > WIDEST_TABLE and self.options.feature_activation == "linear":
-            return [replace(recipe, features="columns", feature_nodes=size)]
+            return [replace(recipe, features=AllColumns(size))]
         return [replace(recipe, features="orthogonal", feature_nodes=max(FEATURE_NODES, size))]
+
+    def _features_of_very_wide_input(self, recipe: Recipe) -> list[Recipe]:
+        rivals = []
+        if self.options.feature_activation == "linear":
+            busiest = BusiestColumns(_MOST_COLUMNS)
+            rivals.append(replace(recipe, features=busiest, shares_scale=True))
+        nodes = min(_MOST_PROJECTED_NODES, _MOST_WEIGHTS // self.sample_size)
+        if nodes >= _FEWEST_PROJECTED_NODES:
+            rivals.append(replace(recipe, features="random", feature_nodes=nodes))
+        return rivals
 
     def _default_features(self) -> str | nn.Module:
         return "sparse"
 
     def _default_scaling(self) -> str:
-        return "shared" if has_one_unit(self.x) else "column"
+        if has_one_unit(self.x):
+            return "shared"
+        return "column"
 
 
 class GridCandidates(VectorCandidates):
@@ -46,23 +57,39 @@ class GridCandidates(VectorCandidates):
     columns_matter = False
 
     def other_features(self, recipe: Recipe) -> list[Recipe]:
-        size = self.x[0].numel()
-        if size > _MOST_COLUMNS or (size > WIDEST_TABLE and recipe.normalise == "sample"):
-            return []  # single pixels say little about a picture's class
+        # Single pixels say little about a picture's class.
+        if self.sample_size > _MOST_COLUMNS:
+            return []
+        if self.sample_size > WIDEST_TABLE and recipe.normalise == "sample":
+            return []
         return super().other_features(recipe)
 
     def _default_scaling(self) -> str:
         # A quantity, unlike a class, may well depend on brightness.
-        return "sample" if self.has_classes else super()._default_scaling()
+        if self.has_classes:
+            return "sample"
+        return super()._default_scaling()
 
     def _scalings(self) -> list[str]:
-        has_channels = sum(length > 1 for length in self.x.shape[1:]) == 2 and self.x.shape[1] > 1
-        modes = ["sample", "shared", *(["channel"] if has_channels else [])]
-        return modes if has_one_unit(self.x) else [*modes, "column"]
+        modes = ["sample", "shared"]
+        shape = self.x.shape[1:]
+        has_channels = long_axes(shape) == 2 and shape[0] > 1
+        if has_channels:
+            modes.append("channel")
+        if not has_one_unit(self.x):
+            modes.append("column")
+        return modes
+
+
+def long_axes(shape: tuple[int, ...]) -> int:
+    """How many axes are longer than one."""
+    return len([length for length in shape if length > 1])
 
 
 def has_one_unit(x: Tensor) -> bool:
     """Whether the columns' ranges are alike, as those of a flattened image are."""
-    ranges = torch.sub(x.amax(dim=0), x.amin(dim=0)).flatten()
+    ranges = (x.amax(dim=0) - x.amin(dim=0)).flatten()
     ranges = ranges[ranges > 0]
-    return len(ranges) > 0 and bool(ranges.max() <= 4 * ranges.median())
+    if len(ranges) == 0:
+        return False
+    return bool(ranges.max() <= _MOST_RANGE_RATIO * ranges.median())

@@ -2,43 +2,50 @@
 
 from typing import Any
 
-from torch import nn
-
-from torch_bls.nn.features import BusiestColumns, FeatureLayer
+from torch_bls.data.inputs import InputForm
+from torch_bls.nn.nodes import Nodes
+from torch_bls.nn.scaling import Normaliser
 from torch_bls.training.fitted import Fitted
+
+# These are known only from a fit's history, which a state_dict does not carry.
+_RECIPE_FIELDS = (
+    "weighs_columns",
+    "gain",
+    "threshold_share",
+    "linear_share",
+    "rank",
+    "enhancement_activation",
+)
 
 
 def describe_recipe(fitted: Fitted) -> dict[str, Any]:
-    nodes, form = fitted.predictor.nodes, fitted.predictor.form
-    layer = next(nodes.each_group()).features
-    features = type(nodes.backbone.module).__name__ if nodes.backbone else repr(layer)
-    if isinstance(layer, FeatureLayer | BusiestColumns | nn.Flatten):
-        features = getattr(layer, "method", "columns")
-    warp = nodes.normaliser.warp
+    nodes = fitted.predictor.nodes
     described: dict[str, Any] = {
         "normalise": nodes.normaliser.mode,
-        "features": features,
+        "features": nodes.first_features.summary,
         "feature_nodes": nodes.feature_nodes,
         "enhancement_nodes": nodes.enhancement_nodes,
         "fenced": nodes.normaliser.fence is not None,
-        "warped_columns": 0 if warp is None else int((warp.gain > 0).sum()),
+        "warped_columns": _warped_columns(nodes.normaliser),
     }
     if fitted.history is not None:
-        names = (
-            "weighs_columns",
-            "gain",
-            "threshold_share",
-            "linear_share",
-            "rank",
-            "enhancement_activation",
-        )
-        described |= {name: getattr(fitted.history.recipe, name) for name in names}
+        for name in _RECIPE_FIELDS:
+            described[name] = getattr(fitted.history.recipe, name)
     if nodes.encoder is not None:
-        columns, unused = (
-            zip(form.columns or (), form.kinds or (), strict=True),
-            nodes.unused_columns,
-        )
-        described["columns"] = {
-            name: "ignored" if i in unused else kind for i, (name, kind) in enumerate(columns)
-        }
+        described["columns"] = _column_kinds(fitted.predictor.form, nodes)
     return described
+
+
+def _warped_columns(normaliser: Normaliser) -> int:
+    if normaliser.warp is None:
+        return 0
+    is_warped = normaliser.warp.gain > 0
+    return int(is_warped.sum())
+
+
+def _column_kinds(form: InputForm, nodes: Nodes) -> dict[str, str]:
+    names = form.columns or ()
+    kinds = list(form.kinds or ())
+    for position in nodes.unused_columns:
+        kinds[position] = "ignored"
+    return dict(zip(names, kinds, strict=True))

@@ -1,189 +1,283 @@
-"""Choosing what the user left open, one change at a time. A change must win clearly to be kept."""
+"""Choosing what the user left open, one change at a time. `rules.py` says which are kept."""
 
 import copy
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torch_bls.nn.enhancement import PLAIN_GAIN
 from torch_bls.nn.feature_map import Convolution
 from torch_bls.nn.scaling import varies
+from torch_bls.selection import rules
 from torch_bls.selection.candidates import WIDEST_TABLE, Candidates
 from torch_bls.selection.enhancement import NodeInputs
 from torch_bls.selection.extractor import calibrated_extractor
-from torch_bls.selection.pilot import Pilot, Trial
-from torch_bls.selection.recipe import PLAIN_GAIN, Recipe
+from torch_bls.selection.pilot import Pilot, Trial, with_unit_mean_square
+from torch_bls.selection.recipe import Recipe
+from torch_bls.selection.rules import Rule
 
-_PILOT_FEATURES = 400  # of a convolution
-_FEWEST_ROWS = 32
-_MOST_ROWS, _MOST_WIDE_ROWS = 4096, 1024
-_GAINS = (PLAIN_GAIN, 0.8, 1.6, 3.2)
-# Margins: a share of the error, and standard errors.
-_CLEARLY, _BY_MUCH, _SURELY, _BY_FAR = (0.003, 1.5), (0.05, 1.5), (0.03, 3.0), (0.2, 3.0)
-_AT_ALL = (0.0, 0.0)
-_REALLY = (0.003, 3.0)  # for the winner of many trials, which has had its share of luck
-_LAWLIKE = 0.005  # an error so small that the model can be trusted to extrapolate
+_FEWEST_ROWS = 32  # fewer cannot tell recipes apart, and get the default
+
+# These bound the time of a search.
+_TABLE_ROWS = 4096  # on which a narrow input's recipes are tried
+_WIDE_ROWS = 1024  # and those of any other input
+_PILOT_FEATURES = 400  # that a convolution is cut down to
+
+# A calibration sample that is nearly full was probably drawn from many more rows.
+_MANY_ROWS = 0.9 * _TABLE_ROWS
+
+# `benchmarks.tables` judges these.
+_GAINS = (PLAIN_GAIN, 0.8, 1.6, 3.2)  # tried in this order, while each is better than the last
+_THRESHOLD_SHARE = 0.5  # of the enhancement nodes, if there are threshold nodes at all
+_NOISELESS_ERROR = 0.005  # up to this the target follows a law, which may hold beyond any fence
+_WEIGHT_ROUNDS = 2  # the second pilot is less distracted by the columns that do not matter
 _LEAST_WEIGHT = 0.15  # of a column, against the root mean square of all
+
+_LEAST_SPREAD = 1e-4  # a column of U that varies less is constant but for rounding
 
 
 def choose_recipe(
     kinds: list[Candidates], Y: Tensor, weight: np.ndarray, like: Tensor, may_fence: bool
 ) -> Recipe:
-    """The rows must be in an order in which any leading part, and every second row, is even."""
-    default, x = kinds[0].default(), kinds[0].x
-    if len(x) < _FEWEST_ROWS or not bool(varies(Y).any()):
-        return default
-    is_narrow = isinstance(default.features, str) and x[0].numel() <= WIDEST_TABLE
-    if is_narrow and len(kinds) > 1 and len(x) > _MOST_WIDE_ROWS:
-        # A convolution is tried on fewer rows than a table, and a contest needs the same ones.
-        plainest, best = _best_kind(kinds, Y, weight, like, _MOST_WIDE_ROWS)
-        if isinstance(best.recipe.features, str):
-            plainest, best = _best_kind(kinds[:1], Y, weight, like, _MOST_ROWS)
-    else:
-        rows = _MOST_ROWS if is_narrow else _MOST_WIDE_ROWS
-        plainest, best = _best_kind(kinds, Y, weight, like, rows)
+    """The best recipe for the rows that `kinds` hold, whose targets are Y.
 
-    # One scale for a table's columns may have won only by favouring those that matter.
-    is_rivalled = plainest.keeps_columns and best.recipe.normalise != plainest.recipe.normalise
-    finalists = [plainest, best] if is_rivalled else [best]
+    Any leading part of the rows, and every second row, must be a fair sample of them all. `like`
+    has the model's dtype and device.
+    """
+    rows = len(kinds[0].x)
+    if rows < _FEWEST_ROWS or not bool(varies(Y).any()):
+        return kinds[0].default()
+
+    default, best = _choose_kind(kinds, Y, weight, like)
+
+    # One scale for a table's columns may have won only by favouring those that matter. Column
+    # weights do that better, so the default scaling is refined too.
+    finalists = [best]
+    if default.holder.keeps_columns and default.recipe.normalise != best.recipe.normalise:
+        finalists = [default, best]
     for finalist in finalists:
         finalist.refine(may_fence)
-    best = min(finalists, key=lambda finalist: finalist.trial.error)
-    return best.mixed(has_many_rows=len(x) >= _MOST_ROWS * 0.9)
+
+    winner = min(finalists, key=lambda finalist: finalist.holder.trial.error)
+    return winner.balanced_recipe(has_many_rows=rows >= _MANY_ROWS)
 
 
-def _best_kind(
+def _choose_kind(
+    kinds: list[Candidates], Y: Tensor, weight: np.ndarray, like: Tensor
+) -> tuple["_Search", "_Search"]:
+    """`_compare_kinds`, on as many rows as the kinds can afford."""
+    likeliest = kinds[0]
+    has_dense_nodes = isinstance(likeliest.default().features, str)
+    if not has_dense_nodes or likeliest.sample_size > WIDEST_TABLE:
+        return _compare_kinds(kinds, Y, weight, like, _WIDE_ROWS)
+    if len(kinds) == 1 or len(likeliest.x) <= _WIDE_ROWS:
+        return _compare_kinds(kinds, Y, weight, like, _TABLE_ROWS)
+
+    # A convolution is tried on fewer rows than a table, and a contest needs the same ones.
+    default, best = _compare_kinds(kinds, Y, weight, like, _WIDE_ROWS)
+    if isinstance(best.recipe.features, Convolution):
+        return default, best
+    return _compare_kinds([likeliest], Y, weight, like, _TABLE_ROWS)
+
+
+def _compare_kinds(
     kinds: list[Candidates], Y: Tensor, weight: np.ndarray, like: Tensor, rows: int
 ) -> tuple["_Search", "_Search"]:
-    """Its default, and its best way to make Z."""
+    """Two searches of the best kind: one still at its default, and one at its best Z."""
     pilot = Pilot(Y[:rows], weight[:rows])
-    first, *others = (replace(candidates, x=candidates.x[:rows]) for candidates in kinds)
-    plainest = _Search(first, pilot, like)
-    best = copy.copy(plainest).try_all_inputs()
-    for candidates in others:
-        rival = _Search(candidates, pilot, like)
-        if best.trial.beats(rival.trial, *_BY_FAR):
+    likeliest, *others = [replace(kind, x=kind.x[:rows]) for kind in kinds]
+
+    default = _Search(likeliest, pilot, like)
+    best = default.with_best_features()
+    for kind in others:
+        rival_default = _Search(kind, pilot, like)
+        if not rules.KIND_WORTH_SEARCHING.accepts(rival_default.holder.trial, best.holder.trial):
             continue
-        if (improved := copy.copy(rival).try_all_inputs()).trial.beats(best.trial, *_SURELY):
-            plainest, best = rival, improved
-    return plainest, best
+        rival = rival_default.with_best_features()
+        if rules.OTHER_FEATURES.accepts(rival.holder.trial, best.holder.trial):
+            default = rival_default
+            best = rival
+    return default, best
+
+
+@dataclass(frozen=True)
+class _Contender:
+    """A recipe that has been tried."""
+
+    recipe: Recipe
+    U: Tensor  # the columns that it makes of the rows, for enhancement nodes to be drawn for
+    keeps_columns: bool  # whether those are the input's own
+    trial: Trial
 
 
 class _Search:
-    """The best recipe so far, the columns U that it makes of the rows, and its pilot's errors."""
+    """The search within one kind of input. `holder` is its best recipe so far."""
 
     def __init__(self, candidates: Candidates, pilot: Pilot, like: Tensor) -> None:
-        self._candidates, self._pilot, self._like = candidates, pilot, like
-        self.recipe = candidates.default()
-        self._U, self.keeps_columns = self._columns(self.recipe)
-        self.trial = pilot.trial(self._U, self.recipe)
+        self._candidates = candidates
+        self._pilot = pilot
+        self._like = like
+        self.holder = self._tried(candidates.default())
 
-    def try_all_inputs(self) -> "_Search":
-        self.try_inputs(self._candidates.other_scalings(self.recipe), _CLEARLY)
-        rivals, has_changed = self._candidates.other_features(self.recipe), False
-        if rivals and self._candidates.columns_matter:
-            has_changed = self._try_keeping(rivals.pop(0))
-        has_changed |= self.try_inputs(rivals, _SURELY)
-        if has_changed and (self.keeps_columns or self.recipe.shares_scale):
-            margin = _AT_ALL if self._candidates.columns_matter else _CLEARLY
-            self.try_inputs(self._candidates.other_scalings(self.recipe), margin)
-        return self
+    @property
+    def recipe(self) -> Recipe:
+        return self.holder.recipe
+
+    def consider(self, recipe: Recipe, rule: Rule, against: _Contender | None = None) -> bool:
+        """Try a recipe, and make it the holder if the rule accepts it. Returns whether it did.
+
+        The rule's margin is measured from the holder, or from an earlier holder `against`.
+        """
+        holder = self.holder
+        if against is None:
+            against = holder
+        if rule.keeps_z:
+            rival = replace(holder, recipe=recipe, trial=self._pilot.trial(holder.U, recipe))
+        else:
+            rival = self._tried(recipe)
+
+        if not rule.accepts(rival.trial, against.trial):
+            return False
+        if not rule.favours_rival and rival.trial.error >= holder.trial.error:
+            return False
+        self.holder = rival
+        return True
+
+    def with_best_features(self) -> "_Search":
+        """A copy that has chosen how to make Z: the scaling of the input, and the feature nodes."""
+        search = copy.copy(self)
+        search._choose_scaling(rules.OTHER_SCALING)
+        search._choose_features()
+        return search
 
     def refine(self, may_fence: bool) -> None:
-        may_rescale = self._candidates.options.normalise == "auto"
-        may_rescale &= self.keeps_columns and self.recipe.normalise != "sample"
-        if may_rescale and may_fence:
-            self._try_fence()
-        if may_rescale and self.recipe.normalise == "column":
-            self.try_inputs([replace(self.recipe, warps=True)], _CLEARLY)
-        self._try_nodes()
-        if may_rescale and self._U.shape[1] > 1 and self._try_column_weights():
-            self._try_nodes()
+        """Choose the enhancement nodes, and for a table how each of its columns is treated."""
+        may_treat_columns = (
+            self._candidates.options.normalise == "auto"
+            and self.holder.keeps_columns
+            and self.recipe.normalise != "sample"
+        )
+        if not may_treat_columns:
+            self._choose_nodes()
+            return
 
-    def try_inputs(self, rivals: list[Recipe], margin: tuple[float, float]) -> bool:
-        """For recipes that differ in how they make Z."""
-        holder = self.trial
-        for recipe in rivals:
-            U, keeps = self._columns(recipe)
-            trial = self._pilot.trial(U, recipe)
-            if trial.beats(holder, *margin) and trial.error < self.trial.error:
-                self.recipe, self._U, self.keeps_columns, self.trial = recipe, U, keeps, trial
-        return self.trial is not holder
+        if may_fence and self.holder.trial.error > _NOISELESS_ERROR:
+            self.consider(replace(self.recipe, fenced=True), rules.FENCE)
+        if self.recipe.normalise == "column":
+            self.consider(replace(self.recipe, warps=True), rules.OTHER_SCALING)
+        self._choose_nodes()
+        self._choose_column_weights()
+        if self.recipe.weighs_columns:
+            self._choose_nodes()
 
-    def mixed(self, has_many_rows: bool) -> Recipe:
-        """The recipe, with its balance of feature and enhancement nodes."""
+    def balanced_recipe(self, has_many_rows: bool) -> Recipe:
+        """The last step: the recipe, with its balance of feature and enhancement nodes."""
         if not self.recipe.enhancement_nodes:
             return self.recipe
-        any(self._try(recipe) for recipe in self._candidates.other_balances(self.recipe))
-        if linear := self._candidates.nearly_linear(self.recipe):
-            line = self._pilot.trial(self._U, replace(linear, enhancement_nodes=0))
-            if not self.trial.beats(line, *_REALLY):
-                return linear
-        return self._candidates.for_many_rows(self.recipe) if has_many_rows else self.recipe
+        for recipe in self._candidates.other_balances(self.recipe):
+            if self.consider(recipe, rules.OTHER_NODES):
+                break
 
-    def _try_keeping(self, recipe: Recipe) -> bool:
-        """A faint signal does not show in a pilot, but it does in all the rows, if it is kept."""
-        U, keeps = self._columns(recipe)
-        trial = self._pilot.trial(U, recipe)
-        if is_kept := not self.trial.beats(trial, *_CLEARLY):
-            self.recipe, self._U, self.keeps_columns, self.trial = recipe, U, keeps, trial
-        return is_kept
+        nearly_linear = self._candidates.nearly_linear(self.recipe)
+        if nearly_linear is not None:
+            line = replace(nearly_linear, enhancement_nodes=0)
+            if self.consider(line, rules.PLAIN_LINE):
+                return nearly_linear
 
-    def _try(self, recipe: Recipe) -> bool:
-        trial = self._pilot.trial(self._U, recipe)
-        if is_better := trial.beats(self.trial, *_CLEARLY):
-            self.recipe, self.trial = recipe, trial
-        return is_better
+        if has_many_rows:
+            return self._candidates.for_many_rows(self.recipe)
+        return self.recipe
 
-    def _try_fence(self) -> None:
-        """Outliers are too rare to show in a sample, so it is the fence's harm that has to."""
-        recipe = replace(self.recipe, fenced=True)
-        U = self._columns(recipe)[0]
-        trial = self._pilot.trial(U, recipe)
-        if self.trial.error > _LAWLIKE and not self.trial.beats(trial, *_BY_MUCH):
-            self.recipe, self._U, self.trial = recipe, U, trial
+    def _consider_all(self, recipes: list[Recipe], rule: Rule) -> None:
+        """Of the recipes that beat the present holder by the rule, keep the best."""
+        first_holder = self.holder
+        for recipe in recipes:
+            self.consider(recipe, rule, against=first_holder)
 
-    def _try_nodes(self) -> None:
+    def _choose_scaling(self, rule: Rule) -> None:
+        self._consider_all(self._candidates.other_scalings(self.recipe), rule)
+
+    def _choose_features(self) -> None:
+        first_holder = self.holder
+        columns_matter = self._candidates.columns_matter
+        rivals = self._candidates.other_features(self.recipe)
+        if rivals and columns_matter:
+            self.consider(rivals[0], rules.KEPT_COLUMNS)
+            rivals = rivals[1:]
+        self._consider_all(rivals, rules.OTHER_FEATURES)
+        if self.holder is first_holder:
+            return
+
+        # If the new feature nodes share one scale, the input's scaling shows in Z as it did not
+        # before. So it is chosen again.
+        if self.holder.keeps_columns or self.recipe.shares_scale:
+            rule = rules.SCALING_OF_KEPT_COLUMNS if columns_matter else rules.OTHER_SCALING
+            self._choose_scaling(rule)
+
+    def _choose_nodes(self) -> None:
         if not self.recipe.enhancement_nodes or self.recipe.gain_is_scale:
             return
-        for gain in _GAINS:
-            if gain > self.recipe.gain and not self._try(replace(self.recipe, gain=gain)):
+        steeper_gains = [gain for gain in _GAINS if gain > self.recipe.gain]
+        for gain in steeper_gains:
+            if not self.consider(replace(self.recipe, gain=gain), rules.OTHER_NODES):
                 break
-        is_table = self.keeps_columns and self._U.shape[1] <= WIDEST_TABLE
+
+        is_table = self.holder.keeps_columns and self.holder.U.shape[1] <= WIDEST_TABLE
         if is_table and not self.recipe.threshold_share:
-            self._try(replace(self.recipe, threshold_share=0.5))
+            with_thresholds = replace(self.recipe, threshold_share=_THRESHOLD_SHARE)
+            self.consider(with_thresholds, rules.OTHER_NODES)
 
-    def _try_column_weights(self) -> bool:
+    def _choose_column_weights(self) -> None:
+        """Weights are learnt from the targets, so the trial that `consider` runs would flatter
+        them. They are judged on rows that they have not seen instead."""
+        holder = self.holder
+        if holder.U.shape[1] == 1:
+            return
+        if not rules.OTHER_NODES.accepts(self._trial_of_column_weights(), holder.trial):
+            return
+        weights = _column_weights(self._pilot, holder.U, holder.recipe)
+        recipe = replace(holder.recipe, weighs_columns=True, column_weights=weights)
+        U = holder.U * weights
+        self.holder = replace(holder, recipe=recipe, U=U, trial=self._pilot.trial(U, recipe))
+
+    def _trial_of_column_weights(self) -> Trial:
         """Each half of the rows is judged under weights that were learnt on the other."""
-        recipe, U, halves = self.recipe, self._U, (slice(0, None, 2), slice(1, None, 2))
-        errors = torch.empty_like(self.trial.errors)
-        for learnt, judged in (halves, halves[::-1]):
-            weights = _weights(self._pilot.of_rows(learnt), U[learnt], recipe)
-            errors[judged] = self._pilot.trial(U * weights, recipe).errors[judged]
-        if is_better := Trial(errors).beats(self.trial, *_CLEARLY):
-            weights = _weights(self._pilot, U, recipe)
-            self.recipe = replace(recipe, weighs_columns=True, column_weights=weights)
-            self._U = U * weights
-            self.trial = self._pilot.trial(self._U, recipe)
-        return is_better
+        U = self.holder.U
+        even_rows = slice(0, None, 2)
+        odd_rows = slice(1, None, 2)
+        errors = torch.empty_like(self.holder.trial.errors)
+        for learnt, judged in ((even_rows, odd_rows), (odd_rows, even_rows)):
+            weights = _column_weights(self._pilot.of_rows(learnt), U[learnt], self.recipe)
+            trial = self._pilot.trial(U * weights, self.recipe)
+            errors[judged] = trial.errors[judged]
+        return Trial(errors)
 
-    def _columns(self, recipe: Recipe) -> tuple[Tensor, bool]:
-        layer = recipe.features
-        if isinstance(layer, Convolution) and not layer.calibrated:
-            filters = -(-layer.filters * min(_PILOT_FEATURES, layer.nodes) // layer.nodes)
-            recipe = replace(recipe, features=layer.with_filters(filters))
-        made = calibrated_extractor(recipe, self._candidates.x, self._like)
-        return NodeInputs.of(made.features, made.Z).U.cpu(), made.features.keeps_columns
+    def _tried(self, recipe: Recipe) -> _Contender:
+        """The recipe with its own feature nodes, and their trial."""
+        small_recipe = replace(recipe, features=_for_pilot(recipe.features))
+        extractor = calibrated_extractor(small_recipe, self._candidates.x, self._like)
+        U = NodeInputs.of(extractor.features, extractor.Z).U.cpu()
+        trial = self._pilot.trial(U, recipe)
+        return _Contender(recipe, U, extractor.features.keeps_columns, trial)
 
 
-def _weights(pilot: Pilot, U: Tensor, recipe: Recipe) -> Tensor:
-    """Factors for the columns, in two rounds, since the second pilot is less distracted."""
-    weights, spread = torch.ones_like(U[0]), U.std(dim=0)
-    for _ in range(2):
-        effect = pilot.column_effects(U * weights, recipe).to(U)
-        weights = torch.where(spread > 1e-4, effect / spread, 0.0)
-        weights = (weights / (float(weights.square().mean().sqrt()) or 1.0)).clamp(
-            min=_LEAST_WEIGHT
-        )
+def _for_pilot(features: str | nn.Module) -> str | nn.Module:
+    """A convolution gets fewer filters, unless the user has calibrated it."""
+    if not isinstance(features, Convolution) or features.calibrated:
+        return features
+    nodes = min(_PILOT_FEATURES, features.nodes)
+    return features.with_filters(math.ceil(features.filters * nodes / features.nodes))
+
+
+def _column_weights(pilot: Pilot, U: Tensor, recipe: Recipe) -> Tensor:
+    """A factor for each column, in proportion to its effect on the pilot's predictions."""
+    spread = U.std(dim=0)
+    weights = torch.ones_like(U[0])
+    for _ in range(_WEIGHT_ROUNDS):
+        effects = pilot.column_effects(U * weights, recipe).to(U)
+        weights = torch.where(spread > _LEAST_SPREAD, effects / spread, 0.0)
+        weights = with_unit_mean_square(weights).clamp(min=_LEAST_WEIGHT)
     return weights

@@ -16,7 +16,7 @@ SPOILED = 0.01  # the relative error from which `solve` and `pinv` warn
 # Were a single direction to carry all the error, the error over its estimate would follow Student's
 # t with GAIN_PROBES degrees of freedom, and pass this margin 4 times in 100,000.
 _MARGIN = 8.0
-_NEGLIGIBLE_ERROR = 2e-5  # of the targets' energy; a rise below this is no loss
+_NEGLIGIBLE_ERROR = 1e-4  # of the targets' energy; a rise below this is no loss
 
 
 @dataclass(frozen=True)

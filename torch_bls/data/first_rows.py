@@ -85,7 +85,7 @@ def _may_show_more(x: Any, rule: InputRule) -> bool:
 
 
 def _joined(parts: list[Any]) -> Any:
-    if all(isinstance(part, list | tuple) for part in parts):
+    if any(isinstance(part, list | tuple) for part in parts):
         return [sample for part in parts for sample in part]
     tensors = [as_float_tensor(part, "The input").cpu() for part in parts]
     if len({tensor.shape[1:] for tensor in tensors}) > 1:

@@ -13,7 +13,7 @@ NEARLY_LINEAR = 2.0**15
 
 @dataclass(frozen=True, kw_only=True)
 class NodeRecipe:
-    """What holds for nodes that are added later too. It is saved; the defaults are format 1's."""
+    """What holds for nodes that are added later too. It is saved with the model."""
 
     seed: int
     feature_method: str

@@ -38,7 +38,10 @@ def fit_afresh(call: Call, settings: Settings, earlier: Fitted, young: YoungStre
     settings = replace(settings, device=nodes.like.device)
     if nodes.backbone is not None:  # as it was, whatever the user has done to theirs since
         settings = replace(settings, features=nodes.backbone.module)
-    source = young.followed_by(call.feed, earlier.predictor.form, settings.table_options)
+    first_new_batch = call.feed.ahead(1)[-1]
+    source = young.followed_by(call.feed, earlier.predictor.form, settings)
+    if source.form.schema is None:
+        earlier.predictor.warn_of_odd_inputs(next(source.rows_of(first_new_batch)).x)
     cache = earlier.state.cache
     return _fit(call, source, settings, ALONE, cache, young.is_stream, is_increment=True)
 

@@ -3,6 +3,7 @@
 import copy
 from typing import Any
 
+import torch
 from torch import nn
 
 from torch_bls.data.targets import ClassTargets
@@ -71,5 +72,5 @@ def _layer_as_given(fitted: Fitted, asked_normalisation: str) -> nn.Module:
     assert is_own_layer(layer)
     # One that came calibrated got its inputs as they are, unless the user asked otherwise.
     came_calibrated = asked_normalisation == "auto" and nodes.normaliser.mode == "none"
-    layer.calibrated.fill_(came_calibrated)
+    layer.calibrated = torch.tensor(came_calibrated)
     return layer

@@ -47,7 +47,7 @@ class TableOptions:
 @dataclass(frozen=True)
 class Schema:
     columns: tuple[Column, ...]
-    is_encoded: bool = True  # in format 1 all are numbers, with no gaps
+    is_encoded: bool = True  # if not, all are numbers, and there is nothing to fill a gap with
     target: Column | None = None
     unused: frozenset[int] = frozenset()  # by the model, and so not needed
 

@@ -17,8 +17,6 @@ from torch_bls.training.pipeline.draft import Draft, Workspace
 from torch_bls.training.pipeline.run import run
 from torch_bls.training.settings import Settings
 
-_CHECKED_ROWS = 64  # that show whether the inputs are on the scale of the earlier ones
-
 
 def add_rows(earlier: Fitted, call: Call, settings: Settings) -> Fitted:
     targets = earlier.require_history().targets
@@ -31,15 +29,15 @@ def add_rows(earlier: Fitted, call: Call, settings: Settings) -> Fitted:
         )
     solver = settings.solver or LocalRidgeSolver()
     call.require_rows_to_mix(solver, getattr(targets, "class_weight", None))
+    young = state.young
+    if young is not None and young.is_outgrown_by(call.feed, targets, solver):
+        return fit_afresh(call, settings, earlier, young)
+
     predictor = earlier.predictor
     source = Source(call.feed, predictor.form)
     if predictor.form.schema is None:
-        predictor.warn_of_odd_inputs(source.first_rows().x[:_CHECKED_ROWS])
-
-    young = state.young
+        predictor.warn_of_odd_inputs(source.first_rows().x)
     if young is not None:
-        if young.is_outgrown_by(call.feed, targets, solver):
-            return fit_afresh(call, settings, earlier, young)
         young = young.with_rows(source)
     with caching(predictor.nodes.backbone, state.cache):
         return run(_NewRows(earlier, state, source, young), call, solver)

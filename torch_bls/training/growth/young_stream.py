@@ -12,7 +12,7 @@ import numpy as np
 
 from torch_bls.data import first_rows
 from torch_bls.data.feed import CheckedBatch, Feed, like_first
-from torch_bls.data.inputs import InputForm
+from torch_bls.data.inputs import InputForm, InputRule
 from torch_bls.data.rows import concatenate, joined_targets
 from torch_bls.data.series import joined
 from torch_bls.data.source import Source
@@ -23,6 +23,7 @@ from torch_bls.data.targets import ClassTargets, Targets, labels_of
 from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.training.calibration.sampling import CALIBRATION_ROWS, looks_sorted
 from torch_bls.training.ranks import Ranks, in_dealt_order
+from torch_bls.training.settings import Settings
 
 _FEW_ROWS = 256
 _GROWTH = 1.5  # at which it is fitted afresh, so that all those fits cost three times the last
@@ -104,19 +105,33 @@ class YoungStream:
             names.setdefault(column, {}).update(spellings)
         return replace(self, rows=rows, level_names=names)
 
-    def followed_by(self, feed: Feed, form: InputForm, options: TableOptions) -> Source:
+    def followed_by(self, feed: Feed, form: InputForm, settings: Settings) -> Source:
         """These rows and then the feed's, in the form that they show together."""
         feed.put_first(self.rows)
-        if form.schema is not None and not self.rows.is_converted:
-            head = first_rows.table_head(feed, form.cells_of)
-            schema = first_rows.table_form(head, options, None).schema
-            assert schema is not None
-            # The new rows may still do without the columns that the model had no use for.
-            schema = replace(schema, target=form.schema.target, unused=form.schema.unused)
-            form = replace(form, schema=schema)
+        if not self.rows.is_converted:
+            form = _table_form_again(feed, form, settings.table_options)
+        elif form.schema is None and settings.input_rule in ("auto", "series"):
+            form = _array_form_again(feed, form, settings.input_rule)
         source = Source(feed, form)
         source.level_names = copy.deepcopy(self.level_names)
         return source
+
+
+def _table_form_again(feed: Feed, form: InputForm, options: TableOptions) -> InputForm:
+    head = first_rows.table_head(feed, form.cells_of)
+    schema = first_rows.table_form(head, options, None).schema
+    assert schema is not None and form.schema is not None
+    # The new rows may still do without the columns that the model had no use for.
+    schema = replace(schema, target=form.schema.target, unused=form.schema.unused)
+    return replace(form, schema=schema)
+
+
+def _array_form_again(feed: Feed, form: InputForm, rule: InputRule) -> InputForm:
+    """New rows may be the first to show, by padding or by their lengths, that these are series."""
+    learnt = first_rows.array_form(feed, rule)
+    if form.time_axis is None and learnt.time_axis is not None:
+        return learnt
+    return form
 
 
 def task_for(feed: Feed, task: str, targets: Targets) -> str:

@@ -1,12 +1,18 @@
 """Run under torchrun by test_data_parallel.py. Each rank checks what it got."""
 
+import warnings
+
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 import torch.distributed as dist
 
 import torch_bls
+from tests.laws.stories import outputs_of, story_of
 from tests.support.clouds import SOLVERS, outsourced
 from tests.support.data import from_scratch, relative_error
+from torch_bls.training.pipeline import late_levels
 
 dist.init_process_group("gloo")
 rank = dist.get_rank()
@@ -22,6 +28,40 @@ for targets in (y, x[:, 0] * x[:, 1]):
     alone = torch_bls.fit((x, targets), **settings)
     shared = torch_bls.fit((x[rank::2], targets[rank::2]), distributed=True, **settings)
     assert shared.ridge == alone.ridge and relative_error(shared(x), alone(x)) < 1e-5
+
+
+def assert_same(shared, alone, inputs):
+    assert (shared.recipe, shared.ridge) == (alone.recipe, alone.ridge)
+    assert shared._predictor.form == alone._predictor.form  # which has each level's spelling
+    actual, expected = outputs_of(shared, inputs), outputs_of(alone, inputs)
+    torch.testing.assert_close(actual, expected, atol=2e-3, rtol=0)
+
+
+def assert_dealing_changes_nothing(inputs, targets, first_rows, **options):
+    """Neither in a fit on the first rows, nor in an increment with the rest."""
+    own = slice(rank, first_rows, 2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        alone = torch_bls.fit((inputs[:first_rows], targets[:first_rows]), **options)
+        shared = torch_bls.fit((inputs[own], targets[own]), distributed=True, **options)
+        assert_same(shared, alone, inputs[-200:])
+        for model in (alone, shared):
+            model.partial_fit((inputs[first_rows:], targets[first_rows:]))
+        assert_same(shared, alone, inputs[-200:])
+
+
+for seed, first_rows in ((0, 400), (1, 120), (8, 700), (2, 120), (4, 400), (5, 120)):
+    story = story_of(seed)
+    assert_dealing_changes_nothing(story.x, story.y, first_rows, **story.settings)
+
+# A rare class; levels that come in a later window; and digits that only one rank shows to be codes.
+late_levels.WINDOW_ROWS = 1000
+rng = np.random.default_rng(0)
+shops = rng.integers(np.linspace(10, 600, 9000).astype(int))
+table = pd.DataFrame({"shop": [f"s{shop}" for shop in shops], "u": rng.normal(size=9000)})
+table["code"] = np.where(np.arange(9000) == 1, "007", rng.integers(50, size=9000).astype(str))
+is_rare = table["u"] + rng.normal(size=600)[shops] > 2.5
+assert_dealing_changes_nothing(table, is_rare.to_numpy(), 8600, **settings)
 
 # Uneven shards with no class in common, and ranks whose generators differ.
 torch.manual_seed(rank)
@@ -42,6 +82,8 @@ with pytest.raises(ValueError if rank else torch_bls.BLSError, match="batch 1 ho
     torch_bls.fit(poisoned, distributed=True, **settings)
 with pytest.raises(ValueError, match="differ in enhancement_nodes"):
     torch_bls.fit((x, y), enhancement_nodes=5 + rank, distributed=True)
+with pytest.raises(ValueError, match="differ in input shape"):
+    torch_bls.fit((x[:, rank:], y), distributed=True)
 with pytest.raises(ValueError, match="several workers"):
     torch_bls.fit((x, y), solver=outsourced(), distributed=True)
 

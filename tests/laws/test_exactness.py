@@ -1,0 +1,62 @@
+"""After any increments, the weights are an independent solve's, and validation is predict's."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+from tests.laws.stories import TEST_ROWS, seeds, story_of
+from tests.support.data import exact_weight, relative_error
+
+# What a report leaves out: float32 nodes, and in mixed precision the limit that it documents.
+UNREPORTED = {"mixed": 0.05}
+FLOAT32 = 2e-3
+
+
+def row_weights(story, rows):
+    weights = np.ones(rows) if story.weights is None else story.weights[:rows]
+    class_weight = story.settings.get("class_weight")
+    if class_weight is None:
+        return weights
+    return weights * [class_weight[label] for label in story.y[:rows]]
+
+
+@seeds(quick=28, full=168)
+def test_the_weights_are_exact_within_the_reported_error(seed):
+    story = story_of(seed + 1000)
+    model = story.new_model(story.new_solver())
+    for step in story.steps:
+        story.take(step, model)
+        rows = step.rows.stop
+        assert model.report.rows == rows
+        exact = exact_weight(model, *story.data(slice(0, rows)), row_weights(story, rows))
+        reported = (model.report.error_bound or 0.0) + (model.report.rounding_error or 0.0)
+        allowed = reported + UNREPORTED.get(story.solver_name, FLOAT32)
+        if np.any(exact):
+            assert relative_error(model.weight, exact) <= allowed
+
+
+def as_others_write(x):
+    """The same table, in another order and letter case."""
+    if not hasattr(x, "columns"):
+        return x
+    return x.assign(shop=x["shop"].str.upper())[x.columns[::-1]].rename(columns=str.title)
+
+
+@seeds(quick=14, full=84)
+def test_validation_scores_are_those_of_predict(seed):
+    story = story_of(seed + 2000)
+    x, y = story.data(TEST_ROWS)
+    x = as_others_write(x)
+    model = story.new_model(story.new_solver())
+    for step in story.steps:
+        options = {} if step.method == "fit" else {"ridge": [1.0, 30.0]}
+        story.take(step, model, validation=(x, y), **options)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            predicted = np.asarray(model.predict(x))
+        if model.classes is None:
+            expected = np.square(predicted - y).mean()
+        else:
+            expected = (predicted == y).mean()
+        assert model.report.validation[model.ridge] == pytest.approx(expected, rel=1e-4)

@@ -32,7 +32,8 @@ def main() -> None:
 
     with tempfile.NamedTemporaryFile("w") as tokens:
         print(*(f"client-{n}:token-{n}" for n in range(CLIENTS)), sep="\n", file=tokens, flush=True)
-        with Served("--token-file", tokens.name, f"--max-memory-gb={budget / 1e9}") as worker:
+        flags = ("--token-file", tokens.name, f"--max-memory-gb={budget / 1e9}")
+        with Served(*flags, fresh=True) as worker:  # a fork's resident memory would mislead
             client(0, 600)  # so that the libraries are loaded
             idle, start = resident(worker, "VmRSS"), time.perf_counter()
             with ThreadPoolExecutor(CLIENTS) as threads:

@@ -37,7 +37,7 @@ def small_mnist(tmp_path_factory):
     return root
 
 
-@pytest.fixture(scope="session", params=["c648c2f", "e4c4ec2"])
+@pytest.fixture(scope="session", params=["c648c2f", "e4c4ec2", "aa28a13"])
 def release(request, tmp_path_factory):
     """A folder with the package as it was released, at wire version 1."""
     archive = tmp_path_factory.mktemp("release") / "release.zip"

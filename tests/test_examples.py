@@ -1,9 +1,17 @@
 import re
-import sys
 
 import pytest
 
-from tests.support.workers import ENVIRONMENT, ROOT, free_port, needs_rpc, python, running, torchrun
+from tests.support.workers import (
+    ENVIRONMENT,
+    ROOT,
+    forked,
+    free_port,
+    needs_rpc,
+    python,
+    running_forked,
+    torchrun,
+)
 
 TWO_NODES = ROOT / "examples/two_nodes_rpc.py"
 
@@ -24,19 +32,19 @@ def accuracy(output):
 
 
 def test_the_training_script(flags):
-    assert accuracy(python(ROOT / "examples/train.py", *flags)) > 95
+    assert accuracy(forked(ROOT / "examples/train.py", *flags)) > 95
 
 
 @pytest.mark.full
 def test_sharing_among_three_spawned_workers(flags):
-    output = python(ROOT / "examples/sharing.py", *flags)
+    output = forked(ROOT / "examples/sharing.py", *flags)
     assert accuracy(output) > 95 and "protocol      sharing" in output
 
 
 def test_the_demo_says_so_in_one_line_where_there_is_no_mnist(tmp_path):
     nowhere = (tmp_path / "no mirror").as_uri() + "/"
     env = {**ENVIRONMENT, "TORCH_BLS_DATA": str(tmp_path)}
-    output = python("-c", OFFLINE_DEMO, ROOT / "examples/demo.py", nowhere, env=env)
+    output = forked("-c", OFFLINE_DEMO, ROOT / "examples/demo.py", nowhere, env=env)
     notice, result, *_ = output.splitlines()
     assert "scikit-learn's digits" in notice and accuracy(result) > 93
     assert all(word in output for word in ("passed", "client time", "cloud time", "sent"))
@@ -52,13 +60,13 @@ def test_two_nodes_under_torchrun(flags):
 @pytest.mark.full
 def test_two_nodes_started_by_hand(flags):
     env = {**ENVIRONMENT, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
-    with running(sys.executable, TWO_NODES, env={**env, "RANK": "1"}) as cloud:
-        assert accuracy(python(TWO_NODES, *flags, env={**env, "RANK": "0"})) > 95
+    with running_forked(TWO_NODES, env={**env, "RANK": "1"}) as cloud:
+        assert accuracy(forked(TWO_NODES, *flags, env={**env, "RANK": "0"})) > 95
         assert cloud.wait(30) == 0
 
 
 @pytest.mark.full
 def test_from_an_outsourced_fit_to_onnx_runtime(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    python(ROOT / "examples/export_for_device.py")
+    forked(ROOT / "examples/export_for_device.py")
     assert accuracy(python(ROOT / "examples/predict_on_device.py")) > 90

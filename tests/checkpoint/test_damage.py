@@ -10,7 +10,7 @@ import torch
 import torch_bls
 from tests.support.fuzzing import rewritten
 from tests.support.released_models import IMAGES, NAMES, TABLE
-from tests.support.workers import ROOT, python
+from tests.support.workers import ROOT, forked
 
 RELEASED = ROOT / "tests/fixtures/release-1"
 
@@ -57,4 +57,4 @@ def test_no_shape_is_believed_before_it_is_checked(tmp_path):
                 crafted = rewritten(file, lambda tensors, _, empty=empty: tensors.update(empty))
                 (folder / str(count := count + 1)).write_bytes(crafted)
     code = "import sys; from tests.support.fuzzing import refuse_all; refuse_all(sys.argv[1])"
-    assert json.loads(python("-c", code, folder)) == count > 50
+    assert json.loads(forked("-c", code, folder)) == count > 50

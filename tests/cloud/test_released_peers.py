@@ -6,7 +6,7 @@ import pytest
 
 import torch_bls
 from tests.support.clouds import Recorder, outsourced
-from tests.support.workers import ENVIRONMENT, Served, python
+from tests.support.workers import ENVIRONMENT, Served, forked
 from torch_bls.cloud import InProcessExecutor
 from torch_bls.cloud.client.pool import WorkerPool
 
@@ -34,7 +34,7 @@ with torch_bls.connect([url, url], **access) as cloud:
 
 def use(worker, credentials, home):
     arguments = (worker.url, credentials.token, credentials.ca, home)
-    output = python("-c", CLIENT, *arguments, env={**ENVIRONMENT, "PYTHONPATH": home}, cwd=home)
+    output = forked("-c", CLIENT, *arguments, env={**ENVIRONMENT, "PYTHONPATH": home}, cwd=home)
     assert output == "rotation 1800\npaper 1800\n"
 
 

@@ -1,6 +1,5 @@
 import os
 import signal
-import sys
 
 import psutil
 import pytest
@@ -16,7 +15,7 @@ from tests.support.workers import (
     is_gone,
     needs_rpc,
     python,
-    running,
+    running_forked,
 )
 
 UNGUARDED_SCRIPT = """
@@ -34,8 +33,8 @@ for last in (False, True):
 def test_two_scripts_at_once_spawn_twice_quietly_and_their_workers_die_with_them(tmp_path):
     (script := tmp_path / "script.py").write_text(UNGUARDED_SCRIPT)
     with (
-        running(sys.executable, script, env=BARE_ENVIRONMENT) as a,
-        running(sys.executable, script, env=BARE_ENVIRONMENT) as b,
+        running_forked(script, env=BARE_ENVIRONMENT) as a,
+        running_forked(script, env=BARE_ENVIRONMENT) as b,
     ):
         workers = [int(parent.stdout.readline()) for parent in (a, b)]
         for pid in (*workers, a.pid, b.pid):

@@ -1,6 +1,11 @@
-"""Real processes on loopback."""
+"""Real processes on loopback.
+
+A fresh interpreter takes seconds to import torch. So use `forked` and `running_forked`, and keep
+`python` and `running` for tests of the start itself, and for other programs.
+"""
 
 import contextlib
+import importlib.util
 import os
 import secrets
 import socket
@@ -14,11 +19,14 @@ import psutil
 import pytest
 import trustme
 
+from tests.support.forks import CAN_FORK, Forked
 from torch_bls.cloud import rpc_agent
 
 ROOT = Path(__file__).parents[2]
+# Without bytecode, every process would compile torch_bls again.
+_LEFT_OUT = ("TORCH_BLS_TOKEN", "PYTHONDONTWRITEBYTECODE")
 BARE_ENVIRONMENT = {
-    **{k: v for k, v in os.environ.items() if k != "TORCH_BLS_TOKEN" and "IFNAME" not in k},
+    **{k: v for k, v in os.environ.items() if k not in _LEFT_OUT and "IFNAME" not in k},
     "PYTHONPATH": str(ROOT),
 }
 # For groups that torch sets up, which take their address from the host name otherwise.
@@ -44,19 +52,23 @@ class Credentials:
 
 
 class Served:
-    """`torch-bls serve` on a free port, from the package in `home`."""
+    """`torch-bls serve` on a free port, from the package in `home`.
 
-    def __init__(self, *flags, home=ROOT):
-        self.flags, self.home, self.port = flags, home, 0
+    It is forked, unless `fresh` asks for an interpreter of its own.
+    """
+
+    def __init__(self, *flags, home=ROOT, fresh=False):
+        self.flags = flags
+        self.home = home
+        self.port = 0
+        self._fresh = fresh
         self._log = tempfile.TemporaryFile("a+")  # noqa: SIM115
         self.start()
 
     def start(self):
-        command = [sys.executable, "-m", "torch_bls", "serve", f"--port={self.port}", *self.flags]
-        place = {"env": {**ENVIRONMENT, "PYTHONPATH": str(self.home)}, "cwd": self.home}
-        self.process = subprocess.Popen(
-            command, stdout=subprocess.PIPE, stderr=self._log, text=True, **place
-        )
+        arguments = ["-m", "torch_bls", "serve", f"--port={self.port}", *self.flags]
+        env = {**ENVIRONMENT, "PYTHONPATH": str(self.home)}
+        self.process = _start_python(arguments, env, self.home, self._log, self._fresh)
         line = self.process.stdout.readline()
         assert line.startswith("Listening on"), self.log()
         self.url = line.split()[-1]
@@ -67,8 +79,8 @@ class Served:
         return self._log.read()
 
     def kill(self):
-        self.process.kill()
-        self.process.communicate()
+        with self.process:
+            self.process.kill()
 
     def restart(self):
         self.kill()
@@ -83,38 +95,78 @@ class Served:
         self._log.close()
 
 
+def _start_python(arguments, env, cwd, stderr=None, fresh=False):
+    if CAN_FORK and not fresh:
+        return Forked(arguments, env, cwd, stderr)
+    command = [sys.executable, *map(str, arguments)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": stderr or subprocess.PIPE}
+    return subprocess.Popen(command, env=env, cwd=cwd, text=True, **pipes)
+
+
 @contextlib.contextmanager
-def running(*command, **options):
-    """A process that is killed afterwards, with all its descendants."""
-    options = {"env": ENVIRONMENT, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **options}
-    with subprocess.Popen([str(part) for part in command], text=True, **options) as process:
+def _killed_afterwards(process):
+    with process:
         try:
             yield process
         finally:
             if process.poll() is None:
-                for child in psutil.Process(process.pid).children(recursive=True):
+                for child in _descendants(process.pid):
                     with contextlib.suppress(psutil.Error):
                         child.kill()
                 process.kill()
 
 
-def run(*command, timeout=200, **options):
-    """The output of a command that must succeed."""
-    with running(*command, **options) as process:
-        output, errors = process.communicate(timeout=timeout)
+def _descendants(pid):
+    try:
+        return psutil.Process(pid).children(recursive=True)
+    except psutil.NoSuchProcess:
+        return []
+
+
+def _output_of(process, timeout):
+    output, errors = process.communicate(timeout=timeout)
     assert process.returncode == 0, errors
     return output
 
 
+def running(*command, **options):
+    """A process for a `with` block. It is killed afterwards, with all its descendants."""
+    options = {"env": ENVIRONMENT, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **options}
+    process = subprocess.Popen([str(part) for part in command], text=True, **options)
+    return _killed_afterwards(process)
+
+
+def running_forked(*arguments, env=ENVIRONMENT, cwd=None):
+    """As `running`, for Python's arguments: a script, `-c code` or `-m module`, and its own."""
+    return _killed_afterwards(_start_python(arguments, env, cwd))
+
+
+def run(*command, timeout=200, **options):
+    """The output of a command that must succeed."""
+    with running(*command, **options) as process:
+        return _output_of(process, timeout)
+
+
 def python(*arguments, **options):
+    """The output of a fresh interpreter, which must succeed."""
     return run(sys.executable, *arguments, **options)
 
 
-def torchrun(*arguments, **options):
-    place = ("--master-addr=127.0.0.1", f"--master-port={free_port()}")
-    return python(
-        "-m", "torch.distributed.run", "--nproc-per-node=2", *place, *arguments, **options
-    )
+def forked(*arguments, timeout=200, **options):
+    """The output of a forked interpreter, which must succeed."""
+    with running_forked(*arguments, **options) as process:
+        return _output_of(process, timeout)
+
+
+def torchrun(script, *arguments, **options):
+    """The output of two ranks of a script, or of `-m module`. The real launcher forks them."""
+    if script == "-m":
+        module, *arguments = arguments
+        script = importlib.util.find_spec(module).origin
+    flags = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+    if CAN_FORK:
+        flags += ["--run-path", "--start-method=fork"]
+    return forked("-m", "torch.distributed.run", *flags, script, *arguments, **options)
 
 
 def free_port():

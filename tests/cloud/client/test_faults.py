@@ -1,7 +1,6 @@
 """Workers and clients that die, freeze or stall. Each ends in right weights or a clear error."""
 
 import signal
-import sys
 import time
 
 import pytest
@@ -10,7 +9,7 @@ import torch_bls
 from tests.support.clouds import Before, outsourced
 from tests.support.data import from_scratch, problem, reference, relative_error
 from tests.support.network import flaky_link
-from tests.support.workers import eventually, free_port, needs_rpc, running
+from tests.support.workers import eventually, free_port, needs_rpc, running_forked
 from torch_bls import CloudError
 from torch_bls.cloud import rpc_agent
 
@@ -95,9 +94,7 @@ with torch_bls.connect(sys.argv[1], **access) as cloud:
 
 
 def client_of(worker, credentials):
-    return running(
-        sys.executable, "-c", ENDLESS_CLIENT, worker.url, credentials.token, credentials.ca
-    )
+    return running_forked("-c", ENDLESS_CLIENT, worker.url, credentials.token, credentials.ca)
 
 
 def test_ctrl_c_ends_a_client_that_waits_on_a_frozen_worker(worker, credentials):

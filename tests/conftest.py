@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -13,6 +14,10 @@ from torch_bls.cli import main
 
 settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would spend half a second on the libraries' objects
 
 
 @pytest.fixture(scope="session")
@@ -34,6 +39,14 @@ def mnist():
 @pytest.fixture(scope="session")
 def small_mnist(tmp_path_factory):
     write_small_mnist(root := tmp_path_factory.mktemp("data"))
+    return root
+
+
+@pytest.fixture(scope="session")
+def tiny_mnist(tmp_path_factory):
+    """For examples that fit the default model, whose recipe search is slow on more rows."""
+    root = tmp_path_factory.mktemp("data")
+    write_small_mnist(root, rows=300)
     return root
 
 

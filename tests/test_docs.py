@@ -14,10 +14,10 @@ from torch_bls.cli import main
 
 
 @pytest.fixture(autouse=True)
-def folder(small_mnist, tmp_path, monkeypatch):
+def folder(tiny_mnist, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("TORCH_BLS_DATA", raising=False)
-    (tmp_path / "data").symlink_to(small_mnist)
+    (tmp_path / "data").symlink_to(tiny_mnist)
     return tmp_path
 
 
@@ -33,7 +33,9 @@ def test_python_examples(page, printed, capsys):
     assert re.search(printed, capsys.readouterr().out, re.DOTALL)
 
 
-def test_the_guide_prints_what_it_shows(capsys):
+def test_the_guide_prints_what_it_shows(folder, small_mnist, capsys):
+    (folder / "data").unlink()
+    (folder / "data").symlink_to(small_mnist)  # the guide takes 1,200 rows
     exec(local_python("docs/guide.md"), {})
     shown = (text for language, text in blocks("docs/guide.md") if language == "text")
     assert capsys.readouterr().out == "".join(shown)
@@ -50,7 +52,7 @@ def test_no_page_has_examples_that_are_not_run():
 def test_the_data_parallel_example(folder):
     ((_, code),) = blocks("docs/deployment.md", "A data-parallel local fit")
     (folder / "script.py").write_text(code)
-    assert torchrun("script.py").count("1,200 rows") == 2
+    assert torchrun("script.py").count("300 rows") == 2
 
 
 def test_the_command_line_examples(folder, capsys):

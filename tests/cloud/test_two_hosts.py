@@ -1,6 +1,7 @@
 """The deployment page, word for word, between two network namespaces."""
 
 import os
+import shlex
 import shutil
 import sys
 from pathlib import Path
@@ -12,11 +13,18 @@ from benchmarks.outage import fit_with
 from tests.support.data import from_scratch, relative_error
 from tests.support.hosts import can_make_hosts, two_hosts
 from tests.support.manual import blocks
-from tests.support.workers import BARE_ENVIRONMENT, needs_rpc, run, running
+from tests.support.workers import BARE_ENVIRONMENT, forked_on, needs_rpc, run, running
 
 pytestmark = pytest.mark.skipif(not can_make_hosts(), reason="cannot make network namespaces")
 
-INTERPRETERS = {"sh": ("sh", "-ec"), "python": (sys.executable, "-c")}
+
+def python_arguments(language, code):
+    """Those that run one of the client's blocks. The worker's block gets a real shell."""
+    if language == "python":
+        return ["-c", code]
+    program, *arguments = shlex.split(code, comments=True)
+    assert program == "torch-bls"
+    return ["-m", "torch_bls", *arguments]
 
 
 @pytest.mark.parametrize(
@@ -26,11 +34,11 @@ INTERPRETERS = {"sh": ("sh", "-ec"), "python": (sys.executable, "-c")}
         pytest.param("Two nodes over RPC", [], marks=needs_rpc),
     ],
 )
-def test_following_the_docs(heading, copied, small_mnist, tmp_path):
+def test_following_the_docs(heading, copied, tiny_mnist, tmp_path):
     if copied and not shutil.which("openssl"):
         pytest.skip("there is no openssl")
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    env = {**BARE_ENVIRONMENT, "PATH": path, "TORCH_BLS_DATA": str(small_mnist)}
+    env = {**BARE_ENVIRONMENT, "PATH": path, "TORCH_BLS_DATA": str(tiny_mnist)}
     (_, start_worker), *client_steps = blocks("docs/deployment.md", heading)
     (remote := tmp_path / "worker").mkdir()
     with (
@@ -41,7 +49,7 @@ def test_following_the_docs(heading, copied, small_mnist, tmp_path):
         for name in copied:
             shutil.copy(remote / name, tmp_path)
         outputs = [
-            run(*client, *INTERPRETERS[language], code, cwd=tmp_path, env=env)
+            forked_on(client, *python_arguments(language, code), cwd=tmp_path, env=env)
             for language, code in client_steps
         ]
     assert outputs and all("verification  passed" in output for output in outputs)

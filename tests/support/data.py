@@ -91,9 +91,23 @@ def shuffled_digits():
     return Split(x[:1200], y[:1200], x[1200:], y[1200:])
 
 
-def write_small_mnist(root):
-    """MNIST's files, holding the digits enlarged, so that torchvision downloads nothing."""
-    digits = shuffled_digits()
+def with_noisy_copies(split, copies):
+    """As many rows as a large data set has, from a small one with pixels from 0 to 16."""
+    generator = torch.Generator().manual_seed(0)
+    parts = []
+    for x, y in (split[:2], split[2:]):
+        images = torch.cat([x] * copies)
+        noise = torch.randn(images.shape, generator=generator)
+        parts += [images + 2 * noise, y.repeat(copies)]
+    return Split(*parts)
+
+
+def write_small_mnist(root, rows=None):
+    """MNIST's files, holding the digits enlarged, so that torchvision downloads nothing.
+
+    With `rows`, there are only that many to train on, and as many to test on.
+    """
+    digits = Split(*(part[:rows] for part in shuffled_digits()))
     x, test_x = (
         torch.nn.functional.interpolate(15 * images[:, None], 28, mode="bilinear")[:, 0]
         for images in (digits.x, digits.test_x)

@@ -3,7 +3,9 @@
 It does not import torch_bls, so each process takes the package from its own PYTHONPATH.
 """
 
+import atexit
 import contextlib
+import ctypes
 import gc
 import importlib
 import json
@@ -15,6 +17,7 @@ import sys
 import threading
 import types
 
+CLONE_NEWNET = 0x40000000
 LIBRARIES = (
     "numpy",
     "torch",
@@ -22,6 +25,7 @@ LIBRARIES = (
     "torch.distributed.run",
     "torchvision",
     "pandas",
+    "pytest",
     "scipy.linalg",
     "starlette.applications",
     "uvicorn",
@@ -70,11 +74,21 @@ def watch(pid, link):
         link.sendall(f"{os.waitstatus_to_exitcode(status)}\n".encode())
 
 
+def enter_network(name):
+    """As `ip netns exec name` does."""
+    libc = ctypes.CDLL(None, use_errno=True)
+    with open(f"/var/run/netns/{name}") as namespace:
+        if libc.setns(namespace.fileno(), CLONE_NEWNET) != 0:
+            raise OSError(ctypes.get_errno(), f"cannot enter the network namespace {name}")
+
+
 def take_surroundings(request, stdout, stderr):
     stdin = os.open(os.devnull, os.O_RDONLY)
     for number, descriptor in enumerate((stdin, stdout, stderr)):
         os.dup2(descriptor, number)
         os.close(descriptor)
+    if request["network"] is not None:
+        enter_network(request["network"])
     os.chdir(request["cwd"])
     os.environ.clear()
     os.environ.update(request["env"])
@@ -102,7 +116,17 @@ def run_as_python(arguments):
         runpy.run_path(arguments[0], run_name="__main__")
 
 
+def leave_at_once_if(is_wanted):
+    """Taking torch apart as the interpreter ends costs half a second."""
+    if is_wanted.is_set():
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(0)
+
+
 def main():
+    leaves_at_once = threading.Event()
+    atexit.register(leave_at_once_if, leaves_at_once)  # the first to be registered runs last
     import_libraries()
     descriptor, stdout, stderr = fork_for_each_request()
     link = socket.socket(fileno=descriptor)
@@ -120,6 +144,7 @@ def main():
     link.close()
     take_surroundings(request, stdout, stderr)
     run_as_python(request["arguments"])
+    leaves_at_once.set()  # an error or sys.exit, as of the command line, ends the usual way
 
 
 if __name__ == "__main__":

@@ -44,10 +44,10 @@ def _server():
 class Forked:
     """`python *arguments`, with as much of `subprocess.Popen` in text mode as the tests use.
 
-    Its errors go to the file `stderr`, or else to a pipe.
+    Its errors go to the file `stderr`, or else to a pipe. `network` names a network namespace.
     """
 
-    def __init__(self, arguments, env, cwd=None, stderr=None):
+    def __init__(self, arguments, env, cwd=None, stderr=None, network=None):
         self.args = [str(argument) for argument in arguments]
         self.returncode = None
         self._link, their_link = socket.socketpair()
@@ -62,7 +62,12 @@ class Forked:
         socket.send_fds(_server(), [b"!"], descriptors)
         for descriptor in descriptors:
             os.close(descriptor)
-        request = {"arguments": self.args, "env": env, "cwd": os.path.abspath(cwd or ".")}
+        request = {
+            "arguments": self.args,
+            "env": env,
+            "cwd": os.path.abspath(cwd or "."),
+            "network": network,
+        }
         self._link.sendall(json.dumps(request).encode() + b"\n")
         self.pid = self._next_number(_START_SECONDS)
 

@@ -158,6 +158,13 @@ def forked(*arguments, timeout=200, **options):
         return _output_of(process, timeout)
 
 
+def forked_on(host, *arguments, env, cwd, timeout=200):
+    """As `forked`, on one of the hosts of `hosts.py`."""
+    network = host[-1]
+    with _killed_afterwards(Forked(arguments, env, cwd, network=network)) as process:
+        return _output_of(process, timeout)
+
+
 def torchrun(script, *arguments, **options):
     """The output of two ranks of a script, or of `-m module`. The real launcher forks them."""
     if script == "-m":

@@ -1,4 +1,5 @@
 import copy
+import functools
 import io
 import json
 import os
@@ -62,12 +63,18 @@ def through_deepcopy(model, folder, features):
     return copy.deepcopy(model)
 
 
+@pytest.fixture(scope="module")
+def fitted(digits):
+    """Gives the model of a kind. It is fitted once, so a test must not change it."""
+    return functools.cache(lambda kind: MODELS[kind](*digits.head(200)))
+
+
 @pytest.mark.parametrize(
     "trip", [through_file, through_state_dict, through_pickle, through_deepcopy]
 )
 @pytest.mark.parametrize("kind", MODELS)
-def test_round_trips(kind, trip, digits, tmp_path):
-    model = MODELS[kind](*digits.head(200))
+def test_round_trips(kind, trip, fitted, digits, tmp_path):
+    model = fitted(kind)
     twin = trip(model, tmp_path, backbone() if kind == "custom" else None)
     assert torch.equal(twin(digits.test_x), model(digits.test_x))
     assert twin.predict(digits.test_x).tolist() == model.predict(digits.test_x).tolist()
@@ -76,8 +83,8 @@ def test_round_trips(kind, trip, digits, tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["grown", "regression", "conv", "custom", "outsourced"])
-def test_export_takes_any_number_of_rows(kind, digits):
-    model = MODELS[kind](*digits.head(200))
+def test_export_takes_any_number_of_rows(kind, fitted, digits):
+    model = fitted(kind)
     rows = {0: torch.export.Dim("rows", max=10_000)}
     program = torch.export.export(model, (digits.x[:4],), dynamic_shapes=[rows])
     torch.testing.assert_close(program.module()(digits.x[:9]), model(digits.x[:9]))

@@ -10,6 +10,8 @@ from tests.support.workers import ENVIRONMENT, Served, forked
 from torch_bls.cloud import InProcessExecutor
 from torch_bls.cloud.client.pool import WorkerPool
 
+SMALL = {"feature_nodes": 30, "enhancement_nodes": 50, "normalise": "sample", "seed": 0}
+
 CLIENT = """
 import sys, warnings, torch, torch_bls
 url, token, ca, home = sys.argv[1:]
@@ -18,11 +20,12 @@ warnings.filterwarnings("ignore", "protocol='paper' reveals")
 torch.manual_seed(0)
 x = torch.randn(1800, 5)
 y = (x[:, 0] * x[:, 1] > 0).long()
+settings = dict(feature_nodes=5, enhancement_nodes=60, normalise="column", seed=0)
 access = dict(token=token, ca=ca) if url.startswith("https") else {}
 with torch_bls.connect([url, url], **access) as cloud:
     for protocol in ("rotation", "paper"):
         solver = torch_bls.OutsourcedRidgeSolver(cloud, protocol=protocol, chunk_rows=500)
-        model = torch_bls.fit((x[:1400], y[:1400]), enhancement_nodes=60, solver=solver, seed=0)
+        model = torch_bls.fit((x[:1400], y[:1400]), solver=solver, **settings)
         model.partial_fit((x[1400:], y[1400:])).add_nodes((x, y), enhancement_nodes=9)
         assert (model.predict(x) == y).double().mean() > 0.85
         A = x.double()
@@ -54,8 +57,7 @@ def test_a_released_worker(released_worker, credentials, connect, digits):
     with connect(released_worker.url) as old:
         cloud = Recorder(old)
         remote, local = (
-            torch_bls.fit(digits.train, enhancement_nodes=50, seed=0, solver=s)
-            for s in (outsourced(cloud), None)
+            torch_bls.fit(digits.train, solver=s, **SMALL) for s in (outsourced(cloud), None)
         )
         takes_integers = "integers" in cloud.replies[0].params.get("abilities", ())
         assert cloud.sent("accumulate", "chunk")[0].is_floating_point() != takes_integers

@@ -14,7 +14,9 @@ Y = (X[:, 0] * X[:, 1] > 0).long()
 
 
 def fit(data, **settings):
-    return torch_bls.fit(data, **{"enhancement_nodes": 40, "seed": 0, **settings})
+    # Naming the scaling spares most of the recipe search.
+    usual = {"enhancement_nodes": 40, "normalise": "column", "seed": 0}
+    return torch_bls.fit(data, **{**usual, **settings})
 
 
 class Items(IterableDataset):

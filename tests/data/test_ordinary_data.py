@@ -9,11 +9,16 @@ from sklearn.datasets import load_wine
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 
 import torch_bls
-from tests.support.data import batches, relative_error
+from tests.support.data import batches, relative_error, with_noisy_copies
 
 
 def fit(data, **settings):
     return torch_bls.fit(data, **{"enhancement_nodes": 100, "seed": 0, **settings})
+
+
+def fit_pixels(data):
+    """For the many forms of `table`. Naming its scaling spares most of the recipe search."""
+    return fit(data, normalise="shared")
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +28,7 @@ def table(digits):
 
 @pytest.fixture(scope="module")
 def clean(table):
-    return fit(table)
+    return fit_pixels(table)
 
 
 def read_only(array):
@@ -51,7 +56,7 @@ INPUTS = {
 @pytest.mark.parametrize("kind", INPUTS)
 def test_inputs(kind, table, clean):
     x = INPUTS[kind](table[0])
-    model = fit((x, table[1]))
+    model = fit_pixels((x, table[1]))
     assert relative_error(model(table[0]), clean(table[0])) < 1e-4
     assert torch.equal(model.predict(x), clean.predict(table[0]))
 
@@ -96,7 +101,7 @@ CONTAINERS = {
 
 @pytest.mark.parametrize("kind", CONTAINERS)
 def test_containers(kind, table, clean):
-    assert relative_error(fit(CONTAINERS[kind](*table)).weight, clean.weight) < 1e-4
+    assert relative_error(fit_pixels(CONTAINERS[kind](*table)).weight, clean.weight) < 1e-4
 
 
 NAMES = np.array(["zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"])
@@ -114,13 +119,13 @@ LABELS = {  # how they are given, and how they come back
 @pytest.mark.parametrize("kind", LABELS)
 def test_labels(kind, table, clean, digits):
     given, returned = LABELS[kind]
-    model, x = fit((table[0], given(table[1]))), digits.test_x.flatten(1)
+    model, x = fit_pixels((table[0], given(table[1]))), digits.test_x.flatten(1)
     assert model.predict(x).tolist() == np.asarray(returned(clean.predict(x))).tolist()
     assert model.classes.tolist() == sorted(model.classes.tolist())
 
 
 def test_boolean_labels(table):
-    predicted = fit((table[0], table[1] == 0)).predict(table[0])
+    predicted = fit_pixels((table[0], table[1] == 0)).predict(table[0])
     assert predicted.dtype == torch.bool and torch.equal(predicted, table[1] == 0)
 
 
@@ -145,17 +150,31 @@ def test_a_single_feature(shape):
     np.testing.assert_allclose(model.predict(x[1:] - 0.01), np.sin(x[1:] - 0.01), atol=0.01)
 
 
-def test_flattened_images_do_nearly_as_well(mnist):
-    (x, y), settings = mnist.head(10_000), {"feature_nodes": 100, "enhancement_nodes": 1500}
-    flat = fit((x.flatten(1), y), **settings).predict(mnist.test_x.flatten(1))
-    assert (flat == mnist.test_y).double().mean() > mnist.accuracy(fit((x, y), **settings)) - 0.01
+@pytest.fixture(scope="module")
+def noisy_digits(digits):
+    return with_noisy_copies(digits, 10)
 
 
-def test_a_loader_sorted_by_class_does_as_well(mnist):
-    x, y = mnist.head(30_000)
+@pytest.mark.parametrize(
+    ("name", "rows", "nodes"),
+    [("noisy_digits", 1000, 300), pytest.param("mnist", 10_000, 1500, marks=pytest.mark.full)],
+)
+def test_flattened_images_do_nearly_as_well(name, rows, nodes, request):
+    images = request.getfixturevalue(name)
+    (x, y), settings = images.head(rows), {"feature_nodes": 100, "enhancement_nodes": nodes}
+    flat = fit((x.flatten(1), y), **settings).predict(images.test_x.flatten(1))
+    assert (flat == images.test_y).double().mean() > images.accuracy(fit((x, y), **settings)) - 0.01
+
+
+@pytest.mark.parametrize(
+    ("name", "nodes"), [("noisy_digits", 300), pytest.param("mnist", 1000, marks=pytest.mark.full)]
+)
+def test_a_loader_sorted_by_class_does_as_well(name, nodes, request):
+    images = request.getfixturevalue(name)
+    x, y = images.head(30_000)
     order = y.argsort(stable=True)
     ordered = batches(x[order], y[order], 500)
-    accuracies = [mnist.accuracy(fit(data, enhancement_nodes=1000)) for data in (ordered, (x, y))]
+    accuracies = [images.accuracy(fit(data, enhancement_nodes=nodes)) for data in (ordered, (x, y))]
     assert accuracies[0] == pytest.approx(accuracies[1], abs=0.003)
     with pytest.warns(UserWarning, match="looks sorted"):
         fit(iter(ordered))

@@ -10,7 +10,7 @@ from benchmarks.support.exposure import exposures, likeness
 from torch_bls.outsourcing.rotation.keys import Rotation
 
 
-@pytest.fixture(scope="module", params=["digits", "mnist"])
+@pytest.fixture(scope="module", params=["digits", pytest.param("mnist", marks=pytest.mark.full)])
 def sample(request):
     x, y = request.getfixturevalue(request.param).head(1200)
     return torch_bls.fit((x, y), enhancement_nodes=300, seed=0).transform(x), x, y

@@ -31,9 +31,9 @@ def test_the_weights_are_the_ridge_solution(digits, solver):
 
 def test_the_batch_size_changes_nothing_and_a_generator_works(digits):
     x, y = digits.x.repeat(5, 1, 1) + torch.rand(6000, 8, 8), digits.y.repeat(5)
-    expected = torch_bls.fit((x, y), **SMALL)
+    expected = torch_bls.fit((x, y), normalise="sample", **SMALL)
     for size in (1, 7, 5000):
-        model = torch_bls.fit(iter(batches(x, y, size)), **SMALL)
+        model = torch_bls.fit(iter(batches(x, y, size)), normalise="sample", **SMALL)
         assert torch.equal(model.weight, expected.weight)
 
 
@@ -55,10 +55,11 @@ def test_rows_are_not_kept(solver):
 
     def endless():
         for _ in range(150):
-            yield torch.rand(1000, 500), torch.arange(1000) % 3
+            yield torch.rand(2000, 250), torch.arange(2000) % 3
             resident.append(psutil.Process().memory_info().rss)
 
-    torch_bls.fit(endless(), feature_nodes=300, enhancement_nodes=200, solver=SOLVERS[solver]())
+    settings = {"feature_nodes": 50, "enhancement_nodes": 200}
+    torch_bls.fit(endless(), normalise="shared", solver=SOLVERS[solver](), **settings)
     # Keeping the inputs, or A, of the last 100 batches would take 200 MB.
     assert min(resident[-20:]) - max(resident[:50]) < 50e6
 

@@ -36,7 +36,9 @@ def test_the_ridge_is_near_scikit_learns_most_likely_one(noise):
 @pytest.mark.parametrize("rows", [500, 1100, 5000])
 def test_auto_is_near_the_best_fixed_ridge_even_where_rows_equal_nodes(mnist, rows):
     settings = {
+        "feature_nodes": 100,
         "enhancement_nodes": 1000,
+        "normalise": "sample",
         "seed": 0,
         "validation": (mnist.x[-5000:], mnist.y[-5000:]),
     }
@@ -51,7 +53,7 @@ def test_every_solver_chooses_alike_and_again_after_an_increment(noise):
     weights = np.linspace(0.5, 2, 2400)
     chosen = []
     for solver in (*(make() for make in SOLVERS.values()), outsourced(protocol="sharing")):
-        model = torch_bls.BLS(enhancement_nodes=100, seed=0, solver=solver)
+        model = torch_bls.BLS(enhancement_nodes=100, normalise="column", seed=0, solver=solver)
         first = model.fit((x[:400], y[:400]), sample_weight=weights[:400]).ridge
         model.partial_fit(
             (x[400:], y[400:] + 30 * np.sin(np.arange(2000))), sample_weight=weights[400:]

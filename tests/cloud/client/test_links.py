@@ -60,9 +60,8 @@ def test_an_outage_is_waited_out_on_data_that_is_read_once(
         torch_bls.connect(url, timeout=0.5) as cloud,
     ):
         solver = outsourced(cloud, chunk_rows=500, wire_bits=16)
-        model = torch_bls.fit(
-            rows(), enhancement_nodes=20, ridge=5, solver=solver, progress=progress
-        )
+        settings = {"enhancement_nodes": 20, "normalise": "sample", "ridge": 5}
+        model = torch_bls.fit(rows(), solver=solver, progress=progress, **settings)
     assert len(chunks) == 12 and model.report.restarts == 0
     assert relative_error(model.weight, from_scratch(model, *digits.train, 5)) < 1e-2
     (notice,) = [r for r in caplog.records if r.levelno == logging.WARNING]

@@ -10,7 +10,7 @@ import torch_bls
 from tests.support.clouds import SOLVERS, Dishonest, Recorder, outsourced
 from tests.support.data import problem, reference, relative_error
 from torch_bls import VerificationError
-from torch_bls.cloud import Message
+from torch_bls.cloud import InProcessExecutor, Message
 from torch_bls.cloud.client.pool import WorkerPool
 from torch_bls.outsourcing.masking.certificate import FAILURE_PROBABILITY, PROBES, Ledger
 
@@ -139,9 +139,10 @@ def test_a_thousand_wrong_answers_are_all_refused():
         size = 1.01e-4 if case % 2 else 10 ** rng.uniform(-3.99, 1)
         return W + error * size * W.norm() / error.norm()
 
+    worker = InProcessExecutor()
     for case in range(1000):  # noqa: B007
         A, Y, ridge = random_problem(rng)
-        cloud = Dishonest("solve", add_error)
+        cloud = Dishonest("solve", add_error, worker)
         with pytest.raises(VerificationError):
             outsourced(cloud, retries=0).solve(A, Y, ridge=ridge)
 
@@ -158,10 +159,11 @@ def refined_solution(A, B, ridge):
 @pytest.mark.filterwarnings("ignore:Rounding A before")
 def test_a_thousand_honest_answers_are_accepted_within_their_bounds():
     rng = np.random.default_rng(1)
+    worker = InProcessExecutor()
     for case in range(1000):
         A, Y, ridge = random_problem(rng)
         A, Y = A.float() if case % 2 else A, Y * (case % 10 != 0)
-        solver = outsourced(cloud := Recorder(), retries=0, chunk_rows=rng.choice([64, 4096]))
+        solver = outsourced(cloud := Recorder(worker), retries=0, chunk_rows=rng.choice([64, 4096]))
         solver.solve(A, Y, ridge=ridge)
         (rhs,) = cloud.sent("solve", "rhs")
         (W,) = (reply.tensors["result"].numpy() for reply in cloud.replies if reply.tensors)
@@ -173,9 +175,10 @@ def test_a_thousand_honest_answers_are_accepted_within_their_bounds():
 @pytest.mark.parametrize("protocol", ["rotation", "paper"])
 def test_honest_float64_answers_are_within_their_bounds_of_the_unblinded_solution(protocol):
     rng = np.random.default_rng(2)
+    worker = InProcessExecutor()
     for _ in range(200):
         A, Y, ridge = random_problem(rng)
-        solver = outsourced(protocol=protocol, retries=0)
+        solver = outsourced(worker, protocol, retries=0)
         W = solver.solve(A, Y, ridge=ridge)
         exact = refined_solution(A, A.T @ Y, ridge)
         # Blinding rounds A and Y too, which the certificate leaves out.

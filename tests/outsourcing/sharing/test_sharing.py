@@ -19,7 +19,7 @@ from torch_bls.cloud.worker import sums
 pytestmark = pytest.mark.filterwarnings("ignore:Rounding A before")
 
 A, Y = problem(600, 24)
-SMALL = {"enhancement_nodes": 80, "seed": 0}
+SMALL = {"enhancement_nodes": 80, "normalise": "sample", "seed": 0}
 
 
 def sharing(cloud=None, **options):

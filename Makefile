@@ -2,14 +2,32 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: demo test test-full lint
+# The tests' problems are small, so two processes of one thread each beat one with many.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+# Each library chooses its instruction set for itself. All but torch's are named for x86-64.
+NARROW := ATEN_CPU_CAPABILITY=default
+ifneq ($(filter x86_64 amd64,$(shell uname -m)),)
+NARROW += NPY_ENABLE_CPU_FEATURES=X86_V2
+NARROW += OPENBLAS_CORETYPE=Nehalem
+NARROW += ONEDNN_MAX_CPU_ISA=SSE41
+# MKL ignores MKL_ENABLE_INSTRUCTIONS on AMD's processors, but obeys this on all.
+NARROW += MKL_CBWR=COMPATIBLE
+# NumPy leaves exp and its like to the C library.
+NARROW += GLIBC_TUNABLES=glibc.cpu.hwcaps=-AVX2,-FMA,-FMA4
+endif
+
+.PHONY: demo test test-portable test-full lint
 
 demo: $(READY)
 	@$(BIN)/python examples/demo.py
 
-# The tests' problems are small, so two processes of one thread each beat one with many.
 test: $(READY)
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+	$(PYTEST)
+
+# The saved-model and seeded tests, with the rounding of a processor that lacks AVX and FMA.
+test-portable: $(READY)
+	$(NARROW) $(PYTEST) tests/checkpoint tests/training tests/selection tests/nn tests/ridge
 
 test-full: $(READY)
 	$(BIN)/python -m pytest -m full

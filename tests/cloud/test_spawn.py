@@ -48,7 +48,7 @@ def test_two_scripts_at_once_spawn_twice_quietly_and_their_workers_die_with_them
 
 @pytest.mark.parametrize("transport", ["http", pytest.param("rpc", marks=needs_rpc)])
 def test_two_workers_predict_as_one_and_a_death_is_explained(transport, digits):
-    settings = {"enhancement_nodes": 200, "normalise": "sample", "seed": 0}
+    settings = {"enhancement_nodes": 200, "seed": 0}
     with torch_bls.spawn_cloud(transport=transport, workers=2) as cloud:
         loader = torch.utils.data.DataLoader(
             torch.utils.data.TensorDataset(*digits.train), 100, num_workers=1

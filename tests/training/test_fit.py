@@ -55,10 +55,10 @@ def test_rows_are_not_kept(solver):
 
     def endless():
         for _ in range(150):
-            yield torch.rand(2000, 250), torch.arange(2000) % 3
+            yield torch.rand(1000, 500), torch.arange(1000) % 3
             resident.append(psutil.Process().memory_info().rss)
 
-    settings = {"feature_nodes": 50, "enhancement_nodes": 200}
+    settings = {"features": "random", "feature_nodes": 50, "enhancement_nodes": 450}
     torch_bls.fit(endless(), normalise="shared", solver=SOLVERS[solver](), **settings)
     # Keeping the inputs, or A, of the last 100 batches would take 200 MB.
     assert min(resident[-20:]) - max(resident[:50]) < 50e6
@@ -118,7 +118,7 @@ def test_importing_is_light():
 def test_regression_keeps_the_targets_shape_and_units(solver, outputs):
     x, y = make_friedman1(900, 5, random_state=0)
     y = np.stack([y, 1e-6 * y, 1e9 - y], axis=1)[:, : max(outputs, default=1)].reshape(-1, *outputs)
-    model = torch_bls.fit((x[:600], y[:600]), solver=SOLVERS[solver](), **SMALL)
+    model = torch_bls.fit((x[:600], y[:600]), normalise="column", solver=SOLVERS[solver](), **SMALL)
     predicted = model.predict(x[600:])
     assert predicted.shape == y[600:].shape and model.classes is None
     assert r2_score(y[600:], predicted.numpy(), multioutput="raw_values").min() > 0.95
@@ -130,7 +130,7 @@ def test_regression_keeps_the_targets_shape_and_units(solver, outputs):
 def test_sample_and_class_weights_multiply(digits, solver):
     weights = np.random.default_rng(0).integers(0, 4, 1200)
     settings = {"sample_weight": weights, "class_weight": {3: 5.0}, "ridge": 1, **SMALL}
-    model = torch_bls.fit(digits.train, solver=SOLVERS[solver](), **settings)
+    model = torch_bls.fit(digits.train, normalise="sample", solver=SOLVERS[solver](), **settings)
     expected = from_scratch(model, *digits.train, weights * np.where(digits.y == 3, 5, 1))
     assert relative_error(model.weight, expected) < 1e-3
 

@@ -27,7 +27,7 @@ def test_the_residuals_are_those_of_leaving_each_row_out(columns):
 @pytest.mark.parametrize("noise", [0.01, 1, 10])
 def test_the_ridge_is_near_scikit_learns_most_likely_one(noise):
     x, y = datasets.make_friedman1(2500, 5, noise=noise, random_state=0)
-    model = torch_bls.fit((x, y), enhancement_nodes=200, seed=0)
+    model = torch_bls.fit((x, y), enhancement_nodes=200, normalise="column", seed=0)
     A, flat = model.transform(x).double().numpy(), dict.fromkeys(["alpha_2", "lambda_2"], 0.0)
     theirs = BayesianRidge(fit_intercept=False, **flat).fit(A, y - y.mean())
     assert 1 / 2 < model.ridge / (theirs.lambda_ / theirs.alpha_) < 2

@@ -89,7 +89,7 @@ def test_one_row_and_columns_that_are_all_gaps(model):
 )
 def test_columns_are_matched_by_names_of_any_type(names):
     frame = pd.DataFrame(np.c_[SIZE, FLAG, DAY], columns=names)
-    model = fit((frame, Y))
+    model = fit((frame, Y), normalise="column")
     assert torch.equal(model(frame.iloc[:, ::-1]), model(frame))
     assert torch.equal(model(frame.to_numpy()), model(frame))
 

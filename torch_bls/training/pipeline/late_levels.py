@@ -36,7 +36,7 @@ def windows(chunks: Iterable[Rows], rows: int) -> Iterator[Rows]:
     held: list[Rows] = []
     for chunk in chunks:
         held.append(chunk)
-        if sum(map(len, held)) >= 2 * rows:
+        while sum(map(len, held)) >= 2 * rows:
             both = concatenate(held)
             yield both[:rows]
             held = [both[rows:]]

@@ -2,8 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-# The tests' problems are small, so two processes of one thread each beat one with many.
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+# The tests' problems are small, so each process has one thread. Many tests wait for a socket or a
+# time-out, and a third process keeps two cores busy meanwhile.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 3 --dist worksteal
 
 # Each library chooses its instruction set for itself. All but torch's are named for x86-64.
 NARROW := ATEN_CPU_CAPABILITY=default
@@ -27,7 +28,7 @@ test: $(READY)
 
 # The saved-model and seeded tests, with the rounding of a processor that lacks AVX and FMA.
 test-portable: $(READY)
-	$(NARROW) $(PYTEST) tests/checkpoint tests/training tests/selection tests/nn tests/ridge
+	$(NARROW) $(PYTEST) tests/checkpoint tests/laws tests/training tests/selection tests/nn tests/ridge
 
 test-full: $(READY)
 	$(BIN)/python -m pytest -m full

@@ -5,12 +5,15 @@ import shutil
 import subprocess
 
 import pytest
+import torch
 from hypothesis import settings
 
 import torch_bls
 from tests.support.data import Split, shuffled_digits, write_small_mnist
+from tests.support.searches import remembering
 from tests.support.workers import ROOT, Credentials, Served, needs_rpc
 from torch_bls.cli import main
+from torch_bls.training.calibration import stage
 
 settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -18,6 +21,19 @@ settings.load_profile("quick")
 
 def pytest_collection_finish():
     gc.freeze()  # or each full collection would spend half a second on the libraries' objects
+
+
+@pytest.fixture(scope="session", autouse=True)
+def remembered_searches():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(stage, "choose_recipe", remembering(stage.choose_recipe))
+        yield
+
+
+@pytest.fixture(autouse=True)
+def seeded_layers():
+    """A fit without a seed draws one from torch. Keys never do."""
+    torch.manual_seed(0)
 
 
 @pytest.fixture(scope="session")

@@ -53,7 +53,9 @@ def test_two_workers_predict_as_one_and_a_death_is_explained(transport, digits):
         loader = torch.utils.data.DataLoader(
             torch.utils.data.TensorDataset(*digits.train), 100, num_workers=1
         )
-        model = torch_bls.fit(loader, solver=outsourced(cloud, chunk_rows=300), **settings)
+        # At eight bits, a near tie would go one way or the other with the keys.
+        solver = outsourced(cloud, chunk_rows=300, wire_bits=16)
+        model = torch_bls.fit(loader, solver=solver, **settings)
         os.kill(cloud.pids[0], signal.SIGKILL)
         with pytest.raises(torch_bls.CloudError, match="killed by signal 9"):
             outsourced(cloud).solve(*problem(5, 2), ridge=1)

@@ -140,9 +140,12 @@ class Story:
         """Make one call. Returns its warnings."""
         weights = None if self.weights is None else self.weights[step.rows]
         data = self.data(step.rows) if data is None else data
+        options = {**step.options, **more}
+        if isinstance(options.get("ridge"), float | list):  # factors, since scales differ widely
+            options["ridge"] = np.multiply(options["ridge"], model.ridge if model.report else 100)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            getattr(model, step.method)(data, sample_weight=weights, **{**step.options, **more})
+            getattr(model, step.method)(data, sample_weight=weights, **options)
         return sorted({str(warning.message) for warning in caught})
 
 
@@ -180,7 +183,7 @@ def story_of(seed):
 
 def assert_close_but_for_noise(model, other, x):
     """Outsourced models have keys of their own, and so their own rounding."""
-    reported = sum(each.report.prediction_change for each in (model, other))
+    reported = sum(each.report.prediction_change or 0.0 for each in (model, other))
     difference = outputs_of(model, x) - outputs_of(other, x)
     assert difference.square().mean().sqrt() < 0.02 + reported
 

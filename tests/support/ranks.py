@@ -12,8 +12,10 @@ import torch_bls
 from tests.laws.stories import outputs_of, story_of
 from tests.support.clouds import SOLVERS, outsourced
 from tests.support.data import from_scratch, relative_error
+from torch_bls.nn.dilated import SeriesConvLayer
 from torch_bls.training.pipeline import late_levels
 
+SeriesConvLayer.__init__.__defaults__ = (16,)  # filters; the usual number would be slow
 dist.init_process_group("gloo")
 rank = dist.get_rank()
 torch.manual_seed(0)

@@ -4,7 +4,8 @@ READY := .venv/ready
 
 # The tests' problems are small, so each process has one thread. Many tests wait for a socket or a
 # time-out, and a third process keeps two cores busy meanwhile.
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 3 --dist worksteal
+# They share their bytecode, even where the shell asks for none.
+PYTEST := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest --numprocesses 3 --dist worksteal
 
 # Each library chooses its instruction set for itself. All but torch's are named for x86-64.
 NARROW := ATEN_CPU_CAPABILITY=default
@@ -31,7 +32,8 @@ test-portable: $(READY)
 	$(NARROW) $(PYTEST) tests/checkpoint tests/laws tests/training tests/selection tests/nn tests/ridge
 
 test-full: $(READY)
-	$(BIN)/python -m pytest -m full
+	$(BIN)/python -m pytest -m full --ignore tests/laws
+	$(PYTEST) -m full tests/laws
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -66,7 +66,10 @@ def tiny_mnist(tmp_path_factory):
     return root
 
 
-@pytest.fixture(scope="session", params=["c648c2f", "e4c4ec2", "aa28a13"])
+RELEASES = ["c648c2f", pytest.param("e4c4ec2", marks=pytest.mark.full), "aa28a13"]
+
+
+@pytest.fixture(scope="session", params=RELEASES)
 def release(request, tmp_path_factory):
     """A folder with the package as it was released, at wire version 1."""
     archive = tmp_path_factory.mktemp("release") / "release.zip"

@@ -33,6 +33,7 @@ def test_python_examples(page, printed, capsys):
     assert re.search(printed, capsys.readouterr().out, re.DOTALL)
 
 
+@pytest.mark.full
 def test_the_guide_prints_what_it_shows(folder, small_mnist, capsys):
     (folder / "data").unlink()
     (folder / "data").symlink_to(small_mnist)  # the guide takes 1,200 rows

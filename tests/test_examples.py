@@ -41,6 +41,7 @@ def test_sharing_among_three_spawned_workers(flags):
     assert accuracy(output) > 95 and "protocol      sharing" in output
 
 
+@pytest.mark.full
 def test_the_demo_says_so_in_one_line_where_there_is_no_mnist(tmp_path):
     nowhere = (tmp_path / "no mirror").as_uri() + "/"
     env = {**ENVIRONMENT, "TORCH_BLS_DATA": str(tmp_path)}

@@ -30,6 +30,7 @@ for last in (False, True):
 """
 
 
+@pytest.mark.full
 def test_two_scripts_at_once_spawn_twice_quietly_and_their_workers_die_with_them(tmp_path):
     (script := tmp_path / "script.py").write_text(UNGUARDED_SCRIPT)
     with (
@@ -88,6 +89,7 @@ print(model.report.protocol, model.report.rows)
 """
 
 
+@pytest.mark.full
 def test_everything_else_works_where_torch_has_no_rpc(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(WITHOUT_RPC)  # so the worker lacks it too
     path = os.pathsep.join([str(tmp_path), ENVIRONMENT["PYTHONPATH"]])

@@ -74,6 +74,7 @@ def test_limits_and_versions_are_refused_clearly(worker, connect):
     assert reply.op == "error" and "same release" in reply.params["text"]
 
 
+@pytest.mark.full
 def test_the_workers_memory_is_flat_over_many_jobs(worker, connect):
     (A, Y), resident = problem(40, 400), []
     with connect(worker.url) as cloud:

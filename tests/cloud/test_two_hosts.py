@@ -34,6 +34,7 @@ def python_arguments(language, code):
         pytest.param("Two nodes over RPC", [], marks=needs_rpc),
     ],
 )
+@pytest.mark.full
 def test_following_the_docs(heading, copied, tiny_mnist, tmp_path):
     if copied and not shutil.which("openssl"):
         pytest.skip("there is no openssl")

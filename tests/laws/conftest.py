@@ -5,6 +5,7 @@ import pytest
 
 from torch_bls.nn.dilated import SeriesConvLayer
 from torch_bls.outsourcing import randomness
+from torch_bls.selection import pilot
 
 
 @pytest.fixture(autouse=True)
@@ -16,6 +17,7 @@ def seeded_keys(monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def few_series_filters(monkeypatch):
-    """No option sets their number, and the usual 4,608 nodes would take most of the time."""
-    monkeypatch.setattr(SeriesConvLayer.__init__, "__defaults__", (16,))
+def small_searches(monkeypatch):
+    """The laws hold at any size, and no option sets these two, which take most of the time."""
+    monkeypatch.setattr(SeriesConvLayer.__init__, "__defaults__", (16,))  # filters
+    monkeypatch.setattr(pilot, "_NODES", 32)

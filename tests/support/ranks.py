@@ -13,9 +13,13 @@ from tests.laws.stories import outputs_of, story_of
 from tests.support.clouds import SOLVERS, outsourced
 from tests.support.data import from_scratch, relative_error
 from torch_bls.nn.dilated import SeriesConvLayer
+from torch_bls.selection import pilot
 from torch_bls.training.pipeline import late_levels
 
-SeriesConvLayer.__init__.__defaults__ = (16,)  # filters; the usual number would be slow
+# The usual numbers of filters and of a pilot's nodes would take most of the time.
+SeriesConvLayer.__init__.__defaults__ = (16,)
+pilot._NODES = 32
+
 dist.init_process_group("gloo")
 rank = dist.get_rank()
 torch.manual_seed(0)

@@ -6,6 +6,7 @@ import hashlib
 import numpy as np
 from torch import nn
 
+from torch_bls.selection import pilot
 from torch_bls.selection.options import ModelOptions
 
 MODEL_OPTIONS = [field.name for field in dataclasses.fields(ModelOptions)]
@@ -22,7 +23,16 @@ def remembering(choose_recipe):
         options = [getattr(first.options, name) for name in MODEL_OPTIONS]
         about = [(type(kind), kind.time_axis) for kind in kinds]
         digests = [_digest(values) for values in (first.x, Y, weight)]
-        key = (*options, *about, *digests, first.seed, first.has_classes, like.dtype, may_fence)
+        key = (
+            pilot._NODES,
+            *options,
+            *about,
+            *digests,
+            first.seed,
+            first.has_classes,
+            like.dtype,
+            may_fence,
+        )
         if key not in recipes:
             recipes[key] = choose_recipe(kinds, Y, weight, like, may_fence)
         return recipes[key]

@@ -48,6 +48,7 @@ def test_a_generator_may_refill_one_buffer(digits):
 
 
 @pytest.mark.parametrize("solver", ["double", "rotation"])
+@pytest.mark.full
 def test_rows_are_not_kept(solver):
     import psutil
 

@@ -118,6 +118,10 @@ def test_the_left_inverse_forgery_that_passes_the_papers_check_is_refused():
         outsourced(cloud, "paper").pinv(A, ridge=1e-3)
 
 
+def cases(quick, full):
+    return pytest.mark.parametrize("count", [quick, pytest.param(full, marks=pytest.mark.full)])
+
+
 def random_problem(rng):
     sizes = [1, 2, 3, 7, 13, 31, 32, 50, 97]
     rows, columns = rng.choice([*sizes, 211]), rng.choice(sizes)
@@ -127,7 +131,8 @@ def random_problem(rng):
     return (A + rng.choice([0, 3])) * scale, Y, scale**2 * 10 ** rng.uniform(-2, 2)
 
 
-def test_a_thousand_wrong_answers_are_all_refused():
+@cases(quick=200, full=1000)
+def test_wrong_answers_are_all_refused(count):
     rng = np.random.default_rng(0)
 
     def add_error(W, request):
@@ -140,7 +145,7 @@ def test_a_thousand_wrong_answers_are_all_refused():
         return W + error * size * W.norm() / error.norm()
 
     worker = InProcessExecutor()
-    for case in range(1000):  # noqa: B007
+    for case in range(count):  # noqa: B007
         A, Y, ridge = random_problem(rng)
         cloud = Dishonest("solve", add_error, worker)
         with pytest.raises(VerificationError):
@@ -157,10 +162,11 @@ def refined_solution(A, B, ridge):
 
 
 @pytest.mark.filterwarnings("ignore:Rounding A before")
-def test_a_thousand_honest_answers_are_accepted_within_their_bounds():
+@cases(quick=200, full=1000)
+def test_honest_answers_are_accepted_within_their_bounds(count):
     rng = np.random.default_rng(1)
     worker = InProcessExecutor()
-    for case in range(1000):
+    for case in range(count):
         A, Y, ridge = random_problem(rng)
         A, Y = A.float() if case % 2 else A, Y * (case % 10 != 0)
         solver = outsourced(cloud := Recorder(worker), retries=0, chunk_rows=rng.choice([64, 4096]))
@@ -173,10 +179,11 @@ def test_a_thousand_honest_answers_are_accepted_within_their_bounds():
 
 
 @pytest.mark.parametrize("protocol", ["rotation", "paper"])
-def test_honest_float64_answers_are_within_their_bounds_of_the_unblinded_solution(protocol):
+@cases(quick=50, full=200)
+def test_honest_float64_answers_are_within_their_bounds_of_the_unblinded_solution(protocol, count):
     rng = np.random.default_rng(2)
     worker = InProcessExecutor()
-    for _ in range(200):
+    for _ in range(count):
         A, Y, ridge = random_problem(rng)
         solver = outsourced(worker, protocol, retries=0)
         W = solver.solve(A, Y, ridge=ridge)

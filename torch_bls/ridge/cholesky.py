@@ -7,7 +7,11 @@ from torch import Tensor
 
 from torch_bls.memory import zeros
 from torch_bls.ridge import blas
-from torch_bls.ridge.gram import TILE, enlarged, spans
+from torch_bls.ridge.gram import enlarged, spans
+
+# LAPACK's own threaded factorisation waits for all its threads at every small step, and so takes
+# twice as long when a core is busy. In tiles this small, only the large products are threaded.
+TILE = 512
 
 
 @dataclass(frozen=True)

@@ -272,7 +272,7 @@ class BLS(nn.Module):
     def _adopt(self, fitted: Fitted, settings: Settings | None = None) -> Self:
         earlier = self._fitted
         predictor = fitted.predictor
-        described = layout.describe(predictor).to(predictor.nodes.like.device)
+        described = layout.describe(predictor).to(predictor.nodes.template.device)
         # In one step, so that not even Ctrl-C can leave parts of two models.
         vars(self).update(
             _settings=settings or self._settings,

@@ -16,10 +16,10 @@ def remembering(choose_recipe):
     """The search depends on nothing but its arguments, so equal ones get the earlier answer."""
     recipes = {}
 
-    def choose(kinds, Y, weight, like, may_fence):
+    def choose(kinds, Y, weight, template, may_fence):
         first = kinds[0]
-        if isinstance(first.options.features, nn.Module) or like.device.type != "cpu":
-            return choose_recipe(kinds, Y, weight, like, may_fence)
+        if isinstance(first.options.features, nn.Module) or template.device.type != "cpu":
+            return choose_recipe(kinds, Y, weight, template, may_fence)
         options = [getattr(first.options, name) for name in MODEL_OPTIONS]
         about = [(type(kind), kind.time_axis) for kind in kinds]
         digests = [_digest(values) for values in (first.x, Y, weight)]
@@ -30,11 +30,11 @@ def remembering(choose_recipe):
             *digests,
             first.seed,
             first.has_classes,
-            like.dtype,
+            template.dtype,
             may_fence,
         )
         if key not in recipes:
-            recipes[key] = choose_recipe(kinds, Y, weight, like, may_fence)
+            recipes[key] = choose_recipe(kinds, Y, weight, template, may_fence)
         return recipes[key]
 
     return choose

@@ -67,7 +67,7 @@ def rebuild(record: dict[str, Any], tensors: Mapping[str, Tensor], fitted: Fitte
         class_weight=class_weight,
         solver=None if precision is None else LocalRidgeSolver(precision),
         dtype=_DTYPES[record["dtype"]],
-        device=fitted.predictor.nodes.like.device if record["has_device"] else None,
+        device=fitted.predictor.nodes.template.device if record["has_device"] else None,
     )
 
 

@@ -50,7 +50,7 @@ def rebuild(record: dict[str, Any], tensors: Mapping[str, Tensor], fitted: Fitte
     outputs = SIGN_COLUMNS + fitted.predictor.readout.weight.shape[1]
     rows = checks.whole_number("rows", fitted.require_history().rows)
     precision = checks.one_of("precision", record["precision"], ("double", "mixed"))
-    device = nodes.like.device if widest_float(nodes.like.device) == torch.float64 else CPU
+    device = nodes.template.device if widest_float(nodes.template.device) == torch.float64 else CPU
 
     def take(name: str, *shape: int) -> Tensor:
         tensor = tensors[name]

@@ -18,8 +18,8 @@ from torch_bls.data.tables.frames import Cells, Frame, are_positions, as_frame, 
 from torch_bls.data.tables.schema import LevelNames, Schema, TableOptions, spellings_by_code
 from torch_bls.errors import warn
 
-# What a first batch may be: an array of one shape; series too if it looks like them; series where
-# it can be; or whatever a backbone takes.
+# How inputs that are no table are read. "array": every sample has one shape. "auto": as series, if
+# they look like series. "series": as series, if their shape allows it. "backbone": dicts too.
 InputRule = Literal["array", "auto", "series", "backbone"]
 
 # Of an array, so much is converted at a time.

@@ -100,7 +100,7 @@ def rechunk(batches: Iterable[Rows], size: int) -> Iterator[Rows]:
         yield concatenate(parts)
 
 
-def tempering(weights: np.ndarray) -> np.ndarray:
+def weight_caps(weights: np.ndarray) -> np.ndarray:
     """For each row, the factor of at most 1 that caps its weight at a multiple of the median.
 
     A fit obeys a very heavy row, but how well it generalises cannot be judged from that row alone.

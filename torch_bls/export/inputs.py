@@ -66,7 +66,7 @@ def inputs_of(predictor: Predictor) -> list[Input]:
     values, backbone = values.reshape(_ROWS, *form.shape), predictor.nodes.backbone
     if backbone is not None and backbone.takes_integers:
         return [Input("input", (values > 0).astype(np.int64))]
-    buffers = [predictor.nodes.like, *predictor.nodes.normaliser.buffers()]
+    buffers = [predictor.nodes.template, *predictor.nodes.normaliser.buffers()]
     is_double = any(buffer.dtype == torch.float64 for buffer in buffers)
     values = values.astype(np.float64 if is_double else np.float32)
     if form.time_axis is None:

@@ -155,7 +155,7 @@ class Nodes(nn.Module):
         return self.first_features.is_dense
 
     @property
-    def like(self) -> Tensor:
+    def template(self) -> Tensor:
         """A tensor with the dtype and device of A."""
         scaler = self.first_group.scaler
         assert scaler is not None
@@ -171,7 +171,7 @@ class Nodes(nn.Module):
     @property
     def is_thread_safe(self) -> bool:
         """Whether blocks of rows may go through at once. A user's module may keep state."""
-        return self.backbone is None and self.like.device.type == "cpu"
+        return self.backbone is None and self.template.device.type == "cpu"
 
     def forward(self, x: Tensor) -> Tensor:
         return torch.cat([part.columns() for part in self._parts(x)], dim=1)
@@ -179,7 +179,7 @@ class Nodes(nn.Module):
     def matrix(self, x: Tensor, out: Tensor | None = None) -> Tensor:
         """`forward` for any number of rows, written in place and without gradients."""
         if out is None:
-            out = self.like.new_empty(len(x), self.columns)
+            out = self.template.new_empty(len(x), self.columns)
 
         def fill(rows: slice) -> None:
             start = 0
@@ -198,7 +198,7 @@ class Nodes(nn.Module):
     def source_for_new_features(self, x: Tensor) -> Tensor:
         """The normalised input; or a custom module's features, since only it knows its input."""
         if self.backbone is None:
-            return self._of_one_length(self.normalised(x).to(self.like.dtype))
+            return self._of_one_length(self.normalised(x).to(self.template.dtype))
         _, Z = next(self._each_z(x))
         assert Z is not None
         return Z
@@ -212,8 +212,8 @@ class Nodes(nn.Module):
         return x
 
     def normalised(self, x: Tensor) -> Tensor:
-        x = on_device(self.encoded(x), self.like.device)
-        dtype = torch.promote_types(x.dtype, self.like.dtype)
+        x = on_device(self.encoded(x), self.template.device)
+        dtype = torch.promote_types(x.dtype, self.template.dtype)
         return self.normaliser(x.to(dtype))
 
     def _column_codes(self) -> tuple[ColumnCode, ...]:
@@ -231,7 +231,7 @@ class Nodes(nn.Module):
 
     def _each_z(self, x: Tensor) -> Iterator[tuple[NodeGroup, Tensor | None]]:
         """Each group with its scaled feature nodes, or with None if it has none."""
-        source = for_features(self.normalised(x), self.first_features, self.like.dtype)
+        source = for_features(self.normalised(x), self.first_features, self.template.dtype)
         for number, group in enumerate(self.each_group()):
             if group.features is None or group.scaler is None:
                 yield group, None
@@ -242,7 +242,7 @@ class Nodes(nn.Module):
                 # Added feature nodes are dense, so they need series of one length.
                 source = self._of_one_length(source)
                 unscaled = group.features(source)
-            Z = group.scaler(unscaled.to(self.like.dtype))
+            Z = group.scaler(unscaled.to(self.template.dtype))
             if group.features is self.backbone:
                 source = Z
             yield group, Z

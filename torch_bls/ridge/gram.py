@@ -89,13 +89,15 @@ def enlarged(lower: Tensor, size: int) -> Tensor:
 
 
 def converted_blocks(
-    A: Tensor, like: Tensor, rows: int, buffers: Recycler | None = None
+    A: Tensor, template: Tensor, rows: int, buffers: Recycler | None = None
 ) -> Iterator[tuple[int, Tensor]]:
-    """A in the dtype and on the device of `like`, through one reused buffer."""
+    """A in the dtype and on the device of `template`, through one reused buffer."""
     is_dense = A.is_contiguous() or A.T.is_contiguous()
-    if A.dtype == like.dtype and A.device == like.device and is_dense:
+    if A.dtype == template.dtype and A.device == template.device and is_dense:
         yield 0, A
         return
-    buffer = (buffers or Recycler()).take(min(rows, len(A)), A.shape[1], like.dtype, like.device)
+    buffer = (buffers or Recycler()).take(
+        min(rows, len(A)), A.shape[1], template.dtype, template.device
+    )
     for low, high in spans(len(A), rows):
         yield low, buffer[: high - low].copy_(A[low:high])

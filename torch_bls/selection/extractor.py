@@ -40,11 +40,11 @@ class FeatureExtractor:
 
 
 def calibrated_extractor(
-    recipe: Recipe, x: Tensor, like: Tensor, cache: FeatureCache | None = None
+    recipe: Recipe, x: Tensor, template: Tensor, cache: FeatureCache | None = None
 ) -> FeatureExtractor:
-    """`like` has the model's dtype and device."""
-    x = x.to(torch.promote_types(x.dtype, like.dtype))
-    if widest_float(like.device) == torch.float32:
+    """`template` has the model's dtype and device."""
+    x = x.to(torch.promote_types(x.dtype, template.dtype))
+    if widest_float(template.device) == torch.float32:
         x = x.to(torch.float32)
     normaliser = _calibrated_normaliser(recipe, x)
 
@@ -52,26 +52,26 @@ def calibrated_extractor(
         x = x[:CONVOLUTION_ROWS]
 
     def normalised(block: Tensor) -> Tensor:
-        return for_features(normaliser(block), recipe.features, like.dtype)
+        return for_features(normaliser(block), recipe.features, template.dtype)
 
-    source = on_device(in_blocks(normalised, x), like.device)
-    features = _calibrated_features(recipe, source, like)
+    source = on_device(in_blocks(normalised, x), template.device)
+    features = _calibrated_features(recipe, source, template)
     shares_scale = recipe.shares_scale or features.keeps_columns
-    scaler, Z = scaled(features, source, like, shares_scale, cache)
-    return FeatureExtractor(normaliser.to(like.device), features, scaler, Z)
+    scaler, Z = scaled(features, source, template, shares_scale, cache)
+    return FeatureExtractor(normaliser.to(template.device), features, scaler, Z)
 
 
 def scaled(
     features: FeatureNodes,
     source: Tensor,
-    like: Tensor,
+    template: Tensor,
     shares_scale: bool,
     cache: FeatureCache | None = None,
 ) -> tuple[Standardiser, Tensor]:
     """A scaler that is calibrated on the features of `source`, and those features, scaled."""
 
     def unscaled(block: Tensor) -> Tensor:
-        return through(cache, features, block).to(like.dtype)
+        return through(cache, features, block).to(template.dtype)
 
     is_thread_safe = isinstance(features, Convolution) and source.is_cpu
     Z = in_blocks(unscaled, source, is_thread_safe=is_thread_safe)
@@ -96,13 +96,13 @@ def feature_layer(
     return layer.to(source).calibrate(source)
 
 
-def _calibrated_features(recipe: Recipe, source: Tensor, like: Tensor) -> FeatureNodes:
+def _calibrated_features(recipe: Recipe, source: Tensor, template: Tensor) -> FeatureNodes:
     if isinstance(recipe.features, str):
         return feature_layer(recipe, recipe.features, 0, source, recipe.feature_nodes)
     if isinstance(recipe.features, FrozenFeatures):
         return recipe.features
     # The recipe's layer may be the user's, or may be calibrated again on other rows.
-    layer = copy.deepcopy(recipe.features).to(like)
+    layer = copy.deepcopy(recipe.features).to(template)
     assert is_own_layer(layer)
     if not layer.calibrated:
         layer.calibrate(source)

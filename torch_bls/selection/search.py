@@ -40,18 +40,18 @@ _LEAST_SPREAD = 1e-4  # a column of U that varies less is constant but for round
 
 
 def choose_recipe(
-    kinds: list[Candidates], Y: Tensor, weight: np.ndarray, like: Tensor, may_fence: bool
+    kinds: list[Candidates], Y: Tensor, weight: np.ndarray, template: Tensor, may_fence: bool
 ) -> Recipe:
     """The best recipe for the rows that `kinds` hold, whose targets are Y.
 
-    Any leading part of the rows, and every second row, must be a fair sample of them all. `like`
-    has the model's dtype and device.
+    Any leading part of the rows, and every second row, must be a fair sample of them all.
+    `template` has the model's dtype and device.
     """
     rows = len(kinds[0].x)
     if rows < _FEWEST_ROWS or not bool(varies(Y).any()):
         return kinds[0].default()
 
-    default, best = _choose_kind(kinds, Y, weight, like)
+    default, best = _choose_kind(kinds, Y, weight, template)
 
     # One scale for a table's columns may have won only by favouring those that matter. Column
     # weights do that better, so the default scaling is refined too.
@@ -66,34 +66,34 @@ def choose_recipe(
 
 
 def _choose_kind(
-    kinds: list[Candidates], Y: Tensor, weight: np.ndarray, like: Tensor
+    kinds: list[Candidates], Y: Tensor, weight: np.ndarray, template: Tensor
 ) -> tuple["_Search", "_Search"]:
     """`_compare_kinds`, on as many rows as the kinds can afford."""
     likeliest = kinds[0]
     has_dense_nodes = isinstance(likeliest.default().features, str)
     if not has_dense_nodes or likeliest.sample_size > WIDEST_TABLE:
-        return _compare_kinds(kinds, Y, weight, like, _WIDE_ROWS)
+        return _compare_kinds(kinds, Y, weight, template, _WIDE_ROWS)
     if len(kinds) == 1 or len(likeliest.x) <= _WIDE_ROWS:
-        return _compare_kinds(kinds, Y, weight, like, _TABLE_ROWS)
+        return _compare_kinds(kinds, Y, weight, template, _TABLE_ROWS)
 
     # A convolution is tried on fewer rows than a table, and a contest needs the same ones.
-    default, best = _compare_kinds(kinds, Y, weight, like, _WIDE_ROWS)
+    default, best = _compare_kinds(kinds, Y, weight, template, _WIDE_ROWS)
     if isinstance(best.recipe.features, Convolution):
         return default, best
-    return _compare_kinds([likeliest], Y, weight, like, _TABLE_ROWS)
+    return _compare_kinds([likeliest], Y, weight, template, _TABLE_ROWS)
 
 
 def _compare_kinds(
-    kinds: list[Candidates], Y: Tensor, weight: np.ndarray, like: Tensor, rows: int
+    kinds: list[Candidates], Y: Tensor, weight: np.ndarray, template: Tensor, rows: int
 ) -> tuple["_Search", "_Search"]:
     """Two searches of the best kind: one still at its default, and one at its best Z."""
     pilot = Pilot(Y[:rows], weight[:rows])
     likeliest, *others = [replace(kind, x=kind.x[:rows]) for kind in kinds]
 
-    default = _Search(likeliest, pilot, like)
+    default = _Search(likeliest, pilot, template)
     best = default.with_best_features()
     for kind in others:
-        rival_default = _Search(kind, pilot, like)
+        rival_default = _Search(kind, pilot, template)
         if not rules.KIND_WORTH_SEARCHING.accepts(rival_default.holder.trial, best.holder.trial):
             continue
         rival = rival_default.with_best_features()
@@ -116,10 +116,10 @@ class _Contender:
 class _Search:
     """The search within one kind of input. `holder` is its best recipe so far."""
 
-    def __init__(self, candidates: Candidates, pilot: Pilot, like: Tensor) -> None:
+    def __init__(self, candidates: Candidates, pilot: Pilot, template: Tensor) -> None:
         self._candidates = candidates
         self._pilot = pilot
-        self._like = like
+        self._like = template
         self.holder = self._tried(candidates.default())
 
     @property

@@ -35,7 +35,7 @@ def fit_afresh(call: Call, settings: Settings, earlier: Fitted, young: YoungStre
     nodes = earlier.predictor.nodes
     task = young_stream.task_for(call.feed, settings.task, earlier.history.targets)
     settings = replace(settings, task=task, seed=earlier.history.recipe.seed)
-    settings = replace(settings, device=nodes.like.device)
+    settings = replace(settings, device=nodes.template.device)
     if nodes.backbone is not None:  # as it was, whatever the user has done to theirs since
         settings = replace(settings, features=nodes.backbone.module)
     first_new_batch = call.feed.ahead(1)[-1]

@@ -51,7 +51,7 @@ class Predictor:
                 parts.append(self._scores_of(x))
         coverage.warn_of_unknown_levels("Check their spelling, or teach them with partial_fit.")
         if not parts:
-            return self.readout(self.nodes.like.new_zeros(0, self.nodes.columns))
+            return self.readout(self.nodes.template.new_zeros(0, self.nodes.columns))
         return torch.cat(parts)
 
     def _scores_of(self, x: Tensor) -> Tensor:

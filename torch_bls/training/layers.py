@@ -36,7 +36,7 @@ _INTERCEPT_ROWS = 256
 def first_nodes(
     recipe: Recipe,
     x: Tensor,
-    like: Tensor,
+    template: Tensor,
     encoder: TableEncoder | None,
     input_shape: tuple[int, ...],
     may_rescale: bool,
@@ -50,7 +50,7 @@ def first_nodes(
     if isinstance(recipe.features, Convolution) and len(x) <= CONVOLUTION_ROWS:
         cache = FeatureCache()
 
-    extractor = calibrated_extractor(recipe, x, like, cache)
+    extractor = calibrated_extractor(recipe, x, template, cache)
     if may_rescale and recipe.enhancement_nodes == 0:
         _shrink_beside_intercept(extractor.scaler, extractor.Z)
     group = _group(
@@ -80,7 +80,7 @@ def _added_feature_group(
     group_number = len(nodes.groups)
     source = in_blocks(nodes.source_for_new_features, x)
     features = feature_layer(recipe, recipe.feature_method, group_number, source, feature_nodes)
-    scaler, Z = scaled(features, source, nodes.like, features.keeps_columns)
+    scaler, Z = scaled(features, source, nodes.template, features.keeps_columns)
     if enhancement_nodes == 0:
         # With nothing to be balanced against, they become as large as the first feature nodes.
         earlier = in_blocks(nodes.all_features, x[:LINE_ROWS])

@@ -85,10 +85,11 @@ def _checked_class_weight(weights: Any) -> dict[Any, float] | str | None:
         raise ValueError(
             f"class_weight must be 'balanced' or a dict from label to weight, not {weights!r}."
         )
-    return {
-        _plain(label): checks.real_number(f"class_weight[{label!r}]", _plain(w), allow_zero=True)
-        for label, w in weights.items()
-    }
+    checked = {}
+    for label, weight in weights.items():
+        name = f"class_weight[{label!r}]"
+        checked[_plain(label)] = checks.real_number(name, _plain(weight), allow_zero=True)
+    return checked
 
 
 def _plain(value: Any) -> Any:

@@ -17,8 +17,8 @@ def settings_shown_by(record: dict[str, Any], fitted: Fitted) -> Settings:
     """What the user is sure to have asked for. The rest keeps its default."""
     nodes = fitted.predictor.nodes
     known: dict[str, Any] = {}
-    if nodes.like.dtype.itemsize == 8:
-        known["dtype"] = nodes.like.dtype
+    if nodes.template.dtype.itemsize == 8:
+        known["dtype"] = nodes.template.dtype
     if nodes.backbone is not None:
         known["features"] = nodes.backbone.module
     known |= _of_history(fitted)

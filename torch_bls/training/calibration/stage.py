@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_bls.data.inputs import InputForm
-from torch_bls.data.rows import Rows, tempering
+from torch_bls.data.rows import Rows, weight_caps
 from torch_bls.data.source import Source
 from torch_bls.data.targets import ClassTargets, Targets, infer_targets
 from torch_bls.nn.nodes import Nodes
@@ -81,7 +81,7 @@ def _chosen_recipe(
 ) -> Recipe:
     # On a copy, so that the classes get their columns in the order of the pass.
     Y, weight = copy.deepcopy(targets).encode(rows)
-    weight = weight * tempering(rows.weight)
+    weight = weight * weight_caps(rows.weight)
     if not weight.all():
         is_counted = torch.from_numpy(weight > 0)
         x = x[is_counted]

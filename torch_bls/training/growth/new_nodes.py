@@ -55,9 +55,9 @@ class _NewNodes:
         columns = old_nodes.columns + self.feature_nodes + self.enhancement_nodes
         sums = self._reusable_sums(targets)
         if sums is None:
-            workspace.open(columns, old_nodes.like)
+            workspace.open(columns, old_nodes.template)
         else:
-            problem = Problem.of_fit(columns, old_nodes.like)
+            problem = Problem.of_fit(columns, old_nodes.template)
             workspace.take(workspace.solver.open_wider(problem, workspace.meter, sums))
 
         with workspace.meter.phase("calibration"):

@@ -57,7 +57,7 @@ class _NewRows:
         if isinstance(sums, RemoteSystem):
             workspace.take(_forked(sums, workspace))
         else:
-            workspace.open(nodes.columns, nodes.like, start=sums)
+            workspace.open(nodes.columns, nodes.template, start=sums)
         targets = copy.deepcopy(history.targets)
         if history.balance is not None and isinstance(targets, ClassTargets):
             totals = class_totals(self.source, may_estimate=True)

@@ -40,7 +40,7 @@ def finish(draft: Draft, system: RidgeSystem, call: Call, ranks: Ranks) -> Fitte
         path = choice.path
 
     weights = _weights_by_ridge(system, ridges)
-    readouts = {ridge: _readout(W, draft.targets, nodes.like) for ridge, W in weights.items()}
+    readouts = {ridge: _readout(W, draft.targets, nodes.template) for ridge, W in weights.items()}
     ridge = max(weights)
     scores: dict[float, float] = {}
     if call.validation is not None:

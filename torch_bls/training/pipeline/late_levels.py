@@ -65,7 +65,7 @@ def new_indicators(
 
 
 def with_indicators(nodes: Nodes, indicators: LevelIndicators) -> Nodes:
-    return nodes.with_group(NodeGroup(None, None, None, indicators.to(nodes.like.device)))
+    return nodes.with_group(NodeGroup(None, None, None, indicators.to(nodes.template.device)))
 
 
 def still_waiting(rows: Rows, nodes: Nodes, form: InputForm) -> Rows | None:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bls.data.rows import Rows, concatenate, random_signs, rechunk, tempering
+from torch_bls.data.rows import Rows, concatenate, random_signs, rechunk, weight_caps
 from torch_bls.data.source import rows_that_fit
 from torch_bls.data.targets import ClassTargets
 from torch_bls.memory import zeros
@@ -91,8 +91,10 @@ class Pass:
             self._coverage.watch(nodes, rows.x)
         with self._meter.phase("features"):
             if self._buffer is None:
-                like = nodes.like
-                self._buffer = zeros(self._step_rows, nodes.columns, like.dtype, like.device)
+                template = nodes.template
+                self._buffer = zeros(
+                    self._step_rows, nodes.columns, template.dtype, template.device
+                )
             A = nodes.matrix(rows.x, out=self._buffer[: len(rows)])
         block_rows = self._workspace.system.block_rows
         for low in range(0, len(rows), block_rows):
@@ -157,7 +159,7 @@ class Pass:
                 system.end_rows()
             gram_rows, rhs_rows = self._sums_of_waiting_rows(len(found.levels))
             start = system.sums().widened(gram_rows, rhs_rows, self._ridge_in_use())
-        self._workspace.open(draft.nodes.columns, draft.nodes.like, start)
+        self._workspace.open(draft.nodes.columns, draft.nodes.template, start)
         self._calibrate_wire()
 
     def _sums_of_waiting_rows(self, new_columns: int) -> tuple[Tensor, Tensor]:
@@ -201,7 +203,7 @@ class Pass:
 
 def _with_signs(Y: Tensor, rows: Rows, digests: np.ndarray) -> Tensor:
     signs = random_signs(digests, SIGN_COLUMNS)
-    signs *= torch.from_numpy(np.sqrt(tempering(rows.weight)))[:, None]
+    signs *= torch.from_numpy(np.sqrt(weight_caps(rows.weight)))[:, None]
     return torch.cat([signs, Y], dim=1)
 
 

@@ -27,7 +27,7 @@ def pool_shards(draft: Draft, workspace: Workspace, ranks: Ranks) -> None:
         sums = workspace.system.sums().with_gram()
         if isinstance(draft.targets, ClassTargets):
             sums = _with_all_classes(sums, draft.targets, ranks)
-        workspace.open(draft.nodes.columns, draft.nodes.like, _added_up(sums, ranks))
+        workspace.open(draft.nodes.columns, draft.nodes.template, _added_up(sums, ranks))
 
 
 def _with_all_classes(sums: Sums, targets: ClassTargets, ranks: Ranks) -> Sums:

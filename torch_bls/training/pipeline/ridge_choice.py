@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_bls.data.rows import tempering
+from torch_bls.data.rows import weight_caps
 from torch_bls.data.targets import ClassTargets
 from torch_bls.ridge.path import REACH, RidgePath
 from torch_bls.ridge.system import RidgeSystem, round_ridge_up
@@ -78,11 +78,11 @@ def _by_leaving_out(sample: Sample, system: RidgeSystem, floor: float) -> _Estim
     with system.meter.phase("ridge"):
         energy = sample.left_out.row_energy
         ridges = _ladder(max(floor, _SMALLEST * energy), max(floor, _LARGEST * energy), 4)
-        errors = tempering(encoded.rows.weight) @ sample.left_out.errors(ridges).numpy()
+        errors = weight_caps(encoded.rows.weight) @ sample.left_out.errors(ridges).numpy()
     least = errors.min()
     best = ridges[np.flatnonzero(errors <= least * (1 + _TIE))[-1]]
     rows = len(encoded.rows) if sample.is_whole_and_small else system.rows
-    return _Estimate(best, least / float(encoded.tempered_weight.sum()), rows)
+    return _Estimate(best, least / float(encoded.capped_weight.sum()), rows)
 
 
 def _by_evidence(
@@ -158,7 +158,7 @@ def _raise_for_ranking(sample: Sample) -> float:
 
 
 def _mean_square(encoded: Encoded, is_centred: bool) -> float:
-    shares = encoded.tempered_weight / encoded.tempered_weight.sum()
+    shares = encoded.capped_weight / encoded.capped_weight.sum()
     Y = encoded.Y
     if is_centred:
         Y = Y - shares @ Y

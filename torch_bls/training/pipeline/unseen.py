@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bls.data.rows import Rows, concatenate, tempering
+from torch_bls.data.rows import Rows, concatenate, weight_caps
 from torch_bls.data.targets import Targets, labels_of
 from torch_bls.nn.blocks import in_blocks
 from torch_bls.nn.nodes import Nodes
@@ -34,8 +34,8 @@ class Encoded(NamedTuple):
         return Encoded(self.rows[:count], self.Y[:count], self.weight[:count])
 
     @property
-    def tempered_weight(self) -> Tensor:
-        return self.weight * torch.from_numpy(tempering(self.rows.weight))
+    def capped_weight(self) -> Tensor:
+        return self.weight * torch.from_numpy(weight_caps(self.rows.weight))
 
 
 class UnseenScores(NamedTuple):
@@ -88,19 +88,19 @@ class Sample:
         """The sample; but of a class of which more rows were kept apart, those, each worth less."""
         rows = self._reservoir.rows
         if self._kept.node_sample is not None or not self._kept.by_class:
-            return self._encoded(_tempered(rows).merged())
+            return self._encoded(_with_capped_weights(rows).merged())
         parts = []
         for label, apart in self._kept.by_class.items():
             own = rows[np.flatnonzero(labels_of(rows.y) == label)]
             if len(apart.rows) > 2 * len(own):
                 own = apart.rows
-            own = _tempered(own)
+            own = _with_capped_weights(own)
             stands_for = apart.seen / len(own)
             parts.append(replace(own, weight=own.weight * stands_for))
         return self._encoded(concatenate(parts).merged())
 
     def fitted_scores(self, rows: Rows, W: Tensor) -> Tensor:
-        W = W.to(self._nodes.like.dtype).to(self._nodes.like.device)
+        W = W.to(self._nodes.template.dtype).to(self._nodes.template.device)
         scores = in_blocks(
             lambda x: self._matrix(x).to(W) @ W, rows.x, is_thread_safe=self._nodes.is_thread_safe
         )
@@ -129,7 +129,7 @@ def unseen_scores(
         with system.meter.phase("ridge"):
             residuals = sample.left_out.residuals([max(ridge, floor)])[:, 0]
         scores = encoded.Y - residuals / encoded.weight.sqrt()[:, None]
-        return UnseenScores(scores, encoded.Y, encoded.tempered_weight)
+        return UnseenScores(scores, encoded.Y, encoded.capped_weight)
 
     if ridge < _UNSURE_RIDGE_SHARE * floor:
         ridge = round_ridge_up(floor)
@@ -144,5 +144,5 @@ def unseen_scores(
     return UnseenScores(Y - residuals / unexplained, Y, weight)
 
 
-def _tempered(rows: Rows) -> Rows:
-    return replace(rows, weight=rows.weight * tempering(rows.weight))
+def _with_capped_weights(rows: Rows) -> Rows:
+    return replace(rows, weight=rows.weight * weight_caps(rows.weight))

@@ -33,3 +33,36 @@ with one_core():
 """
     environment = {k: v for k, v in ENVIRONMENT.items() if not k.endswith("_NUM_THREADS")}
     assert python("-c", script, env=environment) == "0\n"
+
+
+def test_blocks_go_to_several_threads_and_give_the_same_model(digits, request, monkeypatch):
+    before = torch.get_num_threads()
+    request.addfinalizer(lambda: torch.set_num_threads(before))
+    layer = torch_bls.ConvFeatureLayer(1, 4, kernel_size=3, pool=2, seed=0)
+    forward = type(layer).forward
+    seen = set()
+
+    def spy(self, x):
+        seen.add((threading.get_ident(), torch.get_num_threads()))
+        return forward(self, x)
+
+    monkeypatch.setattr(type(layer), "forward", spy)
+    weights = []
+    for threads in (1, 3):
+        torch.set_num_threads(threads)
+        with torch.inference_mode():
+            model = torch_bls.fit(digits.train, features=layer, enhancement_nodes=20, seed=0)
+        weights.append(model.weight)
+    assert len(seen) > 1 and {threads for _, threads in seen} == {1}
+    assert torch.equal(*weights)
+
+
+def test_a_backbone_is_never_run_twice_at_once(digits, request):
+    before = torch.get_num_threads()
+    request.addfinalizer(lambda: torch.set_num_threads(before))
+    torch.set_num_threads(3)
+    callers = set()
+    backbone = torch.nn.Flatten()
+    backbone.register_forward_hook(lambda *_: callers.add(threading.get_ident()))
+    torch_bls.fit(digits.train, features=backbone, enhancement_nodes=20).predict(digits.x)
+    assert callers == {threading.get_ident()}

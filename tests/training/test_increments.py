@@ -1,12 +1,13 @@
 import copy
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 import torch_bls
 from tests.support.clouds import SOLVERS, Dishonest, Recorder, outsourced
-from tests.support.data import batches, from_scratch, relative_error
+from tests.support.data import batches, exact_weight, from_scratch, relative_error
 from torch_bls.ridge import blas
 
 
@@ -160,3 +161,28 @@ def test_a_copy_learns_apart_from_its_original(digits):
     twin = copy.deepcopy(model)
     assert_exact(twin.partial_fit((digits.x[600:], digits.y[600:])), *digits.train)
     assert_exact(model.partial_fit((digits.x[600:605], digits.y[600:605])), *digits.head(605))
+
+
+@pytest.mark.filterwarnings("ignore:The column 'shop' has levels")
+@pytest.mark.parametrize("solver", ["double", "mixed", "rotation", "sharing"])
+def test_a_late_level_gets_the_rows_that_came_before_its_column(solver):
+    rng = np.random.default_rng(0)
+    shops = [f"s{shop}" for shop in rng.integers(80, size=900)]
+    shops[:2] = ["north"] * 2
+    shops[300] = "south"
+    shops[600:660] = ["north", "south"] * 30
+    x = pd.DataFrame({"shop": shops, "z": rng.normal(size=900)})
+    y = x["z"].to_numpy() + 5 * (x["shop"] == "south").to_numpy()
+    solver = outsourced(protocol="sharing") if solver == "sharing" else SOLVERS[solver]()
+    model = fit((x[:600], y[:600]), solver=solver, ridge=30.0, normalise="column")
+    model.partial_fit((x[600:], y[600:]))
+    assert relative_error(model.weight, exact_weight(model, x, y)) < 5e-3
+
+
+def test_nodes_are_not_added_to_rounded_sums(tmp_path):
+    x = np.random.default_rng(0).normal(size=(800, 4)).astype("f4")
+    y = x[:, 0] * x[:, 1] > 0
+    model = fit((x, y), solver=outsourced(wire_bits=4), ridge=100.0)
+    model.save(tmp_path / "model", training_state=True)
+    grown = torch_bls.load(tmp_path / "model").add_nodes((x, y), enhancement_nodes=30, ridge=0.1)
+    assert_exact(grown, x, y)

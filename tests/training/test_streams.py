@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -113,3 +114,21 @@ def test_models_without_probabilities_say_how_to_get_them():
     assert (old.classes[chances.argmax(dim=1)] == old.predict(TABLE)).all()
     with pytest.raises(ValueError, match="task='classification'"):
         torch_bls.fit((TABLE, TABLE[:, 0]), **SMALL).predict_proba(TABLE)
+
+
+@pytest.mark.parametrize("is_saved", [False, True])
+def test_a_young_stream_learns_its_columns_again(is_saved, tmp_path):
+    """Its first row has a gap for a number, and a date that could have its month first."""
+    days = pd.Timestamp("2021-02-01") + pd.to_timedelta(np.arange(300), "D")
+    table = pd.DataFrame({"day": days.strftime("%d/%m/%Y"), "a": np.cos(np.arange(300.0))})
+    table = table.astype({"a": object})
+    table.loc[0, "a"] = None
+    y = np.arange(300.0)
+    with pytest.warns(UserWarning, match="day or its month first"):
+        model = torch_bls.BLS(**SMALL).partial_fit((table[:1], y[:1]))
+    if is_saved:
+        model.save(tmp_path / "model", training_state=True)
+        model = torch_bls.load(tmp_path / "model")
+    model.partial_fit((table[1:], y[1:]))
+    assert model.recipe["columns"] == {"day": "date", "a": "number"}
+    assert model.add_nodes((table, y), enhancement_nodes=1).report.rows == 300  # the very same rows

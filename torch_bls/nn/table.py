@@ -94,10 +94,7 @@ class TableEncoder(nn.Module):
 
 
 class LevelIndicators(nn.Module):
-    """Feature nodes for levels that the encoder lacks: they came late, or were among hundreds.
-
-    Earlier rows did not have them, so their sums stay as they are, with zeros in the new columns.
-    """
+    """Feature nodes for levels that the encoder lacks: they came late, or were among hundreds."""
 
     size: Tensor  # of each indicator, which sets how far the ridge shrinks it
 

@@ -173,12 +173,14 @@ def test_a_late_level_gets_the_rows_that_came_before_its_column(solver):
     shops[600:660] = ["north", "south"] * 30
     x = pd.DataFrame({"shop": shops, "z": rng.normal(size=900)})
     y = x["z"].to_numpy() + 5 * (x["shop"] == "south").to_numpy()
+    y = y + rng.normal(size=900)
     solver = outsourced(protocol="sharing") if solver == "sharing" else SOLVERS[solver]()
-    model = fit((x[:600], y[:600]), solver=solver, ridge=30.0, normalise="column")
+    model = fit((x[:600], y[:600]), solver=solver, ridge="auto", normalise="column")
     model.partial_fit((x[600:], y[600:]))
-    assert relative_error(model.weight, exact_weight(model, x, y)) < 5e-3
+    assert relative_error(model.weight, exact_weight(model, x, y)) < 2e-3
 
 
+@pytest.mark.filterwarnings("ignore:Rounding the rows")
 def test_nodes_are_not_added_to_rounded_sums(tmp_path):
     x = np.random.default_rng(0).normal(size=(800, 4)).astype("f4")
     y = x[:, 0] * x[:, 1] > 0

@@ -66,3 +66,17 @@ def test_a_backbone_is_never_run_twice_at_once(digits, request):
     backbone.register_forward_hook(lambda *_: callers.add(threading.get_ident()))
     torch_bls.fit(digits.train, features=backbone, enhancement_nodes=20).predict(digits.x)
     assert callers == {threading.get_ident()}
+
+
+def test_a_thread_that_outlives_the_main_one_can_predict():
+    script = """
+import threading, torch, torch_bls
+torch.set_num_threads(2)
+x = torch.randn(600, 5)
+model = torch_bls.fit((x, x[:, 0]), enhancement_nodes=0)
+def serve():
+    threading.main_thread().join()
+    print(len(model.predict(x)))
+threading.Thread(target=serve).start()
+"""
+    assert python("-c", script) == "600\n"

@@ -93,7 +93,8 @@ def allowed_threads() -> int:
 def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """function(item) for each item. Within `one_core`, several run at once.
 
-    Each is computed by one thread, so the results do not depend on how many there are.
+    Each is computed by one thread, so the results do not depend on how many there are. It must do
+    no harm to compute one twice.
     """
     threads = min(allowed_threads(), len(items))
     if threads <= 1:
@@ -111,7 +112,13 @@ def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> li
             return function(item)
 
     with ThreadPoolExecutor(threads, thread_name_prefix="torch_bls") as pool:
-        return list(pool.map(run, items))
+        try:
+            results = pool.map(run, items)
+        except RuntimeError:  # a pool takes no work once the main thread has returned
+            results = None
+        if results is not None:
+            return list(results)
+    return [function(item) for item in items]
 
 
 @contextmanager

@@ -24,7 +24,7 @@ def describe(frame: Frame) -> Described:
     """A column of numbers is a tensor of them. Any other is UTF-8 JSON in a tensor of bytes."""
     tensors = {}
     for position, cells in enumerate(frame.columns):
-        tensors[f"cells.{position}"] = _column_tensor(cells.values)
+        tensors[f"cells.{position}"] = _column_tensor(cells)
     return {"kinds": [cells.kind for cells in frame.columns]}, tensors
 
 
@@ -41,20 +41,32 @@ def rebuild(record: dict[str, Any], tensors: Mapping[str, Tensor], names: tuple[
     return Frame(names, columns)
 
 
-def _column_tensor(values: Any) -> Tensor:
+def _column_tensor(cells: Cells) -> Tensor:
+    values: Any = cells.values
     if isinstance(values, np.ndarray):
         if values.dtype.kind == "f":
             return torch.tensor(values.astype(np.float64))
         if np.can_cast(values.dtype, np.int64):
             return torch.tensor(values.astype(np.int64))
         values = values.tolist()
-    text = json.dumps([_described(value) for value in values])
+    described = _described_level if cells.kind == "category" else _described
+    text = json.dumps([described(value) for value in values])
     return torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8).clone()
+
+
+def _described_level(value: Any) -> Any:
+    """A level is known by its text, which a period or a duration would not get back."""
+    described = _described(value)
+    if described is None or str(_value(described)) == str(value):
+        return described
+    return str(value)
 
 
 def _described(value: Any) -> Any:
     """JSON's own value, or a list that begins with the name of the type."""
-    if isinstance(value, str | bool):
+    if isinstance(value, str):
+        return str(value)  # for a member of an enumeration, that is its name
+    if isinstance(value, bool):
         return value
     if is_gap(value):
         return None

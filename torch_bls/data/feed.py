@@ -1,5 +1,6 @@
 """The user's batches with their targets and weights checked, and their inputs as they came."""
 
+import copy
 import math
 from collections import deque
 from collections.abc import Iterator, Mapping, Sized
@@ -232,4 +233,9 @@ def _copied(x: Any) -> Any:
         return [_copied(item) for item in x]
     if hasattr(x, "copy"):
         return x.copy()
-    return x
+    if isinstance(x, memoryview):
+        return np.array(x)
+    try:
+        return copy.deepcopy(x)
+    except TypeError:  # a handle on a file, which no generator refills
+        return x

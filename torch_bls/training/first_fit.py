@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import torch
+
 from torch_bls.data.source import Source
 from torch_bls.data.targets import ClassTargets
 from torch_bls.errors import warn
@@ -36,6 +38,8 @@ def fit_afresh(call: Call, settings: Settings, earlier: Fitted, young: YoungStre
     task = young_stream.task_for(call.feed, settings.task, earlier.history.targets)
     settings = replace(settings, task=task, seed=earlier.history.recipe.seed)
     settings = replace(settings, device=nodes.template.device)
+    if nodes.template.dtype in (torch.float32, torch.float64):  # the model may have been converted
+        settings = replace(settings, dtype=nodes.template.dtype)
     if nodes.backbone is not None:  # as it was, whatever the user has done to theirs since
         settings = replace(settings, features=nodes.backbone.module)
     first_new_batch = call.feed.ahead(1)[-1]
@@ -43,7 +47,14 @@ def fit_afresh(call: Call, settings: Settings, earlier: Fitted, young: YoungStre
     if source.form.schema is None:
         earlier.predictor.warn_of_odd_inputs(next(source.rows_of(first_new_batch)).x)
     cache = earlier.state.cache
-    return _fit(call, source, settings, ALONE, cache, young.is_stream, is_increment=True)
+    fitted = _fit(call, source, settings, ALONE, cache, young.is_stream, is_increment=True)
+    had_classes = isinstance(earlier.history.targets, ClassTargets)
+    if had_classes and not isinstance(fitted.require_history().targets, ClassTargets):
+        warn(
+            "The first targets looked like classes, but the new ones are values, so the model is "
+            "now a regression. Pass task='regression' or task='classification' to settle it."
+        )
+    return fitted
 
 
 def _fit(

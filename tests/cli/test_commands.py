@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 from PIL import Image
@@ -164,3 +166,13 @@ def test_help_and_the_manual_name_every_option(capsys):
     shown, manual = capsys.readouterr().out, (ROOT / "docs/command-line.md").read_text("utf-8")
     for option in OPTIONS:
         assert "--" + option.name.replace("_", "-") in shown and f"`{option.name}`" in manual
+
+
+def test_a_regression_from_a_script_is_evaluated_on_a_file(tmp_path, capsys):
+    import pandas as pd
+
+    frame = pd.DataFrame({"price": np.sin(range(40)) * 2, "x": np.sin(range(40))})
+    frame.to_csv(tmp_path / "rows.csv", index=False)
+    torch_bls.fit((frame[["x"]], frame["price"]), enhancement_nodes=0).save(tmp_path / "model")
+    assert main(["evaluate", str(tmp_path / "model"), str(tmp_path / "rows.csv"), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["r2"] > 0.999

@@ -121,6 +121,8 @@ def _table_options(
 
 def _suits(target: Column, task: str) -> bool:
     """Whether a model's own column of targets is of the kind that this task needs."""
+    if not target.kind:  # `fit` saw only its name
+        return False
     if task == "classification":
         return target.kind == "category"
     return target.kind != "category"

@@ -1,7 +1,6 @@
 """What the user asked of a model, as tensors and JSON. No connection is among them."""
 
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any
 
 import torch
@@ -31,9 +30,6 @@ _DTYPES = {str(dtype): dtype for dtype in (torch.float32, torch.float64)}
 
 def describe(settings: Settings, fitted: Fitted) -> Described:
     plain = {name: getattr(settings, name) for name in _PLAIN}
-    for name, value in plain.items():
-        if isinstance(value, Integral):  # JSON does not take NumPy's
-            plain[name] = int(value)
     class_weight: Any = settings.class_weight
     if isinstance(class_weight, Mapping):  # as pairs, which keep the labels' types
         class_weight = list(class_weight.items())

@@ -49,9 +49,10 @@ class ModelOptions:
         return not isinstance(self.features, str) and not is_own_layer(self.features)
 
     def __post_init__(self) -> None:
-        if self.feature_nodes is not None:
-            checks.whole_number("feature_nodes", self.feature_nodes, minimum=1)
-        checks.whole_number("enhancement_nodes", self.enhancement_count)
+        for name, minimum in (("feature_nodes", 1), ("enhancement_nodes", 0)):
+            if getattr(self, name) is not None:
+                count = checks.whole_number(name, getattr(self, name), minimum)
+                object.__setattr__(self, name, count)  # as Python's own integer, for a file's JSON
         checks.one_of("feature_activation", self.feature_activation, ACTIVATIONS)
         checks.one_of("enhancement_activation", self.enhancement_activation, ("auto", *ACTIVATIONS))
         if isinstance(self.features, str):

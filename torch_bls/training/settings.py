@@ -37,7 +37,7 @@ class Settings(ModelOptions):
             object.__setattr__(self, "columns", dict(table.kinds))
             object.__setattr__(self, "gaps", list(table.gaps))
         if self.seed is not None:
-            checks.whole_number("seed", self.seed)
+            object.__setattr__(self, "seed", checks.whole_number("seed", self.seed))
         if self.dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, not {self.dtype!r}.")
         object.__setattr__(self, "ridge", checked_ridge(self.ridge))

@@ -73,13 +73,16 @@ def concatenate(parts: Sequence[Rows]) -> Rows:
 
 
 def joined_targets(targets: list[np.ndarray]) -> np.ndarray:
+    """In the shape of the first, since one target a row may come as a vector or as a column."""
+    shape = targets[0].shape[1:]
+    targets = [y.reshape(len(y), *shape) for y in targets]
     if {y.dtype.kind for y in targets} != {"i", "u"}:
         return np.concatenate(targets)
     # NumPy would join signed and unsigned integers as floats, and so round them.
     values = []
     for y in targets:
         values += y.ravel().tolist()
-    return integer_array(values).reshape(-1, *targets[0].shape[1:])
+    return integer_array(values).reshape(-1, *shape)
 
 
 def rechunk(batches: Iterable[Rows], size: int) -> Iterator[Rows]:

@@ -1,3 +1,6 @@
+import enum
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -132,3 +135,77 @@ def test_a_young_stream_learns_its_columns_again(is_saved, tmp_path):
     model.partial_fit((table[1:], y[1:]))
     assert model.recipe["columns"] == {"day": "date", "a": "number"}
     assert model.add_nodes((table, y), enhancement_nodes=1).report.rows == 300  # the very same rows
+
+
+class Shade(str, enum.Enum):  # noqa: UP042
+    RED, GREEN, BLUE, GREY = "rgby"
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        pd.period_range("2020-01", periods=4, freq="M"),
+        pd.to_timedelta(range(4), unit="D"),
+        pd.Index(list(Shade), dtype=object),
+    ],
+    ids=["periods", "durations", "enumeration"],
+)
+def test_a_saved_stream_keeps_the_text_of_its_levels(levels, tmp_path):
+    level = np.repeat(range(4), 50)
+    frame = pd.DataFrame({"level": pd.Categorical(levels[level]), "x": np.sin(range(200))})
+    y = level**2 + frame["x"].to_numpy()
+    model = torch_bls.BLS(enhancement_nodes=0, seed=0).partial_fit((frame[:100], y[:100]))
+    model.save(tmp_path / "model", training_state=True)
+    loaded = torch_bls.load(tmp_path / "model").partial_fit((frame[100:], y[100:]))
+    assert loaded.predict(frame).numpy() == pytest.approx(y, abs=0.01)
+
+
+def test_a_few_rows_can_show_the_kind_of_an_empty_column():
+    frame = pd.DataFrame({"x": np.sin(range(50)), "shop": [np.nan] * 40 + ["north", "south"] * 5})
+    y = frame["x"].to_numpy() + 3 * (frame["shop"] == "north").to_numpy()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that the column is empty
+        model = torch_bls.BLS(enhancement_nodes=0).partial_fit((frame[:40].astype(float), y[:40]))
+    model.partial_fit((frame[40:], y[40:]))
+    assert model.predict(frame).numpy() == pytest.approx(y, abs=0.01)
+
+
+def test_a_stream_says_when_its_classes_turn_out_to_be_values():
+    x = np.random.default_rng(0).normal(size=(100, 3))
+    model = torch_bls.BLS(enhancement_nodes=0).partial_fit((x[:40], (x[:40, 0] > 0).astype(int)))
+    with pytest.warns(UserWarning, match="now a regression"):
+        model.partial_fit((x[40:], x[40:, 0]))
+    assert model.classes is None
+
+
+def test_a_converted_stream_keeps_its_dtype():
+    x = np.random.default_rng(0).normal(size=(100, 3))
+    model = torch_bls.BLS(enhancement_nodes=0).partial_fit((x[:40], x[:40, 0])).double()
+    assert model.partial_fit((x[40:], x[40:, 0])).weight.dtype == torch.float64
+
+
+def test_later_targets_may_come_as_a_column():
+    x = np.random.default_rng(0).normal(size=(400, 3))
+    model = torch_bls.fit((x[:300], x[:300, 0]), enhancement_nodes=0)
+    model.partial_fit((x[300:], x[300:, :1]))
+    assert model.predict(x).numpy() == pytest.approx(x[:, 0], abs=0.01)
+
+
+def test_a_generator_may_refill_a_buffer_that_has_no_copy_method():
+    x = np.random.default_rng(0).normal(size=(300, 3))
+
+    def refilled():
+        buffer = np.empty((50, 3))
+        for part in np.split(x, 6):
+            buffer[:] = part
+            yield memoryview(buffer), part[:, 0]
+
+    model = torch_bls.fit(refilled(), enhancement_nodes=0)
+    assert model.predict(x).numpy() == pytest.approx(x[:, 0], abs=0.01)
+
+
+def test_counts_of_numpys_integers_can_be_saved(tmp_path):
+    x = np.random.default_rng(0).normal(size=(20, 3))
+    counts = {"feature_nodes": np.int64(4), "enhancement_nodes": np.int64(6), "seed": np.int64(1)}
+    torch_bls.fit((x, x[:, 0]), **counts).save(tmp_path / "model")
+    assert torch_bls.load(tmp_path / "model").enhancement_nodes == 6

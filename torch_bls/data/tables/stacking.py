@@ -26,6 +26,14 @@ def has_empty_column(frame: Frame) -> bool:
     return any(_is_empty(cells) for cells in frame.columns)
 
 
+def fills_empty_column(earlier: Frame, later: Sequence[Frame]) -> bool:
+    for position, cells in enumerate(earlier.columns):
+        new_cells = (_same_column(frame, earlier.names, position) for frame in later)
+        if _is_empty(cells) and not all(map(_is_empty, new_cells)):
+            return True
+    return False
+
+
 def distinct_cells(frame: Frame) -> Frame:
     """A short frame that shows as much of each column's kind as this one does."""
     telling = [_telling_cells(cells) for cells in frame.columns]

@@ -29,11 +29,11 @@ def add_rows(earlier: Fitted, call: Call, settings: Settings) -> Fitted:
         )
     solver = settings.solver or LocalRidgeSolver()
     call.require_rows_to_mix(solver, getattr(targets, "class_weight", None))
+    predictor = earlier.predictor
     young = state.young
-    if young is not None and young.is_outgrown_by(call.feed, targets, solver):
+    if young is not None and young.is_outgrown_by(call.feed, predictor.form, targets, solver):
         return fit_afresh(call, settings, earlier, young)
 
-    predictor = earlier.predictor
     source = Source(call.feed, predictor.form)
     if predictor.form.schema is None:
         predictor.warn_of_odd_inputs(source.first_rows().x)

@@ -18,7 +18,7 @@ from torch_bls.data.series import joined
 from torch_bls.data.source import Source
 from torch_bls.data.tables.frames import Frame
 from torch_bls.data.tables.schema import LevelNames, TableOptions
-from torch_bls.data.tables.stacking import stacked
+from torch_bls.data.tables.stacking import fills_empty_column, stacked
 from torch_bls.data.targets import ClassTargets, Targets, labels_of
 from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.training.calibration.sampling import CALIBRATION_ROWS, looks_sorted
@@ -75,8 +75,13 @@ class YoungStream:
             return False
         return enough == _FEW_ROWS or not looks_sorted(self.rows.y)
 
-    def is_outgrown_by(self, feed: Feed, targets: Targets, solver: RidgeSolver) -> bool:
-        """Whether the rows have grown by half since the last fresh fit, or bring a new class."""
+    def is_outgrown_by(
+        self, feed: Feed, form: InputForm, targets: Targets, solver: RidgeSolver
+    ) -> bool:
+        """Whether the rows have grown by half since the last fresh fit, or bring something new.
+
+        That is a class, or the first cells of a column, which show its kind.
+        """
         if solver.shows_only_sizes and self.calibrated_rows >= _FEW_ROWS:
             return False  # it was kept for its targets, which a fresh fit would give away
         held = len(self.rows.y)
@@ -85,7 +90,13 @@ class YoungStream:
         total = held + sum(batch.counted_rows for batch in batches)
         if total >= due:
             return True
-        if solver.shows_only_sizes or not isinstance(targets, ClassTargets):
+        if solver.shows_only_sizes:
+            return False
+        if not self.rows.is_converted:
+            new_cells = [form.cells_of(batch.x) for batch in batches]
+            if fills_empty_column(self.rows.x, new_cells):
+                return True
+        if not isinstance(targets, ClassTargets):
             return False
         new_labels = np.concatenate([labels_of(batch.y)[batch.weight > 0] for batch in batches])
         has_new_class = not set(new_labels.tolist()) <= set(targets.labels)

@@ -1,8 +1,8 @@
 import secrets
 
-import numpy as np
 import pytest
 
+from tests.laws.stories import KEY_SOURCE, restart_keys
 from torch_bls.nn.dilated import SeriesConvLayer
 from torch_bls.outsourcing import randomness
 from torch_bls.selection import pilot
@@ -11,7 +11,8 @@ from torch_bls.selection import pilot
 @pytest.fixture(autouse=True)
 def seeded_keys(monkeypatch):
     """Keys decide how a wire rounds, so a law could otherwise fail once and never again."""
-    rng = np.random.default_rng(0)
+    rng = KEY_SOURCE
+    restart_keys(0)
     monkeypatch.setattr(randomness, "_words", lambda count: rng.bit_generator.random_raw(count))
     monkeypatch.setattr(secrets, "randbits", lambda bits: int(rng.integers(2**62)))
 

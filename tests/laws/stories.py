@@ -21,6 +21,12 @@ INPUTS = ("vectors", "table", "images", "series", "backbone", "layer", "wide")
 SOLVERS = ("default", "mixed", "rotation", "four bits", "paper", "sharing")
 TARGETS = ("classes", "words", "rare", "values", "outputs", "labels")
 
+KEY_SOURCE = np.random.default_rng(0)  # which stands in for the system's
+
+
+def restart_keys(seed):
+    KEY_SOURCE.bit_generator.state = np.random.PCG64(seed).state
+
 
 def seeds(quick, full):
     """Consecutive seeds go through every pair of an input and a solver."""
@@ -58,7 +64,7 @@ def inputs_of(kind, signal, rng):
         return mixed[:, :64].reshape(-1, 1, 8, 8), {"features": layer}
     if kind == "series":
         lengths = rng.integers(12, 21, size=len(signal))
-        lengths[0] = 20
+        lengths[0] = 18  # so that even a first call of one row shows that these are padded
         is_padding = np.arange(20) >= lengths[:, None]
         return np.where(is_padding, np.float32("nan"), mixed[:, :20]), {}
     if kind == "backbone":
@@ -81,7 +87,7 @@ def targets_of(kind, signal, rng):
     if kind == "words":
         return np.array(["ash", "birch", "cedar"])[noisy.argmax(axis=1)], {}
     if kind == "rare":
-        return noisy[:, 0] > 1.6, {}
+        return (noisy[:, 0] > 1.6) | (np.arange(len(signal)) == 80), {}  # a fit needs both
     if kind == "values":
         return 100 + noisy[:, 0] + np.sin(2 * signal[:, 1]), {}
     if kind == "outputs":
@@ -141,6 +147,7 @@ class Story:
         weights = None if self.weights is None else self.weights[step.rows]
         data = self.data(step.rows) if data is None else data
         options = {**step.options, **more}
+        restart_keys(step.rows.stop)  # twins get the same, since keys can tip the automatic ridge
         if isinstance(options.get("ridge"), float | list):  # factors, since scales differ widely
             options["ridge"] = np.multiply(options["ridge"], model.ridge if model.report else 100)
         with warnings.catch_warnings(record=True) as caught:
@@ -181,11 +188,15 @@ def story_of(seed):
     return Story(SOLVERS[seed % len(SOLVERS)], x, y, weights, settings, steps_of(rng))
 
 
-def assert_close_but_for_noise(model, other, x):
-    """Outsourced models have keys of their own, and so their own rounding."""
+def assert_close_but_for_noise(model, other, story, first_row=0):
+    """Outsourced models have keys of their own, and so their own rounding.
+
+    What they report of it holds for the scores of the rows that they were fitted on.
+    """
+    x = story.x[first_row : first_row + model.report.rows]
     reported = sum(each.report.prediction_change or 0.0 for each in (model, other))
-    difference = outputs_of(model, x) - outputs_of(other, x)
-    assert difference.square().mean().sqrt() < 0.02 + reported
+    difference = model(x).double() - other(x).double()
+    assert float(difference.square().mean().sqrt()) < 0.02 + reported, (model.ridge, other.ridge)
 
 
 def outputs_of(model, x):

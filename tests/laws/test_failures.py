@@ -3,6 +3,7 @@
 import contextlib
 import sys
 from pathlib import Path
+from traceback import walk_stack
 
 import numpy as np
 import pytest
@@ -15,6 +16,11 @@ PACKAGE = Path(torch_bls.__file__).parent
 WATCHED = tuple(str(PACKAGE / folder) for folder in ("training", "ridge", "outsourcing"))
 
 
+def is_in_search(frame):
+    """The tests remember a search, so a twin's fit would not make those calls again."""
+    return any(caller.f_code.co_name == "choose_recipe" for caller, _ in walk_stack(frame))
+
+
 @contextlib.contextmanager
 def interrupted_at(last_call):
     """Ctrl-C, as the library enters its so-manieth function. Yields a count of those entered."""
@@ -24,6 +30,8 @@ def interrupted_at(last_call):
         name = frame.f_code.co_name
         is_clean_up = "close" in name or frame.f_code.co_flags & 0x20  # generators are closed too
         if frame.f_code.co_filename.startswith(WATCHED) and not is_clean_up:
+            if is_in_search(frame):
+                return
             count[0] += 1
             if count[0] == last_call:
                 raise KeyboardInterrupt
@@ -67,7 +75,7 @@ def test_the_model_goes_on_as_if_nothing_had_happened(seed):
         story.take(step, troubled)
         assert troubled.report.rows == calm.report.rows
         if story.is_outsourced:
-            assert_close_but_for_noise(troubled, calm, story.test_x)
+            assert_close_but_for_noise(troubled, calm, story)
         else:
             assert torch.equal(outputs_of(troubled, story.test_x), outputs_of(calm, story.test_x))
 

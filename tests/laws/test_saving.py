@@ -26,12 +26,12 @@ def reloaded(model, story, solver, path, training_state=True):
     return torch_bls.load(path, features=story.backbone, solver=solver)
 
 
-def assert_alike(loaded, model, story):
+def assert_alike(loaded, model, story, first_row=0):
     assert loaded.recipe == model.recipe
     assert loaded.report.rows == model.report.rows
     assert loaded.report.wire_bits == model.report.wire_bits
     if story.is_outsourced:
-        assert_close_but_for_noise(loaded, model, story.test_x)
+        assert_close_but_for_noise(loaded, model, story, first_row)
         return
     assert loaded.ridge == model.ridge
     actual, expected = outputs_of(loaded, story.test_x), outputs_of(model, story.test_x)
@@ -63,4 +63,4 @@ def test_the_settings(seed, tmp_path):
     again = Step("fit", slice(300, 500))
     for each in (model, loaded):
         story.take(again, each)
-    assert_alike(loaded, model, story)
+    assert_alike(loaded, model, story, again.rows.start)

@@ -1,5 +1,6 @@
 """What a solve cost, and how far its answer can be trusted."""
 
+import math
 import threading
 import time
 from collections.abc import Iterator
@@ -29,6 +30,10 @@ class Report:
         client_seconds: Elapsed time by phase.
         cloud_seconds: The workers' own account of their time, which nothing verifies.
         validation: Accuracy, or mean squared error for regression, by ridge.
+        metric: Of the next three: "accuracy", "mean squared error" or "share of wrong labels".
+        estimated_score: On new rows like the training rows. None for a bare solve.
+        baseline_score: Of always giving the mean, or the commonest class.
+        standard_error: Of `estimated_score`.
     """
 
     protocol: str
@@ -48,41 +53,84 @@ class Report:
     rounding_loss: float | None = None
     wire_bits: int | None = None
     restarts: int = 0
+    metric: str | None = None
+    estimated_score: float | None = None
+    baseline_score: float | None = None
+    standard_error: float | None = None
 
     def __str__(self) -> str:
-        phases = ", ".join(f"{name} {spent:.2f}" for name, spent in self.client_seconds.items())
         lines = {
-            "protocol": self.protocol,
+            **self._score_lines(),
             "problem": f"{self.rows:,} rows x {self.columns:,} columns, ridge {self.ridge:.3g}",
-            "client time": f"{sum(self.client_seconds.values()):.2f} s ({phases})",
+            "protocol": self.protocol,
+            "client time": self._client_time(),
+            **self._cloud_lines(),
         }
-        if self.error_bound is not None:
-            lines["cloud time"] = f"{self.cloud_seconds:.2f} s"
-            lines["verification"] = (
-                f"passed: relative error at most {self.error_bound:.1e}, failure probability "
-                f"{self.failure_probability:.0e}, {self.retries} retries"
-            )
-        if self.rounding_error is not None:
-            lines["rounding"] = (
-                f"before sending adds at most about {self.rounding_error:.1e} (an estimate)"
-            )
-        if self.prediction_change is not None:
-            lines["predictions"] = (
-                f"moved by about {self.prediction_change:.2%} of the targets' size, for about "
-                f"{self.rounding_loss:.2%} more squared error"
-            )
-        if self.error_bound is not None:
-            lines["traffic"] = (
-                f"{format_bytes(self.bytes_sent)} sent, "
-                f"{format_bytes(self.bytes_received)} received"
-                + (f", at up to {self.wire_bits} bits a value" if self.wire_bits else "")
-                + (f"; every row was sent {1 + self.restarts} times" if self.restarts else "")
-            )
+        return "\n".join(f"{name:<14}{text}" for name, text in lines.items())
+
+    def _score_lines(self) -> dict[str, str]:
+        lines = {}
+        score = self.estimated_score
+        baseline = self.baseline_score
+        if score is not None and baseline is not None:
+            if self.metric == "mean squared error":
+                estimate = f"{score:.4g} +/- {self.standard_error:.2g}"
+                lines["on new rows"] = f"{self.metric} about {estimate}"
+                lines["baseline"] = f"{baseline:.4g}, by always giving the mean"
+                if baseline > 0:
+                    lines["on new rows"] += f", or an R2 of {1 - score / baseline:.3f}"
+            else:
+                estimate = f"{score:.1%} +/- {self.standard_error:.1%}"
+                lines["on new rows"] = f"{self.metric} about {estimate}"
+                lines["baseline"] = f"{baseline:.1%}, by always giving the commonest answer"
         if self.validation:
             lines["validation"] = ", ".join(
-                f"{score:.4g} at ridge {ridge:.3g}" for ridge, score in self.validation.items()
+                f"{value:.4g} at ridge {ridge:.3g}" for ridge, value in self.validation.items()
             )
-        return "\n".join(f"{name:<14}{text}" for name, text in lines.items())
+        return lines
+
+    def _client_time(self) -> str:
+        phases = ", ".join(f"{name} {spent:.2f}" for name, spent in self.client_seconds.items())
+        return f"{sum(self.client_seconds.values()):.2f} s ({phases})"
+
+    def _cloud_lines(self) -> dict[str, str]:
+        lines = {}
+        if self.error_bound is not None:
+            lines["cloud time"] = f"{self.cloud_seconds:.2f} s"
+            lines["traffic"] = self._traffic()
+            lines["verification"] = (
+                f"passed: the cloud's answer is right to 1 part in {_parts(self.error_bound)}; a "
+                f"wrong one passes with a chance of {self.failure_probability:.0e}"
+            )
+            if self.retries:
+                lines["verification"] += f"; {self.retries} answer(s) were rejected first"
+        # The weights can move far where no prediction depends on them, so they are the last resort.
+        if self.prediction_change is not None:
+            lines["rounding"] = (
+                f"the rows were sent rounded, which moved predictions by about "
+                f"{self.prediction_change:.1%} and adds about {self.rounding_loss:.1%} to their "
+                "squared error"
+            )
+        elif self.rounding_error is not None:
+            lines["rounding"] = (
+                f"the rows were sent rounded, which moved the weights by at most "
+                f"{self.rounding_error:.2g} times their size (an estimate)"
+            )
+        return lines
+
+    def _traffic(self) -> str:
+        text = f"{format_bytes(self.bytes_sent)} sent, {format_bytes(self.bytes_received)} received"
+        if self.wire_bits:
+            text += f", at up to {self.wire_bits} bits a value"
+        if self.restarts:
+            text += f"; every row was sent {1 + self.restarts} times"
+        return text
+
+
+def _parts(relative_error: float) -> str:
+    """Rounded down to a power of ten, so that it claims no more than the bound does."""
+    digits = math.floor(-math.log10(min(1.0, max(relative_error, 1e-15))))
+    return f"{10**digits:,}"
 
 
 class Meter:

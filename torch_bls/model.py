@@ -73,6 +73,19 @@ class BLS(nn.Module):
         readout = self._predictor.calibrated_readout()
         return readout.probabilities(self._scores(x))
 
+    def predict_interval(self, x: Any, coverage: float = 0.9) -> tuple[Tensor, Tensor]:
+        """(low, high) for a regression, each shaped like `predict(x)`.
+
+        About the share `coverage` of new targets lie between them, if the new rows are drawn as
+        the training rows were. Every row gets the same width, so that holds on average over the
+        rows, and not for each kind of row.
+        """
+        margin = self._predictor.margin(coverage)
+        readout = self._predictor.readout
+        assert isinstance(readout, ValueReadout)
+        scores = self._scores(x)
+        return readout.decode(scores - margin), readout.decode(scores + margin)
+
     @property
     def classes(self) -> Tensor | np.ndarray | None:
         """The sorted labels, or None for a regression."""

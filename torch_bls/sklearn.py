@@ -326,6 +326,12 @@ class BLSRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
         X = self._checked_input(X)
         return torch.as_tensor(self.model_.predict(X)).cpu().numpy()
 
+    def predict_interval(self, X: Any, coverage: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        """(low, high), between which that share of new targets lie. See `BLS.predict_interval`."""
+        X = self._checked_input(X)
+        low, high = self.model_.predict_interval(X, coverage)
+        return low.cpu().numpy(), high.cpu().numpy()
+
 
 def _has_gaps(X: Any) -> bool:
     return X.dtype.kind == "f" and bool(np.isnan(X.sum()))

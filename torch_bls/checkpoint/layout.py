@@ -25,7 +25,14 @@ from torch_bls.nn.enhancement import EnhancementLayer
 from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.gaps import resampler_for
 from torch_bls.nn.nodes import NodeGroup, Nodes
-from torch_bls.nn.readout import ClassReadout, Link, MultiLabelReadout, Readout, ValueReadout
+from torch_bls.nn.readout import (
+    MISS_LEVELS,
+    ClassReadout,
+    Link,
+    MultiLabelReadout,
+    Readout,
+    ValueReadout,
+)
 from torch_bls.nn.remainder import LowRankLayer, RemainderLayer
 from torch_bls.nn.scaling import NORMALISATIONS, ChannelNormaliser, Fence, Normaliser, Warp
 from torch_bls.nn.table import GAP, ColumnCode, LevelIndicators, TableEncoder
@@ -285,7 +292,10 @@ def _readout(layout: dict[str, Any], tensors: Tensors, columns: int) -> Readout:
     offset = tensors.take("offset", outputs)
     scale = tensors.take("scale", outputs)
     if kind == "values":
-        return ValueReadout(weight, offset, scale, shape)
+        values = ValueReadout(weight, offset, scale, shape)
+        if "misses" in tensors:
+            values.misses = tensors.take("misses", MISS_LEVELS, outputs).to(weight.dtype)
+        return values
     multilabel = MultiLabelReadout(weight, offset, scale, shape)
     _restore_calibration(multilabel, layout)
     return multilabel

@@ -49,6 +49,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--output", type=Path, metavar="FILE", help="write CSV to this file")
     parser.add_argument("--probabilities", action="store_true", help="add each class's probability")
     parser.add_argument(
+        "--interval",
+        type=float,
+        metavar="COVERAGE",
+        help="add a low and a high value, between which this share of targets lie, such as 0.9",
+    )
+    parser.add_argument(
         "--keep",
         action="append",
         default=[],
@@ -63,6 +69,8 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.output:
         require_new_place("--output", arguments.output, [arguments.model, *arguments.inputs])
     model = load(arguments.model, device=usable_device(arguments.device))
+    if arguments.interval is not None:  # refused before any output is begun
+        model._predictor.margin(arguments.interval)
     config, keep = merged_config(arguments), arguments.keep
     if keep and (others := [path for path in arguments.inputs if not is_table(path)]):
         raise ValueError(f"--keep names a table's column, but {others[0]} is no table.")
@@ -126,17 +134,24 @@ def _deliver(batches: Iterator[_Batch], model: BLS, arguments: argparse.Namespac
     has_files, keep, count = any(map(_holds_images, arguments.inputs)), arguments.keep, 0
     keys = ["predictions", *["files"] * has_files, *["kept"] * bool(keep)]
     keys += ["probabilities"] * arguments.probabilities
+    has_interval = arguments.interval is not None
+    keys += ["low", "high"] * has_interval
     with ExitStack() as stack:
         extend = write = None
         if arguments.json:
             extend = stack.enter_context(json_lists(keys, {} if has_files else {"files": None}))
         if arguments.output:
             write = stack.enter_context(csv_rows(arguments.output))
-            write([*["file"] * has_files, *keep, *_output_names(model, arguments.probabilities)])
+            names = _output_names(model, arguments.probabilities, has_interval)
+            write([*["file"] * has_files, *keep, *names])
         elif not arguments.json:
             write = _print_row
         for batch in batches:
-            predictions = _predictions(model, batch.x)
+            predictions = _shown(model, model.predict(batch.x))
+            ends: dict[str, list[Any]] = {}
+            if has_interval:
+                low, high = model.predict_interval(batch.x, arguments.interval)
+                ends = {"low": _shown(model, low), "high": _shown(model, high)}
             rows = len(predictions)
             chances: list[list[float]] = [[]] * rows
             if arguments.probabilities and rows:
@@ -145,25 +160,36 @@ def _deliver(batches: Iterator[_Batch], model: BLS, arguments: argparse.Namespac
             kept = list(zip(*batch.kept, strict=True)) if batch.kept else [()] * rows
             if extend and rows:
                 records = [dict(zip(keep, cells, strict=True)) for cells in kept]
-                extend(predictions=predictions, files=files, kept=records, probabilities=chances)
-            for file, cells, value, chance in zip(files, kept, predictions, chances, strict=True):
-                if write:
-                    values = value if isinstance(value, list) else [value]
-                    write([*[file] * has_files, *cells, *values, *chance])
+                extend(
+                    predictions=predictions,
+                    files=files,
+                    kept=records,
+                    probabilities=chances,
+                    **ends,
+                )
+            if write:
+                for row in range(rows):
+                    values = []
+                    for column in (predictions, *ends.values()):
+                        values += column[row] if isinstance(column[row], list) else [column[row]]
+                    write([*[files[row]] * has_files, *kept[row], *values, *chances[row]])
             count += rows
     return count
 
 
-def _predictions(model: BLS, x: Any) -> list[Any]:
-    predictions, schema = model.predict(x).tolist(), model._predictor.form.schema
+def _shown(model: BLS, predictions: Any) -> list[Any]:
+    values = predictions.tolist()
+    schema = model._predictor.form.schema
     if schema and schema.target and schema.target.kind == "date":
-        return [date_text(seconds, schema.target.has_time) for seconds in predictions]
-    return predictions
+        return [date_text(seconds, schema.target.has_time) for seconds in values]
+    return values
 
 
-def _output_names(model: BLS, has_probabilities: bool) -> list[str]:
+def _output_names(model: BLS, has_probabilities: bool, has_interval: bool) -> list[str]:
     outputs = model.weight.shape[1] if model.classes is None else 1
-    names = ["prediction"] if outputs == 1 else [f"prediction_{i + 1}" for i in range(outputs)]
+    suffixes = [""] if outputs == 1 else [f"_{i + 1}" for i in range(outputs)]
+    kinds = ["prediction", "low", "high"] if has_interval else ["prediction"]
+    names = [kind + suffix for kind in kinds for suffix in suffixes]
     labels = range(1, outputs + 1) if model.classes is None else model.classes.tolist()
     return names + [f"probability_{label}" for label in labels] * has_probabilities
 

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from torch_bls.arrays import integer_array, is_recording, on_device
 
-_LABEL_CUT = 0.5  # a label applies if its score is above this
+LABEL_CUT = 0.5  # a label applies if its score is above this
+MISS_LEVELS = 201  # the coverages from 0 to 1 for which a regression knows its interval
 _LEAST_LOGIT = 1e-5  # far enough from zero that its sigmoid is not rounded to one half
 
 
@@ -106,6 +107,7 @@ class ValueReadout(nn.Module):
     weight: Tensor
     offset: Tensor
     scale: Tensor
+    misses: Tensor | None  # (MISS_LEVELS, outputs): quantiles of the size of an unseen residual
 
     classes = None
 
@@ -115,12 +117,20 @@ class ValueReadout(nn.Module):
         self.register_buffer("weight", weight)
         self.register_buffer("offset", offset)
         self.register_buffer("scale", scale)
+        self.register_buffer("misses", None)
 
     def forward(self, A: Tensor) -> Tensor:
         return A @ self.weight * self.scale + self.offset
 
     def decode(self, scores: Tensor) -> Tensor:
         return scores.reshape(scores.shape[0], *self.shape)
+
+    def margin(self, coverage: float) -> Tensor:
+        """For each output, the distance from a prediction within which so many targets lie."""
+        assert self.misses is not None
+        place = coverage * (MISS_LEVELS - 1)
+        below = min(int(place), MISS_LEVELS - 2)
+        return self.misses[below].lerp(self.misses[below + 1], place - below) * self.scale
 
 
 class MultiLabelReadout(ValueReadout):
@@ -130,19 +140,19 @@ class MultiLabelReadout(ValueReadout):
     link: Link | None = None
 
     def decode(self, scores: Tensor) -> Tensor:
-        applies = super().decode(scores) > _LABEL_CUT
+        applies = super().decode(scores) > LABEL_CUT
         return applies.long()
 
     def probabilities(self, scores: Tensor) -> Tensor:
         """Each is on the side of one half that `decode` says."""
         assert self.sharpness is not None
         if self.link is None:
-            logits = (scores - _LABEL_CUT) * self.sharpness
+            logits = (scores - LABEL_CUT) * self.sharpness
         else:
             linked = self.link.logits(scores)
             positive = linked.clamp(min=_LEAST_LOGIT)
             negative = linked.clamp(max=-_LEAST_LOGIT)
-            logits = torch.where(scores > _LABEL_CUT, positive, negative)
+            logits = torch.where(scores > LABEL_CUT, positive, negative)
         return super().decode(logits.sigmoid())
 
 

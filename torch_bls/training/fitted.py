@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from torch_bls import checks
 from torch_bls.arrays import full_precision, widest_float
 from torch_bls.data.inputs import InputForm
 from torch_bls.data.tables.recovery import with_guessed_levels
@@ -92,6 +93,23 @@ class Predictor:
                 "need. Fit it again; or call add_nodes or partial_fit, which calibrate it."
             )
         return readout
+
+    def margin(self, coverage: float) -> Tensor:
+        """Half the width of each output's interval."""
+        if not checks.real_number("coverage", coverage) < 1:
+            raise ValueError(f"coverage is a share below 1, such as 0.9, not {coverage}.")
+        readout = self.readout
+        if isinstance(readout, ClassReadout | MultiLabelReadout):
+            raise ValueError(
+                "This model predicts labels, so it has probabilities and no intervals. If the "
+                "targets are values, fit with task='regression'."
+            )
+        if readout.misses is None:
+            raise ValueError(
+                "This model was saved by an earlier release, without the residuals that intervals "
+                "need. Fit it again, or call add_nodes, which measures them."
+            )
+        return readout.margin(float(coverage))
 
     def weight_in_target_units(self) -> Tensor:
         readout = self.readout

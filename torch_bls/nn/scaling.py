@@ -1,5 +1,7 @@
 """Bringing inputs and features to a common scale."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -125,7 +127,7 @@ class Fence(nn.Module):
         self.register_buffer("high", high)
 
     @classmethod
-    def around(cls, x: Tensor) -> "Fence":
+    def around(cls, x: Tensor, open_columns: Sequence[int] = ()) -> "Fence":
         ordered = x.sort(dim=0).values
         tail_rows = len(x) // _ROWS_PER_TAIL_ROW
         low = ordered[tail_rows]
@@ -135,6 +137,8 @@ class Fence(nn.Module):
         is_rarely_set = low == high
         low = torch.where(is_rarely_set, ordered[0], low)
         high = torch.where(is_rarely_set, ordered[-1], high)
+
+        high[list(open_columns)] = low[list(open_columns)]  # a fence of no width is none
 
         margin = (high - low) * 2 / len(x)  # about as far as the next row would reach
         return cls(low - margin, high + margin)

@@ -81,6 +81,17 @@ class TableEncoder(nn.Module):
                 codes.append(ColumnCode())
         return cls(codes)
 
+    @property
+    def levels(self) -> dict[int, tuple[int, ...]]:
+        """The codes that have an indicator, for each column that is not a number."""
+        codes = enumerate(self.codes)
+        return {position: code.levels for position, code in codes if not code.is_numeric}
+
+    def places_of(self, kind: str, kinds: Sequence[str]) -> tuple[int, ...]:
+        """Where the encoded table has the numeric columns of this kind."""
+        places = enumerate(self._numbers)
+        return tuple(place for place, position in places if kinds[position] == kind)
+
     def forward(self, x: Tensor) -> Tensor:
         numbers = x[:, self._numbers]
         parts = [torch.where(numbers.isnan(), x.new_tensor(self._fills), numbers)]

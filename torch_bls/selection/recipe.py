@@ -24,6 +24,7 @@ class NodeRecipe:
     linear_share: float | None = None  # Z's energy over H's; None leaves H its linear part
     weighs_columns: bool = False
     rank: int | None = None  # of the projection of Z that enhancement nodes read; None for all Z
+    repeats_are_chance: bool = False  # whether equal rows are independent observations
 
     @property
     def is_nearly_linear(self) -> bool:
@@ -45,6 +46,7 @@ class Recipe(NodeRecipe):
     enhancement_nodes: int
     warps: bool = False
     fenced: bool = False
+    unfenced_columns: tuple[int, ...] = ()  # dates, since a later one is no outlier
     evens_indicators: bool = False  # a rare category is then no farther away than a common one
     shares_scale: bool = False  # whether all columns of Z are scaled by one factor
     column_weights: Tensor | None = None

@@ -36,9 +36,9 @@ class Rows:
     def digests(self) -> np.ndarray:
         """64 bits per row that depend on its values and not on their dtypes. Not cryptographic."""
         targets = _text_digests(self.y) if self.y.dtype.kind == "U" else _digests(self.y)
-        return scrambled(self._input_digests() + scrambled(targets))
+        return scrambled(self.input_digests() + scrambled(targets))
 
-    def _input_digests(self) -> np.ndarray:
+    def input_digests(self) -> np.ndarray:
         block_rows = max(1, _DIGEST_BLOCK_VALUES // self.x[0].numel())
         blocks = [block.numpy() for block in self.x.split(block_rows)]
         if self.are_series and bool(self.x.sum().isnan()):
@@ -104,7 +104,7 @@ def rechunk(batches: Iterable[Rows], size: int) -> Iterator[Rows]:
 
 
 def weight_caps(weights: np.ndarray) -> np.ndarray:
-    """For each row, the factor of at most 1 that caps its weight at a multiple of the median.
+    """For each observation, the factor of at most 1 that caps it at a multiple of the median.
 
     A fit obeys a very heavy row, but how well it generalises cannot be judged from that row alone.
     """

@@ -16,13 +16,14 @@ def remembering(choose_recipe):
     """The search depends on nothing but its arguments, so equal ones get the earlier answer."""
     recipes = {}
 
-    def choose(kinds, Y, weight, template, may_fence):
+    def choose(kinds, judge, template, may_fence):
         first = kinds[0]
         if isinstance(first.options.features, nn.Module) or template.device.type != "cpu":
-            return choose_recipe(kinds, Y, weight, template, may_fence)
+            return choose_recipe(kinds, judge, template, may_fence)
         options = [getattr(first.options, name) for name in MODEL_OPTIONS]
         about = [(type(kind), kind.time_axis) for kind in kinds]
-        digests = [_digest(values) for values in (first.x, Y, weight)]
+        arrays = (first.x, judge._targets, judge._weight, judge._observations)
+        digests = [_digest(values) for values in arrays]
         key = (
             pilot._NODES,
             *options,
@@ -34,7 +35,7 @@ def remembering(choose_recipe):
             may_fence,
         )
         if key not in recipes:
-            recipes[key] = choose_recipe(kinds, Y, weight, template, may_fence)
+            recipes[key] = choose_recipe(kinds, judge, template, may_fence)
         return recipes[key]
 
     return choose

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_bls.nn.activations import ACTIVATIONS
 from torch_bls.nn.remainder import RemainderLayer
+from torch_bls.nn.scaling import varies
 from torch_bls.nn.seeds import FOR_PILOT, derived_seed
 from torch_bls.ridge.leave_one_out import LeaveOneOut
 from torch_bls.ridge.singular import fixed_probes
@@ -39,6 +40,7 @@ _LEAST_GAIN = 1e-9  # a smaller gain is rounding
 @dataclass(frozen=True)
 class Trial:
     errors: Tensor  # each row's, when it is left out; predicting the mean gives about 1
+    observations: Tensor  # that each row stands for, and whose errors it adds up
 
     @property
     def error(self) -> float:
@@ -47,7 +49,10 @@ class Trial:
     def beats(self, other: "Trial", share: float, standard_errors: float) -> bool:
         """By that share of the other's error, and by that many standard errors."""
         gains = other.errors - self.errors
-        standard_error = float(gains.std()) / len(gains) ** 0.5
+        count = float(self.observations.sum())
+        deviations = gains / self.observations - gains.sum() / count
+        variance = float(self.observations @ deviations.square()) / max(count - 1, 1)
+        standard_error = (count * variance) ** 0.5 / len(gains)
         needed = max(share * other.error, standard_errors * standard_error, _LEAST_GAIN)
         return float(gains.mean()) > needed
 
@@ -63,11 +68,12 @@ class _Solution:
 
 
 class Pilot:
-    def __init__(self, Y: Tensor, weight: np.ndarray) -> None:
+    def __init__(self, Y: Tensor, weight: np.ndarray, observations: Tensor) -> None:
         if Y.shape[1] > _MOST_OUTPUTS:
             Y = Y @ fixed_probes(Y.shape[1], _MOST_OUTPUTS, Y.device)
         self._targets = Y
         self._weight = weight
+        self._observations = observations
         self._root_weight = torch.from_numpy(np.sqrt(weight / weight.mean()))[:, None]
 
         mean = (Y * self._root_weight**2).mean(dim=0)
@@ -75,11 +81,15 @@ class Pilot:
         row_norm = float(weighted.square().sum(dim=1).mean().sqrt())
         self._Y = weighted / (row_norm or 1.0)
 
+    @property
+    def has_anything_to_learn(self) -> bool:
+        return bool(varies(self._targets).any())
+
     def of_rows(self, rows: slice) -> "Pilot":
-        return Pilot(self._targets[rows], self._weight[rows])
+        return Pilot(self._targets[rows], self._weight[rows], self._observations[rows])
 
     def trial(self, U: Tensor, recipe: Recipe) -> Trial:
-        return Trial(self._solve(U, recipe).errors)
+        return Trial(self._solve(U, recipe).errors, self._observations)
 
     def column_effects(self, U: Tensor, recipe: Recipe) -> Tensor:
         """Each column's root mean square effect on the predictions.
@@ -114,7 +124,7 @@ class Pilot:
         A *= self._root_weight.to(A)
 
         dtype = torch.float64 if len(U) <= _MOST_PRECISE_ROWS else torch.float32
-        solved = LeaveOneOut(A, self._Y, dtype)
+        solved = LeaveOneOut(A, self._Y, dtype, self._observations)
         ridges = [ridge * row_energy for ridge in _RIDGES]
         errors = solved.errors(ridges)
         best = int(errors.sum(dim=0).argmin())

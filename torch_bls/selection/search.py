@@ -4,13 +4,11 @@ import copy
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torch_bls.nn.enhancement import PLAIN_GAIN
 from torch_bls.nn.feature_map import Convolution
-from torch_bls.nn.scaling import varies
 from torch_bls.selection import rules
 from torch_bls.selection.candidates import WIDEST_TABLE, Candidates
 from torch_bls.selection.enhancement import NodeInputs
@@ -40,18 +38,18 @@ _LEAST_SPREAD = 1e-4  # a column of U that varies less is constant but for round
 
 
 def choose_recipe(
-    kinds: list[Candidates], Y: Tensor, weight: np.ndarray, template: Tensor, may_fence: bool
+    kinds: list[Candidates], pilot: Pilot, template: Tensor, may_fence: bool
 ) -> Recipe:
-    """The best recipe for the rows that `kinds` hold, whose targets are Y.
+    """The best recipe for the rows that `kinds` hold, whose targets the pilot has.
 
     Any leading part of the rows, and every second row, must be a fair sample of them all.
     `template` has the model's dtype and device.
     """
     rows = len(kinds[0].x)
-    if rows < _FEWEST_ROWS or not bool(varies(Y).any()):
+    if rows < _FEWEST_ROWS or not pilot.has_anything_to_learn:
         return kinds[0].default()
 
-    default, best = _choose_kind(kinds, Y, weight, template)
+    default, best = _choose_kind(kinds, pilot, template)
 
     # One scale for a table's columns may have won only by favouring those that matter. Column
     # weights do that better, so the default scaling is refined too.
@@ -66,28 +64,28 @@ def choose_recipe(
 
 
 def _choose_kind(
-    kinds: list[Candidates], Y: Tensor, weight: np.ndarray, template: Tensor
+    kinds: list[Candidates], pilot: Pilot, template: Tensor
 ) -> tuple["_Search", "_Search"]:
     """`_compare_kinds`, on as many rows as the kinds can afford."""
     likeliest = kinds[0]
     has_dense_nodes = isinstance(likeliest.default().features, str)
     if not has_dense_nodes or likeliest.sample_size > WIDEST_TABLE:
-        return _compare_kinds(kinds, Y, weight, template, _WIDE_ROWS)
+        return _compare_kinds(kinds, pilot, template, _WIDE_ROWS)
     if len(kinds) == 1 or len(likeliest.x) <= _WIDE_ROWS:
-        return _compare_kinds(kinds, Y, weight, template, _TABLE_ROWS)
+        return _compare_kinds(kinds, pilot, template, _TABLE_ROWS)
 
     # A convolution is tried on fewer rows than a table, and a contest needs the same ones.
-    default, best = _compare_kinds(kinds, Y, weight, template, _WIDE_ROWS)
+    default, best = _compare_kinds(kinds, pilot, template, _WIDE_ROWS)
     if isinstance(best.recipe.features, Convolution):
         return default, best
-    return _compare_kinds([likeliest], Y, weight, template, _TABLE_ROWS)
+    return _compare_kinds([likeliest], pilot, template, _TABLE_ROWS)
 
 
 def _compare_kinds(
-    kinds: list[Candidates], Y: Tensor, weight: np.ndarray, template: Tensor, rows: int
+    kinds: list[Candidates], pilot: Pilot, template: Tensor, rows: int
 ) -> tuple["_Search", "_Search"]:
     """Two searches of the best kind: one still at its default, and one at its best Z."""
-    pilot = Pilot(Y[:rows], weight[:rows])
+    pilot = pilot.of_rows(slice(rows))
     likeliest, *others = [replace(kind, x=kind.x[:rows]) for kind in kinds]
 
     default = _Search(likeliest, pilot, template)
@@ -119,7 +117,7 @@ class _Search:
     def __init__(self, candidates: Candidates, pilot: Pilot, template: Tensor) -> None:
         self._candidates = candidates
         self._pilot = pilot
-        self._like = template
+        self._template = template
         self.holder = self._tried(candidates.default())
 
     @property
@@ -253,12 +251,12 @@ class _Search:
             weights = _column_weights(self._pilot.of_rows(learnt), U[learnt], self.recipe)
             trial = self._pilot.trial(U * weights, self.recipe)
             errors[judged] = trial.errors[judged]
-        return Trial(errors)
+        return replace(self.holder.trial, errors=errors)
 
     def _tried(self, recipe: Recipe) -> _Contender:
         """The recipe with its own feature nodes, and their trial."""
         small_recipe = replace(recipe, features=_for_pilot(recipe.features))
-        extractor = calibrated_extractor(small_recipe, self._candidates.x, self._like)
+        extractor = calibrated_extractor(small_recipe, self._candidates.x, self._template)
         U = NodeInputs.of(extractor.features, extractor.Z).U.cpu()
         trial = self._pilot.trial(U, recipe)
         return _Contender(recipe, U, extractor.features.keeps_columns, trial)

@@ -79,7 +79,11 @@ def looks_sorted(y: np.ndarray) -> bool:
 
 
 def canonical(sample: Rows, encoder: nn.Module | None) -> Rows:
-    """The rows shuffled in a way that depends neither on their order nor on their units."""
+    return sample[canonical_order(sample, encoder)]
+
+
+def canonical_order(sample: Rows, encoder: nn.Module | None) -> np.ndarray:
+    """A shuffle of the rows that depends neither on their order nor on their units."""
     x = sample.x if encoder is None else encoder(sample.x)
     x = x.flatten(1)
     step = math.ceil(x.shape[1] / _SORTING_COLUMNS)
@@ -91,4 +95,4 @@ def canonical(sample: Rows, encoder: nn.Module | None) -> Rows:
     rng = np.random.default_rng(0)
     direction = torch.from_numpy(rng.normal(size=x.shape[1])) / extent.where(extent > 0, 1.0)
     order = (x - low).mul_(direction).sum(dim=1).argsort(stable=True).numpy()
-    return sample[order[rng.permutation(len(order))]]
+    return order[rng.permutation(len(order))]

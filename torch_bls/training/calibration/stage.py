@@ -3,19 +3,27 @@
 import copy
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_bls.data.inputs import InputForm
+from torch_bls.data.repeats import observations, repeat_by_chance
 from torch_bls.data.rows import Rows, weight_caps
 from torch_bls.data.source import Source
 from torch_bls.data.targets import ClassTargets, Targets, infer_targets
 from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.table import TableEncoder
+from torch_bls.selection.pilot import Pilot
 from torch_bls.selection.recipe import Recipe
 from torch_bls.selection.search import choose_recipe
 from torch_bls.training.balance import Balance, added_totals, class_totals
-from torch_bls.training.calibration.sampling import calibration_sample, canonical, few_of, is_sorted
+from torch_bls.training.calibration.sampling import (
+    calibration_sample,
+    canonical_order,
+    few_of,
+    is_sorted,
+)
 from torch_bls.training.calibration.setup import Setup
 from torch_bls.training.layers import first_nodes
 from torch_bls.training.ranks import Ranks
@@ -43,10 +51,17 @@ def calibrate(
         targets.class_weight = Balance().weights_for(totals)
 
     encoder = _encoder(sample, source.form)
-    rows = canonical(sample.merged(), encoder)
+    are_chance = repeat_by_chance(sample, {} if encoder is None else encoder.levels)
+    distinct = sample.merged()
+    order = canonical_order(distinct, encoder)
+    rows = distinct[order]
+    counts = observations(sample, are_chance)[order]
     x = rows.x if encoder is None else encoder(rows.x)
     may_drift = is_stream or (not source.feed.is_repeatable and is_sorted(sample))
-    recipe = _chosen_recipe(rows, x, targets, source.form, setup, may_drift)
+    recipe = _chosen_recipe(rows, counts, x, targets, source.form, setup, may_drift)
+    recipe = replace(recipe, repeats_are_chance=are_chance)
+    if encoder is not None and source.form.kinds:
+        recipe = replace(recipe, unfenced_columns=encoder.places_of("date", source.form.kinds))
     recipe = _first_ranks_recipe(recipe, setup, ranks)
 
     may_rescale = settings.features == "conv"
@@ -77,20 +92,29 @@ def _encoder(sample: Rows, form: InputForm) -> TableEncoder | None:
 
 
 def _chosen_recipe(
-    rows: Rows, x: Tensor, targets: Targets, form: InputForm, setup: Setup, may_drift: bool
+    rows: Rows,
+    counts: np.ndarray,
+    x: Tensor,
+    targets: Targets,
+    form: InputForm,
+    setup: Setup,
+    may_drift: bool,
 ) -> Recipe:
+    """`counts` are the observations that each row stands for."""
     # On a copy, so that the classes get their columns in the order of the pass.
     Y, weight = copy.deepcopy(targets).encode(rows)
-    weight = weight * weight_caps(rows.weight)
+    weight = weight * weight_caps(rows.weight / counts)
     if not weight.all():
         is_counted = torch.from_numpy(weight > 0)
         x = x[is_counted]
         Y = Y[is_counted]
+        counts = counts[weight > 0]
         weight = weight[weight > 0]
     has_classes = isinstance(targets, ClassTargets)
     may_fence = not has_classes and not may_drift
     candidates = setup.candidates(form, x, has_classes)
-    return choose_recipe(candidates, Y, weight, setup.template, may_fence)
+    pilot = Pilot(Y, weight, torch.from_numpy(counts))
+    return choose_recipe(candidates, pilot, setup.template, may_fence)
 
 
 def _first_ranks_recipe(recipe: Recipe, setup: Setup, ranks: Ranks) -> Recipe:

@@ -14,9 +14,10 @@ from torch_bls.ridge.system import RidgeSystem, round_ridge_up
 from torch_bls.training.call import Call, RidgeRequest
 from torch_bls.training.fitted import Fitted, History, Predictor, TrainingState, form_for
 from torch_bls.training.pipeline.draft import Draft
+from torch_bls.training.pipeline.estimate import miss_quantiles, with_estimate, with_estimate_of
 from torch_bls.training.pipeline.probabilities import calibrate_probabilities
 from torch_bls.training.pipeline.ridge_choice import RidgeChoice, best_ridge
-from torch_bls.training.pipeline.unseen import Sample, unseen_scores
+from torch_bls.training.pipeline.unseen import Sample, UnseenScores, unseen_scores
 from torch_bls.training.pipeline.validation import best_scored, validation_scores
 from torch_bls.training.ranks import Ranks
 
@@ -29,7 +30,7 @@ _HARMFUL_LOSS = 0.05  # of squared error, by rounding
 def finish(draft: Draft, system: RidgeSystem, call: Call, ranks: Ranks) -> Fitted:
     nodes = draft.nodes
     form = form_for(nodes, draft.source.form, draft.source.level_names)
-    sample = Sample(draft.kept, nodes, draft.targets, system.rows)
+    sample = Sample(draft, system.rows)
     standing = _standing_tuning(draft, system)
 
     ridges = call.ridge.given
@@ -50,16 +51,17 @@ def finish(draft: Draft, system: RidgeSystem, call: Call, ranks: Ranks) -> Fitte
     readout = readouts[ridge]
 
     if standing is not None and standing.predictor.ridge == ridge:
-        _copy_probabilities(standing.predictor.readout, readout)
-        assert standing.state is not None
+        assert standing.state is not None and standing.report is not None
+        _copy_calibration(standing.predictor.readout, readout)
+        report = with_estimate_of(system.report(ridge), standing.report)
         tuned_trace = standing.state.tuned_trace
     else:
-        if isinstance(readout, ClassReadout | MultiLabelReadout):
-            unseen = unseen_scores(sample, system, ridge, weights[ridge], path)
-            calibrate_probabilities(readout, unseen, draft.targets)
+        unseen = unseen_scores(sample, system, ridge, weights[ridge], path)
+        _calibrate(readout, unseen, draft.targets)
+        report = with_estimate(system.report(ridge), unseen, draft.targets)
         tuned_trace = system.trace
 
-    report = replace(system.report(ridge), validation=scores)
+    report = replace(report, validation=scores)
     _warn_of_rounding(report)
     nodes.cache = None
     return Fitted(
@@ -128,11 +130,23 @@ def _readout(W: Tensor, targets: Targets, template: Tensor) -> Readout:
     return readout_type(W.contiguous(), offset, scale, targets.shape)
 
 
-def _copy_probabilities(earlier: Readout, readout: Readout) -> None:
+def _calibrate(readout: Readout, unseen: UnseenScores, targets: Targets) -> None:
+    """Set what the readout needs for probabilities, or for intervals."""
+    if isinstance(readout, ClassReadout | MultiLabelReadout):
+        calibrate_probabilities(readout, unseen, targets)
+    else:
+        misses = miss_quantiles(unseen, targets)
+        readout.misses = misses.to(readout.weight.dtype).to(readout.weight.device)
+
+
+def _copy_calibration(earlier: Readout, readout: Readout) -> None:
     if isinstance(readout, ClassReadout | MultiLabelReadout):
         assert isinstance(earlier, ClassReadout | MultiLabelReadout)
         readout.sharpness = earlier.sharpness
         readout.link = earlier.link
+    else:
+        assert isinstance(earlier, ValueReadout)
+        readout.misses = earlier.misses
 
 
 def _history(draft: Draft, rows: int, ridge: RidgeRequest) -> History:

@@ -68,6 +68,15 @@ def with_indicators(nodes: Nodes, indicators: LevelIndicators) -> Nodes:
     return nodes.with_group(NodeGroup(None, None, None, indicators.to(nodes.template.device)))
 
 
+def have_unknown_level(rows: Rows, nodes: Nodes, form: InputForm) -> np.ndarray:
+    """Which rows do, in a column that the nodes use."""
+    found = np.zeros(len(rows), dtype=bool)
+    for column in _categories(form):
+        if column in nodes.known_levels:
+            found |= has_unknown_level(nodes, rows.x, column)
+    return found
+
+
 def still_waiting(rows: Rows, nodes: Nodes, form: InputForm) -> Rows | None:
     """The latest of the rows that have a level with no indicator.
 

@@ -112,6 +112,11 @@ class Pass:
             if isinstance(draft.targets, ClassTargets):
                 draft.kept.note_by_class(rows, positions)
                 draft.class_totals = added_totals([draft.class_totals, totals_of(rows)])
+            if draft.recipe.repeats_are_chance:
+                # Each observation then needs signs of its own. A waiting row has to get the same
+                # ones again, when its position is no longer known.
+                is_waiting = late_levels.have_unknown_level(rows, draft.nodes, self._form)
+                digests = np.where(is_waiting, digests, digests + positions.astype(np.uint64))
             A, Y = _weighted(A, _with_signs(Y, rows, digests), weight)
         system.add_rows(A, Y)
 

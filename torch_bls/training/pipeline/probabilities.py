@@ -24,22 +24,23 @@ _MOST_NEWTON_STEPS = 30
 def calibrate_probabilities(
     readout: ClassReadout | MultiLabelReadout, unseen: UnseenScores, targets: Targets
 ) -> None:
-    scores, Y, weight = unseen
+    scores, Y, weight, observations = unseen
+    count = float(observations.sum())
     if isinstance(targets, ClassTargets):
-        readout.sharpness = _class_sharpness(scores, Y, weight)
-        link = _class_link(scores, Y, weight, readout.sharpness)
+        readout.sharpness = _class_sharpness(scores, Y, weight, count)
+        link = _class_link(scores, Y, weight, observations, readout.sharpness)
         if link is not None:
             readout.link = link.of_outputs(targets.sorted_columns())
         return
     offset = Y.new_tensor(targets.offset)
-    readout.sharpness = _label_sharpness(scores + offset, Y + offset, weight)
-    readout.link = _label_link(scores + offset, Y + offset, weight, readout.sharpness)
+    readout.sharpness = _label_sharpness(scores + offset, Y + offset, weight, count)
+    readout.link = _label_link(scores + offset, Y + offset, weight, observations, readout.sharpness)
 
 
-def _class_sharpness(scores: Tensor, Y: Tensor, weight: Tensor) -> float:
-    """For softmax. `Y` is one-hot."""
+def _class_sharpness(scores: Tensor, Y: Tensor, weight: Tensor, count: float) -> float:
+    """For softmax. `Y` is one-hot, and stands for `count` observations."""
     # As in Platt's scaling: a sample without an error does not prove that there will be none.
-    Y = Y + (1 / Y.shape[1] - Y) / (len(Y) + 2)
+    Y = Y + (1 / Y.shape[1] - Y) / (count + 2)
     low = math.log(_LEAST_SHARPNESS)
     high = math.log(_MOST_SHARPNESS)
     while high - low > 1e-9:  # the loss is convex, so bisect its slope
@@ -53,7 +54,7 @@ def _class_sharpness(scores: Tensor, Y: Tensor, weight: Tensor) -> float:
     return math.exp(low)
 
 
-def _label_sharpness(scores: Tensor, Y: Tensor, weight: Tensor) -> float:
+def _label_sharpness(scores: Tensor, Y: Tensor, weight: Tensor, count: float) -> float:
     """For a sigmoid about one half: each label of each row is a choice between two classes."""
     leads = (scores - 0.5).reshape(-1, 1)
     applies = Y.round().reshape(-1, 1)
@@ -61,14 +62,17 @@ def _label_sharpness(scores: Tensor, Y: Tensor, weight: Tensor) -> float:
         torch.cat([torch.zeros_like(leads), leads], dim=1),
         torch.cat([1 - applies, applies], dim=1),
         weight.repeat_interleave(Y.shape[1]),
+        count * Y.shape[1],
     )
 
 
-def _class_link(scores: Tensor, Y: Tensor, weight: Tensor, sharpness: float) -> Link | None:
+def _class_link(
+    scores: Tensor, Y: Tensor, weight: Tensor, observations: Tensor, sharpness: float
+) -> Link | None:
     """None unless the rows show more gain than the link has parameters to fit by chance."""
     if not 2 <= Y.shape[1] <= _MOST_LINKS:
         return None
-    weight = weight / _unit_weight(Y, weight)
+    weight = weight / _unit_weight(Y, weight, observations)
     shares = ((weight @ Y + 0.5) / (weight.sum() + 1)).clamp(max=1 - 1e-9)
     best = None
     least_cost = _loss(scores * sharpness, Y, weight)
@@ -92,7 +96,9 @@ def _is_rising(slope: Tensor) -> bool:
     return bool(slope.min() > 0)
 
 
-def _label_link(scores: Tensor, Y: Tensor, weight: Tensor, sharpness: float) -> Link | None:
+def _label_link(
+    scores: Tensor, Y: Tensor, weight: Tensor, observations: Tensor, sharpness: float
+) -> Link | None:
     """Each label by itself, as a choice between two classes."""
     if Y.shape[1] > _MOST_LINKS:
         return None
@@ -100,7 +106,7 @@ def _label_link(scores: Tensor, Y: Tensor, weight: Tensor, sharpness: float) -> 
     for score, applies in zip(scores.T, Y.round().T, strict=True):
         two_scores = torch.stack([1 - score, score], dim=1)
         two_classes = torch.stack([1 - applies, applies], dim=1)
-        link = _class_link(two_scores, two_classes, weight, sharpness / 2)
+        link = _class_link(two_scores, two_classes, weight, observations, sharpness / 2)
         if link is None:
             links.append((0.5, _STRAIGHT_UNIT, sharpness * _STRAIGHT_UNIT, 0.0))
         else:
@@ -109,9 +115,9 @@ def _label_link(scores: Tensor, Y: Tensor, weight: Tensor, sharpness: float) -> 
     return Link(*zip(*links, strict=True))
 
 
-def _unit_weight(Y: Tensor, weight: Tensor) -> float:
+def _unit_weight(Y: Tensor, weight: Tensor, observations: Tensor) -> float:
     """The mean weight in the class whose rows weigh least, where the evidence is densest."""
-    counts = Y.sum(dim=0)
+    counts = observations @ Y
     return float((weight @ Y / counts)[counts > 0].min())
 
 

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_bls.data.rows import weight_caps
 from torch_bls.data.targets import ClassTargets
 from torch_bls.ridge.path import REACH, RidgePath
 from torch_bls.ridge.system import RidgeSystem, round_ridge_up
@@ -78,10 +77,10 @@ def _by_leaving_out(sample: Sample, system: RidgeSystem, floor: float) -> _Estim
     with system.meter.phase("ridge"):
         energy = sample.left_out.row_energy
         ridges = _ladder(max(floor, _SMALLEST * energy), max(floor, _LARGEST * energy), 4)
-        errors = weight_caps(encoded.rows.weight) @ sample.left_out.errors(ridges).numpy()
+        errors = encoded.caps @ sample.left_out.errors(ridges).numpy()
     least = errors.min()
     best = ridges[np.flatnonzero(errors <= least * (1 + _TIE))[-1]]
-    rows = len(encoded.rows) if sample.is_whole_and_small else system.rows
+    rows = int(encoded.observations.sum()) if sample.is_whole_and_small else system.rows
     return _Estimate(best, least / float(encoded.capped_weight.sum()), rows)
 
 
@@ -141,7 +140,7 @@ def _raise_for_ranking(sample: Sample) -> float:
 
     Squared error counts scores that are too small against a ridge; a choice among classes does not.
     """
-    _, Y, weight = sample.left_out_rows
+    _, Y, weight, _ = sample.left_out_rows
     Y = (Y - weight @ Y / weight.sum()) * weight.sqrt()[:, None]
     low, high = _RANKING_RIDGES
     energy = sample.left_out.row_energy

@@ -12,14 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_bls.data.repeats import observations
 from torch_bls.data.rows import Rows, concatenate, weight_caps
-from torch_bls.data.targets import Targets, labels_of
+from torch_bls.data.targets import labels_of
 from torch_bls.nn.blocks import in_blocks
-from torch_bls.nn.nodes import Nodes
 from torch_bls.ridge.leave_one_out import LeaveOneOut
 from torch_bls.ridge.path import RidgePath, unexplained_noise
 from torch_bls.ridge.system import RidgeSystem, round_ridge_up
-from torch_bls.training.pipeline.kept_rows import EXACT_ROWS, KeptRows
+from torch_bls.training.pipeline.draft import Draft
+from torch_bls.training.pipeline.kept_rows import EXACT_ROWS
 
 # So far below the smallest sure ridge, the leverage that a system measures is rounding error.
 _UNSURE_RIDGE_SHARE = 1 / 8
@@ -29,30 +30,39 @@ class Encoded(NamedTuple):
     rows: Rows
     Y: Tensor
     weight: Tensor  # the rows' own, times their classes'
+    observations: Tensor  # that each row stands for
 
     def head(self, count: int) -> "Encoded":
-        return Encoded(self.rows[:count], self.Y[:count], self.weight[:count])
+        return Encoded(
+            self.rows[:count], self.Y[:count], self.weight[:count], self.observations[:count]
+        )
+
+    @property
+    def caps(self) -> np.ndarray:
+        return weight_caps(self.rows.weight / self.observations.numpy())
 
     @property
     def capped_weight(self) -> Tensor:
-        return self.weight * torch.from_numpy(weight_caps(self.rows.weight))
+        return self.weight * torch.from_numpy(self.caps)
 
 
 class UnseenScores(NamedTuple):
     scores: Tensor
     Y: Tensor
     weight: Tensor
+    observations: Tensor
 
 
 class Sample:
     """The kept rows, with what is worked out from them once for the ridge and for the scores."""
 
-    def __init__(self, kept: KeptRows, nodes: Nodes, targets: Targets, all_rows: int) -> None:
-        self.targets = targets
-        self._kept = kept
-        self._nodes = nodes
+    def __init__(self, draft: Draft, all_rows: int) -> None:
+        self.targets = draft.targets
+        self._kept = draft.kept
+        self._nodes = draft.nodes
+        self._repeats_are_chance = draft.recipe.repeats_are_chance
         self._all_rows = all_rows
-        self._reservoir = kept.node_sample or kept.sample
+        self._reservoir = draft.kept.node_sample or draft.kept.sample
 
     @property
     def is_of_all_rows(self) -> bool:
@@ -68,7 +78,7 @@ class Sample:
     @functools.cached_property
     def distinct(self) -> Encoded:
         """Each distinct row once, with the weight of all its copies."""
-        return self._encoded(self._reservoir.rows.merged())
+        return self._encoded(self._reservoir.rows)
 
     @property
     def left_out_rows(self) -> Encoded:
@@ -76,19 +86,19 @@ class Sample:
 
     @functools.cached_property
     def left_out(self) -> LeaveOneOut:
-        rows, Y, weight = self.left_out_rows
+        rows, Y, weight, counts = self.left_out_rows
         A = self._matrix(rows.x).cpu()
         if self._nodes.enhancement_nodes == 0:
             # Centred rows sum to zero, so beside a weak intercept each would be told by the rest.
             A[:, self._nodes.intercept_column] = max(1.0, float(A.norm()) / len(A) ** 0.5)
         root = weight.sqrt()[:, None]
-        return LeaveOneOut(A.mul_(root.to(A)), Y * root)
+        return LeaveOneOut(A.mul_(root.to(A)), Y * root, observations=counts)
 
     def with_rare_classes(self) -> Encoded:
         """The sample; but of a class of which more rows were kept apart, those, each worth less."""
         rows = self._reservoir.rows
         if self._kept.node_sample is not None or not self._kept.by_class:
-            return self._encoded(_with_capped_weights(rows).merged())
+            return self._encoded(_with_capped_weights(rows))
         parts = []
         for label, apart in self._kept.by_class.items():
             own = rows[np.flatnonzero(labels_of(rows.y) == label)]
@@ -97,7 +107,7 @@ class Sample:
             own = _with_capped_weights(own)
             stands_for = apart.seen / len(own)
             parts.append(replace(own, weight=own.weight * stands_for))
-        return self._encoded(concatenate(parts).merged())
+        return self._encoded(concatenate(parts))
 
     def fitted_scores(self, rows: Rows, W: Tensor) -> Tensor:
         W = W.to(self._nodes.template.dtype).to(self._nodes.template.device)
@@ -112,10 +122,16 @@ class Sample:
         return self._nodes.matrix(x)
 
     def _encoded(self, rows: Rows) -> Encoded:
+        """Equal rows are merged, and those that have no weight are left out."""
+        counts = observations(rows, self._repeats_are_chance)
+        rows = rows.merged()
         Y, weight = self.targets.encode(rows)
         is_counted = weight > 0
         return Encoded(
-            rows[is_counted], Y[torch.from_numpy(is_counted)], torch.from_numpy(weight[is_counted])
+            rows[is_counted],
+            Y[torch.from_numpy(is_counted)],
+            torch.from_numpy(weight[is_counted]),
+            torch.from_numpy(counts[is_counted]),
         )
 
 
@@ -129,7 +145,7 @@ def unseen_scores(
         with system.meter.phase("ridge"):
             residuals = sample.left_out.residuals([max(ridge, floor)])[:, 0]
         scores = encoded.Y - residuals / encoded.weight.sqrt()[:, None]
-        return UnseenScores(scores, encoded.Y, encoded.capped_weight)
+        return UnseenScores(scores, encoded.Y, encoded.capped_weight, encoded.observations)
 
     if ridge < _UNSURE_RIDGE_SHARE * floor:
         ridge = round_ridge_up(floor)
@@ -138,10 +154,10 @@ def unseen_scores(
         unexplained = path.unexplained_noise(ridge)
     else:
         unexplained = unexplained_noise(system, ridge)
-    rows, Y, weight = sample.with_rare_classes()
+    rows, Y, weight, counts = sample.with_rare_classes()
     with system.meter.phase("ridge"):
         residuals = Y - sample.fitted_scores(rows, W)
-    return UnseenScores(Y - residuals / unexplained, Y, weight)
+    return UnseenScores(Y - residuals / unexplained, Y, weight, counts)
 
 
 def _with_capped_weights(rows: Rows) -> Rows:

@@ -1,0 +1,94 @@
+"""Equal rows are independent observations in a table of categories, and copies anywhere else."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import torch_bls
+from torch_bls.data.repeats import observations, repeat_by_chance
+from torch_bls.data.rows import Rows
+from torch_bls.ridge.leave_one_out import LeaveOneOut
+
+SMALL = {"enhancement_nodes": 100, "seed": 0}
+
+
+def rows_of(x, y):
+    return Rows(torch.tensor(x, dtype=torch.float64), np.asarray(y), np.ones(len(y)))
+
+
+@pytest.mark.parametrize("columns", [3, 12])
+def test_leaving_out_one_of_several_observations_is_a_refit_without_it(columns):
+    rng = np.random.default_rng(0)
+    A, y, counts = rng.normal(size=(8, columns)), rng.normal(size=8), rng.integers(1, 5, size=8)
+    root = np.sqrt(counts)[:, None]
+    solved = LeaveOneOut(
+        torch.tensor(A * root),
+        torch.tensor(y[:, None] * root),
+        observations=torch.tensor(counts).double(),
+    )
+    residuals = solved.residuals([0.7])[:, 0].numpy() / root
+    for row in range(8):
+        rest = A.T * (counts - (np.arange(8) == row))
+        W = np.linalg.solve(rest @ A + 0.7 * np.eye(columns), rest @ y)
+        assert residuals[row, 0] == pytest.approx(y[row] - A[row] @ W)
+
+
+def test_which_repeats_are_chance():
+    rng = np.random.default_rng(0)
+    categories, numbers = rng.integers(4, size=(300, 3)), rng.normal(size=(300, 3))
+    classes, values = rng.integers(2, size=300), rng.normal(size=300)
+    levels = dict.fromkeys(range(3), range(4))
+    twice = np.tile(range(300), 2)
+    assert repeat_by_chance(rows_of(categories, classes), levels)
+    assert repeat_by_chance(rows_of(categories, categories @ [1.0, 4, 16]), levels)
+    assert not repeat_by_chance(rows_of(numbers, classes), {})
+    assert not repeat_by_chance(rows_of(numbers[twice], classes[twice]), {})
+    assert not repeat_by_chance(rows_of(categories[twice], values[twice]), levels)
+    doubled = rows_of(categories[twice], classes[twice])
+    assert observations(doubled, are_chance=True).sum() == 300
+
+
+@pytest.mark.parametrize("rows", [60, 600, 10_000])
+def test_a_price_list_is_learnt(rows):
+    product = np.arange(rows) % 12
+    frame = pd.DataFrame({"product": [f"p{number}" for number in product]})
+    prices = np.random.default_rng(0).uniform(1, 50, size=12)[product]
+    model = torch_bls.fit((frame, prices), **SMALL)
+    assert model.predict(frame).numpy() == pytest.approx(prices, abs=0.1)
+
+
+@pytest.mark.parametrize("rows", [900, 10_000])
+def test_groups_get_their_own_rates(rows):
+    rng = np.random.default_rng(0)
+    group = rng.integers(6, size=rows)
+    frame = pd.DataFrame({"a": np.array([*"fm"])[group % 2], "b": np.array([*"ABC"])[group // 2]})
+    rates = np.array([0.1, 0.95, 0.7, 0.3, 0.5, 0.85])[group]
+    model = torch_bls.fit((frame, rng.random(rows) < rates), **SMALL)
+    assert np.abs(model.predict_proba(frame)[:, 1].numpy() - rates).mean() < 0.05
+    best = np.maximum(rates, 1 - rates).mean()
+    assert model.report.estimated_score == pytest.approx(best, abs=3 * model.report.standard_error)
+
+
+def test_weights_are_repeats_in_a_table_of_categories():
+    frame = pd.DataFrame({"group": [*"aabbcc"]})
+    y, counts = np.arange(6) % 2, np.array([40, 5, 12, 30, 21, 20])
+    repeated = np.repeat(range(6), counts)
+    weighted = torch_bls.fit((frame, y), sample_weight=counts, **SMALL)
+    plain = torch_bls.fit((frame.iloc[repeated], y[repeated]), **SMALL)
+    assert weighted.ridge == plain.ridge
+    torch.testing.assert_close(
+        weighted.predict_proba(frame), plain.predict_proba(frame), atol=1e-3, rtol=0
+    )
+
+
+def test_copies_do_not_flatter_the_estimate():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(80, 5)), rng.normal(size=80)
+    report = torch_bls.fit((np.tile(x, (5, 1)), np.tile(y, 5)), **SMALL).report
+    assert report.estimated_score > 0.9 * report.baseline_score
+
+
+def test_constant_inputs_give_the_mean():
+    x, y = np.ones((600, 3)), np.random.default_rng(0).normal(size=(600, 3))[:, 0]
+    assert float(torch_bls.fit((x, y), **SMALL).predict(x[:1])) == pytest.approx(y.mean(), abs=1e-3)

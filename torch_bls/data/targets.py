@@ -17,6 +17,7 @@ TASKS = ("auto", "classification", "regression", "multilabel")
 
 # These decide only whether to warn that the targets' dtype may have picked the wrong task.
 _FEW_VALUES = 30  # so many different targets are plausible as classes
+_MOST_USUAL_CLASSES = 100  # more integers than this are as likely to be prices or counts
 _LEAST_ROWS_PER_INTEGER_CLASS = 3  # integers that repeat less often look like quantities
 _LEAST_ROWS_PER_FLOAT_CLASS = 2  # whole floats that repeat so often look like labels
 
@@ -155,7 +156,8 @@ def _warn_if_like_labels(y: np.ndarray) -> None:
 
 def _warn_if_like_quantities(y: np.ndarray) -> None:
     distinct = len(np.unique(y))
-    if distinct > max(_FEW_VALUES, len(y) / _LEAST_ROWS_PER_INTEGER_CLASS):
+    seldom_repeat = distinct > max(_FEW_VALUES, len(y) / _LEAST_ROWS_PER_INTEGER_CLASS)
+    if seldom_repeat or distinct > _MOST_USUAL_CLASSES:
         warn(
             f"The integer targets take {distinct} values in {len(y)} rows, and each becomes a "
             "class. Pass task='regression' if they are quantities, or task='classification'."

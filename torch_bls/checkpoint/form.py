@@ -65,6 +65,8 @@ def _spelling(column: Column) -> dict[str, Any]:
         "zone": column.zone,
         "gaps": column.gaps,
         "levels": column.levels,
+        "verbatim": column.verbatim,
+        "is_kind_given": column.is_kind_given,
     }
 
 
@@ -92,7 +94,9 @@ def _column(name: Any, kind: str, spelling: dict[str, Any]) -> Column:
         time_zone(zone)  # which refuses one that does not exist
     gaps = tuple(map(str, spelling["gaps"]))
     levels = tuple(map(str, spelling["levels"]))
-    return Column(str(name), str(kind), notation, zone, gaps, levels)
+    verbatim = tuple(map(str, spelling["verbatim"]))
+    column = Column(str(name), str(kind), notation, zone, gaps, levels, verbatim=verbatim)
+    return dataclasses.replace(column, is_kind_given=bool(spelling["is_kind_given"]))
 
 
 def _fields(described: Any, shape: tuple[int, ...]) -> tuple[Field, ...] | None:

@@ -134,7 +134,7 @@ def _columns(
 
 def _codes(column: Column) -> dict[str, int]:
     """ONNX cannot fold case, so each level and gap word comes in its usual spellings."""
-    levels = [level_of(level) for level in column.levels]
+    levels = [level_of(level, column.verbatim) for level in column.levels]
     words = [*column.levels, *levels, *sorted(GAP_SPELLINGS), *column.gaps, "NaN", "NaT"]
     words += [f"{level}.0" for level in levels if level.lstrip("-").isdigit()]
     words += [word for word, number in TRUTH.items() if str(number) in levels]

@@ -21,12 +21,12 @@ def upgraded_form(layout: dict[str, Any]) -> dict[str, Any]:
         return layout
     if layout["spellings"] is None:
         layout["spellings"] = [_SPELLING_OF_FORMAT_2] * len(layout["columns"])
-    layout["spellings"] = [_with_notation(spelling) for spelling in layout["spellings"]]
+    layout["spellings"] = [_upgraded_spelling(spelling) for spelling in layout["spellings"]]
     if layout["target"] is not None:
-        layout["target"] = _with_notation(layout["target"])
+        layout["target"] = _upgraded_spelling(layout["target"])
     return layout
 
 
-def _with_notation(spelling: dict[str, Any]) -> dict[str, Any]:
-    """Format 3 had another key for it."""
-    return {"notation": spelling.get("way"), **spelling}
+def _upgraded_spelling(spelling: dict[str, Any]) -> dict[str, Any]:
+    """Format 3 had another key for the notation. The other two came later."""
+    return {"notation": spelling.get("way"), "verbatim": (), "is_kind_given": False, **spelling}

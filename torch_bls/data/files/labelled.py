@@ -10,7 +10,7 @@ import numpy as np
 
 from torch_bls.data.files.tables import read_table
 from torch_bls.data.files.unpacked import name_of
-from torch_bls.data.tables.cells import is_gap, level_of
+from torch_bls.data.tables.cells import differing_in_zeros, is_gap, level_of
 from torch_bls.data.tables.columns import Column, coded
 from torch_bls.data.tables.frames import Cells, Frame, Origin
 from torch_bls.data.tables.schema import Schema, TableOptions, position_of
@@ -215,13 +215,18 @@ def _labels(cells: Cells, classes: Sequence[Any], task: str, name: str) -> np.nd
 
 
 def _label_by_value(values: list[Any], classes: Sequence[Any]) -> dict[Any, str]:
-    """Values of one level, such as 7 and "007", get one label: the model's, or else the first."""
-    model_labels = set(map(str, classes))
+    """Values of one level, such as 7 and "007", get one label: the model's, or else the first.
+
+    A new model keeps apart the texts that differ only in their zeros.
+    """
+    exact_labels = set(map(str, classes))
+    if not exact_labels:
+        exact_labels = set(differing_in_zeros(set(values)))
     label_by_level = {level_of(label): str(label) for label in classes}
     label_by_value = {}
     for value in dict.fromkeys(values):
         label = str(value).strip() if isinstance(value, str | bool) else level_of(value)
-        if label not in model_labels:
+        if label not in exact_labels:
             label = label_by_level.setdefault(level_of(label), label)
         label_by_value[value] = label
     return label_by_value

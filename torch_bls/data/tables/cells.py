@@ -7,7 +7,7 @@ import hashlib
 import math
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -37,15 +37,35 @@ def is_gap(value: Any, words: Collection[str] = ()) -> bool:
     return value is None or type(value).__name__ in _GAP_TYPES
 
 
-def level_of(value: Any) -> str:
-    """One spelling for 7, 7.0 and "007", since readers differ in which they make of a file."""
+def level_of(value: Any, verbatim: Collection[str] = ()) -> str:
+    """One spelling for 7, 7.0 and "007", since readers differ in which they make of a file.
+
+    The texts in `verbatim` keep their zeros.
+    """
     text = unicodedata.normalize("NFC", str(value).strip())
+    if text in verbatim and isinstance(value, str):
+        return text
     if text.lower() in TRUTH:
         return str(TRUTH[text.lower()])
     if _WHOLE_NUMBER.fullmatch(text):
         digits = text.partition(".")[0]
         return str(int(digits))
     return text
+
+
+def differing_in_zeros(values: Iterable[Any]) -> tuple[str, ...]:
+    """The texts that must keep their zeros to stay apart, such as "042" beside "0042" or "42"."""
+    texts_by_level: dict[str, set[str]] = {}
+    for value in values:
+        if isinstance(value, str) and _WHOLE_NUMBER.fullmatch(value.strip()):
+            texts_by_level.setdefault(level_of(value), set()).add(value.strip())
+    verbatim: set[str] = set()
+    for level, texts in texts_by_level.items():
+        # "7.0" is only how a program writes 7 in a column that has gaps.
+        codes = {text.removesuffix(".0") for text in texts}
+        if len(codes) > 1:
+            verbatim |= texts - {level, f"{level}.0"}
+    return tuple(sorted(verbatim))
 
 
 def code_of(level: str) -> int:

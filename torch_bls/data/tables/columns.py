@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_bls.data.tables.cells import code_of, is_gap, level_of, note_spelling
+from torch_bls.data.tables.cells import code_of, differing_in_zeros, is_gap, level_of, note_spelling
 from torch_bls.data.tables.frames import Cells, Origin
 from torch_bls.data.tables.notations import (
     NOTATIONS,
@@ -34,6 +34,7 @@ _STRAY_MARGIN = 1e-9  # keeps exactly that share out, however the product rounds
 _KEPT_STRAYS = 16  # a limit on the strays that a model remembers as words for a gap
 _FEW_CODES = 32  # up to so many different texts of digits in a frame are labels, not quantities
 _MOST_NAMES = 2**17  # a limit on the spellings of levels that are collected for one column
+_INTEGER_BITS = 64  # of the longest integers that a typed column holds
 _QUOTED_LETTERS = 40  # a limit on how much of a cell a message quotes
 
 _PADDED_CODE = re.compile(r"0\d+")
@@ -53,6 +54,8 @@ class Column:
     gaps: tuple[str, ...] = ()  # further words for a gap, in lower case
     levels: tuple[str, ...] = ()  # those that the model knows
     has_time: bool = False  # whether dates that are targets have a time of day
+    verbatim: tuple[str, ...] = ()  # levels that only their zeros tell from another level
+    is_kind_given: bool = False  # by the user, who then needs no advice on this column
 
 
 class Finding:
@@ -61,11 +64,11 @@ class Finding:
     def __init__(self, column: Column, cells: Cells, origin: Origin | None) -> None:
         """`column` has the kind that the user gave, or "" for none."""
         self._origin = origin
-        self._is_kind_given = bool(column.kind)
+        column = replace(column, is_kind_given=bool(column.kind))
         self._parsed: Parsed | None = None  # only for numbers or dates that were read one by one
         self._stray_line: int | None = None
 
-        kind = column.kind if self._is_kind_given else cells.kind
+        kind = column.kind if column.is_kind_given else cells.kind
         if kind in (None, "number"):
             plain_column = _as_plain_numbers(column, cells, origin)
             if plain_column is not None:
@@ -80,6 +83,8 @@ class Finding:
             self._stray_line = _first_stray_line(self._parsed.strays, values, origin)
         if kind is None:
             kind = "category"  # which takes whatever comes later, even if the column is empty now
+        if kind == "category" and isinstance(values, list):
+            column = replace(column, verbatim=differing_in_zeros(_spellings(values, column)))
         self._column = replace(column, kind=kind)
 
     @property
@@ -102,7 +107,7 @@ class Finding:
         if notation is None:
             notation = guessed_notation(column.name, parsed, self._origin)
         if parsed.strays:
-            if self._origin is not None and not self._is_kind_given:
+            if self._origin is not None and not column.is_kind_given:
                 raise _stray_error(column, parsed.strays, self._origin, self._stray_line)
             _warn_of_strays(column, parsed.strays, self._origin, self._stray_line)
         stray_words = [str(stray).strip().lower() for stray in parsed.strays[:_KEPT_STRAYS]]
@@ -182,6 +187,8 @@ def coded(
     spellings = _spellings(values, column)
     if column.kind == "category":
         codes = _level_codes(column, spellings, names, in_any_case)
+        if names is not None and not in_any_case:
+            _warn_of_merged_codes(column, spellings)
     else:
         codes = _parsed_codes(column, spellings, values, origin)
     # Gaps and strays have no entry.
@@ -222,12 +229,15 @@ def _spellings(values: list[Any], column: Column) -> list[Any]:
 def _level_codes(
     column: Column, spellings: list[Any], names: dict[int, str] | None, in_any_case: bool
 ) -> dict[Any, float]:
-    known, by_folded_case = _known_levels(column.levels if in_any_case else ())
+    known, by_folded_case = _known_levels(column.levels, column.verbatim)
+    verbatim = set(column.verbatim)
     codes: dict[Any, float] = {}
     for spelling in spellings:
-        level = level_of(spelling)
-        if level not in known:
+        level = level_of(spelling, verbatim)
+        if level not in known and in_any_case:
             level = by_folded_case.get(level.casefold(), level)
+        if level not in known and _is_known_rounded(spelling, known):
+            level = level_of(float(spelling))
         code = code_of(level)
         codes[spelling] = code
         if names is not None and len(names) < _MOST_NAMES:
@@ -237,10 +247,31 @@ def _level_codes(
     return codes
 
 
+def _is_known_rounded(spelling: Any, known: set[str]) -> bool:
+    """Whether this is a long integer that the model met as a float, as beside a gap."""
+    if not isinstance(spelling, int):
+        return False
+    return spelling.bit_length() <= _INTEGER_BITS and f"{float(spelling)}" in known
+
+
+def _warn_of_merged_codes(column: Column, spellings: list[Any]) -> None:
+    """Rows that were summed under one code cannot be told apart afterwards."""
+    verbatim = set(column.verbatim)
+    merged = differing_in_zeros(text for text in spellings if str(text).strip() not in verbatim)
+    if merged:
+        warn(
+            f"The column {column.name!r} has codes that differ only in their zeros, such as "
+            f"{merged[0]!r}. Its first rows had no such pair, so they count as one level. If they "
+            "differ in meaning, fit on one table that has both."
+        )
+
+
 @functools.lru_cache(maxsize=256)  # each batch asks again, for each column
-def _known_levels(spellings: tuple[str, ...]) -> tuple[set[str], dict[str, str]]:
+def _known_levels(
+    spellings: tuple[str, ...], verbatim: tuple[str, ...]
+) -> tuple[set[str], dict[str, str]]:
     """A model's levels, and the same by their case-folded text."""
-    levels = [level_of(spelling) for spelling in spellings]
+    levels = [level_of(spelling, verbatim) for spelling in spellings]
     return set(levels), {level.casefold(): level for level in levels}
 
 

@@ -13,6 +13,7 @@ from torch_bls.data.tables.spellings import plain_numbers
 
 _LIBRARIES = ("pandas", "polars", "pyarrow", "modin", "cudf")
 _MICROSECONDS = 1e6  # in a second
+_LARGEST_EXACT_INTEGER = 2**53  # in a float64
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,8 @@ class Cells:
             kind, values, gaps = _of_series(column)
         if gaps is None or not gaps.any():
             return kind, values
+        if has_long_integers(values):
+            values = values.tolist()  # NaN would make floats of them
         if isinstance(values, list):
             return kind, [None if gap else value for value, gap in zip(values, gaps, strict=True)]
         return kind, np.where(gaps, np.nan, values)
@@ -135,6 +138,13 @@ class Frame:
         """One that later changes to the user's table do not reach."""
         columns = [Cells.of(cells.kind, cells.values.copy()) for cells in self.columns]
         return Frame(self.names, columns, self.origin, self.schema)
+
+
+def has_long_integers(values: Any) -> bool:
+    """Whether this is an array of integers that floats would round."""
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "iu" or not len(values):
+        return False
+    return max(int(values.max()), -int(values.min())) > _LARGEST_EXACT_INTEGER
 
 
 def are_positions(names: Sequence[str]) -> bool:

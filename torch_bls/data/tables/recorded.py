@@ -53,7 +53,7 @@ def _codes_of_numeric_levels(column: Column) -> dict[float, int]:
     """For levels that are spelled as a float would be, such as "7" and "0.5" but not "0.50"."""
     code_by_number = {}
     for code, spelling in spellings_by_code(column).items():
-        level = level_of(spelling)
+        level = level_of(spelling, column.verbatim)
         try:
             number = float(level)
         except ValueError:

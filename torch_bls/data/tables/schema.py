@@ -202,4 +202,5 @@ def position_of(name: str, names: Sequence[str], taken: Collection[str] = ()) ->
 
 
 def spellings_by_code(column: Column) -> dict[int, str]:
-    return {code_of(level_of(level)): level for level in column.levels}
+    verbatim = set(column.verbatim)
+    return {code_of(level_of(level, verbatim)): level for level in column.levels}

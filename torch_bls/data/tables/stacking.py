@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torch_bls.data.tables.cells import is_gap
-from torch_bls.data.tables.frames import Cells, Frame, are_positions
+from torch_bls.data.tables.frames import Cells, Frame, are_positions, has_long_integers
 from torch_bls.data.tables.schema import position_of
 
 
@@ -72,7 +72,11 @@ def _stacked_cells(parts: list[Cells], rows: int | None) -> Cells:
         kind = kinds.pop()
     are_arrays = all(isinstance(part.values, np.ndarray) for part in telling)
     if kind in ("number", "date") and are_arrays:
-        return Cells.of(kind, np.concatenate([_as_array(part) for part in parts])[:rows])
+        arrays = [_as_array(part) for part in parts]
+        joined = np.concatenate(arrays)
+        is_rounded = joined.dtype.kind == "f" and any(map(has_long_integers, arrays))
+        if not is_rounded:
+            return Cells.of(kind, joined[:rows])
     values: list[Any] = []
     for part in parts:
         values += part.objects()

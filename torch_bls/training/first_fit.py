@@ -14,7 +14,7 @@ from torch_bls.training.calibration.agreement import common_form
 from torch_bls.training.calibration.setup import Setup, set_up
 from torch_bls.training.calibration.stage import calibrate
 from torch_bls.training.call import Call
-from torch_bls.training.coverage import warn_of_unused_columns
+from torch_bls.training.coverage import warn_of_unused_categories
 from torch_bls.training.fitted import Fitted, caching, form_for
 from torch_bls.training.growth import young_stream
 from torch_bls.training.growth.young_stream import YoungStream
@@ -114,7 +114,7 @@ class _FirstFit:
     def review(self, draft: Draft, system: RidgeSystem) -> None:
         if isinstance(draft.targets, ClassTargets):
             self._check_classes(draft.targets, draft.class_totals)
-        warn_of_unused_columns(form_for(draft.nodes, draft.source.form, {}))
+        warn_of_unused_categories(form_for(draft.nodes, draft.source.form, {}))
         if draft.young is not None and draft.young.is_grown_up(draft.targets, self.setup.solver):
             draft.young = None
 

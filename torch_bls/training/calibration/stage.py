@@ -16,6 +16,7 @@ from torch_bls.selection.recipe import Recipe
 from torch_bls.selection.search import choose_recipe
 from torch_bls.training.balance import Balance, added_totals, class_totals
 from torch_bls.training.calibration.sampling import calibration_sample, canonical, few_of, is_sorted
+from torch_bls.training.calibration.screening import screened
 from torch_bls.training.calibration.setup import Setup
 from torch_bls.training.layers import first_nodes
 from torch_bls.training.ranks import Ranks
@@ -42,7 +43,7 @@ def calibrate(
         totals = added_totals(ranks.gather(class_totals(source, may_estimate_classes)))
         targets.class_weight = Balance().weights_for(totals)
 
-    encoder = _encoder(sample, source.form)
+    encoder = _encoder(sample, source.form, targets)
     rows = canonical(sample.merged(), encoder)
     x = rows.x if encoder is None else encoder(rows.x)
     may_drift = is_stream or (not source.feed.is_repeatable and is_sorted(sample))
@@ -64,7 +65,7 @@ def _targets(sample: Rows, settings: Settings) -> Targets:
     return infer_targets(sample, settings.task, settings.class_weight)
 
 
-def _encoder(sample: Rows, form: InputForm) -> TableEncoder | None:
+def _encoder(sample: Rows, form: InputForm, targets: Targets) -> TableEncoder | None:
     if not form.kinds:
         return None
     encoder = TableEncoder.learnt(sample.x, form.kinds)
@@ -73,7 +74,7 @@ def _encoder(sample: Rows, form: InputForm) -> TableEncoder | None:
             "No value comes more than twice in any column, so all look like identifiers or free "
             "text. Pass columns of numbers or categories, or tokenise the text for a backbone."
         )
-    return encoder
+    return screened(encoder, sample, form, targets)
 
 
 def _chosen_recipe(

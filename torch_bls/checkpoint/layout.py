@@ -28,7 +28,7 @@ from torch_bls.nn.nodes import NodeGroup, Nodes
 from torch_bls.nn.readout import ClassReadout, Link, MultiLabelReadout, Readout, ValueReadout
 from torch_bls.nn.remainder import LowRankLayer, RemainderLayer
 from torch_bls.nn.scaling import NORMALISATIONS, ChannelNormaliser, Fence, Normaliser, Warp
-from torch_bls.nn.table import GAP, ColumnCode, LevelIndicators, TableEncoder
+from torch_bls.nn.table import GAP, NUMBER_GAP, ColumnCode, LevelIndicators, TableEncoder
 from torch_bls.training.fitted import Predictor, form_for
 
 CUSTOM_PREFIX = "nodes.groups.0.features.module."
@@ -200,11 +200,15 @@ def _late_levels(described: Any, tensors: Tensors, form: InputForm) -> LevelIndi
     if described is None:
         return None
     columns = [checks.whole_number("columns", column) for column in described["columns"]]
-    levels = [checks.whole_number("codes", level) for level in described["codes"]]
+    levels = [
+        checks.whole_number("codes", level, minimum=NUMBER_GAP) for level in described["codes"]
+    ]
     kinds = form.kinds or ()
     fault = "the levels do not fit"
-    require(all(kinds[column] == "category" for column in columns), fault)
     require(len(columns) == len(levels), fault)
+    for column, level in zip(columns, levels, strict=True):
+        allowed = ("number", "date") if level == NUMBER_GAP else ("category",)
+        require(kinds[column] in allowed, fault)
     require(max(levels) < _CODE_LIMIT, fault)
     return LevelIndicators(columns, levels, tensors.take("size", len(levels)))
 

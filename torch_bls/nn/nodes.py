@@ -15,7 +15,7 @@ from torch_bls.nn.feature_map import FeatureNodes
 from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.gaps import Resampler
 from torch_bls.nn.scaling import Normaliser, Standardiser
-from torch_bls.nn.table import ColumnCode, LevelIndicators, TableEncoder
+from torch_bls.nn.table import GAP, NUMBER_GAP, ColumnCode, LevelIndicators, TableEncoder
 
 
 class NodeGroup(nn.Module):
@@ -137,8 +137,27 @@ class Nodes(nn.Module):
                 known[column] = set(code.levels)
         for indicators in self._late_indicators():
             for column, level in zip(indicators.columns, indicators.levels, strict=True):
-                known.setdefault(column, set()).add(level)
+                if level != NUMBER_GAP:
+                    known.setdefault(column, set()).add(level)
         return known
+
+    @functools.cached_property
+    def unmarked_gaps(self) -> list[int]:
+        """The positions of a table's columns that are in use, and have no indicator for a gap."""
+        unmarked = {column for column, levels in self.known_levels.items() if GAP not in levels}
+        for column, code in enumerate(self._column_codes()):
+            if code.is_numeric and not code.marks_gaps:
+                unmarked.add(column)
+        for indicators in self._late_indicators():
+            for column, level in zip(indicators.columns, indicators.levels, strict=True):
+                if level == NUMBER_GAP:
+                    unmarked.discard(column)
+        return sorted(unmarked)
+
+    @property
+    def late_groups(self) -> int:
+        """How often the nodes have grown by indicators."""
+        return len(self._late_indicators())
 
     @property
     def unused_columns(self) -> list[int]:

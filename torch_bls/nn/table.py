@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 GAP = -1  # the code of a missing category, which is a level like any other
+NUMBER_GAP = -2  # in place of a level, for the late indicator of a missing number or date
 
 # These bound the width of the encoded table.
 _MOST_LEVELS = 256  # of one column
@@ -94,7 +95,7 @@ class TableEncoder(nn.Module):
 
 
 class LevelIndicators(nn.Module):
-    """Feature nodes for levels that the encoder lacks: they came late, or were among hundreds."""
+    """Feature nodes for levels and gaps that the encoder lacks: they came late, or were rare."""
 
     size: Tensor  # of each indicator, which sets how far the ridge shrinks it
 
@@ -105,8 +106,13 @@ class LevelIndicators(nn.Module):
         self.register_buffer("size", size)
 
     def forward(self, x: Tensor) -> Tensor:
-        has_level = x[:, self.columns].nan_to_num(GAP) == x.new_tensor(self.levels)
-        return has_level.to(self.size) * self.size
+        values = x[:, self.columns]
+        levels = x.new_tensor(self.levels)
+        # A number may equal any code, so only NaN shows its gap.
+        is_of_number = levels == NUMBER_GAP
+        has_level = (values.nan_to_num(GAP) == levels) & ~is_of_number
+        lacks_number = values.isnan() & is_of_number
+        return (has_level | lacks_number).to(self.size) * self.size
 
 
 def _derived_columns(column: Tensor, code: ColumnCode) -> list[Tensor]:

@@ -82,7 +82,7 @@ def _sums(old: dict[str, Any], tensors: dict[str, Tensor], fitted: Fitted) -> di
 def _add_waiting_rows(record: dict[str, Any], tensors: dict[str, Tensor], fitted: Fitted) -> None:
     """Rows with an unknown level were not kept apart, but the sample has some, or all."""
     form = fitted.predictor.form
-    if not form.has_categories:
+    if not form.kinds:
         return
     rows = rebuild_rows(record["sample"], within(tensors, "sample."), form)
     _, weight = copy.deepcopy(fitted.require_history().targets).encode(rows)

@@ -28,7 +28,7 @@ class KeptRows:
     node_sample: Reservoir | None = None
     # So that a rare class has enough rows too. None once there are too many classes.
     by_class: dict[Label, Reservoir] | None = None
-    # A table's rows that have a level with no indicator yet, with the weight that they got.
+    # A table's rows that have a level or a gap with no indicator yet, with the weight they got.
     waiting: Rows | None = None
 
     @classmethod

@@ -1,4 +1,4 @@
-"""Levels of a table's categories that calibration left out get columns when their rows come."""
+"""A table's levels and gaps that calibration left out get columns when their rows come."""
 
 import copy
 from collections.abc import Iterable, Iterator
@@ -13,13 +13,18 @@ from torch_bls.data.rows import Rows, concatenate
 from torch_bls.data.source import rows_that_fit
 from torch_bls.data.targets import Targets
 from torch_bls.nn.nodes import NodeGroup, Nodes
-from torch_bls.nn.table import FEW_LEVELS, LevelIndicators
+from torch_bls.nn.table import FEW_LEVELS, GAP, NUMBER_GAP, LevelIndicators
 from torch_bls.training.coverage import has_unknown_level
+from torch_bls.training.pipeline.kept_rows import KeptRows
 
 WINDOW_ROWS = 16_384  # in which levels are counted
 
 _MOST_LEVELS = 2048
 _COMMON_ROWS = 20  # from which a level's own weight is too sure to do harm
+_FEWEST_GAPS = 5  # one or two would lend their own errors to every later gap
+# Growing costs a new factorisation, or a worker's whole Gram matrix there and back. So each growth
+# for rare levels waits for this many more rows than the last, and n rows cause about √(n/2).
+_MORE_ROWS_PER_GROWTH = 4
 _SURE = 3.0  # standard errors
 _SIZING_ROWS = 256  # that show how large the feature nodes are
 
@@ -29,6 +34,7 @@ class NewLevel(NamedTuple):
     code: int
     rows: int
     share: float  # of the full size, for its indicator; the smaller, the more the ridge shrinks it
+    is_due: bool  # whether it is worth growing the nodes for this level alone
 
 
 def windows(chunks: Iterable[Rows], rows: int) -> Iterator[Rows]:
@@ -45,16 +51,20 @@ def windows(chunks: Iterable[Rows], rows: int) -> Iterator[Rows]:
 
 
 def new_indicators(
-    nodes: Nodes, form: InputForm, rows: Rows, targets: Targets
+    nodes: Nodes, form: InputForm, rows: Rows, targets: Targets, earlier: KeptRows | None
 ) -> LevelIndicators | None:
-    """For the levels in these rows that deserve a column, if any do. They are on the CPU."""
-    found: list[NewLevel] = []
+    """For the levels and gaps that deserve a column now, if any do. They are on the CPU.
+
+    The `earlier` rows that wait are counted too, so that small calls add up.
+    """
+    found = _new_gaps(nodes, form, rows, earlier)
     for column in _categories(form):
         if has_unknown_level(nodes, rows.x, column).any():
-            found += _new_levels(column, nodes.known_levels.get(column, set()), rows, targets)
+            evidence = _with_earlier_rows(rows, earlier, nodes, column)
+            found += _new_levels(column, nodes.known_levels.get(column, set()), evidence, targets)
     found.sort(key=lambda level: (-level.rows, level.column, level.code))
     found = found[: _MOST_LEVELS - nodes.late_levels]
-    if not found:
+    if not found or not _is_worth_growing(nodes, found, len(rows)):
         return None
     # At full size, an indicator is as large as all the feature nodes together.
     Z = nodes.all_features(rows.x[:_SIZING_ROWS]).cpu()
@@ -69,17 +79,19 @@ def with_indicators(nodes: Nodes, indicators: LevelIndicators) -> Nodes:
 
 
 def still_waiting(rows: Rows, nodes: Nodes, form: InputForm) -> Rows | None:
-    """The latest of the rows that have a level with no indicator.
+    """The latest of the rows that have a level or a gap with no indicator.
 
     Should that level get one, they are what the sums lack of its column.
     """
-    in_any_column = np.zeros(len(rows), dtype=bool)
-    in_used_column = np.zeros(len(rows), dtype=bool)
+    in_used_column = rows.x[:, nodes.unmarked_gaps].isnan().any(dim=1).numpy()
+    in_any_column = in_used_column.copy()
     for column in _categories(form):
         is_unknown = has_unknown_level(nodes, rows.x, column)
         in_any_column |= is_unknown
         if column in nodes.known_levels:
             in_used_column |= is_unknown
+        else:  # its gaps may get an indicator once a level has one
+            in_any_column[:] = True
     places = np.flatnonzero(in_any_column)
     if not len(places):
         return None
@@ -92,20 +104,59 @@ def _categories(form: InputForm) -> list[int]:
     return [column for column, kind in enumerate(form.kinds or ()) if kind == "category"]
 
 
+def _is_worth_growing(nodes: Nodes, found: list[NewLevel], new_rows: int) -> bool:
+    if any(level.is_due for level in found):
+        return True
+    enough = _MORE_ROWS_PER_GROWTH * (nodes.late_groups + 1)
+    return max(new_rows, sum(level.rows for level in found)) >= enough
+
+
+def _new_gaps(
+    nodes: Nodes, form: InputForm, rows: Rows, earlier: KeptRows | None
+) -> list[NewLevel]:
+    columns = nodes.unmarked_gaps
+    counts = rows.x[:, columns].isnan().sum(dim=0)
+    if not counts.any():
+        return []
+    if earlier is not None and earlier.waiting is not None:
+        counts += earlier.waiting.x[:, columns].isnan().sum(dim=0)
+    categories = _categories(form)
+    found = []
+    for column, count in zip(columns, counts.tolist(), strict=True):
+        if count >= _FEWEST_GAPS:
+            code = GAP if column in categories else NUMBER_GAP
+            found.append(NewLevel(column, code, count, share=1.0, is_due=count >= _COMMON_ROWS))
+    return found
+
+
+def _with_earlier_rows(rows: Rows, earlier: KeptRows | None, nodes: Nodes, column: int) -> Rows:
+    """With those that wait for a level of this column, and a sample of the others."""
+    if earlier is None:
+        return rows
+    parts = [rows]
+    if earlier.waiting is not None:
+        parts.append(earlier.waiting[has_unknown_level(nodes, earlier.waiting.x, column)])
+    if earlier.sample.seen:
+        sample = earlier.sample.rows
+        parts.append(sample[~has_unknown_level(nodes, sample.x, column)])
+    return concatenate(parts)
+
+
 def _new_levels(column: int, known: set[int], rows: Rows, targets: Targets) -> list[NewLevel]:
     """Rare levels get columns only as far as their column tells something of the targets."""
     values = rows.x[:, column].numpy()
     codes, groups, counts = np.unique(values, return_inverse=True, return_counts=True)
     is_new = ~np.isnan(codes) & ~np.isin(codes, list(known))
-    shares = np.ones(len(codes))
     are_few = bool(known) and len(known) + is_new.sum() <= FEW_LEVELS
-    if not are_few:
+    is_due = are_few | (counts >= _COMMON_ROWS)
+    shares = is_due.astype(np.float64)
+    is_rare = is_new & ~is_due & (counts > 1)
+    if is_rare.any():
         Y, _ = copy.deepcopy(targets).encode(rows)
-        shares[counts < _COMMON_ROWS] = _explained(Y, groups, counts)
-        shares[counts == 1] = 0.0
+        shares[is_rare] = _explained(Y, groups, counts)
     return [
-        NewLevel(column, int(codes[place]), int(counts[place]), float(shares[place]))
-        for place in np.flatnonzero(is_new & (shares > 0))
+        NewLevel(column, int(codes[i]), int(counts[i]), float(shares[i]), bool(is_due[i]))
+        for i in np.flatnonzero(is_new & (shares > 0))
     ]
 
 

@@ -52,7 +52,7 @@ class Pass:
         self._calibrate_wire()
         progress = self._call.progress if self._ranks.rank == 0 else False
         with closing(chunks_with_progress(self._draft.source, self._step_rows, progress)) as chunks:
-            if self._form.has_categories:
+            if self._form.kinds:
                 self._add_windows(chunks)
             else:
                 while (rows := self._next(chunks)) is not None:
@@ -60,6 +60,7 @@ class Pass:
         self._workspace.system.end_rows()
         if self._draft.warns_of_drift:
             self._drift.warn_of_any()
+            self._coverage.warn_of_unmarked_gaps()
             self._coverage.warn_of_unknown_levels(
                 "They are too rare or too many to learn: merge some."
             )
@@ -69,7 +70,7 @@ class Pass:
             return next(parts, None)
 
     def _add_windows(self, chunks: Iterator[Rows]) -> None:
-        """A table's new levels get their columns before the window of rows that has them."""
+        """A table's new levels and gaps get their columns before the window that has them."""
         window_rows = rows_that_fit(late_levels.WINDOW_ROWS, self._form) // self._ranks.size
         windows = late_levels.windows(chunks, max(window_rows, 1))
         while True:
@@ -89,6 +90,7 @@ class Pass:
         with self._meter.phase("data"):
             self._drift.watch(rows)
             self._coverage.watch(nodes, rows.x)
+            self._coverage.watch_gaps(nodes, rows.x)
         with self._meter.phase("features"):
             if self._buffer is None:
                 template = nodes.template
@@ -144,7 +146,9 @@ class Pass:
 
     def _add_levels(self, rows: Rows) -> None:
         draft = self._draft
-        found = late_levels.new_indicators(draft.nodes, self._form, rows, draft.targets)
+        # Only a call's first window can be small, and only then do all ranks keep the same rows.
+        earlier = None if self._is_under_way else draft.kept
+        found = late_levels.new_indicators(draft.nodes, self._form, rows, draft.targets, earlier)
         found = self._ranks.first(found)
         if found is None:
             return
@@ -194,11 +198,15 @@ class Pass:
     def _note_waiting(self, window: Rows) -> None:
         draft = self._draft
         with self._meter.phase("data"):
-            _, weight = draft.targets.encode(window)
-            rows = replace(window, weight=weight)[weight > 0]
+            parts = []
             if draft.kept.waiting is not None:
-                rows = concatenate([draft.kept.waiting, rows])
-            draft.kept.waiting = late_levels.still_waiting(rows, draft.nodes, self._form)
+                parts.append(draft.kept.waiting)
+            if late_levels.still_waiting(window, draft.nodes, self._form) is not None:
+                _, weight = draft.targets.encode(window)
+                parts.append(replace(window, weight=weight)[weight > 0])
+            if parts:
+                rows = concatenate(parts)
+                draft.kept.waiting = late_levels.still_waiting(rows, draft.nodes, self._form)
 
 
 def _with_signs(Y: Tensor, rows: Rows, digests: np.ndarray) -> Tensor:

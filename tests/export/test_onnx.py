@@ -173,3 +173,16 @@ def test_torch_export_of_probabilities_for_any_number_of_rows(x):
     )
     torch.testing.assert_close(program.module()(rows), served(x), atol=1e-3, rtol=0)
     torch.testing.assert_close(served(rows), served(x))
+
+
+@pytest.mark.full
+def test_late_gaps_and_codes_that_differ_in_zeros(tmp_path):
+    levels = np.arange(400) % 4
+    codes = np.array(["042", "0042", "42", "007"], object)[levels]
+    x = pd.DataFrame({"code": codes, "n": np.arange(400) % 5 - 2.0})
+    x.loc[300:340, "n"] = np.nan
+    x.loc[330:370, "code"] = ""
+    y = levels + 5.5 * x["n"].isna().to_numpy() - 3 * (x["code"] == "").to_numpy()
+    model = fit(x[:300], y[:300], task="regression").partial_fit((x[300:], y[300:]))
+    x.loc[3, "code"] = "7"
+    assert_agrees(model, exported(model, tmp_path), x)

@@ -128,7 +128,7 @@ def test_labels_stay_text_in_a_file_and_on_a_terminal(command, capsys):
     command("predict", "m", "t.csv", "--output", "out.csv", "--probabilities")
     written = pd.read_csv("out.csv")
     assert written.prediction[:2].tolist() == ["'=1+1", "'@SUM(A1)"]
-    assert written.filter(template="probability_").sum(axis=1).tolist() == pytest.approx([1] * 120)
+    assert written.filter(like="probability_").sum(axis=1).tolist() == pytest.approx([1] * 120)
     assert main(["predict", "m", "t.csv"]) == 0 and "\x1b" not in capsys.readouterr().out
 
 

@@ -18,8 +18,10 @@ from torch_bls.selection.extractor import calibrated_extractor
 from torch_bls.selection.pilot import Pilot, Trial, with_unit_mean_square
 from torch_bls.selection.recipe import Recipe
 from torch_bls.selection.rules import Rule
+from torch_bls.selection.tables import TableCandidates
 
-_FEWEST_ROWS = 32  # fewer cannot tell recipes apart, and get the default
+_FEWEST_ROWS = 32  # fewer show only large differences, as between kinds of input
+_FEWEST_TRIAL_ROWS = 4  # fewer cannot show even those, and get the default
 
 # These bound the time of a search.
 _TABLE_ROWS = 4096  # on which a narrow input's recipes are tried
@@ -48,10 +50,14 @@ def choose_recipe(
     `template` has the model's dtype and device.
     """
     rows = len(kinds[0].x)
-    if rows < _FEWEST_ROWS or not bool(varies(Y).any()):
+    is_plain_table = len(kinds) == 1 and isinstance(kinds[0], TableCandidates)
+    fewest_rows = _FEWEST_ROWS if is_plain_table else _FEWEST_TRIAL_ROWS
+    if rows < fewest_rows or not bool(varies(Y).any()):
         return kinds[0].default()
 
     default, best = _choose_kind(kinds, Y, weight, template)
+    if rows < _FEWEST_ROWS:
+        return best.recipe
 
     # One scale for a table's columns may have won only by favouring those that matter. Column
     # weights do that better, so the default scaling is refined too.

@@ -11,8 +11,6 @@ from torch_bls.nn.feature_map import FeatureMap
 class AllColumns(FeatureMap):
     """Every value of a sample is a node."""
 
-    is_dense = True
-
     def __init__(self, nodes: int) -> None:
         super().__init__()
         self.nodes = nodes
@@ -40,7 +38,6 @@ class AllColumns(FeatureMap):
 class BusiestColumns(FeatureMap):
     """The columns that vary most, of very many. Until `calibrate` it takes the first ones."""
 
-    is_dense = True
     columns: Tensor
 
     def __init__(self, nodes: int) -> None:

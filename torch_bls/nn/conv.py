@@ -1,5 +1,6 @@
 """Convolutional feature nodes."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +19,9 @@ OPTIONS = ("kernel_size", "pool", "stride", "both_signs", "deskew", "contrast", 
 _MOST_IMAGES = 4096
 _MOST_PATCHES = 20_000
 _MOST_PATCH_VALUES = 2**23
+_MOST_BAND_PATCH_VALUES = 2**21  # with more channels than colours, whose patches cost far more
+_LARGEST_WHITENED_PATCH = 1024  # values; larger ones are whitened only along their main axes
+_AXIS_PATCHES = 256  # from which those axes are found
 
 # `benchmarks.time_to_accuracy` judges these, on MNIST and CIFAR-10. A floor is added to each
 # variance that is divided by, so that noise is not amplified. Its unit is their mean.
@@ -25,6 +29,13 @@ _WHITENING_FLOOR = 1.0
 _CONTRAST_WHITENING_FLOOR = 0.3  # with `contrast`
 _CONTRAST_FLOOR = 0.3  # for the variance within a patch
 _THRESHOLD = 0.5  # with `contrast`, the standard deviations by which a response must stand out
+
+MOST_COLOURS = 4  # channels of an ordinary picture
+
+# A patch's variance counts up to this many times that quantile of all, so that a faulty pixel does
+# not set the floor of the contrast.
+_MOST_VARIANCE_RATIO = 100
+_USUAL_VARIANCE_QUANTILE = 0.9
 
 _MOST_RESPONSES = 2**19  # at a time, so that they stay in the cache
 _FLAT_PATCH_CHANCE = 1e-6  # of becoming a filter, against that of a usual patch
@@ -46,6 +57,7 @@ class ConvFeatureLayer(Convolution):
         contrast: Take each patch's mean away and divide it by its contrast, keep only responses
             that stand out, and add each window's mean colours as nodes. Best for photographs.
         shrink: First average squares of this many pixels a side, for large images.
+        channels_last: Read the last axis as the channels even if the first has as many.
         seed: Fixes the filters. Without one they follow torch's generator.
     """
 
@@ -59,6 +71,7 @@ class ConvFeatureLayer(Convolution):
     both_signs = False
     deskew = False
     contrast = False
+    channels_last = False
 
     def __init__(
         self,
@@ -72,6 +85,7 @@ class ConvFeatureLayer(Convolution):
         deskew: bool = False,
         contrast: bool = False,
         shrink: int = 1,
+        channels_last: bool = False,
         seed: int | None = None,
     ) -> None:
         super().__init__()
@@ -84,6 +98,7 @@ class ConvFeatureLayer(Convolution):
         self.both_signs = bool(both_signs)
         self.deskew = bool(deskew)
         self.contrast = bool(contrast)
+        self.channels_last = bool(channels_last)
         self._seed = resolve_seed(seed)
 
         nodes_per_window = self.filters
@@ -103,11 +118,16 @@ class ConvFeatureLayer(Convolution):
             self.register_buffer("least_variance", torch.tensor(1.0, dtype=torch.float32))
 
     def options(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in OPTIONS}
+        options = {name: getattr(self, name) for name in OPTIONS}
+        if self.channels_last:  # other layers are saved as they always were
+            options["channels_last"] = True
+        return options
 
     def channel_axis(self, shape: tuple[int, ...]) -> int | None:
         if len(shape) == 2:
             return None
+        if self.channels_last and shape[2] == self.in_channels:
+            return 2
         if shape[0] == self.in_channels:
             return 0
         return 2
@@ -123,7 +143,7 @@ class ConvFeatureLayer(Convolution):
         patches = self._random_patches(sample, rng)
         if self.contrast:
             variances, means = torch.var_mean(patches, dim=1, correction=0, keepdim=True)
-            floor = _CONTRAST_FLOOR * float(variances.mean())
+            floor = _CONTRAST_FLOOR * _mean_without_faults(variances)
             self.least_variance.fill_(floor or 1.0)  # blank images have no variance to go by
             patches = (patches - means) * (variances + float(self.least_variance)).rsqrt()
         self._draw_filters(patches, rng)
@@ -161,10 +181,10 @@ class ConvFeatureLayer(Convolution):
 
     def _channels_first(self, x: Tensor) -> Tensor:
         images = x[:, None] if x.ndim == 3 else x
+        if images.ndim == 4 and self.channel_axis(images.shape[1:]) == 2:
+            images = images.permute(0, 3, 1, 2)
         if images.ndim == 4 and images.shape[1] == self.in_channels:
             return images
-        if images.ndim == 4 and images.shape[3] == self.in_channels:
-            return images.permute(0, 3, 1, 2)
         raise ValueError(
             f"This ConvFeatureLayer takes images of shape (rows, {self.in_channels}, height, "
             f"width), not {tuple(x.shape)}. Reshape them, with the channels first."
@@ -182,7 +202,10 @@ class ConvFeatureLayer(Convolution):
         # (images, top, left, channels, size, size)
         patches = images.unfold(2, size, 1).unfold(3, size, 1).permute(0, 2, 3, 1, 4, 5)
 
-        affordable = min(_MOST_PATCHES, _MOST_PATCH_VALUES // self.weight[0].numel())
+        most_values = _MOST_PATCH_VALUES
+        if self.in_channels > MOST_COLOURS:
+            most_values = _MOST_BAND_PATCH_VALUES
+        affordable = min(_MOST_PATCHES, most_values // self.weight[0].numel())
         count = max(self.filters, affordable)
         rows = torch.from_numpy(rng.integers(patches.shape[0], size=count))
         tops = torch.from_numpy(rng.integers(patches.shape[1], size=count))
@@ -193,19 +216,22 @@ class ConvFeatureLayer(Convolution):
         """Make the filters of some of the patches, whitened."""
         mean = patches.mean(dim=0)
         centred = patches - mean
-        variances, axes = torch.linalg.eigh(centred.T @ centred / len(patches))
-        mean_variance = variances.mean()
+        variances, axes = _principal_axes(centred)
+        mean_variance = variances.sum() / len(mean)
         patches_differ = mean_variance > 0
         if not patches_differ:
             return  # the random filters stay
         floor = _CONTRAST_WHITENING_FLOOR if self.contrast else _WHITENING_FLOOR
-        whitening = axes * (variances + floor * mean_variance).rsqrt() @ axes.T
+        if self.in_channels > MOST_COLOURS:
+            # Each band adds axes of noise, which whitening would raise above what the bands share.
+            floor *= self.in_channels
+        whitened = _whitening(variances, axes, floor * mean_variance)
 
         chances = patches.std(dim=1, correction=0) + _FLAT_PATCH_CHANCE * mean_variance.sqrt()
         chosen = rng.choice(len(patches), self.filters, p=(chances / chances.sum()).numpy())
-        filters = nn.functional.normalize(centred[chosen] @ whitening, dim=1)
+        filters = nn.functional.normalize(whitened(centred[chosen]), dim=1)
         # Whitening the filters once more spares whitening the patches that they will meet.
-        filters = filters @ whitening
+        filters = whitened(filters)
 
         if self.contrast:
             # A filter of zero mean takes the patch's mean away by itself.
@@ -297,6 +323,34 @@ class ConvFeatureLayer(Convolution):
         centres = padded[..., first :: self.stride, first :: self.stride]
         centres = centres[..., : down.shape[1], : across.shape[1]]
         return (down @ centres @ across.T).flatten(1)
+
+
+def _mean_without_faults(variances: Tensor) -> float:
+    positive = variances[variances > 0]
+    if not len(positive):
+        return 0.0
+    limit = _MOST_VARIANCE_RATIO * positive.quantile(_USUAL_VARIANCE_QUANTILE)
+    return float(variances.clamp(max=limit).mean())
+
+
+def _principal_axes(centred: Tensor) -> tuple[Tensor, Tensor]:
+    """The patches' variance along each axis, and the axes as columns."""
+    if centred.shape[1] <= _LARGEST_WHITENED_PATCH:
+        return torch.linalg.eigh(centred.T @ centred / len(centred))
+    few = centred[:_AXIS_PATCHES]
+    axes, lengths, _ = torch.linalg.svd(few.T, full_matrices=False)
+    return lengths.square() / len(few), axes
+
+
+def _whitening(variances: Tensor, axes: Tensor, floor: Tensor) -> Callable[[Tensor], Tensor]:
+    """A function that divides rows by the spread along each axis, with `floor` added to it."""
+    gains = (variances + floor).rsqrt()
+    if axes.shape[0] == axes.shape[1]:
+        matrix = axes * gains @ axes.T
+        return lambda rows: rows @ matrix
+    # Off the given axes, the floor is the only variance.
+    other_gain = floor.rsqrt()
+    return lambda rows: other_gain * rows + (rows @ axes) * (gains - other_gain) @ axes.T
 
 
 def _window_means(responses: Tensor, down: Tensor, across: Tensor) -> Tensor:

@@ -1,15 +1,12 @@
 """What the rest of the library asks of a layer of feature nodes."""
 
-from typing import Any, ClassVar, Self, TypeGuard
+from typing import Any, Self, TypeGuard
 
 from torch import Tensor, nn
 
 
 class FeatureNodes(nn.Module):
     """Any layer that makes Z of the normalised input. It tells the library how to treat it."""
-
-    # Whether it costs one matrix product at most, and reads each value by its place in the row.
-    is_dense: ClassVar[bool] = False
 
     @property
     def summary(self) -> str:
@@ -66,6 +63,11 @@ class Convolution(FeatureMap):
     def with_filters(self, filters: int) -> "Convolution":
         """An uncalibrated layer with the same options and seed, and about that many filters."""
         raise NotImplementedError
+
+
+def takes_any_length(features: object) -> bool:
+    """Whether these feature nodes read series as they come, gaps included."""
+    return isinstance(features, Convolution) and features.time_axis is not None
 
 
 def is_own_layer(features: object) -> TypeGuard[FeatureMap]:

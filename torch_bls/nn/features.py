@@ -31,7 +31,6 @@ class FeatureLayer(FixedDense, FeatureMap):
         seed: Fixes the weights. Without one they follow torch's generator.
     """
 
-    is_dense = True
     calibrated: Tensor
 
     def __init__(

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from torch_bls.arrays import is_recording
 from torch_bls.errors import warn
+from torch_bls.nn.blocks import in_blocks
 
 # A gap gets a weighted mean of the values near it. `benchmarks.series` judges these.
 _REACH = 32  # steps to either side
@@ -90,6 +91,12 @@ class Resampler(nn.Module):
         if x.ndim == 2:
             return stretched[:, 0]
         return channels_first(stretched, self.time_axis)  # which swaps the axes back
+
+    def of_many(self, x: Tensor) -> Tensor:
+        """`forward` in bounded memory. The rows are copied only if it changes them."""
+        if x.shape[1 + self.time_axis] == self.steps and not may_have_gaps(x):
+            return x
+        return in_blocks(self, x)
 
     def warn_of_stretching(self, x: Tensor) -> None:
         if x.shape[1 + self.time_axis] != self.steps:

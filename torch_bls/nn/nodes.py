@@ -11,7 +11,7 @@ from torch_bls.arrays import on_device
 from torch_bls.nn.blocks import for_each_block
 from torch_bls.nn.cache import FeatureCache, through
 from torch_bls.nn.dense import FixedDense
-from torch_bls.nn.feature_map import FeatureNodes
+from torch_bls.nn.feature_map import FeatureNodes, takes_any_length
 from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.gaps import Resampler
 from torch_bls.nn.scaling import Normaliser, Standardiser
@@ -150,9 +150,9 @@ class Nodes(nn.Module):
         return unused
 
     @property
-    def is_dense(self) -> bool:
-        """Whether every layer is one matrix product, and so cheap beside the solve."""
-        return self.first_features.is_dense
+    def needs_one_length(self) -> bool:
+        """Whether series must be stretched, and their gaps bridged, before any node reads them."""
+        return not takes_any_length(self.first_features)
 
     @property
     def template(self) -> Tensor:
@@ -205,7 +205,7 @@ class Nodes(nn.Module):
 
     def encoded(self, x: Tensor) -> Tensor:
         """What the normaliser reads: a table as numbers, or series at the length that Z needs."""
-        if self.resampler is not None and self.is_dense:
+        if self.resampler is not None and self.needs_one_length:
             return self.resampler(x)
         if self.encoder is not None:
             return self.encoder(x)

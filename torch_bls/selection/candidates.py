@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 from torch import Tensor, nn
 
@@ -10,6 +9,9 @@ from torch_bls.nn.feature_map import Convolution, is_pretrained
 from torch_bls.nn.scaling import indicators
 from torch_bls.selection.options import COLUMNS, ModelOptions
 from torch_bls.selection.recipe import NEARLY_LINEAR, Recipe
+
+# With this many rows, the standard error of a trial is about a sixteenth of the rows' own spread.
+_FEW_ROWS = 256
 
 # Dense nodes. `benchmarks.accuracy` and `benchmarks.tables` judge these.
 FEATURE_NODES = 100  # by default
@@ -35,9 +37,21 @@ class Candidates(ABC):
     seed: int
     time_axis: int | None = None  # of a sample, if it is a series
 
-    # Whether the first of `other_features`, which keeps the input's columns, is preferred to the
-    # default. It is then projecting them away that needs evidence.
-    columns_matter: ClassVar[bool] = False
+    @property
+    def columns_matter(self) -> bool:
+        """Whether the first of `other_features`, which keeps the input's columns, is preferred to
+        the default. It is then projecting them away that needs evidence."""
+        return False
+
+    @property
+    def has_few_rows(self) -> bool:
+        """Whether a tie between two trials says little. Dropping information then needs a win."""
+        return len(self.x) < _FEW_ROWS
+
+    @property
+    def may_drop_brightness(self) -> bool:
+        """Unless a trial objects. A quantity, unlike a class, may well depend on brightness."""
+        return self.has_classes and not self.has_few_rows
 
     @property
     def sample_size(self) -> int:

@@ -2,14 +2,12 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
-from torch_bls.nn.conv import ConvFeatureLayer
+from torch_bls.nn.conv import MOST_COLOURS, ConvFeatureLayer
 from torch_bls.nn.seeds import FOR_FEATURES, derived_seed
 from torch_bls.selection.candidates import ConvolutionCandidates
 from torch_bls.selection.recipe import Recipe
-
-_MOST_COLOURS = 4  # a last axis of up to this length holds the channels
 
 
 class _Size(NamedTuple):
@@ -31,15 +29,24 @@ _SMALL_SIDE = 16  # an image with a shorter side gets the small kernel
 _SMALL_KERNEL = 3
 _STRIDED_KERNEL = 7
 
+# These keep an image of many bands near the cost of a colour one.
+_MOST_PATCH_VALUES = 800  # beyond which the kernel is the small one
+_MOST_COLOUR_NODES = 1024  # one for each channel and window
+
 
 class ImageCandidates(ConvolutionCandidates):
+    """For samples of (height, width) or (channels, height, width)."""
+
+    channel_axis: ClassVar[int] = 0
+
     def other_features(self, recipe: Recipe) -> list[Recipe]:
         if not isinstance(self.options.features, str):
             return []  # the layer is the user's
         return [replace(recipe, features=self._default_features(deskew=True))]
 
     def _default_features(self, deskew: bool = False) -> ConvFeatureLayer:
-        channels, height, width = image_shape(self.x.shape[1:])
+        shape = self.x.shape[1:]
+        channels, height, width = image_shape(shape, self.channel_axis)
         size = _GREY if channels == 1 else _COLOUR
         side = math.sqrt(height * width)
 
@@ -47,16 +54,18 @@ class ImageCandidates(ConvolutionCandidates):
         shrink = max(1, min(int(side / _PLACES), most_shrink))
         stride = max(1, round(side / shrink / _PLACES))
         windows = _FEWEST_WINDOWS + int(side / _PIXELS_PER_WINDOW)
+        affordable_windows = max(1, math.isqrt(_MOST_COLOUR_NODES // channels))
         return ConvFeatureLayer(
             channels,
             size.filters,
-            kernel_size=_kernel_size(side, stride),
-            pool=min(size.most_windows, windows),
+            kernel_size=_kernel_size(side, stride, channels),
+            pool=min(size.most_windows, windows, affordable_windows),
             stride=stride,
             shrink=shrink,
             both_signs=True,
             contrast=True,
             deskew=deskew,
+            channels_last=self.channel_axis == 2 and shape[0] == channels,
             seed=derived_seed(self.seed, 0, FOR_FEATURES),
         )
 
@@ -68,26 +77,46 @@ class ImageCandidates(ConvolutionCandidates):
         return super()._has_low_rank_nodes()
 
     def _default_scaling(self) -> str:
-        # A quantity, unlike a class, may well depend on brightness.
-        if self.has_classes:
+        if self.may_drop_brightness:
             return "sample"
         return "channel"
 
 
-def _kernel_size(side: float, stride: int) -> int:
-    if side < _SMALL_SIDE:
+class LastChannelCandidates(ImageCandidates):
+    """For samples of (height, width, channels)."""
+
+    channel_axis = 2
+
+
+def _kernel_size(side: float, stride: int, channels: int) -> int:
+    size = _STRIDED_KERNEL if stride > 1 else _KERNEL
+    if side < _SMALL_SIDE or channels * size**2 > _MOST_PATCH_VALUES:
         return _SMALL_KERNEL
-    if stride > 1:
-        return _STRIDED_KERNEL
-    return _KERNEL
+    return size
 
 
-def image_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """(channels, height, width), of a sample with two axes or three."""
+def channel_axes(shape: tuple[int, ...]) -> list[int]:
+    """The axes of a sample that could hold an image's channels, the likeliest first."""
+    if len(shape) == 2:
+        return [0]
+    first, middle, last = shape[:3]
+    shorter_first = [0, 2] if first <= last else [2, 0]
+    if min(first, last) <= MOST_COLOURS:  # too short to be a side
+        return shorter_first[:1]
+    # Many images are square, and few have as many channels as pixels along a side.
+    if middle == last:
+        return [0, 2]
+    if middle == first:
+        return [2, 0]
+    return shorter_first
+
+
+def image_shape(shape: tuple[int, ...], channel_axis: int | None = None) -> tuple[int, ...]:
+    """(channels, height, width), of a sample with two axes or three. By default, the likeliest."""
     if len(shape) == 2:
         return (1, *shape)
-    first, middle, last = shape[:3]
-    may_be_channels = last <= _MOST_COLOURS or first == middle
-    if last < first and may_be_channels:
-        return (last, first, middle)
+    if channel_axis is None:
+        channel_axis = channel_axes(shape)[0]
+    if channel_axis == 2:
+        return (shape[2], *shape[:2])
     return tuple(shape)

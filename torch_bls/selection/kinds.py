@@ -1,73 +1,102 @@
-"""The one place where the kind of an input is decided."""
+"""The one place where the kinds that an input may be are listed. The search chooses among them."""
 
 import math
 from typing import NamedTuple
 
 from torch import Tensor
 
+from torch_bls.data.series import has_order, is_smooth
 from torch_bls.nn.feature_map import Convolution
+from torch_bls.nn.gaps import Resampler, channels_first, may_have_gaps
 from torch_bls.selection.candidates import WIDEST_TABLE, Candidates
-from torch_bls.selection.images import ImageCandidates, image_shape
-from torch_bls.selection.options import ModelOptions
-from torch_bls.selection.series import SeriesCandidates, looks_like_series
+from torch_bls.selection.images import (
+    ImageCandidates,
+    LastChannelCandidates,
+    channel_axes,
+    image_shape,
+)
+from torch_bls.selection.options import COLUMNS, ModelOptions
+from torch_bls.selection.series import SeriesCandidates, steps_share_a_unit
 from torch_bls.selection.tables import TableCandidates
-from torch_bls.selection.vectors import GridCandidates, VectorCandidates, has_one_unit, long_axes
+from torch_bls.selection.vectors import GridCandidates, VectorCandidates, long_axes
 
-# These are guesses from a sample's shape. They say which kinds the search compares, and which it
-# tries first.
-_SMALLEST_GRID = 36  # values; a smaller sample is a table, whatever its shape
-_LARGEST_SQUARE_SERIES = 4  # a square sample with a longer side is never a series
+# These guesses from a sample's shape only put the kinds in order. The first is kept in a tie.
+_SMALLEST_GRID = 36  # values; dense nodes treat a smaller sample as a table, whatever its shape
 _OBLONG = 2  # a sample this many times as long as wide is more likely a series than an image
-# Flat rows that do not look like series are still tried as such, if their length is within these.
+_LIKELY_SIDE = 12  # an image with a shorter side is tried after dense nodes
+_LIKELY_STEPS = 16  # and so is a series with fewer steps
+
+# Flat rows in which no order shows are still tried as series, within these limits. On shorter ones
+# filters can beat a table's first trial merely by being nonlinear, and larger trials take too long.
 _SHORTEST_GUESS = 48
-_LONGEST_GUESS = 4096
+_MOST_GUESSED_VALUES = 2**22
+_TRIAL_ROWS = 1024  # the most on which the search tries a convolution
 
 
 class _Limits(NamedTuple):
-    """Which samples may get a convolution."""
+    """The least in which a filter has room to slide."""
 
     shortest_side: int  # of an image
-    most_channels: float  # of an image
+    longest_side: int  # of an image
     fewest_steps: int  # of a series
 
 
-_UNASKED = _Limits(shortest_side=12, most_channels=16, fewest_steps=16)
-_ASKED = _Limits(shortest_side=1, most_channels=math.inf, fewest_steps=4)  # by features="conv"
+_UNASKED = _Limits(shortest_side=5, longest_side=9, fewest_steps=9)
+_ASKED = _Limits(shortest_side=1, longest_side=1, fewest_steps=4)  # by features="conv"
 
 
 class _Kind(NamedTuple):
     candidates: type[Candidates]
-    time_axis: int | None = None  # of a sample, if it is a series
+    time_axis: int | None = None  # of a sample, if it may have any length, and gaps
+    is_likely: bool = True  # whether it comes before dense nodes
 
 
 def candidates_for(
-    options: ModelOptions, x: Tensor, has_classes: bool, seed: int, time_axis: int | None
+    options: ModelOptions, x: Tensor, has_classes: bool, seed: int, resampler: Resampler | None
 ) -> list[Candidates]:
     """The likeliest kind first. Where the shape reads in several ways, the evidence decides.
 
-    `time_axis` is the axis of a sample along which the reader allowed other lengths and gaps.
+    There is a `resampler` if the reader allowed other lengths and gaps, along its time axis.
     """
-    kinds = _kinds(options, x, time_axis)
-    return [kind.candidates(options, x, has_classes, seed, kind.time_axis) for kind in kinds]
+    time_axis = None
+    even_x = x  # at one length, and without gaps
+    if resampler is not None:
+        time_axis = resampler.time_axis
+        even_x = resampler.of_many(x)
+
+    candidates = []
+    for kind in _kinds(options, x, tuple(even_x.shape[1:]), time_axis):
+        rows = x if kind.candidates is SeriesCandidates else even_x
+        candidates.append(kind.candidates(options, rows, has_classes, seed, kind.time_axis))
+    return candidates
 
 
-def _kinds(options: ModelOptions, x: Tensor, time_axis: int | None) -> list[_Kind]:
-    shape = tuple(x.shape[1:])
+def _kinds(
+    options: ModelOptions, x: Tensor, shape: tuple[int, ...], time_axis: int | None
+) -> list[_Kind]:
     if isinstance(options.features, Convolution):
         return [_kind_of_layer(options.features)]
     if not options.may_convolve:
         return [_dense(shape, None)]
-    if time_axis is not None and bool(x.sum().isnan()):
-        return [_Kind(SeriesCandidates, time_axis)]  # there are gaps, or several lengths
+
+    has_other_length = x.shape[1:] != shape
+    has_gaps = time_axis is not None and (has_other_length or may_have_gaps(x))
     if options.features == "conv":
+        if has_gaps:
+            return [_Kind(SeriesCandidates, time_axis)]
         _require_convolvable(shape)
-        return _convolutions(shape, _ASKED)
+        return _convolutions(shape, _ASKED, None)
 
     dense = _dense(shape, time_axis)
-    convolutions = _convolutions(shape, _UNASKED)
-    if len(shape) == 1 and convolutions:
-        return _kinds_of_flat_rows(x, dense, convolutions)
-    return [*convolutions, dense]
+    if has_other_length or (has_gaps and _shows_time_axis(x, time_axis)):
+        return [_Kind(SeriesCandidates, time_axis), dense]
+    if len(shape) == 1:
+        convolutions = _as_flat_series(x)
+    else:
+        convolutions = _convolutions(shape, _UNASKED, time_axis if has_gaps else None)
+    likely = [kind for kind in convolutions if kind.is_likely]
+    unlikely = [kind for kind in convolutions if not kind.is_likely]
+    return [*likely, dense, *unlikely]
 
 
 def _kind_of_layer(layer: Convolution) -> _Kind:
@@ -84,49 +113,74 @@ def _require_convolvable(shape: tuple[int, ...]) -> None:
         )
 
 
-def _kinds_of_flat_rows(x: Tensor, dense: _Kind, series: list[_Kind]) -> list[_Kind]:
-    """Flat rows are a table, unless they show otherwise."""
-    if len(x) < 2 or not has_one_unit(x):
-        return [dense]
-    if looks_like_series(x):
-        return [*series, dense]
-    if _SHORTEST_GUESS <= x.shape[1] <= _LONGEST_GUESS:
-        return [dense, *series]
-    return [dense]
+def _shows_time_axis(x: Tensor, time_axis: int | None) -> bool:
+    """Whether rows with gaps can run along no other axis: they have only one, or are padded."""
+    assert time_axis is not None
+    if x.ndim == 2:
+        return True
+    ends = channels_first(x, time_axis)[:, :, [0, -1]]
+    is_padding = ends.isnan().all(dim=1)
+    return bool(is_padding.any())
 
 
-def _convolutions(shape: tuple[int, ...], limits: _Limits) -> list[_Kind]:
-    """The ways to read a sample as an image or as a series, the likeliest first."""
-    if len(shape) > 2:
-        return _as_image(shape, limits)
-    series = _as_series(shape, limits)
+def _as_flat_series(x: Tensor) -> list[_Kind]:
+    """Flat rows are a table if their columns have units of their own, and show no order."""
+    rows, steps = x.shape
+    if rows < 2 or steps < _UNASKED.fewest_steps:
+        return []
+    may_be_series = steps >= _LIKELY_STEPS and steps_share_a_unit(x)
+    if may_be_series and is_smooth(x):
+        return [_Kind(SeriesCandidates, 0)]
+    is_cheap_to_try = min(rows, _TRIAL_ROWS) * steps <= _MOST_GUESSED_VALUES
+    is_worth_a_guess = may_be_series and is_cheap_to_try and steps >= _SHORTEST_GUESS
+    if is_worth_a_guess or has_order(x):
+        return [_Kind(SeriesCandidates, 0, is_likely=False)]
+    return []
+
+
+def _convolutions(shape: tuple[int, ...], limits: _Limits, gap_axis: int | None) -> list[_Kind]:
+    """The ways to read a sample as an image or as a series, the likeliest first.
+
+    An image's gaps, if it has any, are bridged along `gap_axis`.
+    """
+    if len(shape) > 3:
+        return []
     if len(shape) == 1:
-        return series
-
-    images = _as_image(shape, limits)
-    short_side, long_side = sorted(shape)
-    if short_side == long_side and long_side > _LARGEST_SQUARE_SERIES:
+        return _as_series(shape, limits)
+    images = _as_image(shape, limits, gap_axis)
+    if len(shape) == 3:
         return images
-    if long_side < _OBLONG * short_side:
+
+    series = _as_series(shape, limits)
+    short_side, long_side = sorted(shape)
+    if long_side < _OBLONG * short_side and long_side > _ASKED.fewest_steps:
         return images + series
-    if short_side < _UNASKED.shortest_side:
+    if limits is _ASKED and short_side < _LIKELY_SIDE:
         return series[:1]  # a few channels, and time along the long side
     return series + images
 
 
-def _as_image(shape: tuple[int, ...], limits: _Limits) -> list[_Kind]:
-    if len(shape) not in (2, 3):
-        return []
-    channels, height, width = image_shape(shape)
-    if min(height, width) < limits.shortest_side or channels > limits.most_channels:
-        return []
-    return [_Kind(ImageCandidates)]
+def _as_image(shape: tuple[int, ...], limits: _Limits, gap_axis: int | None) -> list[_Kind]:
+    """One kind for each axis that could hold the channels."""
+    kinds = []
+    for axis in channel_axes(shape):
+        channels, *sides = image_shape(shape, axis)
+        has_room = min(sides) >= limits.shortest_side and max(sides) >= limits.longest_side
+        is_too_wide = limits is _UNASKED and channels > COLUMNS  # each channel makes a node
+        if has_room and not is_too_wide:
+            candidates = LastChannelCandidates if axis == 2 else ImageCandidates
+            kinds.append(_Kind(candidates, gap_axis, is_likely=min(sides) >= _LIKELY_SIDE))
+    return kinds
 
 
 def _as_series(shape: tuple[int, ...], limits: _Limits) -> list[_Kind]:
     """One kind for each axis that could be time: the longest first, and of equal ones the last."""
     axes = sorted(range(len(shape)), key=lambda axis: (shape[axis], axis), reverse=True)
-    return [_Kind(SeriesCandidates, axis) for axis in axes if shape[axis] >= limits.fewest_steps]
+    return [
+        _Kind(SeriesCandidates, axis, is_likely=shape[axis] >= _LIKELY_STEPS)
+        for axis in axes
+        if shape[axis] >= limits.fewest_steps
+    ]
 
 
 def _dense(shape: tuple[int, ...], time_axis: int | None) -> _Kind:

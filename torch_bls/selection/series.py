@@ -1,14 +1,19 @@
 """Candidates for series of (steps,), or with their channels first or last."""
 
+import math
+
 from torch import Tensor
 
 from torch_bls.nn.dilated import SeriesConvLayer
-from torch_bls.nn.scaling import varies
 from torch_bls.nn.seeds import FOR_FEATURES, derived_seed
 from torch_bls.selection.candidates import ConvolutionCandidates
+from torch_bls.selection.vectors import has_one_unit
 
 # The filters are sized for this quantile of the series' lengths. `benchmarks.series` judges it.
 _USUAL_LENGTH_QUANTILE = 0.75
+
+_UNIT_ROWS = 256  # enough to show each step's usual range
+_SPIKE_SHARE = 0.05  # of a step's values at either end, which may be faults
 
 
 class SeriesCandidates(ConvolutionCandidates):
@@ -35,11 +40,11 @@ def _usual_length(x: Tensor, time_axis: int) -> int:
     return max(1, int(lengths.quantile(_USUAL_LENGTH_QUANTILE)))
 
 
-def looks_like_series(x: Tensor) -> bool:
-    """Whether the values in flat rows are far closer to their neighbours than to the others."""
-    if not varies(x).all():
-        return False
-    centred = x - x.mean(dim=0)
-    # Between independent values, the mean squared step would be twice the variance.
-    mean_squared_step = centred.diff(dim=1).square().mean()
-    return bool(mean_squared_step < centred.var(dim=1).mean())
+def steps_share_a_unit(x: Tensor) -> bool:
+    """Whether the columns of flat rows have like ranges, with their extreme values or without."""
+    if has_one_unit(x):
+        return True
+    ordered = x[:_UNIT_ROWS].sort(dim=0).values
+    spikes = math.ceil(_SPIKE_SHARE * len(ordered))
+    usual = ordered[spikes:-spikes]
+    return len(usual) > 1 and has_one_unit(usual)

@@ -19,7 +19,9 @@ _MOST_RANGE_RATIO = 4
 
 
 class VectorCandidates(Candidates):
-    columns_matter = True
+    @property
+    def columns_matter(self) -> bool:
+        return True
 
     def other_features(self, recipe: Recipe) -> list[Recipe]:
         """With as much of the input kept as the limits allow."""
@@ -54,19 +56,13 @@ class VectorCandidates(Candidates):
 class GridCandidates(VectorCandidates):
     """Dense nodes for an image, or for a series of several channels."""
 
-    columns_matter = False
-
-    def other_features(self, recipe: Recipe) -> list[Recipe]:
-        # Single pixels say little about a picture's class.
-        if self.sample_size > _MOST_COLUMNS:
-            return []
-        if self.sample_size > WIDEST_TABLE and recipe.normalise == "sample":
-            return []
-        return super().other_features(recipe)
+    @property
+    def columns_matter(self) -> bool:
+        # Single pixels seldom say much, but few rows cannot show that they do not.
+        return self.has_few_rows
 
     def _default_scaling(self) -> str:
-        # A quantity, unlike a class, may well depend on brightness.
-        if self.has_classes:
+        if self.may_drop_brightness:
             return "sample"
         return super()._default_scaling()
 

@@ -65,7 +65,7 @@ class Predictor:
 
     def warn_of_odd_inputs(self, x: Tensor) -> None:
         self.form.warn_of_other_scale(x)
-        if self.nodes.resampler is not None and self.nodes.is_dense:
+        if self.nodes.resampler is not None and self.nodes.needs_one_length:
             self.nodes.resampler.warn_of_stretching(x)
 
     def spelled_schema(self) -> Schema:

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_bls.arrays import rms
 from torch_bls.nn.blocks import in_blocks
 from torch_bls.nn.cache import FeatureCache
-from torch_bls.nn.feature_map import Convolution, FeatureNodes
+from torch_bls.nn.feature_map import Convolution, FeatureNodes, takes_any_length
 from torch_bls.nn.gaps import resampler_for
 from torch_bls.nn.nodes import NodeGroup, Nodes
 from torch_bls.nn.remainder import RemainderLayer
@@ -50,13 +50,16 @@ def first_nodes(
     if isinstance(recipe.features, Convolution) and len(x) <= CONVOLUTION_ROWS:
         cache = FeatureCache()
 
+    resampler = resampler_for(recipe.time_axis, input_shape)
+    if resampler is not None and not takes_any_length(recipe.features):
+        x = resampler.of_many(x)
+
     extractor = calibrated_extractor(recipe, x, template, cache)
     if may_rescale and recipe.enhancement_nodes == 0:
         _shrink_beside_intercept(extractor.scaler, extractor.Z)
     group = _group(
         recipe, 0, extractor.features, extractor.scaler, extractor.Z, recipe.enhancement_nodes
     )
-    resampler = resampler_for(recipe.time_axis, input_shape)
     nodes = Nodes(extractor.normaliser, [group], encoder, resampler)
     nodes.cache = cache
     return nodes

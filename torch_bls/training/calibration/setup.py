@@ -11,6 +11,7 @@ from torch_bls.data.inputs import InputForm
 from torch_bls.data.source import Source
 from torch_bls.nn.feature_map import Convolution
 from torch_bls.nn.frozen import FrozenFeatures
+from torch_bls.nn.gaps import resampler_for
 from torch_bls.nn.seeds import resolve_seed
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.solver import RidgeSolver
@@ -74,7 +75,8 @@ def set_up(settings: Settings, source: Source, ridge: RidgeRequest, ranks: Ranks
 def _candidates(
     options: Settings, form: InputForm, x: Tensor, has_classes: bool, seed: int
 ) -> list[Candidates]:
-    kinds = candidates_for(options, x, has_classes, seed, form.time_axis)
+    resampler = resampler_for(form.time_axis, form.shape)
+    kinds = candidates_for(options, x, has_classes, seed, resampler)
     if form.kinds and options.features == "auto":
         # A table's named columns are no series, unless the user says so.
         return [kind for kind in kinds if kind.time_axis is None]

@@ -33,6 +33,8 @@ def describe(form: InputForm) -> dict[str, Any]:
         if target is not None:
             about = {"name": target.name, "kind": target.kind, "has_time": target.has_time}
             described["target"] = {**about, **_spelling(target)}
+    if form.channels is not None:
+        described["channels"] = form.channels
     if form.fields is not None:
         described["fields"] = [dataclasses.asdict(field) for field in form.fields]
     return described
@@ -49,6 +51,7 @@ def rebuild(layout: dict[str, Any]) -> InputForm:
         is_integer=bool(layout["is_integer"]),
         time_axis=_time_axis(layout["time_axis"], shape),
         magnitudes=_magnitudes(layout["magnitudes"]),
+        channels=_channels(layout.get("channels"), shape),
     )
 
 
@@ -108,6 +111,13 @@ def _time_axis(axis: Any, shape: tuple[int, ...]) -> int | None:
     if axis is not None:
         require(type(axis) is int and 0 <= axis < len(shape) <= 2, "the series have no such axis")
     return axis
+
+
+def _channels(names: Any, shape: tuple[int, ...]) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    require(len(shape) == 2 and len(names) == shape[1], "the channels do not fit the input")
+    return tuple(map(str, names))
 
 
 def _magnitudes(described: Any) -> tuple[float, float] | None:

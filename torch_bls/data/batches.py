@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_bls.data.shapes import shape_of
+from torch_bls.data.shapes import shape_of, unboxed
 
 _INPUT_KEYS = ("x", "input", "inputs", "image", "images", "img", "pixel_values", "features", "data")
 _TARGET_KEYS = ("y", "label", "labels", "target", "targets", "class")
@@ -32,7 +32,7 @@ def split(batch: Any, weight_key: WeightKey, where: str, is_sample: bool = False
             f"{where} must hold inputs and targets, as a tuple, list or dict, but it is "
             f"{type(batch).__name__} of shape {shape_of(batch)}. Yield (inputs, targets)."
         )
-    return x, y, _weights_of(batch, weight_key, where)
+    return unboxed(x), y, _weights_of(batch, weight_key, where)
 
 
 def targets_of(batch: Mapping[Any, Any]) -> Any | None:

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from torch_bls.arrays import as_float_tensor, first_non_finite_row
 from torch_bls.data import named_inputs, series
+from torch_bls.data.framed_samples import channels_of, with_channels
 from torch_bls.data.pictures import are_pictures, is_picture, with_pixels
-from torch_bls.data.shapes import is_columns, shape_of, squeezed
+from torch_bls.data.shapes import is_columns, shape_of, squeezed, unboxed
 from torch_bls.data.tables.columns import Column
 from torch_bls.data.tables.frames import Cells, Frame, are_positions, as_frame, is_frame
 from torch_bls.data.tables.schema import LevelNames, Schema, TableOptions, spellings_by_code
@@ -40,6 +41,7 @@ class InputForm:
     is_integer: bool = False
     time_axis: int | None = None  # of a series, which may have any length, and NaN
     magnitudes: tuple[float, float] | None = None  # the usual range of a row's largest value
+    channels: tuple[str, ...] | None = None  # the columns' names, if each sample was a frame
 
     @classmethod
     def of_table(cls, frame: Frame, options: TableOptions) -> "InputForm":
@@ -57,6 +59,8 @@ class InputForm:
             fields = named_inputs.fields_of(x, name)
             size = sum(math.prod(field.shape) for field in fields)
             return cls((size,), fields=fields)._with_features(name)
+        channels = channels_of(x)
+        x = with_channels(x, channels, name)
         time_axis = None
         if rule in ("auto", "series") and not are_pictures(x):
             time_axis = series.time_axis_of(x, name, rule == "series")
@@ -65,7 +69,8 @@ class InputForm:
         else:
             values = series.padded(x, name)
         shape = tuple(values.shape[1:]) or (1,)
-        form = cls(shape, is_integer=named_inputs.is_integer(x), time_axis=time_axis)
+        is_integer = named_inputs.is_integer(x)
+        form = cls(shape, is_integer=is_integer, time_axis=time_axis, channels=channels)
         return form._with_features(name)
 
     def _with_features(self, name: str) -> "InputForm":
@@ -130,8 +135,10 @@ class InputForm:
             return named_inputs.pack(x, self.fields, name)
         if isinstance(x, Mapping) or is_frame(x) or self._needs_cells(x):
             x = self._coded(x, name, names, to_predict)
+        x = with_pixels(unboxed(x), self.shape)
+        x = with_channels(x, self.channels, name)
         if self.time_axis is None:
-            x = as_float_tensor(with_pixels(x, self.shape), name)
+            x = as_float_tensor(x, name)
         else:
             x = series.padded(x, name)
         shape = self._as_sample(x.shape[1:])
@@ -179,6 +186,8 @@ class InputForm:
         expected = list(self.shape)
         if self.time_axis is not None and squeezed(shape):
             channels = math.prod(expected) // expected[self.time_axis]
+            if channels > 1 and len(shape) < 2:
+                return None  # or one series would pass for a batch of single steps
             expected[self.time_axis] = math.prod(shape) // channels
         if squeezed(shape) != squeezed(expected) or 0 in shape:
             return None
@@ -205,7 +214,9 @@ class InputForm:
 
     def is_batch(self, x: Any) -> bool:
         """Whether `x` has the shape of rows of this form."""
-        if isinstance(x, Mapping) or is_frame(x) or are_pictures(x):
+        if is_frame(x):  # a table's rows, or else one sample with a column for each channel
+            return not (len(self.shape) > 1 and self.is_sample(x))
+        if isinstance(x, Mapping) or are_pictures(unboxed(x)):
             return True
         shape = shape_of(x)
         return bool(shape) and self._as_sample(shape[1:]) is not None

@@ -37,20 +37,31 @@ def are_pictures(x: Any) -> bool:
 
 
 def with_pixels(x: Any, shape: tuple[int, ...] | None = None) -> Any:
-    """`x`; or if it is a list of pictures, their pixels in one mode, with any channels last.
+    """`x`; or if it is a list of pictures, their pixels in one mode.
 
-    `shape` is that of the model's samples, if there is a model.
+    `shape` is that of the model's samples, if there is a model. The bands come last, unless it has
+    them first.
     """
     if not are_pictures(x):
         return x
     modes = {image.mode for image in x}
-    bands = _common_bands(x, modes) if shape is None else _bands_of_shape(shape)
+    band_axis = None
+    if shape is None:
+        bands = _common_bands(x, modes)
+    else:
+        band_axis = _band_axis(shape, x[0])
+        bands = 1 if band_axis is None else shape[band_axis]
+
     has_colour = not modes <= {*_GREY_MODES, "LA"}
-    if bands == 1 and has_colour:
+    has_more_bands = shape is not None and len(shape) > 2 and band_axis is None
+    if bands == 1 and has_colour and not has_more_bands:  # which is refused by its shape
         warn("The model reads grey images, so colour is dropped. To keep it, convert all to RGB.")
     if bands == 1 and modes == {_BILEVEL_MODE}:
         return [np.asarray(image) for image in x]
-    return [np.asarray(_in_bands(image, bands)) for image in x]
+    pixels = [np.asarray(_in_bands(image, bands)) for image in x]
+    if bands > 1 and band_axis == 0:
+        return [np.moveaxis(image, 2, 0) for image in pixels]
+    return pixels
 
 
 def _common_bands(images: Any, modes: set[str]) -> int:
@@ -62,10 +73,14 @@ def _common_bands(images: Any, modes: set[str]) -> int:
     return 3
 
 
-def _bands_of_shape(shape: tuple[int, ...]) -> int:
-    if len(shape) == 3 and shape[-1] <= _MOST_BANDS:
-        return shape[-1]
-    return 1
+def _band_axis(shape: tuple[int, ...], image: Any) -> int | None:
+    """The axis of a model's samples that could hold this picture's bands, if there is one."""
+    if len(shape) != 3:
+        return None
+    axes = [axis for axis in (2, 0) if shape[axis] <= _MOST_BANDS]
+    if 0 in axes and shape[1:] == (image.height, image.width) != shape[:2]:
+        return 0
+    return next(iter(axes), None)
 
 
 def _in_bands(image: Any, bands: int) -> Any:

@@ -8,6 +8,8 @@ from torch_bls.data.pictures import is_picture, picture_shape
 
 def shape_of(values: Any) -> tuple[int, ...]:
     """Nested lists and dicts are judged by their first items."""
+    if _holds_arrays(values):
+        return (len(values), *shape_of(next(iter(values))))
     if isinstance(values, tuple | list):
         if not values:
             return (0,)
@@ -20,6 +22,22 @@ def shape_of(values: Any) -> tuple[int, ...]:
     if hasattr(values, "to_pylist") and not hasattr(values, "shape"):  # an array of Arrow
         return (len(values),)
     return tuple(getattr(values, "shape", ()))
+
+
+def unboxed(x: Any) -> Any:
+    """`x`; or if it is a vector of objects that are whole samples, a list of them."""
+    if _holds_arrays(x):
+        return list(x)
+    return x
+
+
+def _holds_arrays(values: Any) -> bool:
+    """Whether this is a vector of NumPy or pandas with arrays, frames or pictures as its items."""
+    is_of_objects = getattr(getattr(values, "dtype", None), "kind", "") == "O"
+    if not is_of_objects or getattr(values, "ndim", 0) != 1 or len(values) == 0:
+        return False
+    first = next(iter(values))
+    return not isinstance(first, Mapping) and shape_of(first) != ()
 
 
 def squeezed(shape: Sequence[int]) -> list[int]:

@@ -95,7 +95,9 @@ def _whole_input_of_list(items: Sequence[Any], form: InputForm) -> Any | None:
     if len(items) < 2:
         return None
     x, y = items[:2]
-    if isinstance(x, tuple) or not form.is_batch(x):
+    if not form.is_batch(x):
+        return None
+    if isinstance(x, tuple) and not _are_samples(x, form):  # it is (inputs, targets) itself
         return None
     if isinstance(y, Mapping) or shape_of(x)[:1] != shape_of(y)[:1]:
         return None
@@ -113,8 +115,10 @@ def _whole_input_of_list(items: Sequence[Any], form: InputForm) -> Any | None:
 def _are_rows(items: Sequence[Any], form: InputForm) -> bool:
     """Whether a list is rows of inputs, and not inputs with their targets."""
     first = items[0]
-    if form.fields or not form.is_batch(items) or isinstance(first, Mapping) or is_frame(first):
+    if form.fields or not form.is_batch(items) or isinstance(first, Mapping):
         return False
+    if is_frame(first):
+        return not form.is_batch(first)
     # Pictures and series may differ in shape from row to row.
     if are_pictures(items):
         return True
@@ -124,6 +128,10 @@ def _are_rows(items: Sequence[Any], form: InputForm) -> bool:
     if not _have_one_shape(items[:2]):
         return False
     return not isinstance(first, list | tuple) or _have_one_shape(first[:2])
+
+
+def _are_samples(items: Sequence[Any], form: InputForm) -> bool:
+    return all(_is_sample(item, form) for item in items[:2])
 
 
 def _have_one_shape(items: Sequence[Any]) -> bool:
@@ -146,8 +154,10 @@ def _inputs_of_item(item: Any, form: InputForm, is_collated: bool) -> Any:
 
 def _is_inputs_alone(item: Sequence[Any], form: InputForm, is_collated: bool) -> bool:
     """Whether a list or tuple is itself an array of inputs, and not (inputs, targets, ...)."""
-    if not _have_one_shape(item) or form.fields or isinstance(item[0], Mapping):
+    if form.fields or isinstance(item[0], Mapping):
         return False
+    if not _have_one_shape(item):  # as series of several lengths, and pictures in several modes
+        return isinstance(item, list) and shape_of(item[-1]) != () and _are_samples(item, form)
     if is_collated:
         return form.is_batch(by_rows(item)) and not form.is_batch(item[0])
     return _is_sample(item, form) or (isinstance(item, list) and form.is_batch(item))
@@ -177,6 +187,6 @@ def _is_sample(x: Any, form: InputForm) -> bool:
             return shape_of(x) == ()
         field = form.fields[0]
         return len(shape_of(x.get(field.name))) == len(field.shape)
-    if is_frame(x) or (isinstance(x, Sized) and form.is_batch(x)):
+    if isinstance(x, Sized) and form.is_batch(x):
         return False
     return form.is_sample(x)

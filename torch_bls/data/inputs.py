@@ -137,10 +137,8 @@ class InputForm:
             x = self._coded(x, name, names, to_predict)
         x = with_pixels(unboxed(x), self.shape)
         x = with_channels(x, self.channels, name)
-        if self.time_axis is None:
-            x = as_float_tensor(x, name)
-        else:
-            x = series.padded(x, name)
+        as_tensor = as_float_tensor if self.time_axis is None else series.padded
+        x = as_tensor(x, name)
         shape = self._as_sample(x.shape[1:])
         if x.ndim == 0 or shape is None:
             raise self._shape_error(x.shape, name)

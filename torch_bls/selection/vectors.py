@@ -59,7 +59,20 @@ class GridCandidates(VectorCandidates):
     @property
     def columns_matter(self) -> bool:
         # Single pixels seldom say much, but few rows cannot show that they do not.
-        return self.has_few_rows
+        return self.has_few_rows and self.options.feature_activation == "linear"
+
+    def other_features(self, recipe: Recipe) -> list[Recipe]:
+        if self.sample_size > _MOST_COLUMNS and not self.columns_matter:
+            return []  # a trial would take longer than the convolution's
+        return super().other_features(recipe)
+
+    def _default_features(self) -> str | nn.Module:
+        # This default only has to show whether dense nodes are worth a search, and an autoencoder
+        # of a large image takes far longer than a fit of few rows.
+        is_ours = self.options.may_convolve and self.columns_matter
+        if is_ours and self.sample_size > _MOST_COLUMNS:
+            return "random"
+        return super()._default_features()
 
     def _default_scaling(self) -> str:
         if self.may_drop_brightness:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_bls.data.series import has_order, is_smooth
+from torch_bls.neighbours import has_order, is_smooth
 from torch_bls.nn.feature_map import Convolution
 from torch_bls.nn.gaps import Resampler, channels_first, may_have_gaps
 from torch_bls.selection.candidates import WIDEST_TABLE, Candidates

@@ -169,7 +169,7 @@ def _deliver(batches: Iterator[_Batch], model: BLS, arguments: argparse.Namespac
                 )
             if write:
                 for row in range(rows):
-                    values = []
+                    values: list[Any] = []
                     for column in (predictions, *ends.values()):
                         values += column[row] if isinstance(column[row], list) else [column[row]]
                     write([*[files[row]] * has_files, *kept[row], *values, *chances[row]])

@@ -109,7 +109,7 @@ class Report:
             lines["rounding"] = (
                 f"the rows were sent rounded, which moved predictions by about "
                 f"{self.prediction_change:.1%} and adds about {self.rounding_loss:.1%} to their "
-                "squared error"
+                "squared error (an estimate)"
             )
         elif self.rounding_error is not None:
             lines["rounding"] = (

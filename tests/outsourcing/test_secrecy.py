@@ -102,10 +102,9 @@ def test_the_report_counts_the_traffic_and_reads_well(digits):
         (digits.x, digits.x[:, 3]), enhancement_nodes=99, ridge=1, solver=outsourced(wire_bits=16)
     )
     report = model.report
-    assert report.bytes_sent == pytest.approx(
-        1200 * 200 * 2 + 2 * 1400 * 4 + 200 * 16 * 8, rel=0.01
-    )
-    assert report.bytes_received == pytest.approx(200 * 16 * 8, rel=0.05)
+    solves = 200 * (16 + 8) * 8  # for the weights, and for the leverage that the estimate needs
+    assert report.bytes_sent == pytest.approx(1200 * 200 * 2 + 2 * 1400 * 4 + solves, rel=0.01)
+    assert report.bytes_received == pytest.approx(solves, rel=0.05)
     assert {"features", "blinding", "recovery", "verification"} <= report.client_seconds.keys()
     assert report.cloud_seconds > 0 and report.failure_probability == 2**-40
     for words in ("rotation", "1,200 rows x 200 columns", "passed", "cloud time", "kB sent"):

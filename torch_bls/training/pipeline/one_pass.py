@@ -62,7 +62,7 @@ class Pass:
             self._drift.warn_of_any()
             self._coverage.warn_of_unmarked_gaps()
             self._coverage.warn_of_unknown_levels(
-                "A level is learnt once enough of its rows have come. If most stay rare, merge some."
+                "A level is learnt once it has enough rows. If most stay rare, merge some."
             )
 
     def _next(self, parts: Iterator[Rows]) -> Rows | None:

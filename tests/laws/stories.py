@@ -110,6 +110,7 @@ class Story:
     weights: np.ndarray | None
     settings: dict
     steps: list
+    key_seed: int = 0
 
     def data(self, rows):
         return self.x[rows], self.y[rows]
@@ -147,7 +148,8 @@ class Story:
         weights = None if self.weights is None else self.weights[step.rows]
         data = self.data(step.rows) if data is None else data
         options = {**step.options, **more}
-        restart_keys(step.rows.stop)  # twins get the same, since keys can tip the automatic ridge
+        # Twins get the same keys, since those can tip the automatic ridge.
+        restart_keys([self.key_seed, step.rows.stop])
         if isinstance(options.get("ridge"), float | list):  # factors, since scales differ widely
             options["ridge"] = np.multiply(options["ridge"], model.ridge if model.report else 100)
         with warnings.catch_warnings(record=True) as caught:

@@ -47,6 +47,13 @@ class LeaveOneOut:
             return product / (share * diagonal + (1 - share) / ridge)
         return (self._Y[:, None] - product) / (1 - share * diagonal).clamp(min=1e-9)
 
+    def leverages(self, ridge: float) -> Tensor:
+        """How far each row pulls its own prediction towards its target, from 0 to 1."""
+        shrunk = 1 / (self._values + ridge)
+        if self._is_dual:
+            shrunk = shrunk * self._values
+        return (self._basis.square() @ shrunk.to(self._basis)).double().clamp(0, 1)
+
     def errors(self, ridges: list[float]) -> Tensor:
         """(rows, ridges) of squared residuals."""
         step = max(1, 2**21 // self._Y.numel())

@@ -1,10 +1,12 @@
 """The scores that rows would get if the fit had not seen them, without holding any out.
 
 With few rows, each is left out exactly. With more, every residual is scaled up by the rows' mean
-leverage, which the system measures on its columns of random signs.
+leverage, which the system measures on its columns of random signs. A regression's error lies mostly
+in its unusual rows, so there the sample shows how that leverage is shared among them.
 """
 
 import functools
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,7 +16,7 @@ from torch import Tensor
 
 from torch_bls.data.repeats import observations
 from torch_bls.data.rows import Rows, concatenate, weight_caps
-from torch_bls.data.targets import labels_of
+from torch_bls.data.targets import ClassTargets, labels_of
 from torch_bls.nn.blocks import in_blocks
 from torch_bls.ridge.leave_one_out import LeaveOneOut
 from torch_bls.ridge.path import RidgePath, unexplained_noise
@@ -24,6 +26,8 @@ from torch_bls.training.pipeline.kept_rows import EXACT_ROWS
 
 # So far below the smallest sure ridge, the leverage that a system measures is rounding error.
 _UNSURE_RIDGE_SHARE = 1 / 8
+_LEVERAGE_ROWS = 512  # that are compared at a time, which bounds the time and the memory
+_LOG_FACTOR_RANGE = 30.0
 
 
 class Encoded(NamedTuple):
@@ -116,6 +120,22 @@ class Sample:
         )
         return scores.cpu().double()
 
+    def unusualness(self, encoded: Encoded, ridge: float) -> Tensor:
+        """h / (1 − h) for each row's leverage h among some of the others, at their part of a ridge.
+
+        Among all the rows it would be smaller, by about the same factor for each.
+        """
+        parts = []
+        blocks = -(-len(encoded.rows) // _LEVERAGE_ROWS)
+        for places in torch.arange(len(encoded.rows)).tensor_split(blocks):
+            A = self._matrix(encoded.rows.x[places]).cpu()
+            A *= encoded.weight[places].sqrt()[:, None].to(A)
+            counts = encoded.observations[places]
+            share = float(counts.sum()) / self._all_rows
+            leverage = LeaveOneOut(A, encoded.Y[places, :1]).leverages(ridge * share) / counts
+            parts.append(leverage / (1 - leverage).clamp(min=1e-9))
+        return torch.cat(parts)
+
     def _matrix(self, x: Tensor) -> Tensor:
         if self._kept.node_sample is not None:  # which holds the nodes already
             return x.clone()
@@ -154,10 +174,30 @@ def unseen_scores(
         unexplained = path.unexplained_noise(ridge)
     else:
         unexplained = unexplained_noise(system, ridge)
-    rows, Y, weight, counts = sample.with_rare_classes()
+    encoded = sample.with_rare_classes()
+    rows, Y, weight, counts = encoded
     with system.meter.phase("ridge"):
         residuals = Y - sample.fitted_scores(rows, W)
-    return UnseenScores(Y - residuals / unexplained, Y, weight, counts)
+        if isinstance(sample.targets, ClassTargets) or sample.targets.is_multilabel:
+            residuals /= unexplained
+        else:
+            unusualness = sample.unusualness(encoded, ridge)
+            residuals *= _enlargements(unusualness, weight, unexplained)[:, None]
+    return UnseenScores(Y - residuals, Y, weight, counts)
+
+
+def _enlargements(unusualness: Tensor, weight: Tensor, unexplained: float) -> Tensor:
+    """1 / (1 − h) for each row, such that 1 − h has the mean that the system measured."""
+    shares = weight / weight.sum()
+    low = -_LOG_FACTOR_RANGE
+    high = _LOG_FACTOR_RANGE
+    while high - low > 1e-6:
+        middle = (low + high) / 2
+        if shares @ (1 / (1 + math.exp(middle) * unusualness)) > unexplained:
+            low = middle
+        else:
+            high = middle
+    return 1 + math.exp(low) * unusualness
 
 
 def _with_capped_weights(rows: Rows) -> Rows:

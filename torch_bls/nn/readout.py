@@ -130,7 +130,10 @@ class ValueReadout(nn.Module):
         assert self.misses is not None
         place = coverage * (MISS_LEVELS - 1)
         below = min(int(place), MISS_LEVELS - 2)
-        return self.misses[below].lerp(self.misses[below + 1], place - below) * self.scale
+        miss = self.misses[below].lerp(self.misses[below + 1], place - below)
+        # Even an exact model's predictions are rounded, in a sum over all its nodes.
+        rounding = torch.finfo(miss.dtype).eps * len(self.weight) ** 0.5
+        return (miss + rounding) * self.scale
 
 
 class MultiLabelReadout(ValueReadout):

@@ -15,6 +15,8 @@ from torch_bls.training.pipeline.unseen import UnseenScores
 
 def with_estimate(report: Report, unseen: UnseenScores, targets: Targets) -> Report:
     """The report with the score of the model on new rows, and that of the best constant."""
+    if unseen.observations.sum() < 2:  # one row has no others to be predicted from
+        return report
     shares = _shares(unseen, targets)
     own_shares = shares / unseen.observations  # of one observation
     constant = (shares @ unseen.Y).expand_as(unseen.Y)

@@ -33,8 +33,7 @@ def fit(x, y, **options):
     [
         ("Unnamed: 0", rng.permutation(ROWS), VALUES),
         ("PassengerId", rng.choice(10**6, ROWS, replace=False), CLASSES),
-        ("patient", COUNT + 1001, CLASSES),
-        ("sale", COUNT, VALUES),
+        ("#", COUNT + 1001, CLASSES),
     ],
 )
 def test_a_row_number_is_left_out_of_a_shuffled_table(name, numbers, y):
@@ -44,6 +43,16 @@ def test_a_row_number_is_left_out_of_a_shuffled_table(name, numbers, y):
         model = fit(x, y[rows])
     assert model.recipe["columns"][name] == "ignored"
     assert model.predict(SORTED).tolist() == model.predict(SORTED.assign(**{name: 7})).tolist()
+
+
+@pytest.mark.parametrize("y", [CLASSES, VALUES], ids=["classes", "values"])
+def test_whole_numbers_that_decide_the_target_are_named_but_kept_unless_in_order(y):
+    x = SORTED.assign(score=COUNT + 300)
+    rows = np.random.default_rng(0).permutation(ROWS)[:200]
+    with pytest.warns(UserWarning, match="'score' may give the target away"):
+        assert fit(x.iloc[rows], y[rows]).recipe["columns"]["score"] == "number"
+    with pytest.warns(UserWarning, match="'score': they only number the rows"):
+        assert fit(x, y).recipe["columns"]["score"] == "ignored"
 
 
 @pytest.mark.parametrize(

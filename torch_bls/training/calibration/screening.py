@@ -16,10 +16,9 @@ from torch_bls.training.coverage import warn_of_unused_columns
 
 # These match a name as lower-case words, with one space between them.
 _IDENTIFIER_NAME = re.compile(
-    r"(.* )?(id|uid|idx|key)|id .*|index|no|nr|"
+    r"(.* )?(id|uid|key)|id .*|idx|index|no|nr|"
     r"(row|record|line|serial|obs)( ?(id|index|no|nr|num|number|names?))?|(s|sl|sr) ?no|"
-    r"unnamed \d+|level 0|index level \d+|"  # what pandas calls an index that was saved
-    r""  # no name at all, or only a sign such as #
+    r"unnamed \d+|level 0|index level \d+"  # what pandas calls an index that was saved
 )
 _TIME_NAME = re.compile(
     r"\b(t|time|timestamp|date|year|quarter|month|week|day|hour|minute|second|"
@@ -29,7 +28,6 @@ _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+|[^\W_]+")
 
 _FEWEST_ROWS = 10  # in fewer, the values of most columns differ from each other
 _LEAST_DISTINCT_SHARE = 0.95  # of a row number's values, since a few rows may be there twice
-_LEAST_DENSITY = 0.2  # the share of its rows that even a small split of a table keeps
 _EVEN_SPREAD = 2.0  # the Kolmogorov-Smirnov statistic that 999 of 1,000 even samples stay under
 _SMOOTH_BEND = 0.1  # of its slope, from row to row; sorted random values bend by about all of it
 _MOST_NAMED_COLUMNS = 12
@@ -86,6 +84,8 @@ def _words(column: Column) -> str:
 
 
 def _is_named_as_identifier(column: Column) -> bool:
+    if column.name.strip() in ("", "#"):
+        return True
     return _IDENTIFIER_NAME.fullmatch(_words(column)) is not None
 
 
@@ -103,11 +103,10 @@ def _numbers_sorted_rows(values: np.ndarray, y: np.ndarray, has_classes: bool) -
     """Whether the values count the rows of a table that was sorted by its targets."""
     counter, places = np.unique(values, return_index=True)
     span = counter[-1] - counter[0]
-    is_dense = len(counter) >= _LEAST_DENSITY * span
     is_in_order = (np.diff(values) >= 0).all()  # as a sample of a large table still is
     unevenness = np.abs((counter - counter[0]) / span - np.linspace(0, 1, len(counter))).max()
     is_even = unevenness * np.sqrt(len(counter)) < _EVEN_SPREAD
-    if not (is_even and (is_dense or is_in_order)):
+    if not (is_even and is_in_order):
         return False
 
     if has_classes:

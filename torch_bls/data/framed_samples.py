@@ -27,7 +27,7 @@ def with_channels(x: Any, channels: tuple[str, ...] | None, name: str) -> Any:
     for frame in x:
         values = np.asarray(frame)
         names = _names_of(frame)
-        if sorted(names) == sorted(channels):
+        if len(set(channels)) == len(channels) and set(channels) <= set(names):
             values = values[:, [names.index(channel) for channel in channels]]
         elif len(names) == len(channels) and not are_positions(names):
             other_names = names

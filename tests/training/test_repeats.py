@@ -92,3 +92,21 @@ def test_copies_do_not_flatter_the_estimate():
 def test_constant_inputs_give_the_mean():
     x, y = np.ones((600, 3)), np.random.default_rng(0).normal(size=(600, 3))[:, 0]
     assert float(torch_bls.fit((x, y), **SMALL).predict(x[:1])) == pytest.approx(y.mean(), abs=1e-3)
+
+
+@pytest.mark.parametrize("heaviest", [3, 10, 1000])
+def test_weights_on_a_sparse_table_of_categories_are_not_taken_for_evidence(heaviest):
+    rng = np.random.default_rng(0)
+    x = rng.integers(4, size=(300, 4))
+    rows = rows_of(x, 0.6 * (x[:, 0] - 1.5) + rng.normal(size=300) > 0)
+    weights = rng.integers(1, heaviest + 1, size=300).astype(float)
+    assert not repeat_by_chance(Rows(rows.x, rows.y, weights), dict.fromkeys(range(4), range(4)))
+
+
+def test_numbered_products_repeat_by_chance_and_tiled_measurements_do_not():
+    rng = np.random.default_rng(0)
+    product = np.tile(range(40), 3)
+    assert repeat_by_chance(rows_of(product[:, None], rng.normal(size=40)[product]), {})
+    tiled = np.tile(range(20), 50)
+    measured = np.c_[rng.normal(size=(20, 3)), range(20)]
+    assert not repeat_by_chance(rows_of(measured[tiled], rng.normal(size=20)[tiled]), {})

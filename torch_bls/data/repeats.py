@@ -15,7 +15,9 @@ from torch_bls.data.rows import Rows
 # crowded. It is below one because columns that go together leave less room than they seem to.
 # `benchmarks.slices` judges it.
 _CROWDED = 0.25
-_MANY_ROWS = 32  # so many counts do not share a factor by chance
+_MANY_ROWS = 32  # so many counts show a pattern, such as a common factor, that is not chance
+_MANY_COPIES = 10  # leaving out so many equal rows together would empty their group
+_SURE = 3.0  # standard errors
 
 
 def repeat_by_chance(sample: Rows, levels: Mapping[int, Collection[int]]) -> bool:
@@ -24,13 +26,14 @@ def repeat_by_chance(sample: Rows, levels: Mapping[int, Collection[int]]) -> boo
     `levels` has the codes that a model tells apart, for each column of categories.
     """
     rows = sample.merged()
-    repeats = _copies(sample) - 1
+    copies = _copies(sample)
+    repeats = copies - 1
     if not repeats.any():
         return False
-    if len(sample) >= len(rows) ** 2:  # there are hardly any other rows to be had
-        return True
-
     inputs = _groups(rows.input_digests())
+    if _are_small_groups_purer(inputs, copies):
+        return False
+
     targets = _groups(rows.y)
     has_rivals = np.bincount(inputs)[inputs] > 1  # which have its inputs, and another target
     target_share = np.where(has_rivals, _share_if_recurring(targets, rows.weight), 1.0)
@@ -38,7 +41,10 @@ def repeat_by_chance(sample: Rows, levels: Mapping[int, Collection[int]]) -> boo
     is_chance = has_rivals & (target_share > 0)
     if rows.x.ndim == 2:
         expected = (inputs.max() + 1) * target_share
-        is_chance |= _is_crowded(rows, levels, expected)
+        is_crowded = _is_crowded(rows, levels, expected)
+        if has_rivals.sum() >= _MANY_ROWS:  # targets vary, so a few that agree may well be copies
+            is_crowded &= copies >= _MANY_COPIES
+        is_chance |= is_crowded
     return bool(repeats @ is_chance > repeats.sum() / 2)
 
 
@@ -61,11 +67,32 @@ def _copies(rows: Rows) -> np.ndarray:
     return np.bincount(groups, counts)[first_rows.argsort()]
 
 
+def _are_small_groups_purer(inputs: np.ndarray, copies: np.ndarray) -> bool:
+    """Whether rows with equal inputs surely agree more in their targets where they are fewer.
+
+    Independent rows disagree as often in a small group as in a large one. But a small group of
+    weighted or resampled rows is often just one observation.
+    """
+    sizes = np.bincount(inputs, copies)
+    agreeing_pairs = np.bincount(inputs, copies * (copies - 1))[sizes > 1]
+    sizes = sizes[sizes > 1]
+    if len(sizes) < _MANY_ROWS:
+        return False
+    disagreement = 1 - agreeing_pairs / (sizes * (sizes - 1))
+    small = disagreement[sizes <= np.median(sizes)]
+    large = disagreement[sizes > np.median(sizes)]
+    if not len(large):
+        return False
+    standard_error = disagreement.std() * (1 / len(small) + 1 / len(large)) ** 0.5
+    return bool(large.mean() - small.mean() > _SURE * standard_error)
+
+
 def _is_crowded(
     rows: Rows, levels: Mapping[int, Collection[int]], expected: np.ndarray
 ) -> np.ndarray:
     """`expected` rows are spread over the columns' values, as if those were independent."""
     categories = []
+    codes = []
     numbers = []
     for position, values in enumerate(rows.x.double().numpy().T):
         if position in levels:
@@ -73,20 +100,46 @@ def _is_crowded(
         groups = _groups(values)
         if position in levels or groups.max() <= 1:
             categories.append(groups)
+        elif _are_codes(values):
+            codes.append(groups)
         else:
             numbers.append(groups)
 
-    # A column that the categories settle, as a product does its brand, spreads the rows no further.
-    cells = np.zeros(len(rows), dtype=np.int64)
-    for groups in sorted(categories, key=lambda groups: -groups.max()):
-        finer_cells = _groups(cells * len(rows) + groups)
-        if finer_cells.max() > cells.max():
-            expected = expected * _share(groups, rows.weight)
-            cells = finer_cells
+    expected, cells = _spread(expected, np.zeros(len(rows), np.int64), categories, rows.weight)
     for groups in numbers:
-        if _groups(cells * len(rows) + groups).max() > cells.max():
+        if _split(cells, groups).max() > cells.max():
             expected = expected * _share_if_recurring(groups, rows.weight)
+    # A code settles no other column: on few rows, any column of whole numbers could.
+    for groups in codes:
+        expected, _ = _spread(expected, cells, [groups], rows.weight)
     return expected >= _CROWDED
+
+
+def _are_codes(values: np.ndarray) -> bool:
+    """Whether they are whole numbers that leave few others between them, or are few themselves."""
+    distinct = np.unique(values[~np.isnan(values)])
+    if (distinct != distinct.round()).any():
+        return False
+    return len(distinct) < _MANY_ROWS or bool(np.ptp(distinct) < 2 * len(distinct))
+
+
+def _spread(
+    expected: np.ndarray, cells: np.ndarray, columns: list[np.ndarray], weight: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The expected rows, and the cells, once these columns have split those further.
+
+    A column that the cells settle, as a product does its brand, spreads the rows no further.
+    """
+    for groups in sorted(columns, key=lambda groups: -groups.max()):
+        finer_cells = _split(cells, groups)
+        if finer_cells.max() > cells.max():
+            expected = expected * _share(groups, weight)
+            cells = finer_cells
+    return expected, cells
+
+
+def _split(cells: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    return _groups(cells * len(cells) + groups)
 
 
 def _groups(values: np.ndarray) -> np.ndarray:

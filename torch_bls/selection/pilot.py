@@ -82,6 +82,10 @@ class Pilot:
         self._Y = weighted / (row_norm or 1.0)
 
     @property
+    def observations(self) -> float:
+        return float(self._observations.sum())
+
+    @property
     def has_anything_to_learn(self) -> bool:
         return bool(varies(self._targets).any())
 

@@ -48,13 +48,14 @@ def choose_recipe(
     `template` has the model's dtype and device.
     """
     rows = len(kinds[0].x)
+    has_few_rows = pilot.observations < _FEWEST_ROWS
     is_plain_table = len(kinds) == 1 and isinstance(kinds[0], TableCandidates)
-    fewest_rows = _FEWEST_ROWS if is_plain_table else _FEWEST_TRIAL_ROWS
-    if rows < fewest_rows or not pilot.has_anything_to_learn:
+    has_nothing_to_choose = has_few_rows and is_plain_table
+    if rows < _FEWEST_TRIAL_ROWS or has_nothing_to_choose or not pilot.has_anything_to_learn:
         return kinds[0].default()
 
     default, best = _choose_kind(kinds, pilot, template)
-    if rows < _FEWEST_ROWS:
+    if has_few_rows:
         return best.recipe
 
     # One scale for a table's columns may have won only by favouring those that matter. Column

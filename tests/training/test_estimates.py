@@ -116,3 +116,23 @@ def test_a_trend_goes_on_while_a_mistyped_number_is_fenced():
     last = frame[-1:]
     assert float(model.predict(last.assign(x=0.0))) == pytest.approx(trend[-1], abs=2)
     assert float(model.predict(last.assign(x=1000.0))) < 50
+
+
+def test_a_step_in_time_goes_on_as_a_line_in_a_saved_model_too(tmp_path):
+    frame = pd.DataFrame({"day": pd.date_range("2020", periods=330)})
+    y = 5.0 * (np.arange(330) > 100) + 0.5 * np.random.default_rng(0).normal(size=330)
+    model = torch_bls.fit((frame[:220], y[:220]), **SMALL)
+    model.save(tmp_path / "model")
+    forecast = torch_bls.load(tmp_path / "model").predict(frame[220:])
+    assert torch.equal(forecast, model.predict(frame[220:]))
+    assert forecast.min() > 0 and forecast.max() < 15
+
+
+def test_unusual_rows_count_in_the_estimate_of_a_large_regression():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(11_500, 4)) * np.where(rng.random((11_500, 1)) < 0.2, 1.0, 0.1)
+    y = np.sin(2 * x).prod(axis=1) + x[:, 0] * x[:, 1]
+    model = torch_bls.fit((x[:1500], y[:1500]), enhancement_nodes=500, seed=0)
+    low, high = model.predict_interval(x[1500:])
+    is_inside = (low.numpy() < y[1500:]) & (y[1500:] < high.numpy())
+    assert 0.86 < is_inside.mean() < 0.96  # one leverage for all rows would cover 82%

@@ -83,6 +83,7 @@ def _describe_normaliser(normaliser: Normaliser) -> dict[str, Any]:
         "kind": "flat",
         "mode": mode,
         "fenced": normaliser.fence is not None,
+        "trends": () if normaliser.fence is None else normaliser.fence.trends,
         "warped": normaliser.warp is not None,
     }
 
@@ -229,7 +230,8 @@ def _normaliser(described: Any, tensors: Tensors, shape: tuple[int, ...]) -> Nor
     size = math.prod(shape)
     fence = None
     if described["fenced"]:
-        fence = Fence(tensors.take("fence.low", size), tensors.take("fence.high", size))
+        trends = [checks.whole_number("a trend", column) for column in described["trends"]]
+        fence = Fence(tensors.take("fence.low", size), tensors.take("fence.high", size), trends)
     warp = None
     if described["warped"]:
         warp = Warp(tensors.take("warp.centre", size), tensors.take("warp.gain", size))

@@ -230,10 +230,12 @@ class Nodes(nn.Module):
             return self.encoder(x)
         return x
 
-    def normalised(self, x: Tensor) -> Tensor:
+    def normalised(self, x: Tensor, holds_trends: bool = False) -> Tensor:
         x = on_device(self.encoded(x), self.template.device)
-        dtype = torch.promote_types(x.dtype, self.template.dtype)
-        return self.normaliser(x.to(dtype))
+        x = x.to(torch.promote_types(x.dtype, self.template.dtype))
+        if holds_trends and self.normaliser.fence is not None:
+            x = self.normaliser.fence.held(x)
+        return self.normaliser(x)
 
     def _column_codes(self) -> tuple[ColumnCode, ...]:
         if self.encoder is None:
@@ -248,9 +250,12 @@ class Nodes(nn.Module):
             return source
         return self.resampler(source)
 
-    def _each_z(self, x: Tensor) -> Iterator[tuple[NodeGroup, Tensor | None]]:
+    def _each_z(
+        self, x: Tensor, holds_trends: bool = False
+    ) -> Iterator[tuple[NodeGroup, Tensor | None]]:
         """Each group with its scaled feature nodes, or with None if it has none."""
-        source = for_features(self.normalised(x), self.first_features, self.template.dtype)
+        source = self.normalised(x, holds_trends)
+        source = for_features(source, self.first_features, self.template.dtype)
         for number, group in enumerate(self.each_group()):
             if group.features is None or group.scaler is None:
                 yield group, None
@@ -268,11 +273,19 @@ class Nodes(nn.Module):
 
     def _parts(self, x: Tensor) -> Iterator[_Part]:
         """A's columns, in order."""
-        features: list[Tensor] = []
+        # Past the last date a line goes on well and a curve does not, so only Z follows a trend.
+        held_z = None
+        if self.normaliser.fence is not None and self.normaliser.fence.trends:
+            held_z = [Z for _, Z in self._each_z(x, holds_trends=True)]
+
+        features: list[Tensor] = []  # as enhancement nodes read them
         for number, (group, Z) in enumerate(self._each_z(x)):
             if Z is not None:
-                features.append(Z)
                 yield _Part(Z)
+            if held_z is not None:
+                Z = held_z[number]
+            if Z is not None:
+                features.append(Z)
             if group.enhancement is not None:
                 if Z is None:
                     Z = _side_by_side(features)

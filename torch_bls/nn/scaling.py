@@ -115,40 +115,49 @@ class Warp(nn.Module):
 class Fence(nn.Module):
     """Values far outside their column's usual range grow only as a logarithm.
 
-    One mistyped cell would otherwise give a prediction that is off by as much.
+    One mistyped cell would otherwise give a prediction that is off by as much. A later date is no
+    such outlier: the columns in `trends` pass as they are, and only `held` keeps them in range.
     """
 
     low: Tensor
     high: Tensor
 
-    def __init__(self, low: Tensor, high: Tensor) -> None:
+    def __init__(self, low: Tensor, high: Tensor, trends: Sequence[int] = ()) -> None:
         super().__init__()
+        self.trends = tuple(trends)
         self.register_buffer("low", low)
         self.register_buffer("high", high)
 
     @classmethod
-    def around(cls, x: Tensor, open_columns: Sequence[int] = ()) -> "Fence":
+    def around(cls, x: Tensor, trends: Sequence[int] = ()) -> "Fence":
         ordered = x.sort(dim=0).values
         tail_rows = len(x) // _ROWS_PER_TAIL_ROW
         low = ordered[tail_rows]
         high = ordered[-1 - tail_rows]
 
         # A column that varies only in its tails, as a rare indicator does, keeps its whole range.
-        is_rarely_set = low == high
-        low = torch.where(is_rarely_set, ordered[0], low)
-        high = torch.where(is_rarely_set, ordered[-1], high)
-
-        high[list(open_columns)] = low[list(open_columns)]  # a fence of no width is none
+        keeps_range = low == high
+        keeps_range[list(trends)] = True
+        low = torch.where(keeps_range, ordered[0], low)
+        high = torch.where(keeps_range, ordered[-1], high)
 
         margin = (high - low) * 2 / len(x)  # about as far as the next row would reach
-        return cls(low - margin, high + margin)
+        return cls(low - margin, high + margin, trends)
 
     def forward(self, x: Tensor) -> Tensor:
         inside = x.clamp(self.low, self.high)
         unit = (self.high - self.low) / _FENCE_UNITS
         has_width = unit > 0
         beyond = unit * torch.asinh((x - inside) / unit.where(has_width, 1.0))
-        return torch.where(has_width, inside + beyond, x)
+        return torch.where(has_width & ~self._is_trend(), inside + beyond, x)
+
+    def held(self, x: Tensor) -> Tensor:
+        """With each trend stopped at the ends of its range."""
+        return torch.where(self._is_trend(), x.clamp(self.low, self.high), x)
+
+    def _is_trend(self) -> Tensor:
+        flags = [column in self.trends for column in range(len(self.low))]
+        return self.low.new_tensor(flags, dtype=torch.bool)
 
 
 class Normaliser(nn.Module):

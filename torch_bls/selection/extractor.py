@@ -118,7 +118,7 @@ def _calibrated_normaliser(recipe: Recipe, x: Tensor) -> Normaliser:
 
     flat = x.flatten(1)
     warp = Warp.of_skewed(flat) if recipe.warps else None
-    fence = Fence.around(flat, recipe.unfenced_columns) if recipe.fenced else None
+    fence = Fence.around(flat, recipe.trend_columns) if recipe.fenced else None
     normaliser = Normaliser(recipe.normalise, flat.shape[1], warp, fence)
     normaliser.calibrate(x)
     if normaliser.columns is not None:

@@ -46,7 +46,7 @@ class Recipe(NodeRecipe):
     enhancement_nodes: int
     warps: bool = False
     fenced: bool = False
-    unfenced_columns: tuple[int, ...] = ()  # dates, since a later one is no outlier
+    trend_columns: tuple[int, ...] = ()  # dates, since a later one is no outlier
     evens_indicators: bool = False  # a rare category is then no farther away than a common one
     shares_scale: bool = False  # whether all columns of Z are scaled by one factor
     column_weights: Tensor | None = None

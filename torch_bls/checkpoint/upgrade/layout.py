@@ -54,6 +54,7 @@ def _normaliser(layout: dict[str, Any], tensors: Tensors) -> dict[str, Any]:
         "kind": "flat",
         "mode": mode,
         "fenced": "fence.low" in tensors,
+        "trends": [],
         "warped": "warp.gain" in tensors,
     }
 

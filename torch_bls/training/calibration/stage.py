@@ -62,7 +62,7 @@ def calibrate(
     recipe = _chosen_recipe(rows, counts, x, targets, source.form, setup, may_drift)
     recipe = replace(recipe, repeats_are_chance=are_chance)
     if encoder is not None and source.form.kinds:
-        recipe = replace(recipe, unfenced_columns=encoder.places_of("date", source.form.kinds))
+        recipe = replace(recipe, trend_columns=encoder.places_of("date", source.form.kinds))
     recipe = _first_ranks_recipe(recipe, setup, ranks)
 
     may_rescale = settings.features == "conv"

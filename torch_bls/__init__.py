@@ -5,7 +5,13 @@ import logging
 from torch_bls import cloud, released_names
 from torch_bls.cloud.client.connection import connect
 from torch_bls.cloud.spawn import spawn_cloud
-from torch_bls.errors import BLSError, CloudError, IllConditionedError, VerificationError
+from torch_bls.errors import (
+    BLSError,
+    CloudError,
+    IllConditionedError,
+    PrivacyWarning,
+    VerificationError,
+)
 from torch_bls.model import BLS, fit, load
 from torch_bls.nn.conv import ConvFeatureLayer
 from torch_bls.nn.enhancement import EnhancementLayer
@@ -28,6 +34,7 @@ __all__ = [
     "IllConditionedError",
     "LocalRidgeSolver",
     "OutsourcedRidgeSolver",
+    "PrivacyWarning",
     "VerificationError",
     "cloud",
     "connect",

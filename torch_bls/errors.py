@@ -31,14 +31,18 @@ class JobLostError(CloudError):
     """The worker no longer holds the job, so the rows have to be sent again."""
 
 
-def warn(message: str) -> None:
+class PrivacyWarning(UserWarning):
+    """The protocol would hide these rows poorly. As an error, it stops them from being sent."""
+
+
+def warn(message: str, category: type[UserWarning] = UserWarning) -> None:
     """Warn, pointing at the first line outside this library."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and _is_inside(frame):
         frame = frame.f_back
         level += 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def _is_inside(frame: FrameType) -> bool:

@@ -85,6 +85,12 @@ class Feed:
         """The batches that have been read ahead. Nothing more is read for them."""
         return list(self._ahead)
 
+    def known_weights(self) -> np.ndarray:
+        """Those of every row, if they were given as one array; or else of the rows looked at."""
+        if self._weights is not None:
+            return self._weights
+        return np.concatenate([np.zeros(0), *(batch.weight for batch in self._ahead)])
+
     def first_batch(self, name: str = "The data") -> CheckedBatch:
         batches = self.ahead(1)
         if not any(batch.counted_rows for batch in batches):

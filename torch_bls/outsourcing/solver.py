@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_bls import checks
 from torch_bls.cloud.messages import Executor, Message
-from torch_bls.errors import CloudError, warn
+from torch_bls.errors import CloudError, PrivacyWarning, warn
 from torch_bls.outsourcing.options import ProtocolOptions
 from torch_bls.outsourcing.paper.system import PaperSystem
 from torch_bls.outsourcing.rotation.system import RotationSystem
@@ -25,6 +25,8 @@ _PROTOCOLS: dict[str, Callable[..., OutsourcedSystem]] = {
     "sharing": SharingSystem,
 }
 _WIRE_BITS = {"rotation": (4, 8, 16, 32, 64), "paper": (64,), "sharing": (32,)}
+# The earlier sums are zero along a new column, so a worker finds it, and the sum of its rows.
+_SMALLEST_GROUP = 5
 
 
 class OutsourcedRidgeSolver(RidgeSolver):
@@ -81,12 +83,18 @@ class OutsourcedRidgeSolver(RidgeSolver):
         if protocol == "paper":
             warn(
                 "protocol='paper' reveals to the cloud how the rows relate to each other, which is "
-                "enough to recognise and rebuild samples. Use protocol='rotation' for private data."
+                "enough to recognise and rebuild samples. Use protocol='rotation' for private "
+                "data.",
+                PrivacyWarning,
             )
 
     @property
     def min_increment_rows(self) -> int:
         return 0 if self.shows_only_sizes else self._options.min_increment_rows
+
+    @property
+    def min_level_rows(self) -> int:
+        return min(_SMALLEST_GROUP, self.min_increment_rows)
 
     @property
     def shows_only_sizes(self) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -88,7 +89,7 @@ class LocalSystem(RidgeSystem):
             factor=self._factor if is_factor_current else None,
         )
 
-    def _add_rows(self, A: Tensor, Y: Tensor) -> None:
+    def _add_rows(self, A: Tensor, Y: Tensor, weight: np.ndarray) -> None:
         with self.meter.phase("gram"):
             if self._few_rows is not None and self.rows + len(A) < self.columns:
                 self._few_rows = self._few_rows.with_rows(A, Y)

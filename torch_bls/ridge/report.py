@@ -142,6 +142,7 @@ class Meter:
         self.bytes_sent = 0
         self.bytes_received = 0
         self.cloud_seconds = 0.0
+        self.has_warned_of_exposure = False
         self._lock = threading.Lock()
 
     @contextmanager

@@ -45,6 +45,11 @@ class RidgeSolver(ABC):
         """The fewest rows that `partial_fit` may be given."""
         return 0
 
+    @property
+    def min_level_rows(self) -> int:
+        """The fewest for which a level may get a column once rows are summed."""
+        return 0
+
     def solve(self, A: Any, Y: Any, *, ridge: float) -> Tensor:
         """W = (AᵀA + λI)⁻¹AᵀY.
 

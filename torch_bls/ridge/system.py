@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +19,9 @@ from torch_bls.ridge.sums import Rounding, Sums
 
 # A fit's Y begins with so many columns of random signs, which measure the rows' leverage.
 SIGN_COLUMNS = 8
+
+# A row that is this much lighter than another hides it no better than a row of zeros does.
+LIGHTEST = 1e-8
 
 # Per unit of rounding error in the Gram matrix, the ridge at which an honest answer is certified
 # at the default tolerance with a fourfold margin. Local fits keep to it too, so both choose alike.
@@ -75,8 +79,14 @@ class RidgeSystem(ABC):
     ) -> None:
         """Before any row is added. `sample` gives A and Y of a few even rows, on demand."""
 
-    def add_rows(self, A: Tensor, Y: Tensor) -> None:
-        """Take in rows; the caller may reuse A afterwards. Y may gain columns between calls."""
+    def foresee_weights(self, weights: np.ndarray) -> None:  # noqa: B027
+        """Before any row is added: those of the coming rows, as far as they are known."""
+
+    def add_rows(self, A: Tensor, Y: Tensor, weight: np.ndarray | None = None) -> None:
+        """Take in rows; the caller may reuse A afterwards. Y may gain columns between calls.
+
+        If the rows have a `weight`, A and Y are multiplied by its root already.
+        """
         if widest_float(A.device) != torch.float64:
             A = A.cpu()
         trace = float(torch.linalg.vector_norm(A, dim=1).cpu().double().square().sum())
@@ -85,7 +95,7 @@ class RidgeSystem(ABC):
                 f"The matrix A holds NaN, infinity or values too large to square in {A.dtype}. "
                 "Scale the data down, and check what any custom feature module returns."
             )
-        self._add_rows(A, Y)
+        self._add_rows(A, Y, np.ones(len(A)) if weight is None else weight)
         self.rows += len(A)
         self.trace += trace
         self.energy = add_padded(self.energy[None], Y.cpu().double().square().sum(0)[None])[0]
@@ -142,7 +152,7 @@ class RidgeSystem(ABC):
         )
 
     @abstractmethod
-    def _add_rows(self, A: Tensor, Y: Tensor) -> None: ...
+    def _add_rows(self, A: Tensor, Y: Tensor, weight: np.ndarray) -> None: ...
 
     def _end_rows(self) -> None: ...  # noqa: B027
 

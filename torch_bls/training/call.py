@@ -8,10 +8,8 @@ import numpy as np
 from torch_bls.data.feed import CheckedBatch, Feed
 from torch_bls.data.targets import labels_of
 from torch_bls.ridge.solver import RidgeSolver
+from torch_bls.ridge.system import LIGHTEST
 from torch_bls.training.settings import Ridge, checked_ridge
-
-# A row that is this much lighter than another hides it no better than a row of zeros does.
-_LIGHTEST = 1e-8
 
 
 @dataclass(frozen=True)
@@ -90,7 +88,7 @@ def _weighty_rows(batches: list[CheckedBatch], class_weight: Any) -> int:
     if class_weight and isinstance(class_weight, dict):
         labels = np.concatenate([labels_of(batch.y) for batch in batches])
         weights = weights * [class_weight.get(label, 1.0) for label in labels.tolist()]
-    return int((weights > _LIGHTEST * weights.max()).sum())
+    return int((weights > LIGHTEST * weights.max()).sum())
 
 
 def _require_alike(training: CheckedBatch, validation: CheckedBatch) -> None:

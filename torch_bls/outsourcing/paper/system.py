@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -57,7 +58,7 @@ class PaperSystem(MaskedSystem):
     def sums(self) -> Sums:
         raise NotImplementedError("The paper's protocol goes on from its rows, not from sums.")
 
-    def _add_rows(self, A: Tensor, Y: Tensor) -> None:
+    def _add_rows(self, A: Tensor, Y: Tensor, weight: np.ndarray) -> None:
         # P permutes all the rows, so none can leave before the last has come.
         with self.meter.phase("blinding"):
             self._unsent.append((zeros(len(A), self.columns, A.dtype).copy_(A), Y.cpu().double()))

@@ -1,11 +1,11 @@
 """The default protocol: A' = PAQ with secret rotations, streamed, and solved in one round."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,10 +16,12 @@ from torch_bls.memory import require_square_matrices, zeros
 from torch_bls.outsourcing import randomness
 from torch_bls.outsourcing.masking.system import MaskedSystem
 from torch_bls.outsourcing.options import ProtocolOptions
+from torch_bls.outsourcing.rotation.exposure import Exposure
 from torch_bls.outsourcing.rotation.keys import Rotation
+from torch_bls.outsourcing.rotation.waiting import Chunk, Waiting
 from torch_bls.outsourcing.rotation.wire_format import RoundedChunk, SplitChunk, Wire
 from torch_bls.ridge import rounding_error
-from torch_bls.ridge.gram import add_padded, enlarged, mirrored, pad_columns, spans
+from torch_bls.ridge.gram import add_padded, enlarged, mirrored, spans
 from torch_bls.ridge.noise_budget import NoiseBudget
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.rounding_error import Norms
@@ -51,19 +53,14 @@ class RotationSystem(MaskedSystem):
         super().__init__(cloud, problem, options, meter, max(chunk_bytes, 8 * outputs), start)
         with meter.phase("blinding"):
             self._Q = Rotation.random_for_columns(self.columns).T  # whose transpose is the faster
-        self._chunk_sizes: list[int] = []
-        self._waiting: _Waiting | None = None
-        if start is not None:
-            try:
-                self._upload(start)
-            except BaseException:
-                self.close()
-                raise
+            if start is not None:
+                self.rhs = self._Q.T @ self.rhs
+        self._waiting: Waiting | None = None
+        self._unsent_start = start  # which waits for the first chunk, and so for any warning
+        self._is_only_batch = start is None
 
-    def fork(self, meter: Meter) -> Self:
-        twin = super().fork(meter)
-        twin._chunk_sizes = list(self._chunk_sizes)
-        return twin
+    def foresee_weights(self, weights: np.ndarray) -> None:
+        self._exposure.check_weights(weights)
 
     def calibrate(
         self, sample: Callable[[], tuple[Tensor, Tensor]], given_ridge: float | None
@@ -75,6 +72,8 @@ class RotationSystem(MaskedSystem):
 
     def sums(self) -> Sums:
         """The worker's sums, verified against the sketch, and with the keys taken off."""
+        if self._unsent_start is not None:
+            return dataclasses.replace(self._unsent_start, rounding=self.rounding)
         require_square_matrices(1, self.columns)
         gram = self._until_verified(lambda afresh: self._verified_gram())
         return Sums(
@@ -96,52 +95,75 @@ class RotationSystem(MaskedSystem):
         self._verifier.check_gram(mirrored(gram), self._float64_error, is_mixed=True)
         return gram
 
-    def _upload(self, start: Sums) -> None:
+    def _upload_start(self) -> None:
+        start = self._unsent_start
+        if start is None:
+            return
+        self._unsent_start = None
         assert start.gram is not None
         with self.meter.phase("blinding"):
             gram = mirrored(enlarged(start.gram.cpu(), self.columns))
             gram = mirrored(_turned(self._Q.T, gram))
             self._verifier.sketch = gram @ self._verifier.probes
-            self.rhs = self._Q.T @ self.rhs
         with self.meter.phase("waiting"):
             for low, high in spans(self.columns, self._job.panel_rows()):
                 panel = {"rows": gram[low:high, :high].clone()}
                 index = self._job.next_index()
                 self._job.send("add_gram", panel, start=low, stop=high, index=index)
 
-    def _add_rows(self, A: Tensor, Y: Tensor) -> None:
-        # Half a chunk is held back to the end, so that the last chunk is never short.
-        held_back = -(-self._options.chunk_rows // 2)
-        capacity = held_back + self._options.chunk_rows
-        A, Y = A.cpu(), Y.cpu()
-        if self.problem.sign_columns and not (has_weight := Y[:, 0] != 0).all():
-            A, Y = A[has_weight], Y[has_weight]  # rows of zeros would hide no other row
-        while len(A):
+    def _add_rows(self, A: Tensor, Y: Tensor, weight: np.ndarray) -> None:
+        if self._waiting is None:
+            chunk_rows = self._options.chunk_rows
+            self._waiting = Waiting(self._Q, chunk_rows, self.problem.dtype, self._mixing)
+        waiting = self._waiting
+        low = 0
+        while low < len(A):
+            if not waiting.room:
+                self._make_room(waiting)
+            rows = slice(low, low + waiting.room)
             with self.meter.phase("blinding"):
-                waiting = self._waiting = self._waiting or _Waiting(self._Q, capacity, self._mixing)
-                room = capacity - len(waiting.Y)
-                waiting.add(A[:room], Y[:room])
-            A, Y = A[room:], Y[room:]
-            if len(waiting.Y) == capacity:
-                self._send(waiting.AQ[held_back:capacity], waiting.Y[held_back:])
-                waiting.Y = waiting.Y[:held_back]
+                waiting.add(A[rows].cpu(), Y[rows].cpu(), weight[rows])
+            low = rows.stop
+
+    def _make_room(self, waiting: Waiting) -> None:
+        with self.meter.phase("blinding"):
+            waiting.tidy()
+        if waiting.is_nearly_full:
+            self._is_only_batch = False
+            self._check_exposure(waiting)
+            self._send(waiting.take_chunk())
 
     def _end_rows(self) -> None:
-        waiting, self._waiting = self._waiting, None
+        waiting = self._waiting
+        self._waiting = None
         if waiting is not None:
-            parts = -(-len(waiting.Y) // self._options.chunk_rows)
-            AQ = waiting.AQ[: len(waiting.Y)]
-            for rows, Y in zip(AQ.tensor_split(parts), waiting.Y.tensor_split(parts), strict=True):
-                self._send(rows, Y)
+            with self.meter.phase("blinding"):
+                waiting.tidy()
+            self._check_exposure(waiting)
+            for chunk in waiting.last_chunks():
+                self._send(chunk)
+        self._is_only_batch = False
+        self._upload_start()
         self._finish_upload()
 
-    def _send(self, chunk: Tensor, Y: Tensor) -> None:
-        """Mix the rows of `chunk` where they are, then round and send them."""
+    @property
+    def _exposure(self) -> Exposure:
+        return Exposure(self._options, self.columns, self.meter)
+
+    def _check_exposure(self, waiting: Waiting) -> None:
+        if self.problem.is_fit:
+            self._exposure.check_rows(waiting.energies, waiting.copies, self._is_only_batch)
+
+    def _send(self, chunk: Chunk) -> None:
+        """Mix its rows where they are, then round and send them."""
+        self._upload_start()
+        rows = chunk.AQ
         with self.meter.phase("blinding"):
-            P = Rotation.random(len(chunk))
-            P.to(chunk.dtype).multiply(chunk, chunk)
-            PY, split = P @ Y, SplitChunk(chunk, self._wire.splits)
-            bits = self._narrowest_harmless(split)
+            P = Rotation.random(len(rows))
+            P.to(rows.dtype).multiply(rows, rows)
+            PY = P @ chunk.Y
+            split = SplitChunk(rows, self._wire.splits)
+            bits = self._narrowest_harmless(split, chunk.given_rows)
             rounded = RoundedChunk(split, bits, self._buffers)
         # From the very values that are sent, so the certificate is about the cloud's problem.
         with self.meter.phase("verification"):
@@ -149,12 +171,12 @@ class RotationSystem(MaskedSystem):
                 rounded.strips(), PY, rounded.step, split.directions
             )
             self.rhs = add_padded(self.rhs, rhs)
-        typical = size / math.sqrt(chunk.numel())
+        typical = size / math.sqrt(rows.numel())
         noise = split.noise(bits) + _MIXING_UNITS * torch.finfo(self._mixing).eps * typical
-        self._note_rounding(len(chunk), noise, bits)
+        noise += math.sqrt(chunk.neglected / rows.numel())
+        self._note_rounding(len(rows), noise, bits)
         with self.meter.phase("waiting"):
             self._uploader.submit(rounded.tensors, **rounded.params)
-        self._chunk_sizes.append(len(chunk))
 
     def _note_rounding(self, rows: int, noise: float, bits: int) -> None:
         # Q spreads the noise evenly over the columns.
@@ -163,11 +185,14 @@ class RotationSystem(MaskedSystem):
         widest = max(rounding.wire_bits or 0, bits)
         self.rounding = dataclasses.replace(rounding, wire_bits=widest)
 
-    def _narrowest_harmless(self, split: SplitChunk) -> int:
+    def _narrowest_harmless(self, split: SplitChunk, given_rows: int) -> int:
         *narrow, widest = self._wire.widths
         budget = self.rounding.budget
         limits = (0.0, 0.0) if budget is None else budget.limits()
         for bits, limit in zip(narrow, limits, strict=False):
+            # The noise of merged rows no longer averages out, so they get the bits that they save.
+            if bits == 8 and given_rows >= 2 * len(split.rest):
+                continue
             if self.rounding.noise_ridge + len(split.rest) * split.noise(bits) ** 2 <= limit:
                 return bits
         return widest
@@ -189,7 +214,10 @@ class RotationSystem(MaskedSystem):
     def pseudoinverse(self, A: Tensor, ridge: float) -> Tensor:
         # Each chunk's rows go up again as right-hand sides, so the worker need keep none.
         transposed, inverse = zeros(len(A), self.columns, torch.float64), math.inf
-        for low, high in itertools.pairwise([0, *itertools.accumulate(self._chunk_sizes)]):
+        parts = -(-len(A) // self._options.chunk_rows)
+        for part in range(parts):
+            low = part * len(A) // parts
+            high = (part + 1) * len(A) // parts
             with self.meter.phase("blinding"):
                 B = self._Q.T @ A[low:high].cpu().double().T
             W, inverse = self._solve_and_gauge(B, ridge)
@@ -253,23 +281,3 @@ def _turned(key: Rotation, gram: Tensor) -> Tensor:
     key.multiply(gram, gram)
     key.multiply(gram.T, gram.T)
     return gram
-
-
-class _Waiting:
-    """Rows whose columns are mixed already, waiting for enough company to be mixed with."""
-
-    def __init__(self, Q: Rotation, capacity: int, dtype: torch.dtype) -> None:
-        self._Q_transposed = Q.T.to(dtype)
-        self._capacity = capacity
-        self.AQ = zeros(0, len(Q), dtype)
-        self.Y = zeros(0, 0, torch.float64)
-
-    def add(self, A: Tensor, Y: Tensor) -> None:
-        low, high = len(self.Y), len(self.Y) + len(A)
-        if high > len(self.AQ):
-            # Pages are claimed as they are touched; the cap is for a chunk_rows far above the data.
-            rows = min(self._capacity, max(2 * high, 16_384))
-            self.AQ, old = zeros(rows, A.shape[1], self.AQ.dtype), self.AQ
-            self.AQ[:low] = old[:low]
-        self._Q_transposed.multiply(A.to(self.AQ.dtype).T, self.AQ[low:high].T)
-        self.Y = torch.cat([pad_columns(self.Y, Y.shape[1]), Y.double()])

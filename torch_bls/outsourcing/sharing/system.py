@@ -7,6 +7,7 @@ Which messages are sent, and how large they are, depends on the sizes alone.
 import dataclasses
 import functools
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -99,7 +100,7 @@ class SharingSystem(OutsourcedSystem):
         """Once the rows have ended."""
         return LocalSystem(self.problem, self.meter, self.sums())
 
-    def _add_rows(self, A: Tensor, Y: Tensor) -> None:
+    def _add_rows(self, A: Tensor, Y: Tensor, weight: np.ndarray) -> None:
         A, Y = A.cpu(), Y.cpu().double()
         while len(A):
             if len(self._Y) == self._chunk_rows:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ _FEWEST_GAPS = 5  # one or two would lend their own errors to every later gap
 # Growing costs a new factorisation, or a worker's whole Gram matrix there and back. So each growth
 # for rare levels waits for this many more rows than the last, and n rows cause about √(n/2).
 _MORE_ROWS_PER_GROWTH = 4
+_RARE_SHARE = 1 / 16  # of a window
 _SURE = 3.0  # standard errors
 _SIZING_ROWS = 256  # that show how large the feature nodes are
 
@@ -35,6 +37,13 @@ class NewLevel(NamedTuple):
     rows: int
     share: float  # of the full size, for its indicator; the smaller, the more the ridge shrinks it
     is_due: bool  # whether it is worth growing the nodes for this level alone
+
+
+class Company(NamedTuple):
+    """What a level needs before it may get a column, so that its rows hide each other."""
+
+    rows: int
+    counts_repeats: bool  # whether equal rows are observations of their own
 
 
 def windows(chunks: Iterable[Rows], rows: int) -> Iterator[Rows]:
@@ -51,7 +60,12 @@ def windows(chunks: Iterable[Rows], rows: int) -> Iterator[Rows]:
 
 
 def new_indicators(
-    nodes: Nodes, form: InputForm, rows: Rows, targets: Targets, earlier: KeptRows | None
+    nodes: Nodes,
+    form: InputForm,
+    rows: Rows,
+    targets: Targets,
+    earlier: KeptRows | None,
+    company: Company,
 ) -> LevelIndicators | None:
     """For the levels and gaps that deserve a column now, if any do. They are on the CPU.
 
@@ -62,6 +76,7 @@ def new_indicators(
         if has_unknown_level(nodes, rows.x, column).any():
             evidence = _with_earlier_rows(rows, earlier, nodes, column)
             found += _new_levels(column, nodes.known_levels.get(column, set()), evidence, targets)
+    found = _in_company(found, rows, earlier, targets, company)
     found.sort(key=lambda level: (-level.rows, level.column, level.code))
     found = found[: _MOST_LEVELS - nodes.late_levels]
     if not found or not _is_worth_growing(nodes, found, len(rows)):
@@ -76,6 +91,19 @@ def new_indicators(
 
 def with_indicators(nodes: Nodes, indicators: LevelIndicators) -> Nodes:
     return nodes.with_group(NodeGroup(None, None, None, indicators.to(nodes.template.device)))
+
+
+def of_rarest_levels(rows: Rows, indicators: LevelIndicators) -> np.ndarray:
+    """Which rows have the rarest of these levels: as many as make a small share of the rows."""
+    levels = list(zip(indicators.columns, indicators.levels, strict=True))
+    levels.sort(key=lambda level: _has_level(rows, *level).sum())
+    found = np.zeros(len(rows), bool)
+    for level in levels:
+        more = found | _has_level(rows, *level)
+        if more.mean() > _RARE_SHARE:
+            break
+        found = more
+    return found
 
 
 def lack_an_indicator(rows: Rows, nodes: Nodes, form: InputForm) -> np.ndarray:
@@ -105,6 +133,31 @@ def still_waiting(rows: Rows, nodes: Nodes, form: InputForm) -> Rows | None:
 
 def _categories(form: InputForm) -> list[int]:
     return [column for column, kind in enumerate(form.kinds or ()) if kind == "category"]
+
+
+def _has_level(rows: Rows, column: int, code: int) -> np.ndarray:
+    values = rows.x[:, column].numpy()
+    return np.isnan(values) if code in (GAP, NUMBER_GAP) else values == code
+
+
+def _in_company(
+    levels: list[NewLevel], rows: Rows, earlier: KeptRows | None, targets: Targets, company: Company
+) -> list[NewLevel]:
+    if not levels or company.rows <= 1:
+        return levels
+    _, weight = copy.deepcopy(targets).encode(rows)
+    rows = replace(rows, weight=weight)
+    if earlier is not None and earlier.waiting is not None:
+        rows = concatenate([rows, earlier.waiting])
+    if not company.counts_repeats:
+        rows = rows.merged()
+    found = []
+    for level in levels:
+        weights = rows.weight[_has_level(rows, level.column, level.code)]
+        # Kish's effective number of rows, which is their count if the weights are equal.
+        if weights.any() and weights.sum() ** 2 / np.square(weights).sum() > company.rows - 0.5:
+            found.append(level)
+    return found
 
 
 def _is_worth_growing(nodes: Nodes, found: list[NewLevel], new_rows: int) -> bool:

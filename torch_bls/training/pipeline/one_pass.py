@@ -14,7 +14,10 @@ from torch_bls.data.source import rows_that_fit
 from torch_bls.data.targets import ClassTargets
 from torch_bls.memory import zeros
 from torch_bls.nn.blocks import BLOCK_ROWS
-from torch_bls.ridge.system import SIGN_COLUMNS
+from torch_bls.nn.table import LevelIndicators
+from torch_bls.ridge.local_solver import LocalRidgeSolver
+from torch_bls.ridge.sums import Sums
+from torch_bls.ridge.system import SIGN_COLUMNS, Problem
 from torch_bls.threads import allowed_threads
 from torch_bls.training.balance import added_totals, totals_of
 from torch_bls.training.calibration.sampling import canonical, few_of
@@ -49,6 +52,7 @@ class Pass:
         self._step_rows = rows_that_fit(max(workspace.system.block_rows, parallel_rows), self._form)
 
     def run(self) -> None:
+        self._workspace.system.foresee_weights(self._call.feed.known_weights())
         self._calibrate_wire()
         progress = self._call.progress if self._ranks.rank == 0 else False
         with closing(chunks_with_progress(self._draft.source, self._step_rows, progress)) as chunks:
@@ -78,12 +82,18 @@ class Pass:
             shards = [shard for shard in self._ranks.gather(window) if shard is not None]
             if not shards:
                 return
+            unsummed = window
             if self._may_gain_columns():
-                self._add_levels(dealt_back(shards))
-            if window is not None:
-                for rows in rechunk([window], self._step_rows):
-                    self._add_step(rows)
+                indicators = self._new_indicators(dealt_back(shards))
+                if indicators is not None:
+                    unsummed = self._widen(indicators, window)
+            if window is not None and unsummed is not None:
+                self._add_steps(unsummed)
                 self._note_waiting(window)
+
+    def _add_steps(self, window: Rows) -> None:
+        for rows in rechunk([window], self._step_rows):
+            self._add_step(rows)
 
     def _add_step(self, rows: Rows) -> None:
         nodes = self._draft.nodes
@@ -117,7 +127,7 @@ class Pass:
             if draft.recipe.repeats_are_chance:
                 digests = self._told_apart(rows, digests, positions)
             A, Y = _weighted(A, _with_signs(Y, rows, digests), weight)
-        system.add_rows(A, Y)
+        system.add_rows(A, Y, weight)
 
     def _told_apart(self, rows: Rows, digests: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """Digests that give equal observations random signs of their own."""
@@ -154,27 +164,48 @@ class Pass:
         # The moment at which the nodes grew would show a worker where in the rows a level came.
         return not (self._is_under_way and solver.shows_only_sizes)
 
-    def _add_levels(self, rows: Rows) -> None:
+    def _new_indicators(self, rows: Rows) -> LevelIndicators | None:
         draft = self._draft
         # Only a call's first window can be small, and only then do all ranks keep the same rows.
         earlier = None if self._is_under_way else draft.kept
-        found = late_levels.new_indicators(draft.nodes, self._form, rows, draft.targets, earlier)
-        found = self._ranks.first(found)
-        if found is None:
-            return
-        draft.nodes = late_levels.with_indicators(draft.nodes, found)
+        fewest_rows = self._workspace.solver.min_level_rows if self._workspace.system.rows else 0
+        company = late_levels.Company(fewest_rows, draft.recipe.repeats_are_chance)
+        found = late_levels.new_indicators(
+            draft.nodes, self._form, rows, draft.targets, earlier, company
+        )
+        return self._ranks.first(found)
+
+    def _widen(self, indicators: LevelIndicators, window: Rows | None) -> Rows | None:
+        """Go on with a wider system. Returns the rows of the window that it still lacks."""
+        draft = self._draft
+        workspace = self._workspace
+        draft.nodes = late_levels.with_indicators(draft.nodes, indicators)
         draft.kept.node_sample = None  # its rows lack the new columns
         self._buffer = None
 
-        system = self._workspace.system
         start = None
-        if system.rows:
+        if workspace.system.rows:
             if self._is_under_way:
-                system.end_rows()
-            gram_rows, rhs_rows = self._sums_of_waiting_rows(len(found.levels))
-            start = system.sums().widened(gram_rows, rhs_rows, self._ridge_in_use())
-        self._workspace.open(draft.nodes.columns, draft.nodes.template, start)
+                workspace.system.end_rows()
+            gram_rows, rhs_rows = self._sums_of_waiting_rows(len(indicators.levels))
+            start = workspace.system.sums().widened(gram_rows, rhs_rows, self._ridge_in_use())
+        if start is not None and window is not None and workspace.solver.min_level_rows > 1:
+            # A chunk that had one row of a new level would show that row. Here they all add up.
+            is_rare = late_levels.of_rarest_levels(window, indicators)
+            if is_rare.any():
+                start = self._summed_here(start, window[is_rare])
+                window = window[~is_rare]
+        workspace.open(draft.nodes.columns, draft.nodes.template, start)
         self._calibrate_wire()
+        return window
+
+    def _summed_here(self, start: Sums, rows: Rows) -> Sums:
+        nodes = self._draft.nodes
+        problem = Problem.of_fit(nodes.columns, nodes.template)
+        self._workspace.take(LocalRidgeSolver().open(problem, self._meter, start))
+        self._add_steps(rows)
+        self._workspace.system.end_rows()
+        return self._workspace.system.sums()
 
     def _sums_of_waiting_rows(self, new_columns: int) -> tuple[Tensor, Tensor]:
         """UᵀA and UᵀY over the rows that were summed before the columns U were there."""

@@ -1,4 +1,6 @@
-"""Attacks on what crosses the executor under each protocol, beside the same on random rows."""
+"""Attacks on what crosses the executor: on images under each protocol, and on tables."""
+
+import argparse
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -8,6 +10,7 @@ import torch_bls
 from benchmarks.support.data import mnist
 from benchmarks.support.exposure import Exposure, exposures
 from benchmarks.support.output import header, row, save
+from benchmarks.support.table_exposure import ALONE, REPEATED
 
 
 def draw(x: Tensor, y: Tensor, found: dict[str, Exposure]) -> Figure:
@@ -27,7 +30,7 @@ def draw(x: Tensor, y: Tensor, found: dict[str, Exposure]) -> Figure:
     return figure
 
 
-def main() -> None:
+def attack_images() -> None:
     x, y = mnist().head(2048).train  # the shortest chunk of a default fit, which hides the least
     A = torch_bls.fit((x, y), seed=0).transform(x)
     found = exposures(A, x, y, matched=300, sources=200)
@@ -40,6 +43,25 @@ def main() -> None:
         likeness = (f"{value:.2f}" for value in (e.reconstruction, e.sent_row, e.ica_source))
         row(name, scales, f"{e.agreement:.1%}", *likeness)
     save(draw(x, y, found), "privacy.png")
+
+
+def attack_tables() -> None:
+    for score, attacks in (("Share of distinct rows found", REPEATED), ("Likeness", ALONE)):
+        header("Table", f"{score}, weakened", "Today", "Warns")
+        for name, attack in attacks.items():
+            weakened, _ = attack(weakened=True)
+            today, has_warned = attack()
+            row(name, f"{weakened:.2f}", f"{today:.2f}", "yes" if has_warned else "no")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["images", "tables"])
+    only = parser.parse_args().only
+    if only != "tables":
+        attack_images()
+    if only != "images":
+        attack_tables()
 
 
 if __name__ == "__main__":

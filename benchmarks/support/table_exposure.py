@@ -58,6 +58,14 @@ def rare_level(count, rows=ROWS, **options):
     return _best_found(watched(lambda model: model.fit((x, y)), **options), x, places)
 
 
+def rare_node(count, rows=ROWS, **options):
+    """A column of numbers that is zero in all rows but these."""
+    x, y = ordinary(rows)
+    places = np.linspace(0, rows - 1, count + 2).astype(int)[1:-1]
+    x["rare"] = np.isin(np.arange(rows), places) * 1.0
+    return _best_found(watched(lambda model: model.fit((x, y)), **options), x, places)
+
+
 def heavy_row(weight, rows=ROWS, **options):
     x, y = ordinary(rows)
     weights = np.where(np.arange(rows) == rows // 2, weight, 1.0)
@@ -91,6 +99,7 @@ ALONE = {
     "An ordinary row": functools.partial(heavy_row, 1.0),
     **_cases("A late level of {} row(s)", late_level, (1, 5, 20)),
     **_cases("A rare level of {} row(s)", rare_level, (1, 2, 5, 20)),
+    **_cases("A column that is zero but in {} row(s)", rare_node, (1, 5, 20)),
     **_cases("A row of weight {}", heavy_row, (10, 30, 100, 300, 1000)),
     **_cases("A value of {} standard deviations", outlier, (10, 30, 100, 1000)),
 }

@@ -13,8 +13,9 @@ import functools
 import os
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -93,8 +94,7 @@ def allowed_threads() -> int:
 def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """function(item) for each item. Within `one_core`, several run at once.
 
-    Each is computed by one thread, so the results do not depend on how many there are. It must do
-    no harm to compute one twice.
+    Each is computed once, by one thread, so the results do not depend on how many there are.
     """
     threads = min(allowed_threads(), len(items))
     if threads <= 1:
@@ -102,23 +102,38 @@ def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> li
     # torch keeps these modes for each thread.
     is_inference = torch.is_inference_mode_enabled()
     has_gradients = torch.is_grad_enabled()
+    waiting = deque(enumerate(items))
+    results: dict[int, Result] = {}
 
-    def run(item: Item) -> Result:
+    def work() -> None:
         with (
             _limited_to(1),
             torch.inference_mode(is_inference),
             torch.set_grad_enabled(has_gradients),
         ):
-            return function(item)
+            while (task := _next_of(waiting)) is not None:
+                number, item = task
+                results[number] = function(item)
 
     with ThreadPoolExecutor(threads, thread_name_prefix="torch_bls") as pool:
         try:
-            results = pool.map(run, items)
-        except RuntimeError:  # a pool takes no work once the main thread has returned
-            results = None
-        if results is not None:
-            return list(results)
-    return [function(item) for item in items]
+            workers = []
+            with suppress(RuntimeError):  # a pool takes no work once the main thread has returned
+                for _ in range(threads):
+                    workers.append(pool.submit(work))
+            for worker in as_completed(workers):
+                worker.result()
+            work()
+        finally:
+            waiting.clear()
+    return [results[number] for number in range(len(items))]
+
+
+def _next_of(waiting: deque[Item]) -> Item | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
 
 
 @contextmanager

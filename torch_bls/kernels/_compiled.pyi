@@ -1,0 +1,6 @@
+import numpy as np
+
+def instruction_sets() -> tuple[str, ...]: ...
+def run(
+    instruction_set: str, kernel: str, arrays: tuple[np.ndarray, ...], numbers: tuple[float, ...], /
+) -> None: ...

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torch_bls import checks
 from torch_bls.arrays import is_recording
+from torch_bls.kernels import calls
 from torch_bls.nn.deskew import deskewed
 from torch_bls.nn.feature_map import Convolution
 from torch_bls.nn.seeds import generator, resolve_seed
@@ -153,6 +154,8 @@ class ConvFeatureLayer(Convolution):
     def forward(self, x: Tensor) -> Tensor:
         """(rows, channels, height, width), or for one channel (rows, height, width), to nodes."""
         images = self._prepared(x)
+        if calls.can_take(images, self.weight, self.bias):
+            return self._compiled_nodes(images)
         down = self._pooling(images.shape[2])
         across = self._pooling(images.shape[3])
         padded = self._padded(images)
@@ -241,11 +244,23 @@ class ConvFeatureLayer(Convolution):
         self.weight.copy_(filters.reshape(self.weight.shape))
         self.bias.copy_(-filters @ mean)
 
-    def _pooling(self, length: int) -> Tensor:
-        """(pool, places), for a side of that length: each window's weight on each place.
+    def _compiled_nodes(self, images: Tensor) -> Tensor:
+        nodes = images.new_empty(len(images), self.nodes)
+        cells = [self._cells(length) for length in images.shape[2:]]
+        inputs = [part.contiguous() for part in (images, self.weight, self.bias, *cells)]
+        least_variance = float(self.least_variance) if self.contrast else 0.0
+        threshold = _THRESHOLD if self.contrast else 0.0
+        options = [self.stride, self.both_signs, self.contrast, least_variance, threshold]
+        calls.run("image_nodes", [*inputs, nodes], [*options, _ROOT_OFFSET])
+        return nodes
 
-        The side is cut into pool + 1 cells, and a window is the mean of two neighbouring cells.
-        """
+    def _pooling(self, length: int) -> Tensor:
+        """(pool, places): a window is the mean of two neighbouring cells."""
+        cells = self._cells(length)
+        return (cells[:-1] + cells[1:]) / 2
+
+    def _cells(self, length: int) -> Tensor:
+        """(pool + 1, places), for a side of that length: each cell's weight on each place."""
         padded_length = length + 2 * (self.kernel_size // 2)
         count = padded_length - self.kernel_size + 1
         pixels = torch.arange(count, dtype=self.weight.dtype, device=self.weight.device)
@@ -255,8 +270,7 @@ class ConvFeatureLayer(Convolution):
         shares = (1 - (places - pixels).abs() / self.stride).clamp(min=0)
         shares = shares / shares.sum(dim=0)
 
-        cells = nn.functional.adaptive_avg_pool1d(shares, self.pool + 1).T
-        return (cells[:-1] + cells[1:]) / 2
+        return nn.functional.adaptive_avg_pool1d(shares, self.pool + 1).T
 
     def _inverse_contrasts(self, padded: Tensor) -> Tensor:
         """(rows, height, width, 1), for the patch at each of the filters' places."""

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from torch_bls.kernels import calls
+
 _LEAST_INK = 1e-6  # in every pixel, so that a blank image has a centre too
 _LEAST_VARIANCE = 1e-4  # added to that of the ink's height, which is zero for a level stroke
 _MOST_SLANT = 1  # that is taken out: 45 degrees, in a square image
@@ -10,6 +12,11 @@ _MOST_SLANT = 1  # that is taken out: 45 degrees, in a square image
 
 def deskewed(images: Tensor) -> Tensor:
     """Each image shifted and sheared so that its ink is centred, and leans to neither side."""
+    if calls.can_take(images):
+        out = images.new_empty(images.shape)
+        calls.run("deskew", [images.contiguous(), out], [_LEAST_INK, _LEAST_VARIANCE, _MOST_SLANT])
+        return out
+
     rows, _, height, width = images.shape
     y = _pixel_centres(height, images).repeat_interleave(width)
     x = _pixel_centres(width, images).repeat(height)

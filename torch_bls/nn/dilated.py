@@ -1,6 +1,7 @@
 """Convolutional feature nodes for series of any length."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_bls.arrays import is_recording
+from torch_bls.kernels import calls
 from torch_bls.nn.feature_map import Convolution
 from torch_bls.nn.gaps import channels_first, filled
 from torch_bls.nn.seeds import generator
@@ -94,7 +96,7 @@ class SeriesConvLayer(Convolution):
         banks, bank_filters = self.cut.shape
         for bank in range(banks):
             rows = rng.integers(len(x), size=bank_filters)  # one for each filter
-            patches = self._patches(series[rows], differences[rows], bank)
+            patches = self._patches(self._source(series[rows], differences[rows], bank), bank)
             responses = (self.weight[bank, :, None] @ patches)[:, 0]
             self.cut[bank] = _random_cuts(responses, inside[rows], rng)
         self.calibrated.fill_(True)
@@ -102,46 +104,59 @@ class SeriesConvLayer(Convolution):
 
     def forward(self, x: Tensor) -> Tensor:
         series, inside = filled(self._series(x))
+        if calls.can_take(series, self.weight, self.cut, self.mixing):
+            return self._pooled(series, inside, self._compiled_sums)
         if is_recording():  # a loop would fix the number of rows
-            return self._pooled(series, inside)
+            return self._pooled(series, inside, self._sums)
         responses_per_row = self.cut.shape[1] * series.shape[2]
         rows = max(1, _MOST_RESPONSES // responses_per_row)
         blocks = zip(series.split(rows), inside.split(rows), strict=True)
-        return torch.cat([self._pooled(*block) for block in blocks])
+        return torch.cat([self._pooled(*block, self._sums) for block in blocks])
 
-    def _pooled(self, series: Tensor, inside: Tensor) -> Tensor:
+    def _pooled(
+        self, series: Tensor, inside: Tensor, sums_of: Callable[[Tensor, Tensor, int], Tensor]
+    ) -> Tensor:
         length = inside.sum(dim=1, keepdim=True).clamp(min=1)
         windows = _windows(inside, length)
-        whole = windows[:, :1]
-        # The weights of the steps that follow another step of the same series.
-        after_a_step = whole[..., 1:] * inside[:, None, :-1]
         differences = _differences(series, inside)
+        banks = range(len(self.dilations))
+        sources = (self._source(series, differences, bank) for bank in banks)
+        sums = [sums_of(source, windows, bank) for bank, source in enumerate(sources)]
 
-        bank_shares = []
-        bank_stays = []
-        bank_contests = []
-        for bank, (weight, cut) in enumerate(zip(self.weight, self.cut, strict=True)):
-            filters = weight.expand(series.shape[0], -1, -1)
-            responses = filters @ self._patches(series, differences, bank)
-            above = _greater(responses, cut[:, None])
-            bank_shares.append(windows @ above.mT)
-            bank_stays.append(after_a_step @ _still_above(above).mT)
-            bank_contests.append(_contests(responses, whole))
-
-        # Each of these is (rows, statistics, filters).
-        shares = torch.cat(bank_shares, dim=2)
+        shares, stays, contests = torch.cat(sums, dim=2).split([3, 1, 2], dim=1)
         # A stay is the chance that a step above the cut is followed by another. One more step in
         # the divisor covers a filter that is never above it.
-        stays = torch.cat(bank_stays, dim=2) / (shares[:, :1] + 1 / length[:, None])
-        contests = torch.cat(bank_contests, dim=1).transpose(1, 2).flatten(2)
+        stays = stays / (shares[:, :1] + 1 / length[:, None])
         contests = (contests + _ROOT_OFFSET).sqrt()
         return torch.cat([shares, stays, contests], dim=1).flatten(1)
 
-    def _patches(self, series: Tensor, differences: Tensor, bank: int) -> Tensor:
-        """(rows, channels of a bank · taps, steps): what the bank's filters read at each step."""
+    def _sums(self, source: Tensor, windows: Tensor, bank: int) -> Tensor:
+        """(rows, statistics, filters of a bank), each a weighted sum over the steps."""
+        filters = self.weight[bank].expand(source.shape[0], -1, -1)
+        responses = filters @ self._patches(source, bank)
+        above = _greater(responses, self.cut[bank, :, None])
+        shares = windows[:, :3] @ above.mT
+        stays = windows[:, 3:, 1:] @ _still_above(above).mT
+        contests = _contests(responses, windows[:, :1]).transpose(1, 2).flatten(2)
+        return torch.cat([shares, stays, contests], dim=1)
+
+    def _compiled_sums(self, source: Tensor, windows: Tensor, bank: int) -> Tensor:
+        sums = source.new_empty(len(source), _STATISTICS, self.cut.shape[1])
+        inputs = [
+            part.contiguous() for part in (source, self.weight[bank], self.cut[bank], windows)
+        ]
+        calls.run("series_statistics", [*inputs, sums], [self.dilations[bank], _TIE])
+        return sums
+
+    def _source(self, series: Tensor, differences: Tensor, bank: int) -> Tensor:
+        """(rows, channels of a bank, steps): what the bank's filters slide along."""
         source = differences if bank % _DIFFERENCE_BANKS == 1 else series
         if self.channels > _MOST_BANK_CHANNELS:
-            source = self.mixing[bank] @ source
+            return self.mixing[bank] @ source
+        return source
+
+    def _patches(self, source: Tensor, bank: int) -> Tensor:
+        """(rows, channels of a bank · taps, steps): what the bank's filters read at each step."""
         steps = source.shape[2]
         dilation = self.dilations[bank]
         reach = dilation * (_TAPS // 2)
@@ -212,7 +227,10 @@ def _differences(series: Tensor, inside: Tensor) -> Tensor:
 
 
 def _windows(inside: Tensor, length: Tensor) -> Tensor:
-    """(rows, 3, steps): weights that average over a series, its first two thirds and its last."""
+    """(rows, 4, steps): weights that average over a series, its first two thirds and its last.
+
+    The fourth are the first again, for only those steps that follow another of the series.
+    """
     # Three times the middle of each step. That is exact, so rounding moves no step to another
     # window.
     tripled_place = 3 * inside.cumsum(dim=1) - 1.5
@@ -220,7 +238,9 @@ def _windows(inside: Tensor, length: Tensor) -> Tensor:
     is_late = tripled_place > length
     windows = torch.stack([inside > 0, is_early, is_late], dim=1)
     windows = windows.to(inside.dtype) * inside[:, None]
-    return windows / windows.sum(dim=2, keepdim=True).clamp(min=1)
+    windows = windows / windows.sum(dim=2, keepdim=True).clamp(min=1)
+    follows_a_step = nn.functional.pad(inside[:, None, :-1], (1, 0))
+    return torch.cat([windows, windows[:, :1] * follows_a_step], dim=1)
 
 
 def _still_above(above: Tensor) -> Tensor:

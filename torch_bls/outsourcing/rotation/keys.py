@@ -3,12 +3,14 @@
 Rotations are applied in strips that stay in the cache.
 """
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
+from torch_bls.kernels import calls
 from torch_bls.memory import zeros
 from torch_bls.outsourcing import randomness
 from torch_bls.ridge.gram import spans
@@ -50,6 +52,11 @@ class BlockRotation:
         sources, targets = self._blocks(X, self.dealt[0]), self._blocks(out, self.dealt[1])
         for stack, source, target in zip(self.stacks, sources, targets, strict=True):
             torch.bmm(stack, source, out=target)
+
+    def rows_by_block(self, size: int, side: int) -> Tensor:
+        """The rows that the blocks read (side 0) or write (side 1), block after block."""
+        blocks = self._blocks(torch.arange(size, device="cpu")[:, None], self.dealt[side])
+        return torch.cat([rows.flatten() for rows in blocks])
 
     def _blocks(self, X: Tensor, dealt: bool) -> Iterator[Tensor]:
         (row, column), start, blocks = X.stride(), 0, sum(map(len, self.stacks))
@@ -110,6 +117,12 @@ class Rotation:
 
     def multiply(self, X: Tensor, out: Tensor) -> None:
         """out = self @ X. They may be one matrix, and either may be a transposed view."""
+        if calls.can_take(X, out, self._stages[0].stacks[0]):
+            if calls.has_plain_rows(X) and calls.has_plain_rows(out):
+                return self._multiply_compiled(X, out, by_rows=False)
+            if calls.has_plain_rows(X.T) and calls.has_plain_rows(out.T):
+                return self._multiply_compiled(X, out, by_rows=True)
+
         size, width = X.shape
         strip = max(_NARROWEST_STRIP, _STRIP_VALUES // size // 16 * 16)
         buffers = X.new_empty(2, size * min(width, strip))
@@ -125,6 +138,35 @@ class Rotation:
                 out[:, low:high] = torch.index_select(source, 0, self._exit, out=spare)
             else:
                 torch.index_select(source, 0, self._exit, out=out[:, low:high])
+
+    def _multiply_compiled(self, X: Tensor, out: Tensor, by_rows: bool) -> None:
+        plan = self._plan
+
+        def rotate(vectors: slice) -> None:
+            parts = [X[:, vectors], out[:, vectors]]
+            if by_rows:
+                parts = [part.T for part in parts]
+            calls.run("rotate", [*parts, *plan], [by_rows])
+
+        calls.in_parts(rotate, X.shape[1], X.numel())
+
+    @functools.cached_property
+    def _plan(self) -> list[Tensor]:
+        """For the kernel, which moves no row: each block writes to the slots that it has read."""
+        slot_of_row = self._entry.clone()
+        slots = []
+        stacks: list[Tensor] = []
+        for stage in self._stages:
+            slots.append(slot_of_row[stage.rows_by_block(len(self), side=0)])
+            slot_of_row[stage.rows_by_block(len(self), side=1)] = slots[-1]
+            stacks += stage.stacks
+        sides = [stack.shape[1] for stack in stacks for _ in range(len(stack))]
+        return [
+            torch.tensor(sides, dtype=torch.int32, device="cpu"),
+            torch.cat(slots).int(),
+            torch.cat([stack.flatten() for stack in stacks]),
+            slot_of_row[self._exit].int(),
+        ]
 
 
 def _uniform_rotations(count: int, size: int) -> Tensor:

@@ -30,7 +30,7 @@ class Reservoir:
         entering = among[scrambled(positions[among]) <= self._worst_ticket]
         if len(entering):
             self._parts += ((rows[entering], positions[entering]),)
-        held = sum(len(part) for part, _ in self._parts)
+        held = sum(len(positions) for _, positions in self._parts)
         if held > _MOST_SURPLUS * self.size or len(self._parts) > _MOST_PARTS:
             self._sort_out()
 

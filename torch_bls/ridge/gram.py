@@ -1,6 +1,6 @@
 """Streaming sums over the rows of A. A Gram matrix is valid in its lower triangle only."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -22,22 +22,6 @@ def add_gram(gram: Tensor, A: Tensor, first_row: int = 0, weight: float = 1.0) -
         for low, high in spans(len(gram), TILE, first_row):
             blas.gemm(gram[low:high, :low], block[:, low:high].T, block[:, :low], weight)
             blas.syrk(gram[low:high, low:high], block[:, low:high], weight)
-
-
-def thin_products(A: Tensor | Iterable[Tensor], probes: Tensor, Y: Tensor) -> tuple[Tensor, Tensor]:
-    """Aᵀ(AΓ) and AᵀY in float64, from one reading of A or of its strips of rows."""
-    columns, count = probes.shape
-    total = probes.new_zeros(count + Y.shape[1], columns)
-    probes_by_row, Y, low = probes.T.contiguous(), Y.to(probes), 0
-    # Short strips stay in the cache, and keep the rounding of equal rows from adding up.
-    buffer = probes.new_empty(min(512, max(32, 2**18 // columns)), columns)
-    for strip in [A] if isinstance(A, Tensor) else A:
-        for part in strip.split(len(buffer)):
-            block = buffer[: len(part)].copy_(part)
-            weights = torch.cat([probes_by_row @ block.T, Y[low : low + len(part)].T])
-            total += weights @ block  # BLAS might add to the total one row at a time
-            low += len(part)
-    return total[:count].T, total[count:].T
 
 
 def add_padded(total: Tensor, addend: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_bls.errors import IllConditionedError
-from torch_bls.ridge.gram import add_gram, add_padded, spans, thin_products
+from torch_bls.ridge.gram import add_gram, add_padded, spans
 from torch_bls.ridge.local import LocalSystem
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.singular import fixed_probes
@@ -18,6 +18,7 @@ from torch_bls.ridge.sums import (
     mixed_error,
 )
 from torch_bls.ridge.system import Problem, round_ridge_up
+from torch_bls.ridge.thin import thin_products
 
 _CENTRED_ROWS = 1024
 _PANEL_ROWS = 128  # of the Gram matrix, so that a panel stays in the cache

@@ -68,8 +68,6 @@ def test_the_certificate_is_as_strict(bits):
 
 def rounded(values, bits, splits):
     chunk = RoundedChunk(split := SplitChunk(values.clone(), splits), bits, Recycler())
-    for _ in chunk.strips():
-        pass
     return split, Message("accumulate", chunk.params, chunk.tensors)
 
 

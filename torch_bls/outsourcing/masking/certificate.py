@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -13,8 +13,8 @@ from torch_bls.errors import IllConditionedError
 from torch_bls.outsourcing import randomness
 from torch_bls.outsourcing.job_handle import Rejected
 from torch_bls.outsourcing.system import FAILURE_PROBABILITY
-from torch_bls.ridge.gram import thin_products
 from torch_bls.ridge.system import round_ridge_up
+from torch_bls.ridge.thin import thin_products
 
 PROBES = 16
 
@@ -59,19 +59,17 @@ class Verifier:
         return copy.copy(self)
 
     def add_rows(
-        self,
-        A: Tensor | Iterable[Tensor],
-        Y: Tensor,
-        step: float = 1.0,
-        directions: Tensor | None = None,
+        self, A: Tensor, Y: Tensor, step: float = 1.0, split: tuple[Tensor, Tensor] | None = None
     ) -> tuple[Tensor, float]:
         """Take step · A into the sketch. Returns its product with Y, and about its norm.
 
-        With `directions`, A's last columns are amounts of those, to be added to the rest unscaled.
+        A `split` is amounts and directions, whose product is added to step · A.
         """
-        n, V = len(self.probes), self.probes.T[:0] if directions is None else directions.double()
-        products = thin_products(A, torch.cat([step * self.probes, V @ self.probes]), Y)
-        sketch, rhs = (torch.addmm(part[:n], V.T, part[n:], beta=step) for part in products)
+        amounts, directions = split or (A[:, :0], A[:0])
+        V = directions.double()
+        columns = len(self.probes)
+        products = thin_products(A, torch.cat([step * self.probes, V @ self.probes]), Y, amounts)
+        sketch, rhs = (step * part[:columns] + V.T @ part[columns:] for part in products)
         self.sketch = self.sketch + sketch
         return rhs, math.sqrt(max(0.0, float((self.probes * sketch).sum())) / PROBES)
 

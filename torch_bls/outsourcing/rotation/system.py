@@ -168,7 +168,7 @@ class RotationSystem(MaskedSystem):
         # From the very values that are sent, so the certificate is about the cloud's problem.
         with self.meter.phase("verification"):
             rhs, size = self._verifier.add_rows(
-                rounded.strips(), PY, rounded.step, split.directions
+                rounded.values, PY, rounded.step, (split.amounts, split.directions)
             )
             self.rhs = add_padded(self.rhs, rhs)
         typical = size / math.sqrt(rows.numel())

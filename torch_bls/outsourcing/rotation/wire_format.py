@@ -15,6 +15,7 @@ from torch import Tensor
 from torch_bls.arrays import norm
 from torch_bls.cloud.messages import Executor
 from torch_bls.errors import CloudError
+from torch_bls.kernels import calls
 from torch_bls.memory import Recycler
 from torch_bls.outsourcing.job_handle import greet
 from torch_bls.ridge.gram import spans
@@ -62,21 +63,15 @@ class SplitChunk:
     """A mixed chunk as rest + amounts @ directions. The rest takes the chunk's place."""
 
     def __init__(self, chunk: Tensor, splits: bool) -> None:
-        self.rest, rank = chunk, 0
+        rank = 0
         if splits and min(chunk.shape) >= _VALUES_PER_DIRECTION // 2:
             rank = min(_MOST_DIRECTIONS, round(min(chunk.shape) / _VALUES_PER_DIRECTION + 0.5))
+        self.rest = chunk
         self.directions = _strong_directions(chunk[:_SAMPLE_ROWS], rank)
         self.amounts = chunk.new_empty(len(chunk), len(self.directions))
-        extremes, norms = [], []
-        for low, high in _strips(chunk):
-            strip = chunk[low:high]
-            if len(self.directions):
-                amounts = torch.mm(strip, self.directions.T, out=self.amounts[low:high])
-                strip.addmm_(amounts, self.directions, alpha=-1)
-            extremes += [strip.amax(), -strip.amin()]
-            norms.append(torch.linalg.vector_norm(strip))
-        self._largest = float(torch.stack(extremes).max())
-        self._spread = float(torch.stack(norms).double().norm()) / math.sqrt(chunk.numel())
+        split = _split_compiled if calls.can_take(chunk) else _split
+        self._largest, size = split(chunk, self.directions, self.amounts)
+        self._spread = size / math.sqrt(chunk.numel())
 
     def step(self, bits: int) -> float:
         """What one unit on the wire stands for. Nothing wraps, and only four bits clip."""
@@ -103,41 +98,69 @@ class SplitChunk:
 
 
 class RoundedChunk:
-    """What is sent of a split chunk. It is complete once `strips` has been read."""
+    """What is sent of a split chunk. `values` are the very numbers that the worker will read."""
 
     def __init__(self, split: SplitChunk, bits: int, buffers: Recycler) -> None:
-        rows, columns = split.rest.shape
-        self._split, self._bits, self.step = (
-            split,
-            bits if columns > 1 else max(8, bits),
-            split.step(bits),
-        )
-        width = -(-columns // 2) if self._bits == 4 else columns
-        self.tensors = {"chunk": buffers.take(rows, width, _DTYPES[bits])}
-        self.params: dict[str, Any] = {} if bits >= 32 else {"scale": self.step}
-        if self._bits == 4:
+        rest = split.rest
+        self.step = split.step(bits)
+        self.values = buffers.take(len(rest), rest.shape[1], _DTYPES[bits])
+        self.tensors = {"chunk": self.values}
+        self.params: dict[str, Any] = {}
+        if bits >= 32:
+            self.values.copy_(rest)
+        else:
+            _round(rest, 1 / self.step, 2 ** (bits - 1) - 1, self.values)
+            self.params["scale"] = self.step
+        if bits == 4 and rest.shape[1] > 1:
+            self.tensors["chunk"] = _in_pairs(self.values)
             self.params["bits"] = 4
         if len(split.directions):
             self.tensors |= {"amounts": split.amounts, "directions": split.directions}
 
-    def strips(self) -> Iterator[Tensor]:
-        """The very values that are sent, as floats: the integers, and beside them the amounts."""
-        rest, amounts, sent = self._split.rest, self._split.amounts, self.tensors["chunk"]
-        columns, half = rest.shape[1], sent.shape[1]
-        buffer = rest.new_empty(next(_strips(rest))[1], columns + amounts.shape[1])
-        for low, high in _strips(rest):
-            strip = buffer[: high - low]
-            values, strip[:, columns:] = strip[:, :columns], amounts[low:high]
-            if self._bits >= 32:
-                values.copy_(sent[low:high].copy_(rest[low:high]))
-            elif self._bits > 4:
-                sent[low:high] = torch.mul(rest[low:high], 1 / self.step, out=values).round_()
-            else:
-                torch.mul(rest[low:high], 1 / self.step, out=values).round_().clamp_(-7, 7)
-                pairs = torch.mul(values[:, :half], 16).add_(8)
-                pairs[:, : columns - half] += values[:, half:]
-                sent[low:high] = pairs
-            yield strip
+
+def _split(chunk: Tensor, directions: Tensor, amounts: Tensor) -> tuple[float, float]:
+    """Fills `amounts`, and leaves the rest in the chunk. Returns its largest size, and its norm."""
+    extremes = []
+    norms = []
+    for low, high in _strips(chunk):
+        strip = chunk[low:high]
+        if len(directions):
+            torch.mm(strip, directions.T, out=amounts[low:high])
+            strip.addmm_(amounts[low:high], directions, alpha=-1)
+        extremes += [strip.amax(), -strip.amin()]
+        norms.append(torch.linalg.vector_norm(strip))
+    return float(torch.stack(extremes).max()), float(torch.stack(norms).double().norm())
+
+
+def _split_compiled(chunk: Tensor, directions: Tensor, amounts: Tensor) -> tuple[float, float]:
+    figures = chunk.new_empty(len(chunk), 2, dtype=torch.float64)
+
+    def split(rows: slice) -> None:
+        calls.run("split", [chunk[rows], directions.contiguous(), amounts[rows], figures[rows]])
+
+    calls.in_parts(split, len(chunk), chunk.numel())
+    largest, squares = figures.T
+    return float(largest.max()), float(squares.sum().sqrt())
+
+
+def _round(values: Tensor, factor: float, limit: int, out: Tensor) -> None:
+    def round_compiled(rows: slice) -> None:
+        calls.run("round", [values[rows], out[rows]], [factor, limit])
+
+    if calls.can_take(values):
+        calls.in_parts(round_compiled, len(values), values.numel())
+        return
+    for low, high in _strips(values):
+        out[low:high] = (values[low:high] * factor).round_().clamp_(-limit, limit)
+
+
+def _in_pairs(values: Tensor) -> Tensor:
+    """Two values to a byte: the left half of a row in the high bits, the right half in the low."""
+    half = -(-values.shape[1] // 2)
+    pairs = values[:, :half] * 16
+    pairs += 8
+    pairs[:, : values.shape[1] - half] += values[:, half:]
+    return pairs
 
 
 def _strips(chunk: Tensor) -> Iterator[tuple[int, int]]:

@@ -19,11 +19,12 @@ from torch_bls.outsourcing.sharing.check import ExactCheck
 from torch_bls.outsourcing.sharing.grid import Grid
 from torch_bls.outsourcing.sharing.share_holders import ShareHolders, cheated
 from torch_bls.outsourcing.system import OutsourcedSystem
-from torch_bls.ridge.gram import add_gram, add_padded, enlarged, pad_columns, spans, thin_products
+from torch_bls.ridge.gram import add_gram, add_padded, enlarged, pad_columns, spans
 from torch_bls.ridge.local import LocalSystem
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.sums import Sums
 from torch_bls.ridge.system import Problem, round_ridge_up
+from torch_bls.ridge.thin import thin_products
 
 # Longer segments need a coarser grid; shorter ones cost more downloads of the sums.
 _SEGMENT_ROWS_PER_COLUMN = 4

@@ -1,0 +1,69 @@
+"""Products in float64 of the large matrix A with thin ones: the probes, and the targets."""
+
+import torch
+from torch import Tensor
+
+from torch_bls.kernels import calls
+from torch_bls.ridge.gram import spans
+
+# Short strips stay in the cache, and keep the rounding of equal rows from adding up.
+_STRIP_VALUES = 2**18
+_FEWEST_STRIP_ROWS = 32
+_MOST_STRIP_ROWS = 512
+
+# The kernels take probes in such groups, and give the columns of their sums in such panels.
+_PROBE_GROUP = 16
+_PANEL = 64
+
+
+def thin_products(
+    A: Tensor, probes: Tensor, Y: Tensor, more_columns: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Aᵀ(AΓ) and AᵀY, for A of integers or floats. `more_columns` are a few more of A's."""
+    if more_columns is None:
+        more_columns = A[:, :0]
+    is_compiled = calls.can_take(A, dtypes=(torch.int8, torch.int16, torch.float32))
+    if is_compiled and calls.has_plain_rows(A):
+        total = _compiled(A, more_columns.double(), probes, Y.to(probes))
+    else:
+        total = _by_strips(A, more_columns, probes, Y.to(probes))
+    count = probes.shape[1]
+    return total[:count].T, total[count:].T
+
+
+def _by_strips(A: Tensor, more_columns: Tensor, probes: Tensor, Y: Tensor) -> Tensor:
+    """From one reading of A."""
+    columns, count = probes.shape
+    total = probes.new_zeros(count + Y.shape[1], columns)
+    probes_by_row = probes.T.contiguous()
+    height = min(_MOST_STRIP_ROWS, max(_FEWEST_STRIP_ROWS, _STRIP_VALUES // columns))
+    buffer = probes.new_empty(height, columns)
+    for low, high in spans(len(A), height):
+        strip = buffer[: high - low]
+        strip[:, : A.shape[1]] = A[low:high]
+        strip[:, A.shape[1] :] = more_columns[low:high]
+        factors = torch.cat([probes_by_row @ strip.T, Y[low:high].T])
+        total += factors @ strip  # BLAS might add to the total one row at a time
+    return total
+
+
+def _compiled(A: Tensor, more_columns: Tensor, probes: Tensor, Y: Tensor) -> Tensor:
+    rows, columns = A.shape
+    count = probes.shape[1]
+    padded_probes = torch.nn.functional.pad(probes, (0, -count % _PROBE_GROUP)).contiguous()
+    probed = more_columns @ padded_probes[columns:]
+
+    def probe(part: slice) -> None:
+        calls.run("times_thin", [A[part], padded_probes[:columns], probed[part]])
+
+    calls.in_parts(probe, rows, A.numel())
+    factors = torch.cat([probed[:, :count].T, Y.T]).contiguous()
+    panels = factors.new_zeros(-(-columns // _PANEL), len(factors), _PANEL)
+
+    def add_up(part: slice) -> None:
+        their_columns = A[:, part.start * _PANEL : part.stop * _PANEL]
+        calls.run("thin_times", [factors, their_columns, panels[part]])
+
+    calls.in_parts(add_up, len(panels), A.numel(), unit=1)
+    total = panels.transpose(0, 1).flatten(1)[:, :columns]
+    return torch.cat([total, factors @ more_columns], dim=1)

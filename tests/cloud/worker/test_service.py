@@ -70,12 +70,63 @@ def test_named_clients_their_shares_metrics_and_a_reload(tmp_path):
         assert statuses == [401, 200] and "of bob" in worker.log() and "-token" not in worker.log()
 
 
-@pytest.mark.parametrize("token", ["plain", "a-long-secret:x", "#hash", "ab:cd"])
+@pytest.mark.parametrize("token", ["plain", "a-long-secret:x", "ha#sh", "ab:cd"])
 def test_one_bare_token_works_whatever_it_holds(token, tmp_path):
     (file := tmp_path / "token").write_text(token + "\n")
     assert Clients(file=file).name_for(f"Bearer {token}") in (UNNAMED, "ab")
     with pytest.raises(jobs.Refusal):
         Clients(file=file).name_for("Bearer x")
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["", " \n", "#secret", "#ada:secret", "\t # ada:secret\r\n", "\ufeff#ada:secret", "ada: #secret"],
+)
+def test_a_file_without_a_token_lets_nobody_in(content, tmp_path):
+    file = tmp_path / "tokens"
+    file.write_text("ada:secret  # until May\n")
+    reloaded = Clients(file=file)
+    assert reloaded.name_for("Bearer secret") == "ada"
+    file.write_text(content, "utf-8")
+    reloaded.reload()
+    for clients in (reloaded, Clients(file=file)):
+        for token in ("", "secret", "#secret", "ada:", "ada:secret", "#ada:secret"):
+            with pytest.raises(jobs.Refusal):
+                clients.name_for(f"Bearer {token}")
+
+
+def test_a_token_file_that_is_gone_changes_nothing(tmp_path):
+    file = tmp_path / "tokens"
+    file.write_text("ada:secret")
+    clients = Clients(file=file)
+    file.unlink()
+    clients.reload()
+    assert clients.names == {"ada"} and clients.needs_token
+
+
+def test_the_last_client_loses_its_jobs_and_the_upload_it_had_begun(tmp_path):
+    file = tmp_path / "tokens"
+    file.write_text("ada:secret")
+    body = encoded(OPEN)
+    headers = {"Authorization": "Bearer secret", "Content-Type": wire.CONTENT_TYPE}
+
+    def interrupted_body():
+        yield body[:10]
+        file.write_text("# ada:secret")
+        worker.process.send_signal(signal.SIGHUP)
+        eventually(lambda: "its client is revoked" in worker.log())
+        yield body[10:]
+
+    with Served("--token-file", file) as worker:
+        link = http.client.HTTPConnection("127.0.0.1", worker.port, timeout=20)
+        with contextlib.closing(link):
+            for content, status in ((body, 200), (interrupted_body(), 401)):
+                link.request("POST", "/call", content, headers)
+                with link.getresponse() as response:
+                    assert response.status == status and response.read()
+        assert ask(worker, "/call", message=OPEN)[0] == 401
+        worker.process.terminate()
+        assert worker.process.wait(10) == 0
 
 
 def test_another_clients_job_outlives_an_outage_but_not_its_patience(monkeypatch):

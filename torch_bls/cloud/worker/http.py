@@ -62,9 +62,11 @@ def build_app(dispatcher: Dispatcher, clients: Clients) -> Starlette:
 
     async def call(request: Request) -> Response:
         caller = request.client.host if request.client else "a client"
+        authorization = request.headers.get("authorization", "")
         try:
-            caller = clients.name_for(request.headers.get("authorization", ""))
+            caller = clients.name_for(authorization)
             metrics.received.inc(len(body := await _body(request, worker, caller)))
+            clients.name_for(authorization)  # it may have been revoked during a slow upload
             message = wire.decode(body)
             message.params["client"] = caller
             return _response(await run_in_threadpool(dispatcher.handle, message), metrics)

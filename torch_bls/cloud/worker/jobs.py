@@ -76,10 +76,10 @@ class JobTable:
     """A refusal changes nothing: jobs are evicted only once that is known to be enough."""
 
     def __init__(self, limits: Limits) -> None:
-        self.client_count = 1  # among whom the limits are shared
         self.is_draining = False
         self.last_shortage = -math.inf  # when something was last refused for now
         self._limits = limits
+        self._client_count = 1  # among whom the limits are shared
         self._jobs: dict[str, Job] = {}
         self._messages: Counter[str] = Counter()  # bytes in hand, by client
         self._lock = threading.RLock()
@@ -101,6 +101,14 @@ class JobTable:
     def has_running(self) -> bool:
         with self._lock:
             return not all(job.gives_way_to(job.client) for job in self._jobs.values())
+
+    def share_among(self, clients: set[str]) -> None:
+        """Divide the limits among these clients, and drop the jobs of any other."""
+        with self._lock:
+            self._client_count = max(1, len(clients))
+            for job in list(self._jobs.values()):
+                if job.client not in clients:
+                    self.remove(job, "dropped, since its client is revoked")
 
     def add(self, job: Job) -> None:
         """Admit a job, before any of its claim is allocated."""
@@ -213,7 +221,7 @@ class JobTable:
     def _is_within_share(self, jobs: list[Job], new: Job) -> bool:
         """One running job is within any share, or many clients could not take turns."""
         own = [new, *(job for job in jobs if job.client == new.client and not job.parked)]
-        most_jobs, most_bytes = self._limits.share(self.client_count)
+        most_jobs, most_bytes = self._limits.share(self._client_count)
         size = sum(job.reserved_bytes for job in own) + self._rooms(own)
         return len(own) == 1 or (len(own) <= most_jobs and size <= most_bytes)
 

@@ -45,7 +45,7 @@ def serve(
 ) -> NoReturn:
     """Serve until SIGTERM or SIGINT, then end the process. `announce` gets the URL when ready."""
     if transport == "rpc":
-        _check_rpc(host, bool(clients or cert or key), trusted_network)
+        _check_rpc(host, bool(clients.needs_token or cert or key), trusted_network)
     else:
         _check_http(host, clients, cert, key, behind_tls_proxy)
     dispatcher = Dispatcher(Worker(limits, device))
@@ -68,7 +68,7 @@ def serve(
         format_bytes(limits.max_message_bytes),
         format_bytes(limits.max_memory_bytes),
     )
-    dispatcher.worker.jobs.client_count = len(clients) or 1
+    dispatcher.worker.jobs.share_among(clients.names)
     announce(format_url("https" if cert else transport, host, listener.getsockname()[1]))
     _obey(signals, serving, dispatcher.worker.jobs, clients, drain_seconds)
     _log.info("stopped, dropping %d jobs", len(dispatcher.worker.jobs))
@@ -94,7 +94,7 @@ def _obey(
             continue
         if (number := signals.pop(0)) == getattr(signal, "SIGHUP", None):
             clients.reload()
-            jobs.client_count = len(clients) or 1
+            jobs.share_among(clients.names)
         elif number == signal.SIGINT or jobs.is_draining:
             return
         else:
@@ -121,7 +121,7 @@ def _check_http(
         raise ValueError("TLS needs both --cert and --key.")
     if is_loopback(host) and not behind_tls_proxy:
         return
-    if not (cert or behind_tls_proxy) or not clients:
+    if not (cert or behind_tls_proxy) or not clients.needs_token:
         raise ValueError(
             f"Listening on {host} needs TLS (--cert and --key, or --behind-tls-proxy) and a token "
             f"(--token-file or {TOKEN_VARIABLE}). Without them the worker listens on loopback only."

@@ -19,6 +19,7 @@ from typing import Any
 import torch.distributed as dist
 
 from torch_bls.cloud.addresses import authority, interface_of
+from torch_bls.cloud.background import stop_threads
 from torch_bls.errors import CloudError
 
 _NAME = "torch_bls"
@@ -148,6 +149,7 @@ def _falls_idle() -> bool:
 
 def _stop_at_exit(pid: int) -> None:
     if _users and os.getpid() == pid:
+        stop_threads()  # first, since they may be using the agent
         _stop()
 
 

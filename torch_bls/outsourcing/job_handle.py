@@ -1,6 +1,5 @@
 """The client's handle on one job: it makes each request, and believes nothing in the reply."""
 
-import _thread
 import contextlib
 import itertools
 import math
@@ -16,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_bls.cloud.background import in_background
+from torch_bls.cloud.background import from_finalizer, in_background, is_exiting, pause
 from torch_bls.cloud.client.pool import WorkerCount
 from torch_bls.cloud.messages import (
     HEARTBEAT_SECONDS,
@@ -96,7 +95,7 @@ class JobHandle:
             needs = {**needs, "heartbeat": True, "message_bytes": chunk_bytes + _HEADER_ROOM}
         opening = Message("fork" if parent else "open_shares" if shares else "open", needs)
         self._address["job"] = plain_text(self._call(opening).params.get("job"))
-        # A collected job is closed too. That can happen inside any lock, so no `threading` there.
+        # A collected job is closed too.
         self._farewell = Message("close", dict(self._address))
         self._finalizer = weakref.finalize(self, _close_later, cloud, self._farewell, os.getpid())
         self._finalizer.atexit = False
@@ -197,8 +196,8 @@ class JobHandle:
 
 def _deliver(cloud: Executor, request: Message) -> Message:
     # Our own transports reconnect by themselves. This serves executors that users write.
-    for pause in (0.0, 0.1, 0.5):
-        time.sleep(pause)
+    for seconds in (0.0, 0.1, 0.5):
+        time.sleep(seconds)
         try:
             reply = cloud.call(request)
         except (ConnectionError, TimeoutError) as error:
@@ -218,7 +217,10 @@ def _beat(
     job: weakref.ref[Any],
 ) -> None:
     """Tell the worker that this client lives, however slow its loader is."""
-    while not is_resting.wait(seconds) and job() is not None:
+    while not is_exiting():
+        pause(seconds, until=is_resting)
+        if is_resting.is_set() or is_exiting() or job() is None:
+            return
         with contextlib.suppress(Exception):  # the job's own next request reports any fault
             cloud.call(ping)
 
@@ -236,4 +238,4 @@ def _close(cloud: Executor, farewell: Message) -> None:
 
 def _close_later(cloud: Executor, farewell: Message, owner: int) -> None:
     if os.getpid() == owner:  # a forked DataLoader worker holds a copy of the job
-        _thread.start_new_thread(_close, (cloud, farewell))
+        from_finalizer(partial(_close, cloud, farewell))

@@ -80,7 +80,15 @@ def test_one_bare_token_works_whatever_it_holds(token, tmp_path):
 
 @pytest.mark.parametrize(
     "content",
-    ["", " \n", "#secret", "#ada:secret", "\t # ada:secret\r\n", "\ufeff#ada:secret", "ada: #secret"],
+    [
+        "",
+        " \n",
+        "#secret",
+        "#ada:secret",
+        "\t # ada:secret\r\n",
+        "\ufeff#ada:secret",
+        "ada: #secret",
+    ],
 )
 def test_a_file_without_a_token_lets_nobody_in(content, tmp_path):
     file = tmp_path / "tokens"

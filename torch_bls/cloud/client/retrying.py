@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from torch_bls import checks
+from torch_bls.cloud import background
 from torch_bls.cloud.messages import (
     Executor,
     Message,
@@ -92,6 +93,14 @@ class RemoteExecutor(Executor):
                 "its `with` block."
             )
 
+    def _require_wanted(self) -> None:
+        if background.must_stop():
+            raise CloudError(f"Stopped waiting for {self.url}, since this process is exiting.")
+
+    def _wait(self, seconds: float) -> None:
+        background.pause(seconds, until=self._closed)
+        self._require_wanted()
+
     def _complete(self, request: Message, patience: float, is_first: bool = False) -> Message:
         """Send the request and poll for its reply. Each outage gets `patience` seconds to end."""
         reply_bytes = int(request.params.get("reply_bytes", 0))
@@ -110,7 +119,7 @@ class RemoteExecutor(Executor):
                 self._require_hope(request, error, time.monotonic() + wait < give_up, patience)
                 self._tell_of_waiting(request, error, patience, is_new)
                 message = request if isinstance(error, _Resend) else message
-                self._closed.wait(wait)
+                self._wait(wait)
                 pause = min(2 * pause, _LONGEST_PAUSE, self.timeout / 2)
                 lost = min(credit, time.monotonic() - start)
                 deadline, credit = deadline + lost, credit - lost
@@ -120,7 +129,7 @@ class RemoteExecutor(Executor):
             message = Message("poll", {"ticket": plain_text(reply.params.get("ticket"))})
             pause, give_up = _POLL_INTERVAL, math.inf
             deadline = min(deadline, time.monotonic() + allowed)
-            self._closed.wait(pause)
+            self._wait(pause)
         raise CloudError(
             f"The worker at {self.url} had not finished {request.op!r} after {allowed:.0f} s. It "
             "is overloaded or stalling: try another, or allow a longer timeout=."

@@ -45,6 +45,7 @@ class RpcExecutor(RemoteExecutor):
     def _check_worker(self) -> None:
         """Called every second while a reply is awaited."""
         self._require_open()
+        self._require_wanted()
 
     def _exchange(self, request: Message, reply_bytes: int, seconds: float) -> Message:
         tensors = {name: _owning(tensor) for name, tensor in request.tensors.items()}

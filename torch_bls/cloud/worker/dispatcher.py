@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 
-from torch_bls.cloud.background import in_background
+from torch_bls.cloud.background import in_background, is_exiting, pause
 from torch_bls.cloud.messages import Message, Refusal
 from torch_bls.cloud.worker.operations import Worker
 
@@ -24,7 +24,7 @@ class Dispatcher:
         self._tickets: dict[str, tuple[Future[Message], float]] = {}
         self._lock = threading.Lock()
         self.observer: Callable[[Message, Message], None] = lambda request, reply: None
-        threading.Thread(target=self._sweep, name="torch_bls sweep", daemon=True).start()
+        in_background(self._sweep)
 
     def handle(self, request: Message) -> Message:
         with self._lock:
@@ -50,8 +50,8 @@ class Dispatcher:
         return reply
 
     def _sweep(self) -> None:
-        while True:
-            time.sleep(min(5.0, self.worker.limits.idle_seconds / 2))
+        while not is_exiting():
+            pause(min(5.0, self.worker.limits.idle_seconds / 2))
             self.worker.jobs.expire_idle()
             with self._lock:
                 self._tickets = {

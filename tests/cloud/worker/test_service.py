@@ -7,6 +7,7 @@ import signal
 import socket
 import ssl
 import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -18,7 +19,7 @@ from tests.cloud.worker.test_jobs import limited
 from tests.support.clouds import Before, outsourced
 from tests.support.data import problem, reference, relative_error
 from tests.support.network import encoded
-from tests.support.workers import ROOT, Served, eventually
+from tests.support.workers import ENVIRONMENT, ROOT, Served, eventually, forked, running
 from torch_bls import CloudError
 from torch_bls.cloud import Message, wire
 from torch_bls.cloud.worker import jobs, server
@@ -135,6 +136,37 @@ def test_the_last_client_loses_its_jobs_and_the_upload_it_had_begun(tmp_path):
         assert ask(worker, "/call", message=OPEN)[0] == 401
         worker.process.terminate()
         assert worker.process.wait(10) == 0
+
+
+HANG_UP_AT_TORCH = """
+import os, signal, sys
+
+def hang_up(event, arguments):
+    if event == "import" and arguments[0] in ("numpy", "torch"):
+        os.kill(os.getpid(), signal.SIGHUP)
+
+sys.addaudithook(hang_up)
+"""
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("start", [("-m", "torch_bls"), ("-mtorch_bls",), ("torch-bls",)])
+def test_a_reload_while_torch_is_imported_is_put_off(start, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(HANG_UP_AT_TORCH)
+    (tmp_path / "torch-bls").write_text("from torch_bls.cli import main\nmain()")
+    (tmp_path / "tokens").write_text("ada:secret")
+    command = [sys.executable, *start, "serve", "--port=0", "--token-file=tokens"]
+    env = {**ENVIRONMENT, "PYTHONPATH": f"{ROOT}:{tmp_path}"}
+    with running(*command, env=env, cwd=tmp_path) as process:
+        assert process.stdout.readline().startswith("Listening on")
+        assert any("read the tokens again" in line for line in process.stderr)
+
+
+def test_another_programs_sighup_is_left_alone():
+    script = (
+        "import signal as s; old = s.getsignal(1); import torch_bls; print(s.getsignal(1) == old)"
+    )
+    assert forked("-c", script, "serve") == "True\n"
 
 
 def test_another_clients_job_outlives_an_outage_but_not_its_patience(monkeypatch):

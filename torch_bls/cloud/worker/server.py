@@ -12,6 +12,7 @@ from typing import NoReturn
 
 import torch
 
+from torch_bls.cloud import early_signals
 from torch_bls.cloud.addresses import format_url, is_loopback, listen
 from torch_bls.cloud.tokens import TOKEN_VARIABLE
 from torch_bls.cloud.worker import rpc
@@ -49,10 +50,9 @@ def serve(
     else:
         _check_http(host, clients, cert, key, behind_tls_proxy)
     dispatcher = Dispatcher(Worker(limits, device))
-    signals: list[int] = []
     for name in ("SIGTERM", "SIGINT", "SIGHUP"):
         if hasattr(signal, name):
-            signal.signal(getattr(signal, name), lambda number, _: signals.append(number))
+            signal.signal(getattr(signal, name), early_signals.note)
     listener = listen(host, port)
     if transport == "rpc":
         serving = rpc.start(dispatcher, listener)
@@ -70,7 +70,7 @@ def serve(
     )
     dispatcher.worker.jobs.share_among(clients.names)
     announce(format_url("https" if cert else transport, host, listener.getsockname()[1]))
-    _obey(signals, serving, dispatcher.worker.jobs, clients, drain_seconds)
+    _obey(early_signals.pending, serving, dispatcher.worker.jobs, clients, drain_seconds)
     _log.info("stopped, dropping %d jobs", len(dispatcher.worker.jobs))
     logging.shutdown()
     sys.stdout.flush()

@@ -141,7 +141,7 @@ def test_an_oversized_body_is_refused_before_it_is_sent(ask):
     assert status == 413 and "--max-message-mb" in wire.decode(reply).params["text"]
 
 
-def solve_against(answer, worker=None, timeout=0.2):
+def solve_against(answer, worker=None, timeout=0.2, patience=0.2):
     """A server that is honest but for `answer(honest body)`, its response to "solve"."""
     worker = worker or Worker()
 
@@ -151,7 +151,7 @@ def solve_against(answer, worker=None, timeout=0.2):
 
     with (
         scripted_server(respond) as port,
-        torch_bls.connect(f"http://127.0.0.1:{port}", timeout=timeout, patience=timeout) as cloud,
+        torch_bls.connect(f"http://127.0.0.1:{port}", timeout=timeout, patience=patience) as cloud,
     ):
         return outsourced(cloud, retries=0).solve(A, Y, ridge=1)
 
@@ -168,7 +168,7 @@ def test_the_client_takes_a_damaged_reply_only_if_it_is_still_right(data):
         return [http_response(bytes(a ^ b for a, b in pairs))]
 
     try:
-        W = solve_against(answer, timeout=10)
+        W = solve_against(answer, timeout=10, patience=0)
     except BLSError:
         return
     assert relative_error(W, reference(A, Y, 1)) < 1e-4

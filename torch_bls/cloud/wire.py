@@ -29,6 +29,10 @@ class MalformedMessage(ValueError):
     pass
 
 
+class CutShort(MalformedMessage):
+    """The bytes end before the message that they begin."""
+
+
 def encode(message: Message) -> tuple[int, Iterator[memoryview]]:
     """The body's length, and its pieces.
 
@@ -70,9 +74,13 @@ def decode(body: bytes | memoryview) -> Message:
     them, which cost a worker more time than TLS did.
     """
     try:
+        if len(body) < 8:
+            raise EOFError("it ends before its header")
         (length,) = struct.unpack_from("<Q", body)
-        if length > min(MAX_HEADER_BYTES, len(body) - 8):
+        if length > MAX_HEADER_BYTES:
             raise ValueError("the header is too long")
+        if length > len(body) - 8:
+            raise EOFError("it ends within its header")
         header = json.loads(str(body[8 : 8 + length], "utf-8"))
         metadata = header.pop("__metadata__")
         op, params = metadata["op"], json.loads(metadata["params"])
@@ -82,7 +90,8 @@ def decode(body: bytes | memoryview) -> Message:
             raise ValueError("params are nested too deeply")
         return Message(op, params, _tensors(header, memoryview(body)[8 + length :]))
     except Exception as error:
-        raise MalformedMessage(f"not a torch_bls message ({plain_text(error, 120)})") from error
+        kind = CutShort if isinstance(error, EOFError) else MalformedMessage
+        raise kind(f"not a torch_bls message ({plain_text(error, 120)})") from error
 
 
 def _is_deeper(value: Any, depth: int) -> bool:
@@ -99,8 +108,10 @@ def _tensors(header: dict[str, Any], data: memoryview) -> dict[str, torch.Tensor
         (start, stop), shape = entry["data_offsets"], entry["shape"]
         if entry["dtype"] not in _STORED_AS:
             raise ValueError(f"tensors must be one of {', '.join(_STORED_AS)}")
-        if start != position or not start <= stop <= len(data) or any(n < 0 for n in shape):
+        if start != position or stop < start or any(n < 0 for n in shape):
             raise ValueError("a tensor's place or shape is wrong")
+        if stop > len(data):
+            raise EOFError("it ends within a tensor")
         values = np.frombuffer(data[start:stop], _STORED_AS[entry["dtype"]]).reshape(shape)
         native = np.require(values, values.dtype.newbyteorder("="), ["ALIGNED", "WRITEABLE"])
         tensors[name], position = torch.from_numpy(native), stop

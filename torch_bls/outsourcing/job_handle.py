@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import math
 import os
+import secrets
 import threading
 import time
 import weakref
@@ -93,6 +94,8 @@ class JobHandle:
         needs: dict[str, Any] = parent._address if parent else {"columns": columns}
         if has_heartbeat:
             needs = {**needs, "heartbeat": True, "message_bytes": chunk_bytes + _HEADER_ROOM}
+        # If the reply is lost and the request is sent again, this name finds the same job.
+        needs = {**needs, "opening": secrets.token_hex(8)}
         opening = Message("fork" if parent else "open_shares" if shares else "open", needs)
         self._address["job"] = plain_text(self._call(opening).params.get("job"))
         # A collected job is closed too.

@@ -9,8 +9,11 @@ import pytest
 import torch_bls
 from tests.support.clouds import outsourced
 from tests.support.data import batches, from_scratch, problem, reference, relative_error
-from tests.support.network import relay
+from tests.support.network import encoded, http_response, relay, scripted_server
 from torch_bls import CloudError
+from torch_bls.cloud import Message, wire
+from torch_bls.cloud.client import retrying
+from torch_bls.cloud.worker.operations import Worker
 
 
 def page(status, headers="", body=b"<html>Not now</html>"):
@@ -88,6 +91,53 @@ def test_patience_ends(http_worker):
 def test_a_passing_refusal_is_survived(reply, http_worker):
     solve(http_worker, once := Once(reply))
     assert len(once.times) == 2
+
+
+@pytest.mark.parametrize(
+    "status", [502, *(pytest.param(s, marks=pytest.mark.full) for s in (503, 504))]
+)
+def test_a_proxy_whose_worker_is_starting_is_waited_for(status, http_worker):
+    refusals = [page(status)] * 3
+    solve(http_worker, lambda head: refusals.pop() if refusals else None)
+    assert not refusals
+
+
+def test_a_first_connection_that_is_dropped_is_tried_again(http_worker):
+    solve(http_worker, Once(b"", b"hello"))
+
+
+def cut_short(body, status, framing):
+    head = f"HTTP/1.1 {status} X\r\nContent-Type: {wire.CONTENT_TYPE}\r\n"
+    kept = body[:-5]
+    if framing == "chunked":
+        chunks = b"%x\r\n%s\r\n0\r\n\r\n" % (len(kept), kept)
+        return f"{head}Transfer-Encoding: chunked\r\n\r\n".encode() + chunks
+    if framing == "length":
+        head += f"Content-Length: {len(body)}\r\n"
+    return f"{head}\r\n".encode() + kept
+
+
+@pytest.mark.parametrize("framing", ["length", "chunked", "until closed"])
+def test_every_reply_may_be_cut_short_and_nothing_is_done_twice(framing, monkeypatch):
+    monkeypatch.setattr(retrying, "_POLL_INTERVAL", 0.001)
+    worker = Worker()
+    seen = set()
+
+    def respond(request):
+        reply = worker.handle(request)
+        status = 200 if reply.op == "ok" else 404
+        name = (request.op, str(request.params))
+        if name in seen:
+            return [http_response(encoded(reply), status)]
+        seen.add(name)
+        return [cut_short(encoded(reply), status, framing)]
+
+    A, Y = problem(300, 8)
+    with scripted_server(respond) as port, torch_bls.connect(f"http://127.0.0.1:{port}") as cloud:
+        W = outsourced(cloud, chunk_rows=100, retries=0).solve(A, Y, ridge=1)
+        assert cloud.call(Message("ping", {"job": "none"})).params["code"] == "unknown_job"
+    assert relative_error(W, reference(A, Y, 1)) < 1e-9
+    assert not len(worker.jobs)
 
 
 @pytest.mark.parametrize("is_date", [False, True])

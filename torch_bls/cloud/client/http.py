@@ -19,6 +19,7 @@ from torch_bls.errors import CloudError
 
 _LATER = (408, 425, 429)  # and any 5xx but these two, which no second try mends:
 _UNSUPPORTED = (501, 505)
+_NO_WORKER_YET = (502, 503, 504)  # from a proxy whose worker may be starting
 
 
 class HttpExecutor(RemoteExecutor):
@@ -74,6 +75,9 @@ class HttpExecutor(RemoteExecutor):
             return wire.decode(reply.body)
         except wire.MalformedMessage as error:
             _require_lasting(reply, "")
+            # A proxy may frame what it has as if it were whole, so the framing cannot tell.
+            if isinstance(error, wire.CutShort) and _may_be_the_workers(reply):
+                raise LinkError(f"the reply is cut short, or is {error}") from None
             raise CloudError(
                 f"The reply from {self.url} (HTTP status {reply.status}) is {error}. "
                 + _remedy(reply, size_of(request))
@@ -104,12 +108,17 @@ class HttpExecutor(RemoteExecutor):
             raise LinkError(f"{type(error).__name__}: {plain_text(error, 200)}") from None
 
 
+def _may_be_the_workers(reply: Reply) -> bool:
+    return reply.status == 200 or reply.headers.get("content-type") == wire.CONTENT_TYPE
+
+
 def _require_lasting(reply: Reply, source: str) -> None:
     """For a reply that is not a worker's own: raises LinkError if another try may do better."""
     after = _seconds(reply.headers.get("retry-after", ""))
     is_passing = reply.status >= 500 and reply.status not in _UNSUPPORTED
     if is_passing or reply.status in _LATER or (reply.status == 413 and after is not None):
-        after = (after or 0.0) if reply.status in _LATER else after
+        if after is None and reply.status in (*_LATER, *_NO_WORKER_YET):
+            after = 0.0
         raise LinkError(f"{source}HTTP status {reply.status}", after)
 
 

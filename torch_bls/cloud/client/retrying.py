@@ -25,6 +25,7 @@ DEFAULT_TIMEOUT = 30.0
 
 _SLOWEST_FLOPS = 2e8
 _POLL_INTERVAL, _LONGEST_PAUSE = 0.05, 3.0
+_FIRST_TRIES = 3  # where nothing shows that a worker is there, and the URL may be wrong
 _OPENINGS = ("open", "open_shares", "fork")
 _COURTESIES = ("ping", "park", "close")  # nothing is lost if they fail
 _log = logging.getLogger(__name__)
@@ -108,12 +109,19 @@ class RemoteExecutor(Executor):
         allowed = 10 * self.timeout + float(request.params.get("flops", 0)) / _SLOWEST_FLOPS
         message, pause, give_up, deadline = request, _POLL_INTERVAL, math.inf, math.inf
         credit = patience  # for outages during the work, which are not the worker's stalling
+        began = time.monotonic()
+        failures = 0
         while (start := time.monotonic()) < deadline:
             try:
                 reply = self._try(message, reply_bytes)
             except LinkError as error:
+                failures += 1
                 if is_first and error.retry_after is None:
-                    raise
+                    has_time = time.monotonic() + pause < began + min(self.timeout, patience)
+                    if failures >= _FIRST_TRIES or not has_time:
+                        raise
+                    self._wait(pause)
+                    continue
                 wait, is_new = max(pause, error.retry_after or 0), give_up == math.inf
                 give_up = min(give_up, time.monotonic() + patience)
                 self._require_hope(request, error, time.monotonic() + wait < give_up, patience)

@@ -30,6 +30,7 @@ class Job:
     columns: int
     client: str = UNNAMED
     patience: float = 0.0  # for which its client waits out an outage
+    opening: str | None = None  # its client's name for the request that opened it
     holds_shares: bool = False  # then `gram` is in integers modulo 2³²
     gram: Tensor = field(init=False)
     factor: Cholesky | None = None
@@ -110,17 +111,20 @@ class JobTable:
                 if job.client not in clients:
                     self.remove(job, "dropped, since its client is revoked")
 
-    def add(self, job: Job) -> None:
-        """Admit a job, before any of its claim is allocated."""
+    def add(self, job: Job) -> Job:
+        """Admit a job, before any of its claim is allocated. A resend gets the earlier job."""
         arrival, client, size = time.monotonic(), job.client, job.reserved_bytes + job.message_room
         while True:
             with self._lock:
+                if (earlier := self._opened_already(job)) is not None:
+                    earlier.last_used = time.monotonic()
+                    return earlier
                 if self.is_draining:
                     raise self._later("It is shutting down, and takes no new jobs.")
                 self._require_allowed(job, size)
                 if self._make_room(client, lambda jobs: self._can_hold(jobs, job)):
                     self._jobs[job.id] = job
-                    return
+                    return job
                 # A job of this client's that is in the way either beats soon, or is found dead.
                 staying = [
                     other
@@ -201,6 +205,12 @@ class JobTable:
             for job in list(self._jobs.values()):
                 if not job.users and time.monotonic() - job.last_used > self._limits.idle_seconds:
                     self.remove(job, "expired")
+
+    def _opened_already(self, new: Job) -> Job | None:
+        if new.opening is None:
+            return None
+        own = (job for job in self._jobs.values() if job.client == new.client)
+        return next((job for job in own if job.opening == new.opening), None)
 
     def _free_bytes(self, jobs: list[Job]) -> int:
         reserved = sum(job.reserved_bytes for job in jobs)

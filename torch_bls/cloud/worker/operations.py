@@ -140,6 +140,8 @@ class Worker:
         job.reserved_bytes = 2 * job.square_bytes + job.kept_bytes
         job.has_heartbeat = request.params.get("heartbeat") is True
         job.client = _client(request)
+        if "opening" in request.params:
+            job.opening = fields.text(request, "opening")
         if "patience" in request.params:
             job.patience = fields.number(request, "patience")
         if "message_bytes" in request.params:
@@ -152,12 +154,15 @@ class Worker:
             spare = min(memory // 2, memory - job.reserved_bytes - gram.nbytes - job.kept_bytes)
             job.message_room, job.shares_room = min(2 * size, max(0, spare)), True
         job.reserved_bytes += job.summing_room
-        self.jobs.add(job)
-        try:
-            job.gram = enlarged(gram, job.columns)
-        except Exception:
-            self.jobs.remove(job, "could not be allocated")
-            raise
+        with job.lock:  # a resend may learn the job's id before its matrix is there
+            admitted = self.jobs.add(job)
+            if admitted is not job:
+                return Message("ok", {"job": admitted.id})
+            try:
+                job.gram = enlarged(gram, job.columns)
+            except Exception:
+                self.jobs.remove(job, "could not be allocated")
+                raise
         _log.info("job %s opened with %d columns", job.label, job.columns)
         return Message("ok", {"job": job.id})
 

@@ -41,6 +41,55 @@ def use(worker, credentials, home):
     assert output == "rotation 1800\npaper 1800\n"
 
 
+DRAINED_CLIENT = """
+import os, signal, sys, time, numpy as np, pandas as pd, torch_bls
+url, token, ca, pid = sys.argv[1:]
+access = dict(token=token, ca=ca) if url.startswith("https") else {}
+cloud = torch_bls.connect(url, patience=2, **access)
+openings = []
+
+class Draining(torch_bls.cloud.Executor):
+    def call(self, request):
+        if request.op == "open" and "fork" in openings:
+            time.sleep(0.7)  # longer than a worker without work stays
+        reply = cloud.call(request)
+        if request.op in ("open", "fork"):
+            openings.append(request.op)
+        if request.op == "fork":
+            os.kill(int(pid), signal.SIGTERM)
+            time.sleep(0.2)
+        return reply
+
+rng = np.random.default_rng(0)
+x = pd.DataFrame({"a": rng.normal(size=1200), "b": rng.normal(size=1200)})
+x["kind"] = rng.choice(list("xyz"), 1200)
+x.loc[600::7, "kind"] = "new"
+y = x.a.to_numpy()
+solver = torch_bls.OutsourcedRidgeSolver(Draining())
+model = torch_bls.fit((x[:600], y[:600]), feature_nodes=5, enhancement_nodes=30, solver=solver)
+print(model.partial_fit((x[600:], y[600:])).report.rows, *openings[-2:])
+"""
+
+
+def finish_during_a_drain(serve, credentials, home):
+    with serve("--drain-seconds", "100") as worker:
+        arguments = (worker.url, credentials.token, credentials.ca, worker.process.pid)
+        env = {**ENVIRONMENT, "PYTHONPATH": str(home)}
+        assert forked("-c", DRAINED_CLIENT, *arguments, env=env, cwd=home) == "1200 fork open\n"
+        assert worker.process.wait(10) == 0
+
+
+@pytest.mark.full
+def test_todays_client_reopens_its_job_during_a_drain(serve, credentials):
+    finish_during_a_drain(serve, credentials, ENVIRONMENT["PYTHONPATH"])
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("release", ["aa28a13"], indirect=True)  # the first with late levels
+def test_a_released_client_reopens_its_job_during_a_drain(release, serve, credentials):
+    finish_during_a_drain(serve, credentials, release)
+
+
 @pytest.fixture
 def released_worker(release, transport, credentials):
     flags = credentials.flags if transport == "https" else ("--transport", "rpc")

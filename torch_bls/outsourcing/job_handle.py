@@ -36,6 +36,9 @@ PANEL_BYTES = 2**25
 _HEADER_ROOM = 1024
 _CLOSE_SECONDS = 2.0
 
+# The identities of the workers on which a fit has had a job. Each fit has a meter of its own.
+_workers_used: weakref.WeakKeyDictionary[Meter, set[str | None]] = weakref.WeakKeyDictionary()
+
 
 class Rejected(Exception):
     """One answer failed its check."""
@@ -96,8 +99,12 @@ class JobHandle:
             needs = {**needs, "heartbeat": True, "message_bytes": chunk_bytes + _HEADER_ROOM}
         # If the reply is lost and the request is sent again, this name finds the same job.
         needs = {**needs, "opening": secrets.token_hex(8)}
+        # A worker that is draining takes a job only from a fit that it has begun to serve.
+        workers_used = _workers_used.setdefault(meter, set())
+        needs["resumes"] = self._greeting.identity in workers_used
         opening = Message("fork" if parent else "open_shares" if shares else "open", needs)
         self._address["job"] = plain_text(self._call(opening).params.get("job"))
+        workers_used.add(self._greeting.identity)
         # A collected job is closed too.
         self._farewell = Message("close", dict(self._address))
         self._finalizer = weakref.finalize(self, _close_later, cloud, self._farewell, os.getpid())

@@ -10,8 +10,11 @@ from tests.support.data import problem, reference, relative_error
 from torch_bls import CloudError
 from torch_bls.cloud import InProcessExecutor, Message
 from torch_bls.cloud.client.pool import WorkerPool
+from torch_bls.cloud.worker import jobs
 from torch_bls.cloud.worker.limits import Limits
 from torch_bls.cloud.worker.operations import Worker
+from torch_bls.outsourcing.job_handle import JobHandle
+from torch_bls.ridge.report import Meter
 
 
 def limited(**limits):
@@ -50,6 +53,35 @@ def test_a_parked_job_gives_way_but_a_running_one_does_not():
     assert "job" in open_job(cloud)
     assert cloud.call(Message("close", parked)).params["code"] == "unknown_job"
     assert cloud.call(Message("close", running)).op == "ok"
+
+
+def test_a_drain_takes_a_job_only_from_a_fit_that_is_under_way():
+    cloud = limited()
+    table = cloud._worker.jobs
+    meter = Meter()
+    JobHandle(cloud, 3, meter, 100).close()
+    table.is_draining = True
+    assert table.has_running
+    with pytest.raises(CloudError, match="shutting down"):
+        JobHandle(cloud, 4, Meter(), 100)
+    JobHandle(cloud, 4, meter, 100).park()
+    assert not table.has_running
+
+
+def test_a_client_that_names_no_fit_may_replace_its_job_once_and_soon(monkeypatch):
+    cloud = limited()
+    table = cloud._worker.jobs
+    outsourced(cloud).solve(*problem(50, 3), ridge=1)
+    assert not table.has_running
+    job = open_job(cloud)
+    table.is_draining = True
+    cloud.call(Message("close", job))
+    assert cloud.call(Message("open", {"columns": 3, "client": "bob"})).params["code"] == "busy"
+    job = open_job(cloud)
+    assert open_job(cloud)["code"] == "busy"
+    monkeypatch.setattr(jobs, "_REOPENING_SECONDS", 0)
+    assert cloud.call(Message("close", job)).op == "ok"
+    assert open_job(cloud)["code"] == "busy" and not table.has_running
 
 
 def test_only_the_whole_id_opens_a_job():

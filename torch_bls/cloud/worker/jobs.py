@@ -22,6 +22,7 @@ from torch_bls.ridge.cholesky import Cholesky
 _MISSED_BEATS = 5
 _SILENCE_WITHOUT_BEATS = 300.0  # seconds; nothing else tells such a client's death from slowness
 _COME_BACK_SECONDS = 2
+_REOPENING_SECONDS = 15.0  # that a fit may take between closing its job and opening the next
 _log = logging.getLogger(__name__)
 
 
@@ -31,6 +32,8 @@ class Job:
     client: str = UNNAMED
     patience: float = 0.0  # for which its client waits out an outage
     opening: str | None = None  # its client's name for the request that opened it
+    resumes: bool | None = None  # whether its fit had a job here before; older clients do not say
+    is_solved: bool = False
     holds_shares: bool = False  # then `gram` is in integers modulo 2³²
     gram: Tensor = field(init=False)
     factor: Cholesky | None = None
@@ -73,6 +76,14 @@ class Job:
         return not self.users and (self.parked or time.monotonic() - self.last_used > limit)
 
 
+@dataclass(frozen=True)
+class _Reopening:
+    """A job that is expected, because its client closed one that was not finished."""
+
+    client: str
+    deadline: float
+
+
 class JobTable:
     """A refusal changes nothing: jobs are evicted only once that is known to be enough."""
 
@@ -82,6 +93,8 @@ class JobTable:
         self._limits = limits
         self._client_count = 1  # among whom the limits are shared
         self._jobs: dict[str, Job] = {}
+        # A fit that changes its width closes its job, and then opens another.
+        self._reopenings: list[_Reopening] = []
         self._messages: Counter[str] = Counter()  # bytes in hand, by client
         self._lock = threading.RLock()
 
@@ -100,13 +113,18 @@ class JobTable:
 
     @property
     def has_running(self) -> bool:
+        """Whether a fit is under way, even if it is between two jobs."""
         with self._lock:
+            self._forget_late_reopenings()
+            if self._reopenings:
+                return True
             return not all(job.gives_way_to(job.client) for job in self._jobs.values())
 
     def share_among(self, clients: set[str]) -> None:
         """Divide the limits among these clients, and drop the jobs of any other."""
         with self._lock:
             self._client_count = max(1, len(clients))
+            self._reopenings = [each for each in self._reopenings if each.client in clients]
             for job in list(self._jobs.values()):
                 if job.client not in clients:
                     self.remove(job, "dropped, since its client is revoked")
@@ -119,11 +137,14 @@ class JobTable:
                 if (earlier := self._opened_already(job)) is not None:
                     earlier.last_used = time.monotonic()
                     return earlier
-                if self.is_draining:
+                reopening = self._reopening_for(job)
+                if self.is_draining and reopening is None and not job.resumes:
                     raise self._later("It is shutting down, and takes no new jobs.")
                 self._require_allowed(job, size)
                 if self._make_room(client, lambda jobs: self._can_hold(jobs, job)):
                     self._jobs[job.id] = job
+                    if reopening is not None:
+                        self._reopenings.remove(reopening)
                     return job
                 # A job of this client's that is in the way either beats soon, or is found dead.
                 staying = [
@@ -191,6 +212,14 @@ class JobTable:
                 job.users -= 1
                 job.last_used = time.monotonic()
 
+    def close(self, job: Job) -> None:
+        """Drop a job at its client's request."""
+        with self._lock:
+            if job.id in self._jobs and not job.is_solved and not job.parked:
+                deadline = time.monotonic() + _REOPENING_SECONDS
+                self._reopenings.append(_Reopening(job.client, deadline))
+            self.remove(job, "closed")
+
     def remove(self, job: Job, reason: str) -> None:
         with self._lock:
             if self._jobs.pop(job.id, None):
@@ -211,6 +240,17 @@ class JobTable:
             return None
         own = (job for job in self._jobs.values() if job.client == new.client)
         return next((job for job in own if job.opening == new.opening), None)
+
+    def _reopening_for(self, new: Job) -> _Reopening | None:
+        """If the client does not say whether it resumes a fit, its next job is taken to."""
+        self._forget_late_reopenings()
+        if new.resumes is False:
+            return None
+        return next((each for each in self._reopenings if each.client == new.client), None)
+
+    def _forget_late_reopenings(self) -> None:
+        now = time.monotonic()
+        self._reopenings = [each for each in self._reopenings if each.deadline > now]
 
     def _free_bytes(self, jobs: list[Job]) -> int:
         reserved = sum(job.reserved_bytes for job in jobs)

@@ -142,6 +142,8 @@ class Worker:
         job.client = _client(request)
         if "opening" in request.params:
             job.opening = fields.text(request, "opening")
+        if "resumes" in request.params:
+            job.resumes = request.params["resumes"] is True
         if "patience" in request.params:
             job.patience = fields.number(request, "patience")
         if "message_bytes" in request.params:
@@ -295,7 +297,7 @@ class Worker:
         self.jobs.reserve(job, job.square_bytes + job.kept_bytes)
 
     def _close(self, job: Job, request: Message) -> None:
-        self.jobs.remove(job, "closed")
+        self.jobs.close(job)
 
     def _factor(self, job: Job, matrix: Tensor, ridge: float, request: Message) -> Cholesky:
         if job.parked:
@@ -305,6 +307,7 @@ class Worker:
             job.factor = factorise(matrix, ridge)
         if job.factor is None:
             raise Refusal("not_positive_definite", "The system is not positive definite.")
+        job.is_solved = True
         return job.factor
 
     def _lower_rows(self, matrix: Tensor, request: Message) -> tuple[Tensor, Tensor]:

@@ -26,6 +26,7 @@ from torch_bls.memory import CPU, format_bytes
 DRAIN_SECONDS = 25.0  # within the 30 that Kubernetes allows by default
 
 _TICK_SECONDS = 0.1
+_LAST_REPLY_SECONDS = 0.4  # for which a drained worker stays, to send what it has answered
 _log = logging.getLogger(__name__)
 
 
@@ -87,9 +88,12 @@ def _obey(
 ) -> None:
     """Return when it is time to stop: at SIGINT, at a second SIGTERM, or once drained."""
     deadline = math.inf
+    last_needed = time.monotonic()
     while time.monotonic() < deadline and not wait([serving], _TICK_SECONDS).done:
-        if jobs.is_draining and not jobs.has_running:
-            deadline = min(deadline, time.monotonic() + 3 * _TICK_SECONDS)  # for the last replies
+        if not jobs.is_draining or jobs.has_running:
+            last_needed = time.monotonic()
+        elif time.monotonic() > last_needed + _LAST_REPLY_SECONDS:
+            return
         if not signals:
             continue
         if (number := signals.pop(0)) == getattr(signal, "SIGHUP", None):

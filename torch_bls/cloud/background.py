@@ -44,7 +44,7 @@ class _Threads:
         self.has_stopped_waiting = False
 
     def enrol(self, task: _Task) -> object:
-        """A key for the task. A thread keeps its arguments to the very end, so it gets only this."""
+        """A key for the task. A thread never lets go of its arguments, so it gets only this."""
         key = object()
         self.tasks[key] = task
         self.running.add(key)

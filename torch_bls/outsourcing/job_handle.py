@@ -4,7 +4,6 @@ import contextlib
 import itertools
 import math
 import os
-import secrets
 import threading
 import time
 import weakref
@@ -97,11 +96,9 @@ class JobHandle:
         needs: dict[str, Any] = parent._address if parent else {"columns": columns}
         if has_heartbeat:
             needs = {**needs, "heartbeat": True, "message_bytes": chunk_bytes + _HEADER_ROOM}
-        # If the reply is lost and the request is sent again, this name finds the same job.
-        needs = {**needs, "opening": secrets.token_hex(8)}
         # A worker that is draining takes a job only from a fit that it has begun to serve.
         workers_used = _workers_used.setdefault(meter, set())
-        needs["resumes"] = self._greeting.identity in workers_used
+        needs = {**needs, "resumes": self._greeting.identity in workers_used}
         opening = Message("fork" if parent else "open_shares" if shares else "open", needs)
         self._address["job"] = plain_text(self._call(opening).params.get("job"))
         workers_used.add(self._greeting.identity)

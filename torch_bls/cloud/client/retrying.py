@@ -2,6 +2,7 @@
 
 import logging
 import math
+import secrets
 import threading
 import time
 from abc import abstractmethod
@@ -77,8 +78,13 @@ class RemoteExecutor(Executor):
         require_version(reply.params.get("version"))
 
     def call(self, request: Message) -> Message:
-        if request.op in _OPENINGS:  # so that the worker keeps the job through an outage
-            request = replace(request, params={**request.params, "patience": self.patience})
+        if request.op in _OPENINGS:
+            params = {
+                **request.params,
+                "patience": self.patience,  # so that the worker keeps the job through an outage
+                "opening": secrets.token_hex(8),  # so that a resend finds the same job
+            }
+            request = replace(request, params=params)
         is_courtesy = request.op in _COURTESIES
         return self._complete(
             request, min(self.timeout, self.patience) if is_courtesy else self.patience

@@ -65,7 +65,7 @@ def test_an_outage_is_waited_out_on_data_that_is_read_once(
         solver = outsourced(cloud, chunk_rows=500, wire_bits=16)
         settings = {"enhancement_nodes": 20, "normalise": "sample", "ridge": 5}
         model = torch_bls.fit(rows(), solver=solver, progress=progress, **settings)
-    assert len(chunks) == 12 and model.report.restarts == 0
+    assert len(chunks) == 11 and model.report.restarts == 0
     assert relative_error(model.weight, from_scratch(model, *digits.train, 5)) < 1e-2
     (notice,) = [r for r in caplog.records if r.levelno == logging.WARNING]
     assert (

@@ -43,7 +43,7 @@ def test_no_input_target_weight_key_or_probe_is_in_a_message_or_behind_it(secret
     assert len(secrets_drawn) > 10
     assert not np.isin(magnitudes(sent), magnitudes(private)).any()
     assert {name for request in cloud.requests for name in request.params} == {
-        *("worker", "version", "job", "columns", "index", "keep"),
+        *("worker", "version", "job", "columns", "index", "keep", "resumes"),
         *("flops", "reply_bytes", "ridge", "afresh", "heartbeat", "message_bytes"),
     }
 

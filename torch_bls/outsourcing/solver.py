@@ -45,7 +45,7 @@ class OutsourcedRidgeSolver(RidgeSolver):
         retries: How often a rejected answer is asked for again before VerificationError.
         chunk_rows: Rows mixed together and sent at once. Fewer need less memory and hide less.
         min_increment_rows: `partial_fit` refuses fewer rows, which would hardly be mixed.
-            Sharing hides any number.
+            It also sets the limits of the PrivacyWarning. Sharing hides any number.
         wire_bits: 4, 8 or 16 send the rotation's chunks as integers, 32 or 64 as floats. By
             default a float32 model's fit uses the fewest from 8 up that do it no harm, and
             everything else the precision of A.

@@ -27,11 +27,11 @@ class Rows:
     are_series: bool = False  # then NaN at the end of a row is padding, and no part of it
 
     def __len__(self) -> int:
-        return len(self.x)
+        return len(self.weight)
 
     def __getitem__(self, index: slice | np.ndarray) -> "Rows":
-        where = index if isinstance(index, slice) else torch.from_numpy(index)
-        return Rows(self.x[where], self.y[index], self.weight[index], self.are_series)
+        x = torch.from_numpy(self.x.numpy()[index])  # NumPy copies whole rows, and torch values
+        return Rows(x, self.y[index], self.weight[index], self.are_series)
 
     def digests(self) -> np.ndarray:
         """64 bits per row that depend on its values and not on their dtypes. Not cryptographic."""

@@ -7,6 +7,7 @@ is, but spends every bit of a float32 product or a narrow wire on what the node 
 import torch
 from torch import Tensor
 
+from torch_bls.kernels import calls
 from torch_bls.nn.activations import ACTIVATIONS
 from torch_bls.nn.dense import FixedDense
 
@@ -45,6 +46,11 @@ class RemainderLayer(FixedDense):
         return self._nodes(self._flat(x), slice(None))
 
     def fill(self, x: Tensor, out: Tensor) -> None:
+        lines = [self.bias, self.slope, self.offset]
+        is_compiled = self.activation == "relu" and calls.can_take(x, self.weight, out, *lines)
+        if is_compiled and calls.has_plain_rows(out):
+            calls.run("relu_remainders", [x.contiguous(), self.weight.contiguous(), out, *lines])
+            return
         for tile in _tiles(self.nodes, len(x)):
             self._nodes(x, tile, out[:, tile])
 
@@ -82,7 +88,12 @@ class LowRankLayer(RemainderLayer):
         return super().forward(x @ self.projection)
 
     def fill(self, x: Tensor, out: Tensor) -> None:
-        super().fill(x @ self.projection, out)
+        if calls.can_take(x, self.projection):
+            projected = x.new_empty(len(x), self.projection.shape[1])
+            calls.run("project", [x.contiguous(), self.projection.contiguous(), projected])
+        else:
+            projected = x @ self.projection
+        super().fill(projected, out)
 
     def divide_inputs(self, scales: Tensor) -> None:
         self.projection = self.projection / scales.reshape(-1, 1)

@@ -6,6 +6,7 @@
    TILE_ROWS  how many rows of two vectors fit the registers, with a few to spare
 */
 
+#include "dense.h"
 #include "deskew.h"
 #include "image.h"
 #include "rotation.h"
@@ -16,6 +17,8 @@
 const Kernel KERNELS[] = {
     {"deskew", 2, 3, deskew},
     {"image_nodes", 6, 6, image_nodes},
+    {"project", 3, 0, project},
+    {"relu_remainders", 6, 0, relu_remainders},
     {"rotate", 6, 1, rotate},
     {"round", 2, 2, round_to_integers},
     {"series_statistics", 5, 2, series_statistics},

@@ -25,7 +25,7 @@ typedef struct {
     float *weights; /* (groups of GROUP filters, kernel, kernel, channels, GROUP) */
     float *biases;
     float *padded;    /* (padded_height, padded_width, channels) */
-    float *gains;     /* (lines, padded_width) */
+    float *gains;     /* of the patch that begins at each padded pixel */
     float *moments;   /* of each pixel, and then of each column of a patch: sums, and squares */
     float *responses; /* (places, GROUP) */
     float *means;     /* (cells, cells, signs, GROUP) */

@@ -55,7 +55,7 @@ static PyObject *run(PyObject *module, PyObject *arguments) {
     const Kernel *kernel = find_kernel(instruction_set, name);
     if (!kernel || PyTuple_Size(given_arrays) != kernel->arrays ||
         PyTuple_Size(given_numbers) != kernel->numbers) {
-        return PyErr_Format(PyExc_ValueError, "%s has no such kernel as %s.", instruction_set, name);
+        return PyErr_Format(PyExc_ValueError, "%s has no such kernel: %s.", instruction_set, name);
     }
 
     double numbers[MOST_NUMBERS];
@@ -93,6 +93,10 @@ static PyMethodDef functions[] = {
     {NULL, NULL, 0, NULL},
 };
 
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_compiled", .m_methods = functions};
+static PyModuleDef definition = {
+    PyModuleDef_HEAD_INIT,
+    .m_name = "_compiled",
+    .m_methods = functions,
+};
 
 PyMODINIT_FUNC PyInit__compiled(void) { return PyModuleDef_Init(&definition); }

@@ -8,26 +8,12 @@
 
 typedef float Slot[PANEL];
 
-INLINE void copy_slot(float *to, const float *from, Size count) {
-    if (count < PANEL) {
-        memcpy(to, from, count * sizeof(float));
-        return;
-    }
-    UNROLLED for (int i = 0; i < PANEL; i += LANES) store(to + i, load(from + i));
-}
-
-INLINE void prefetch_slot(const float *values, Size count) {
-    __builtin_prefetch(values);
-    __builtin_prefetch(values + count / 2);
-    __builtin_prefetch(values + count - 1);
-}
-
 /* The vectors are the columns `first` to `first + count`. */
 FUNCTION void read_columns(Slot *strip, const Array *x, Size first, Size count) {
     Size size = x->shape[0];
     for (Size i = 0; i < size; i++) {
-        prefetch_slot(float_row(x, smaller(i + ROWS_AHEAD, size - 1)) + first, count);
-        copy_slot(strip[i], float_row(x, i) + first, count);
+        prefetch_panel_row(float_row(x, smaller(i + ROWS_AHEAD, size - 1)) + first, count);
+        copy_panel_row(strip[i], float_row(x, i) + first, count);
     }
 }
 
@@ -35,8 +21,8 @@ FUNCTION void write_columns(const Array *out, Slot *strip, const int32_t *exits,
                             Size count) {
     Size size = out->shape[0];
     for (Size i = 0; i < size; i++) {
-        prefetch_slot(float_row(out, smaller(i + ROWS_AHEAD, size - 1)) + first, count);
-        copy_slot(float_row(out, i) + first, strip[exits[i]], count);
+        prefetch_panel_row(float_row(out, smaller(i + ROWS_AHEAD, size - 1)) + first, count);
+        copy_panel_row(float_row(out, i) + first, strip[exits[i]], count);
     }
 }
 
@@ -95,14 +81,14 @@ FUNCTION void apply_blocks(Slot *strip, Blocks blocks) {
     const float *matrix = blocks.matrices;
     for (Size block = 0; block < blocks.count; block++) {
         Size side = blocks.sides[block];
-        for (Size i = 0; i < side; i++) copy_slot(blocks.before[i], strip[slots[i]], PANEL);
+        for (Size i = 0; i < side; i++) copy_panel_row(blocks.before[i], strip[slots[i]], PANEL);
         multiply_floats((FloatProduct){
             .out = blocks.after[0], .out_step = PANEL,
             .left = matrix, .left_step = side,
             .right = blocks.before[0], .right_step = PANEL,
             .rows = side, .depth = side, .width = PANEL,
         });
-        for (Size i = 0; i < side; i++) copy_slot(strip[slots[i]], blocks.after[i], PANEL);
+        for (Size i = 0; i < side; i++) copy_panel_row(strip[slots[i]], blocks.after[i], PANEL);
         slots += side;
         matrix += side * side;
     }

@@ -13,29 +13,37 @@ static bool is_convertible(const Array *a) {
     return has_type(a, 'b', 2) || has_type(a, 'h', 2) || has_type(a, 'f', 2);
 }
 
-#define CONVERT_ROW(Type)                                                  \
-    {                                                                      \
-        const Type *values = (const Type *)a->data + row * a->step + left; \
-        if (has_more) {                                                    \
-            for (size_t i = 0; i < THIN_WIDTH; i += CACHE_LINE / sizeof(Type)) \
-                __builtin_prefetch(values + 2 * THIN_WIDTH + i);           \
-            for (int i = 0; i < THIN_WIDTH; i++) to[i] = values[i];        \
-        } else {                                                           \
-            for (Size i = 0; i < THIN_WIDTH; i++) to[i] = i < width ? values[i] : 0; \
-        }                                                                  \
-    }
+/* `type` is a constant wherever this is inlined. */
+INLINE double value_at(const Array *a, char type, Size place) {
+    if (type == 'b') return ((const int8_t *)a->data)[place];
+    if (type == 'h') return ((const int16_t *)a->data)[place];
+    return ((const float *)a->data)[place];
+}
 
 /* Columns past the last are zero. */
+INLINE void convert_as(ThinRow *restrict tile, const Array *a, char type, Size top, Size height,
+                       Size left) {
+    Size width = a->shape[1] - left;
+    Size bytes = type == 'b' ? 1 : type == 'h' ? 2 : 4;
+    for (Size row = 0; row < height; row++) {
+        Size first = (top + row) * a->step + left;
+        if (width < 3 * THIN_WIDTH) {
+            for (Size i = 0; i < THIN_WIDTH; i++) {
+                tile[row][i] = i < width ? value_at(a, type, first + i) : 0;
+            }
+            continue;
+        }
+        const char *ahead = (const char *)a->data + (first + 2 * THIN_WIDTH) * bytes;
+        for (Size i = 0; i < THIN_WIDTH * bytes; i += CACHE_LINE) __builtin_prefetch(ahead + i);
+        for (Size i = 0; i < THIN_WIDTH; i++) tile[row][i] = value_at(a, type, first + i);
+    }
+}
+
 FUNCTION void convert_tile(ThinRow *restrict tile, const Array *a, Size top, Size height,
                            Size left) {
-    Size width = a->shape[1] - left;
-    bool has_more = width >= 3 * THIN_WIDTH;
-    for (Size row = top; row < top + height; row++) {
-        double *restrict to = tile[row - top];
-        if (a->type == 'b') CONVERT_ROW(int8_t)
-        if (a->type == 'h') CONVERT_ROW(int16_t)
-        if (a->type == 'f') CONVERT_ROW(float)
-    }
+    if (a->type == 'b') convert_as(tile, a, 'b', top, height, left);
+    if (a->type == 'h') convert_as(tile, a, 'h', top, height, left);
+    if (a->type == 'f') convert_as(tile, a, 'f', top, height, left);
 }
 
 /* Arrays: A; thin, whose width is a multiple of 16; and out, to which A @ thin is added. */

@@ -10,6 +10,7 @@ from torch_bls.cli import evaluate, export, predict, serve, train
 from torch_bls.cli.arguments import Parser
 from torch_bls.cli.terminal import notices_shown, once_each, say
 from torch_bls.errors import BLSError
+from torch_bls.kernels import choice
 
 _COMMANDS = {
     "train": train,
@@ -22,7 +23,7 @@ _COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = Parser(prog="torch-bls", description="Train and use Broad Learning Systems.")
-    parser.add_argument("--version", action="version", version=f"torch-bls {torch_bls.__version__}")
+    parser.add_argument("--version", action="version", version=_version())
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, module in _COMMANDS.items():
         module.add_arguments(
@@ -44,3 +45,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         say("error", "interrupted")
         return 130
     return 0
+
+
+def _version() -> str:
+    try:
+        kernels = choice.describe(choice.path())
+    except ValueError as error:
+        kernels = str(error)
+    return f"torch-bls {torch_bls.__version__} (kernels: {kernels})"

@@ -30,4 +30,4 @@ def path() -> str:
 def describe(name: str) -> str:
     if name != TORCH:
         return f"compiled, for {name}"
-    return "not compiled; torch does their work"
+    return "none; torch does their work"

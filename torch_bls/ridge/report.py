@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+from torch_bls.kernels.choice import describe
 from torch_bls.memory import format_bytes
 
 
@@ -34,6 +35,7 @@ class Report:
         estimated_score: On new rows like the training rows. None for a bare solve.
         baseline_score: Of always giving the mean, or the commonest class.
         standard_error: Of `estimated_score`.
+        kernels: The instruction set of the compiled kernels, or "torch" if there were none.
     """
 
     protocol: str
@@ -57,12 +59,14 @@ class Report:
     estimated_score: float | None = None
     baseline_score: float | None = None
     standard_error: float | None = None
+    kernels: str = "torch"
 
     def __str__(self) -> str:
         lines = {
             **self._score_lines(),
             "problem": f"{self.rows:,} rows x {self.columns:,} columns, ridge {self.ridge:.3g}",
             "protocol": self.protocol,
+            "kernels": describe(self.kernels),
             "client time": self._client_time(),
             **self._cloud_lines(),
         }

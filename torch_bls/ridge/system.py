@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_bls.arrays import widest_float
+from torch_bls.kernels import choice
 from torch_bls.memory import Recycler
 from torch_bls.ridge import rounding_error
 from torch_bls.ridge.gram import add_padded
@@ -135,6 +136,7 @@ class RidgeSystem(ABC):
     def report(self, ridge: float) -> Report:
         effect = self._rounding_effects.get(ridge, RoundingEffect())
         return Report(
+            kernels=choice.path(),
             protocol=self.protocol,
             ridge=ridge,
             rows=self.rows,

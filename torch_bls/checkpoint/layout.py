@@ -34,6 +34,7 @@ from torch_bls.nn.readout import (
     ValueReadout,
 )
 from torch_bls.nn.remainder import LowRankLayer, RemainderLayer
+from torch_bls.nn.rules import RuleLayer
 from torch_bls.nn.scaling import NORMALISATIONS, ChannelNormaliser, Fence, Normaliser, Warp
 from torch_bls.nn.table import GAP, NUMBER_GAP, ColumnCode, LevelIndicators, TableEncoder
 from torch_bls.training.fitted import Predictor, form_for
@@ -89,7 +90,7 @@ def _describe_normaliser(normaliser: Normaliser) -> dict[str, Any]:
 
 
 def _describe_group(group: NodeGroup) -> dict[str, Any]:
-    described = {
+    described: dict[str, Any] = {
         "features": feature_layouts.describe(group.features),
         "enhancement": None,
         "levels": None,
@@ -99,6 +100,8 @@ def _describe_group(group: NodeGroup) -> dict[str, Any]:
         described["enhancement"] = {"kind": kind, "activation": group.enhancement.activation}
     if group.levels is not None:
         described["levels"] = {"columns": group.levels.columns, "codes": group.levels.levels}
+    if group.rules is not None:
+        described["has_rules"] = True
     return described
 
 
@@ -169,7 +172,8 @@ def _groups(
         levels = _late_levels(described["levels"], tensors.within("levels."), form)
         is_empty = features is None and enhancement is None and levels is None
         require(not is_empty, "a group of nodes is empty")
-        groups.append(NodeGroup(features, scaler, enhancement, levels))
+        rules = _rules(tensors.within("rules."), shape) if described.get("has_rules") else None
+        groups.append(NodeGroup(features, scaler, enhancement, levels, rules))
     require(len(groups) > 0, "there are no nodes")
     return groups
 
@@ -219,6 +223,22 @@ def _late_levels(described: Any, tensors: Tensors, form: InputForm) -> LevelIndi
         require(kinds[column] in allowed, fault)
     require(max(levels) < _CODE_LIMIT, fault)
     return LevelIndicators(columns, levels, tensors.take("size", len(levels)))
+
+
+def _rules(tensors: Tensors, shape: tuple[int, ...]) -> RuleLayer:
+    columns = tensors.take("columns", None, None).long()
+    trees, splits = columns.shape
+    branches = tensors.take("branches", None).long()
+    for places, limit in ((columns, math.prod(shape)), (branches, trees * splits)):
+        require(bool(((places >= 0) & (places < limit)).all()), "the rules do not fit")
+    return RuleLayer(
+        columns=columns,
+        thresholds=tensors.take("thresholds", trees, splits),
+        paths=tensors.take("paths", trees, splits, splits).to(torch.int8),
+        branches=branches,
+        shares=tensors.take("shares", len(branches)),
+        size=tensors.take("size"),
+    )
 
 
 def _normaliser(described: Any, tensors: Tensors, shape: tuple[int, ...]) -> Normaliser:

@@ -14,6 +14,7 @@ from torch_bls.nn.dense import FixedDense
 from torch_bls.nn.feature_map import FeatureNodes, takes_any_length
 from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.gaps import Resampler
+from torch_bls.nn.rules import RuleLayer
 from torch_bls.nn.scaling import Normaliser, Standardiser
 from torch_bls.nn.table import GAP, NUMBER_GAP, ColumnCode, LevelIndicators, TableEncoder
 
@@ -22,7 +23,8 @@ class NodeGroup(nn.Module):
     """The nodes that were added at one time.
 
     Enhancement nodes read their group's own feature nodes, or all earlier ones if it has none.
-    They never read the indicators of late `levels`.
+    They never read the indicators of late `levels`. A table's `rules` count as enhancement nodes,
+    but read the normalised input.
     """
 
     def __init__(
@@ -31,8 +33,10 @@ class NodeGroup(nn.Module):
         scaler: Standardiser | None,
         enhancement: FixedDense | None,
         levels: LevelIndicators | None = None,
+        rules: RuleLayer | None = None,
     ) -> None:
         super().__init__()
+        self.rules = rules
         self.levels = levels
         self.features = features
         self.scaler = scaler
@@ -46,9 +50,8 @@ class NodeGroup(nn.Module):
 
     @property
     def enhancement_nodes(self) -> int:
-        if self.enhancement is None:
-            return 0
-        return self.enhancement.nodes
+        layers = (self.enhancement, self.rules)
+        return sum(layer.nodes for layer in layers if layer is not None)
 
 
 class _Part(NamedTuple):
@@ -290,6 +293,8 @@ class Nodes(nn.Module):
                 if Z is None:
                     Z = _side_by_side(features)
                 yield _Part(Z, group.enhancement)
+            if group.rules is not None:
+                yield _Part(group.rules(self.normalised(x)))
             if group.levels is not None:
                 yield _Part(group.levels(x))
             if number == 0:

@@ -10,6 +10,7 @@ FOR_FEATURES = 0
 FOR_ENHANCEMENT = 1
 FOR_PILOT = 2
 FOR_PROJECTION = 3
+FOR_RULES = 4
 
 
 def resolve_seed(seed: int | None) -> int:

@@ -25,6 +25,7 @@ def describe_recipe(fitted: Fitted) -> dict[str, Any]:
         "features": nodes.first_features.summary,
         "feature_nodes": nodes.feature_nodes,
         "enhancement_nodes": nodes.enhancement_nodes,
+        "rule_nodes": 0 if nodes.first_group.rules is None else nodes.first_group.rules.nodes,
         "fenced": nodes.normaliser.fence is not None,
         "warped_columns": _warped_columns(nodes.normaliser),
     }

@@ -66,7 +66,7 @@ def rebuild_rows(record: dict[str, Any], tensors: Mapping[str, Tensor], form: In
 def describe_reservoir(reservoir: Reservoir) -> Described:
     record: dict[str, Any] = {}
     tensors: dict[str, Tensor] = {}
-    if reservoir.seen:
+    if not reservoir.is_empty:
         rows, positions = reservoir.contents()
         record, tensors = describe_rows(rows)
         tensors["positions"] = torch.from_numpy(positions.astype(np.int64))
@@ -78,10 +78,10 @@ def rebuild_reservoir(
 ) -> Reservoir:
     reservoir = Reservoir(checks.whole_number("size", record["size"], minimum=1))
     seen = checks.whole_number("seen", record["seen"])
-    if seen:
+    if seen and "positions" in tensors:
         rows = rebuild_rows(record, tensors, form)
         positions = tensors["positions"]
         require(positions.shape == (len(rows),), "the sample does not fit its positions")
         reservoir.add(rows, positions.numpy())
-        reservoir.seen = seen
+    reservoir.seen = seen
     return reservoir

@@ -21,11 +21,19 @@ class Reservoir:
         self._parts: tuple[tuple[Rows, np.ndarray], ...] = ()  # rows, and their positions
         self._worst_ticket = np.uint64(2**64 - 1)
 
-    def add(self, rows: Rows, positions: np.ndarray, among: np.ndarray | None = None) -> None:
-        """Offer the rows, or only those at the places `among`."""
+    def add(
+        self,
+        rows: Rows,
+        positions: np.ndarray,
+        among: np.ndarray | None = None,
+        may_keep: np.ndarray | None = None,
+    ) -> None:
+        """Offer the rows, or only those at the places `among`. Any but `may_keep` only count."""
         if among is None:
             among = np.arange(len(rows))
         self.seen += len(among)
+        if may_keep is not None:
+            among = among[may_keep[among]]
         positions = positions.astype(np.uint64)
         entering = among[scrambled(positions[among]) <= self._worst_ticket]
         if len(entering):
@@ -41,9 +49,14 @@ class Reservoir:
             return reservoirs[0]
         pool = cls(reservoirs[0].size)
         for reservoir in reservoirs:
-            pool.add(*reservoir.contents())
+            if not reservoir.is_empty:
+                pool.add(*reservoir.contents())
         pool.seen = sum(reservoir.seen for reservoir in reservoirs)
         return pool
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._parts
 
     @property
     def rows(self) -> Rows:

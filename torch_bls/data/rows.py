@@ -45,6 +45,12 @@ class Rows:
             return np.concatenate([_series_digest(row) for row in chain.from_iterable(blocks)])
         return np.concatenate([_digests(block) for block in blocks])
 
+    def are_among(self, share: float) -> np.ndarray:
+        """Which are in a fixed random share of all inputs, wherever and however often they come."""
+        if share >= 1:
+            return np.ones(len(self), bool)
+        return scrambled(self.input_digests()) < np.uint64(share * 2**64)
+
     def fingerprint(self, digests: np.ndarray) -> int:
         """A sum over rows: it ignores their order, and adds up over increments."""
         weighted_digests = scrambled(digests + _digests(self.weight))

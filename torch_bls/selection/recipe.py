@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from torch import Tensor, nn
 
 from torch_bls.nn.enhancement import PLAIN_GAIN
+from torch_bls.nn.rules import RuleLayer
 
 # The linear share of a model whose enhancement nodes did not beat a plain line. They then count
 # only where many rows speak for them. `benchmarks.tables` judges it.
@@ -25,6 +26,8 @@ class NodeRecipe:
     weighs_columns: bool = False
     rank: int | None = None  # of the projection of Z that enhancement nodes read; None for all Z
     repeats_are_chance: bool = False  # whether equal rows are independent observations
+    held_out_share: float = 1.0  # of the rows, whose targets no node has seen; see `Rows.are_among`
+    held_out_ridge: float | None = None  # the best on those rows, in units of a row's energy
 
     @property
     def is_nearly_linear(self) -> bool:
@@ -43,7 +46,9 @@ class Recipe(NodeRecipe):
     normalise: str
     features: str | nn.Module  # a method of `FeatureLayer`, a layer to copy, or a backbone
     feature_nodes: int  # for a method; a layer has its own number
-    enhancement_nodes: int
+    enhancement_nodes: int  # without the rules
+    rules: RuleLayer | None = None
+    rule_share: float = 0.0  # their energy over that of the other nodes
     warps: bool = False
     fenced: bool = False
     trend_columns: tuple[int, ...] = ()  # dates, since a later one is no outlier

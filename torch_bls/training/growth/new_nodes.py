@@ -72,7 +72,7 @@ class _NewNodes:
             recipe=history.recipe,
             kept=KeptRows.empty(self.source.form),
             balance=None if history.balance is None else Balance(),
-            even_rows=few_of(rows),
+            even_rows=few_of(rows[rows.are_among(history.recipe.held_out_share)]),
             earlier=self.earlier,
             young=None,  # since a fresh fit would lose the added nodes
             cache=self.cache,

@@ -63,15 +63,18 @@ class KeptRows:
             twin.by_class = {label: copy.copy(rows) for label, rows in self.by_class.items()}
         return twin
 
-    def note(self, rows: Rows, A: Tensor, positions: np.ndarray) -> None:
-        """`A` is the rows' nodes, and `positions` their places in all the data."""
-        self.sample.add(rows, positions)
+    def note(self, rows: Rows, A: Tensor, positions: np.ndarray, is_unseen: np.ndarray) -> None:
+        """`A` is the rows' nodes, and `positions` their places in all the data.
+
+        Only rows whose targets no node has seen are kept, since the others would flatter the model.
+        """
+        self.sample.add(rows, positions, may_keep=is_unseen)
         if self.node_sample is None or self.node_sample.seen + len(A) > EXACT_ROWS:
             self.node_sample = None
         else:
             self.node_sample.add(Rows(A.cpu(), rows.y, rows.weight), positions)
 
-    def note_by_class(self, rows: Rows, positions: np.ndarray) -> None:
+    def note_by_class(self, rows: Rows, positions: np.ndarray, is_unseen: np.ndarray) -> None:
         if self.by_class is None:
             return
         labels, classes = np.unique(labels_of(rows.y), return_inverse=True)
@@ -81,4 +84,4 @@ class KeptRows:
         size = max(1, int(self.sample.size * _CLASS_SAMPLE_SHARE))
         for number, label in enumerate(labels.tolist()):
             reservoir = self.by_class.setdefault(label, Reservoir(size))
-            reservoir.add(rows, positions, among=np.flatnonzero(classes == number))
+            reservoir.add(rows, positions, np.flatnonzero(classes == number), is_unseen)

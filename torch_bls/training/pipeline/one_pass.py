@@ -119,10 +119,11 @@ class Pass:
             Y, weight = draft.targets.encode(rows)
             digests = rows.digests()
             positions = self._ranks.positions(system.rows, len(rows))
-            draft.kept.note(rows, A, positions)
+            is_unseen = rows.are_among(draft.recipe.held_out_share)
+            draft.kept.note(rows, A, positions, is_unseen)
             draft.fingerprint = (draft.fingerprint + rows.fingerprint(digests)) % 2**64
             if isinstance(draft.targets, ClassTargets):
-                draft.kept.note_by_class(rows, positions)
+                draft.kept.note_by_class(rows, positions, is_unseen)
                 draft.class_totals = added_totals([draft.class_totals, totals_of(rows)])
             if draft.recipe.repeats_are_chance:
                 digests = self._told_apart(rows, digests, positions)

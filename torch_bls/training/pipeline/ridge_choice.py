@@ -3,6 +3,9 @@
 With few rows it has the least leave-one-out error. With more it has the greatest marginal
 likelihood, which needs only the system's own sums. So would generalised cross-validation, but that
 is blind to rows of high leverage, and on tables chose ridges up to a thousand times too small.
+
+Rule nodes have seen the targets, and both methods would take them at their word. So their model
+keeps the ridge that calibration found best on rows which the trees did not see.
 """
 
 import math
@@ -58,6 +61,9 @@ def best_ridge(
 ) -> RidgeChoice:
     """Never less than can be solved and certified. `near` is a guess, which may save work."""
     floor = system.smallest_ridge()
+    if recipe.held_out_ridge is not None:
+        ridge = recipe.held_out_ridge * system.trace / system.rows
+        return RidgeChoice(max(_coarse(ridge), round_ridge_up(floor)))
     if sample.is_whole_and_small or not sample.is_of_all_rows:
         estimate = _by_leaving_out(sample, system, floor)
     else:

@@ -3,6 +3,9 @@
 With few rows, each is left out exactly. With more, every residual is scaled up by the rows' mean
 leverage, which the system measures on its columns of random signs. A regression's error lies mostly
 in its unusual rows, so there the sample shows how that leverage is shared among them.
+
+With rule nodes, the sample has only rows that the trees did not see. Their leverages differ widely,
+so they are computed exactly wherever the Gram matrix is on this machine.
 """
 
 import functools
@@ -20,7 +23,7 @@ from torch_bls.data.targets import ClassTargets, labels_of
 from torch_bls.nn.blocks import in_blocks
 from torch_bls.ridge.leave_one_out import LeaveOneOut
 from torch_bls.ridge.path import RidgePath, unexplained_noise
-from torch_bls.ridge.system import RidgeSystem, round_ridge_up
+from torch_bls.ridge.system import RemoteSystem, RidgeSystem, round_ridge_up
 from torch_bls.training.pipeline.draft import Draft
 from torch_bls.training.pipeline.kept_rows import EXACT_ROWS
 
@@ -28,6 +31,7 @@ from torch_bls.training.pipeline.kept_rows import EXACT_ROWS
 _UNSURE_RIDGE_SHARE = 1 / 8
 _LEVERAGE_ROWS = 512  # that are compared at a time, which bounds the time and the memory
 _LOG_FACTOR_RANGE = 30.0
+_LEAST_UNEXPLAINED = 1e-6  # of a row by itself, below which rounding decides
 
 
 class Encoded(NamedTuple):
@@ -62,6 +66,7 @@ class Sample:
 
     def __init__(self, draft: Draft, all_rows: int) -> None:
         self.targets = draft.targets
+        self.has_rules = draft.nodes.first_group.rules is not None
         self._kept = draft.kept
         self._nodes = draft.nodes
         self._repeats_are_chance = draft.recipe.repeats_are_chance
@@ -100,18 +105,21 @@ class Sample:
 
     def with_rare_classes(self) -> Encoded:
         """The sample; but of a class of which more rows were kept apart, those, each worth less."""
-        rows = self._reservoir.rows
-        if self._kept.node_sample is not None or not self._kept.by_class:
-            return self._encoded(_with_capped_weights(rows))
         parts = []
-        for label, apart in self._kept.by_class.items():
-            own = rows[np.flatnonzero(labels_of(rows.y) == label)]
-            if len(apart.rows) > 2 * len(own):
-                own = apart.rows
+        for own, stands_for in self._strata():
             own = _with_capped_weights(own)
-            stands_for = apart.seen / len(own)
             parts.append(replace(own, weight=own.weight * stands_for))
         return self._encoded(concatenate(parts))
+
+    def leverages(self, system: RidgeSystem, ridge: float) -> Tensor:
+        """Exactly, for one observation of each row of `with_rare_classes`."""
+        rows, _, weight, counts = self._encoded(concatenate([own for own, _ in self._strata()]))
+        parts = []
+        for x in rows.x.split(_LEVERAGE_ROWS):
+            columns = self._matrix(x).to(system.rhs).T.contiguous()
+            with system.meter.phase("ridge"):
+                parts.append((columns * system.apply_inverse(columns, ridge)).sum(dim=0).cpu())
+        return torch.cat(parts) * weight / counts
 
     def fitted_scores(self, rows: Rows, W: Tensor) -> Tensor:
         W = W.to(self._nodes.template.dtype).to(self._nodes.template.device)
@@ -135,6 +143,21 @@ class Sample:
             leverage = LeaveOneOut(A, encoded.Y[places, :1]).leverages(ridge * share) / counts
             parts.append(leverage / (1 - leverage).clamp(min=1e-9))
         return torch.cat(parts)
+
+    def _strata(self) -> list[tuple[Rows, float]]:
+        """Parts of the sample, and how many rows each row of a part stands for."""
+        rows = self._reservoir.rows
+        if self._kept.node_sample is not None or not self._kept.by_class:
+            return [(rows, 1.0)]
+        strata = []
+        for label, apart in self._kept.by_class.items():
+            if apart.is_empty:  # rule nodes have seen all its rows
+                continue
+            own = rows[np.flatnonzero(labels_of(rows.y) == label)]
+            if len(apart.rows) > 2 * len(own):
+                own = apart.rows
+            strata.append((own, apart.seen / len(own)))
+        return strata
 
     def _matrix(self, x: Tensor) -> Tensor:
         if self._kept.node_sample is not None:  # which holds the nodes already
@@ -170,20 +193,35 @@ def unseen_scores(
     if ridge < _UNSURE_RIDGE_SHARE * floor:
         ridge = round_ridge_up(floor)
         W = system.solve(ridge)
-    if path is not None and path.reaches(ridge):
-        unexplained = path.unexplained_noise(ridge)
-    else:
-        unexplained = unexplained_noise(system, ridge)
     encoded = sample.with_rare_classes()
     rows, Y, weight, counts = encoded
     with system.meter.phase("ridge"):
         residuals = Y - sample.fitted_scores(rows, W)
-        if isinstance(sample.targets, ClassTargets) or sample.targets.is_multilabel:
-            residuals /= unexplained
-        else:
-            unusualness = sample.unusualness(encoded, ridge)
-            residuals *= _enlargements(unusualness, weight, unexplained)[:, None]
+    residuals *= _enlargements_of(sample, encoded, system, ridge, path)[:, None]
     return UnseenScores(Y - residuals, Y, weight, counts)
+
+
+def _enlargements_of(
+    sample: Sample, encoded: Encoded, system: RidgeSystem, ridge: float, path: RidgePath | None
+) -> Tensor:
+    """1 / (1 − h) for each row's leverage h, or an estimate of it."""
+    # To get exact leverages from a worker, these few rows would have to be sent by themselves.
+    if sample.has_rules and not isinstance(system, RemoteSystem):
+        return 1 / (1 - sample.leverages(system, ridge)).clamp(min=_LEAST_UNEXPLAINED)
+
+    if path is not None and path.reaches(ridge):
+        unexplained = path.unexplained_noise(ridge)
+    else:
+        unexplained = unexplained_noise(system, ridge)
+    has_classes = isinstance(sample.targets, ClassTargets) or sample.targets.is_multilabel
+    if has_classes and not sample.has_rules:
+        return torch.full_like(encoded.weight, 1 / unexplained)
+    with system.meter.phase("ridge"):
+        unusualness = sample.unusualness(encoded, ridge)
+    if sample.has_rules:
+        # Among a few rows, one may be alone in a rule that has many more among all the rows.
+        unusualness = unusualness.sqrt()
+    return _enlargements(unusualness, encoded.weight, unexplained)
 
 
 def _enlargements(unusualness: Tensor, weight: Tensor, unexplained: float) -> Tensor:

@@ -33,6 +33,10 @@ class ModelOptions:
         return COLUMNS
 
     @property
+    def has_open_width(self) -> bool:
+        return self.feature_nodes is None and self.enhancement_nodes is None
+
+    @property
     def may_convolve(self) -> bool:
         """Whether the choice of a convolution is ours."""
         if self.features == "conv":

@@ -69,8 +69,7 @@ class _Solution:
 
 class Pilot:
     def __init__(self, Y: Tensor, weight: np.ndarray, observations: Tensor) -> None:
-        if Y.shape[1] > _MOST_OUTPUTS:
-            Y = Y @ fixed_probes(Y.shape[1], _MOST_OUTPUTS, Y.device)
+        Y = few_outputs(Y)
         self._targets = Y
         self._weight = weight
         self._observations = observations
@@ -134,6 +133,12 @@ class Pilot:
         best = int(errors.sum(dim=0).argmin())
         W = solved.weights(ridges[best]).to(U)
         return _Solution(errors[:, best], W, scale, layer)
+
+
+def few_outputs(Y: Tensor) -> Tensor:
+    if Y.shape[1] <= _MOST_OUTPUTS:
+        return Y
+    return Y @ fixed_probes(Y.shape[1], _MOST_OUTPUTS, Y.device)
 
 
 def with_unit_mean_square(values: Tensor) -> Tensor:

@@ -48,3 +48,6 @@ OTHER_NODES = Rule(share=0.003, standard_errors=1.5, keeps_z=True)
 # No enhancement nodes. The holder has won many trials by then, some by luck, so it needs more
 # standard errors than usual.
 PLAIN_LINE = Rule(share=0.003, standard_errors=3.0, favours_rival=True, keeps_z=True)
+
+# Rule nodes. They cost time, and leave fewer rows for the reported score.
+RULES = Rule(share=0.01, standard_errors=0.5)

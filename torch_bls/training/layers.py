@@ -1,5 +1,7 @@
 """Making the nodes that a recipe describes, for a first fit and for `add_nodes`."""
 
+import copy
+
 import torch
 from torch import Tensor
 
@@ -10,6 +12,7 @@ from torch_bls.nn.feature_map import Convolution, FeatureNodes, takes_any_length
 from torch_bls.nn.gaps import resampler_for
 from torch_bls.nn.nodes import NodeGroup, Nodes
 from torch_bls.nn.remainder import RemainderLayer
+from torch_bls.nn.rules import RuleLayer
 from torch_bls.nn.scaling import Standardiser
 from torch_bls.nn.table import TableEncoder
 from torch_bls.selection.enhancement import (
@@ -60,6 +63,11 @@ def first_nodes(
     group = _group(
         recipe, 0, extractor.features, extractor.scaler, extractor.Z, recipe.enhancement_nodes
     )
+    if recipe.rules is not None:
+        # The group has rescaled Z, so its energy is measured afresh.
+        others = Nodes(extractor.normaliser, [group], None, resampler).matrix(x[:LINE_ROWS])
+        group.rules = _with_energy(recipe.rules, recipe.rule_share * _row_energy(others))
+        group.rules.to(template)
     nodes = Nodes(extractor.normaliser, [group], encoder, resampler)
     nodes.cache = cache
     return nodes
@@ -137,6 +145,16 @@ def _group(
         rows = 1 if recipe.is_nearly_linear else len(Z)
         _support_intercept(layer, row_energy, rows)
     return NodeGroup(features, scaler, layer)
+
+
+def _row_energy(A: Tensor) -> float:
+    return rms(A) ** 2 * A.shape[1]
+
+
+def _with_energy(rules: RuleLayer, energy: float) -> RuleLayer:
+    sized = copy.deepcopy(rules)
+    sized.size *= (energy / rules.energy) ** 0.5
+    return sized
 
 
 def _support_intercept(layer: RemainderLayer, row_energy: float, rows: int) -> None:

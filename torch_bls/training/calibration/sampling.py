@@ -47,6 +47,15 @@ def calibration_sample(source: Source, ranks: Ranks) -> Rows:
     return head
 
 
+def larger_sample(source: Source, size: int, ranks: Ranks) -> Rows:
+    """An even sample of that size, or the first rows of data that can be read only once."""
+    size = rows_that_fit(size, source.form)
+    head = dealt_back(ranks.gather(source.head(size)))[:size]
+    if len(head) == size and all(ranks.gather(source.feed.is_repeatable)):
+        return _even_sample(source, size, ranks)
+    return head
+
+
 def _even_sample(source: Source, size: int, ranks: Ranks) -> Rows:
     reservoir = Reservoir(size)
     for rows in source.chunks(CALIBRATION_ROWS):

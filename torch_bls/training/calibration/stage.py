@@ -18,11 +18,14 @@ from torch_bls.selection.pilot import Pilot
 from torch_bls.selection.recipe import Recipe
 from torch_bls.selection.search import choose_recipe
 from torch_bls.training.balance import Balance, added_totals, class_totals
+from torch_bls.training.calibration import rule_nodes
 from torch_bls.training.calibration.sampling import (
     calibration_sample,
+    canonical,
     canonical_order,
     few_of,
     is_sorted,
+    larger_sample,
 )
 from torch_bls.training.calibration.screening import screened
 from torch_bls.training.calibration.setup import Setup
@@ -65,12 +68,25 @@ def calibrate(
         recipe = replace(recipe, trend_columns=encoder.places_of("date", source.form.kinds))
     recipe = _first_ranks_recipe(recipe, setup, ranks)
 
-    may_rescale = settings.features == "conv"
-    nodes = first_nodes(recipe, x, setup.template, encoder, source.form.shape, may_rescale)
+    def nodes_for(recipe: Recipe) -> Nodes:
+        may_rescale = settings.features == "conv"
+        return first_nodes(recipe, x, setup.template, encoder, source.form.shape, may_rescale)
+
+    unseen_rows = rows
+    if len(distinct) >= rule_nodes.FEWEST_ROWS and rule_nodes.may_have_rules(recipe, settings):
+        larger = canonical(larger_sample(source, rule_nodes.SAMPLE_ROWS, ranks).merged(), encoder)
+        # A stream will have more rows than these, and a width would tell of the targets.
+        may_narrow = settings.has_open_width and not is_stream and not setup.solver.shows_only_sizes
+        recipe = rule_nodes.with_rules_and_width(recipe, larger, targets, nodes_for, may_narrow)
+        recipe = ranks.first(recipe)
+        if recipe.rules is not None:
+            unseen_rows = larger[larger.are_among(recipe.held_out_share)]
+
+    nodes = nodes_for(recipe)
     ranks.copy_from_first(nodes)
     form = source.form.calibrated(rows.x, recipe.time_axis, nodes.normaliser.mode)
     return Calibration(
-        even_rows=few_of(rows), form=form, recipe=recipe, nodes=nodes, targets=targets
+        even_rows=few_of(unseen_rows), form=form, recipe=recipe, nodes=nodes, targets=targets
     )
 
 

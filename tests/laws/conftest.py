@@ -2,10 +2,11 @@ import secrets
 
 import pytest
 
-from tests.laws.stories import KEY_SOURCE, restart_keys
+from tests.laws.stories import KEY_SOURCE, input_kind, restart_keys
 from torch_bls.nn.dilated import SeriesConvLayer
 from torch_bls.outsourcing import randomness
-from torch_bls.selection import pilot
+from torch_bls.selection import pilot, rules
+from torch_bls.training.calibration import rule_nodes
 
 
 @pytest.fixture(autouse=True)
@@ -22,3 +23,15 @@ def small_searches(monkeypatch):
     """The laws hold at any size, and no option sets these two, which take most of the time."""
     monkeypatch.setattr(SeriesConvLayer.__init__, "__defaults__", (16,))  # filters
     monkeypatch.setattr(pilot, "_NODES", 32)
+
+
+@pytest.fixture(autouse=True)
+def rules_on_few_rows(request, monkeypatch):
+    """In their own stories, rules are grown from 60 rows on, whether or not they help."""
+    if "seed" not in request.fixturenames or input_kind(request.getfixturevalue("seed")) != "rules":
+        return
+    monkeypatch.setattr(rule_nodes, "FEWEST_ROWS", 60)
+    monkeypatch.setattr(rule_nodes, "_FEWEST_HELD_OUT", 20)
+    monkeypatch.setattr(rule_nodes, "_FEWEST_NODES", 8)
+    always = rules.Rule(share=100.0, standard_errors=0.0, favours_rival=True)
+    monkeypatch.setattr(rules, "RULES", always)

@@ -18,6 +18,9 @@ TEST_ROWS = slice(ROWS, ROWS + 60)
 ALL_ROWS = TEST_ROWS.stop
 
 INPUTS = ("vectors", "table", "images", "series", "backbone", "layer", "wide")
+# These take longer, so they have few seeds, from FIRST_COSTLY_SEED on in each thousand.
+COSTLY_INPUTS = ("rules",)
+FIRST_COSTLY_SEED = 500
 SOLVERS = ("default", "mixed", "rotation", "four bits", "paper", "sharing")
 TARGETS = ("classes", "words", "rare", "values", "outputs", "labels")
 
@@ -31,7 +34,15 @@ def restart_keys(seed):
 def seeds(quick, full):
     """Consecutive seeds go through every pair of an input and a solver."""
     slow = [pytest.param(seed, marks=pytest.mark.full) for seed in range(quick, full)]
+    costly = range(FIRST_COSTLY_SEED, FIRST_COSTLY_SEED + 2 * len(SOLVERS) * len(COSTLY_INPUTS))
+    slow += [pytest.param(seed, marks=pytest.mark.full) for seed in costly]
     return pytest.mark.parametrize("seed", [*range(quick), *slow])
+
+
+def input_kind(seed):
+    if seed % 1000 < FIRST_COSTLY_SEED:
+        return INPUTS[seed % len(INPUTS)]
+    return COSTLY_INPUTS[seed // len(SOLVERS) % len(COSTLY_INPUTS)]
 
 
 def table_of(signal, rng):
@@ -57,7 +68,7 @@ def inputs_of(kind, signal, rng):
     """Rows in which the three columns of `signal` can be read, and the settings that they need."""
     noise = rng.normal(size=(len(signal), 520)).astype("f4")
     mixed = (signal @ rng.normal(size=(3, 520))).astype("f4") + 0.5 * noise
-    if kind == "table":
+    if kind in ("table", "rules"):
         return table_of(signal, rng), {}
     if kind == "images":
         layer = torch_bls.ConvFeatureLayer(1, 4, kernel_size=3, pool=2, seed=1)
@@ -177,7 +188,7 @@ def steps_of(rng):
 def story_of(seed):
     rng = np.random.default_rng(seed)
     signal = rng.normal(size=(ALL_ROWS, 3))
-    x, input_settings = inputs_of(INPUTS[seed % len(INPUTS)], signal, rng)
+    x, input_settings = inputs_of(input_kind(seed), signal, rng)
     target_kind = rng.choice(TARGETS)
     y, target_settings = targets_of(target_kind, signal, rng)
     settings = {"enhancement_nodes": int(rng.choice([20, 150])), "seed": seed}

@@ -37,6 +37,7 @@ def describe(sums: Sums) -> Described:
         "noise_ridge": rounding.noise_ridge,
         "least_ridge": rounding.least_ridge,
         "lacks_rows": rounding.lacks_rows,
+        "gram_error": rounding.gram_error,
         "wire_bits": rounding.wire_bits,
         "budget": None if rounding.budget is None else dataclasses.asdict(rounding.budget),
     }
@@ -85,6 +86,7 @@ def _rounding(record: dict[str, Any], noise: Tensor | None) -> Rounding:
         noise_ridge=checks.real_number("noise_ridge", record["noise_ridge"], allow_zero=True),
         least_ridge=checks.real_number("least_ridge", record["least_ridge"], allow_zero=True),
         lacks_rows=bool(record["lacks_rows"]),
+        gram_error=checks.real_number("gram_error", record["gram_error"], allow_zero=True),
         wire_bits=record["wire_bits"],
         budget=_budget(record["budget"]),
     )

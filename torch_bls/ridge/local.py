@@ -1,6 +1,7 @@
 """The system solved on this machine in float64."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from torch_bls.ridge import blas, rounding_error
 from torch_bls.ridge.cholesky import Cholesky, factorise
 from torch_bls.ridge.dual import FewRows
 from torch_bls.ridge.gram import add_gram, add_padded, converted_blocks, enlarged
-from torch_bls.ridge.report import Meter
+from torch_bls.ridge.report import Meter, Report
 from torch_bls.ridge.singular import fixed_probes, is_reliable, minimum_norm_solve
 from torch_bls.ridge.sums import Sums
 from torch_bls.ridge.system import Problem, RidgeSystem
@@ -88,6 +89,14 @@ class LocalSystem(RidgeSystem):
             rounding=self.rounding,
             factor=self._factor if is_factor_current else None,
         )
+
+    def report(self, ridge: float) -> Report:
+        """It has no certificate, so the error of fetched sums counts as rounding."""
+        report = super().report(ridge)
+        if not self.rounding.gram_error:
+            return report
+        from_fetches = self.rounding.gram_error / ridge if ridge else 1.0
+        return replace(report, rounding_error=(report.rounding_error or 0.0) + from_fetches)
 
     def _add_rows(self, A: Tensor, Y: Tensor, weight: np.ndarray) -> None:
         with self.meter.phase("gram"):
@@ -188,7 +197,7 @@ class LocalSystem(RidgeSystem):
         self._record_rounding(ridge, max(noise_in_inverse, noise_in_weights), norms)
 
     def solve_error(self, ridge: float) -> float:
-        """About the largest relative error that Cholesky's own rounding gives."""
+        """About the largest relative error from Cholesky's rounding, and from fetched sums."""
         if ridge == 0:
             return math.inf
-        return 8 * self._float64_error(self.trace) / ridge
+        return (8 * self._float64_error(self.trace) + self.rounding.gram_error) / ridge

@@ -27,10 +27,11 @@ class Rounding:
     budget: NoiseBudget | None = None
     least_ridge: float = 0.0  # below half of which G + λI need not be positive
     lacks_rows: bool = False  # whether some columns leave out rows that came before them
+    gram_error: float = 0.0  # bounds the spectral norm of all the errors in fetched Gram matrices
 
     @property
     def is_exact(self) -> bool:
-        return self.noise is None and not self.least_ridge
+        return self.noise is None and not self.least_ridge and not self.gram_error
 
     @property
     def smallest_ridge(self) -> float:
@@ -42,6 +43,10 @@ class Rounding:
         worst = noise if self.noise is None else self.noise.maximum(noise)
         noise_ridge = self.noise_ridge + rows * float(noise.median()) ** 2
         return replace(self, noise=worst, noise_ridge=noise_ridge)
+
+    def after_fetch(self, gram_error: float) -> "Rounding":
+        """A worker could make all its errors point the same way, so they add up in full."""
+        return replace(self, gram_error=self.gram_error + gram_error)
 
 
 @dataclass(frozen=True, kw_only=True)

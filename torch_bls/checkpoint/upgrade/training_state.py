@@ -74,6 +74,7 @@ def _sums(old: dict[str, Any], tensors: dict[str, Tensor], fitted: Fitted) -> di
         "noise_ridge": noise_ridge,
         "least_ridge": 0.0,
         "lacks_rows": False,
+        "gram_error": 0.0,  # it was not recorded, and neither was how often the sums were fetched
         "wire_bits": fitted.report.wire_bits or None,
         "budget": None,
     }

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -42,11 +43,20 @@ class Ledger:
         return 1 / math.sqrt(u)
 
 
-class Verifier:
-    """Secret probes Γ and the sketch S = GΓ of the rows seen so far."""
+class GramError(NamedTuple):
+    size: float  # about its Frobenius norm
+    bound: float  # on its spectral norm, but for the check's share of the failure probability
 
-    def __init__(self, columns: int, tolerance: float) -> None:
+
+class Verifier:
+    """Secret probes Γ and the sketch S = GΓ of the rows seen so far.
+
+    `gram_error` is that of the sums which the job began with. No probe can see it any more.
+    """
+
+    def __init__(self, columns: int, tolerance: float, gram_error: float = 0.0) -> None:
         self.tolerance = tolerance
+        self.gram_error = gram_error
         self.probes = randomness.normal(columns, PROBES)
         self.sketch = torch.zeros_like(self.probes)
         self.ledger = Ledger()
@@ -74,12 +84,14 @@ class Verifier:
         return rhs, math.sqrt(max(0.0, float((self.probes * sketch).sum())) / PROBES)
 
     def smallest_ridge(self, rounding: float) -> float:
-        return 4 * self.ledger.safety_factor() * rounding / self.tolerance
+        # Rounding is yet to come, and gets a wider margin than an error that is known.
+        return (4 * self.ledger.safety_factor() * rounding + 2 * self.gram_error) / self.tolerance
 
     def require_certifiable(self, ridge: float, rounding: Callable[[float], float]) -> None:
         """Fail before asking, if even a zero residual could not be certified."""
         allowance = self._allowance(ridge, rounding)
-        if ridge == 0 or self.ledger.safety_factor() * allowance > self.tolerance * ridge:
+        least_residual = self.ledger.safety_factor() * allowance + self.gram_error
+        if ridge == 0 or least_residual > self.tolerance * ridge:
             self.ledger.checks += 1
             self.ledger.refusals += 1
             raise self.ill_conditioned(ridge, allowance)
@@ -95,7 +107,7 @@ class Verifier:
         if size == 0 and residual == 0:
             return 0.0
         relative = residual / size if 0 < size < math.inf else math.nan
-        bound = factor * (relative + allowance) / ridge
+        bound = (factor * (relative + allowance) + self.gram_error) / ridge
         if bound <= self.tolerance:
             return bound
         self.ledger.refusals += 1
@@ -107,17 +119,22 @@ class Verifier:
 
     def check_gram(
         self, G: Tensor, rounding: Callable[[float], float], is_mixed: bool = False
-    ) -> float:
-        """About ‖G − AᵀA‖. A claimed G is rejected unless that is at the level of rounding."""
+    ) -> GramError:
+        """A claimed G is rejected unless ‖G − AᵀA‖ is at the level of rounding."""
+        factor = self.ledger.safety_factor()
         self.ledger.checks += 1
         level = _ROUNDING_LEVEL if is_mixed else _GRAM_ROUNDING_LEVEL  # mixed rows round evenly
-        allowed = level * self._allowance(0.0, rounding) * math.sqrt(len(G))
+        allowance = self._allowance(0.0, rounding)
+        allowed = level * allowance * math.sqrt(len(G))
         allowed += self.coherent_rounding
-        error = norm(G @ self.probes - self.sketch) / math.sqrt(PROBES)
+        probed_error = (G @ self.probes - self.sketch) / math.sqrt(PROBES)
+        error = norm(probed_error)
         if not error <= allowed:
             self.ledger.refusals += 1
             raise Rejected("its Gram matrix does not match the rows that were sent")
-        return error
+        # The error's strongest direction is fixed without Γ, so it shows as a residual does.
+        strongest = float(torch.linalg.matrix_norm(probed_error, ord=2))
+        return GramError(size=error, bound=factor * (strongest + allowance))
 
     def _allowance(self, ridge: float, rounding: Callable[[float], float]) -> float:
         # ‖S‖/√k estimates the Gram matrix's Frobenius norm.
@@ -125,8 +142,11 @@ class Verifier:
 
     def ill_conditioned(self, ridge: float, rounding: float) -> IllConditionedError:
         suggested = round_ridge_up(max(self.smallest_ridge(rounding), 2 * ridge, 1e-150))
+        cause = "rounding alone"
+        if self.gram_error > self.ledger.safety_factor() * rounding:
+            cause = "the error that the sums may have gained each time that they were fetched"
         return IllConditionedError(
-            f"ridge={ridge:.3g} is too small to certify: rounding alone takes the error bound over "
+            f"ridge={ridge:.3g} is too small to certify: {cause} takes the error bound over "
             f"the tolerance of {self.tolerance:g}. The cloud is not at fault. Use "
             f"ridge={suggested:g} or more, a larger tolerance, or LocalRidgeSolver.",
             suggested,

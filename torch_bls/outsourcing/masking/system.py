@@ -40,7 +40,7 @@ class MaskedSystem(OutsourcedSystem, RemoteSystem):
         # The job comes first: a worker refuses an absurd width before anything is drawn for it.
         self._attach(JobHandle(cloud, self.columns, meter, message_bytes_per_column * self.columns))
         with meter.phase("blinding"):
-            self._verifier = Verifier(self.columns, options.tolerance)
+            self._verifier = Verifier(self.columns, options.tolerance, self.rounding.gram_error)
 
     def _attach(self, job: JobHandle) -> None:
         self._job = job

@@ -73,7 +73,7 @@ class PaperSystem(MaskedSystem):
         def round_one(afresh: bool) -> Tensor:
             gram = self.recovery_1(self.computation_1())
             with self.meter.phase("verification"):
-                self._gram_error = self._verifier.check_gram(gram, self._float64_error)
+                self._gram_error = self._verifier.check_gram(gram, self._float64_error).size
             return gram
 
         self._gram = self._until_verified(round_one)

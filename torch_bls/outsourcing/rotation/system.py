@@ -75,25 +75,25 @@ class RotationSystem(MaskedSystem):
         if self._unsent_start is not None:
             return dataclasses.replace(self._unsent_start, rounding=self.rounding)
         require_square_matrices(1, self.columns)
-        gram = self._until_verified(lambda afresh: self._verified_gram())
+        gram, error = self._until_verified(lambda afresh: self._verified_gram())
         return Sums(
             rows=self.rows,
             trace=self.trace,
             rhs=self._Q @ self.rhs,
             energy=self.energy,
             gram=_turned(self._Q, gram),
-            rounding=self.rounding,
+            rounding=self.rounding.after_fetch(error),
         )
 
-    def _verified_gram(self) -> Tensor:
+    def _verified_gram(self) -> tuple[Tensor, float]:
         gram = zeros(self.columns, self.columns, torch.float64)
         for start, stop in spans(self.columns, self._job.panel_rows()):
             place: dict[str, Any] = {"start": start, "stop": stop, "width": stop}
             gram[start:stop, :stop] = self._job.fetch(
                 "read_gram", (stop - start, stop), {}, **place
             )
-        self._verifier.check_gram(mirrored(gram), self._float64_error, is_mixed=True)
-        return gram
+        error = self._verifier.check_gram(mirrored(gram), self._float64_error, is_mixed=True)
+        return gram, error.bound
 
     def _upload_start(self) -> None:
         start = self._unsent_start

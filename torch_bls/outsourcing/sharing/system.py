@@ -60,7 +60,7 @@ class SharingSystem(OutsourcedSystem):
         self._workers = ShareHolders(cloud, self.columns, self._chunk_rows, meter)
 
     def solve(self, ridge: float) -> Tensor:
-        # The sums are exact, so only the client's own Cholesky rounds.
+        # The workers' sums are exact. That leaves the client's Cholesky, and earlier sums.
         bound = self._local.solve_error(ridge)
         if not bound <= self._tolerance:
             suggested = round_ridge_up(max(self.smallest_ridge(), 2 * ridge, 1e-150))

@@ -39,6 +39,7 @@ def describe(sums: Sums) -> Described:
         "lacks_rows": rounding.lacks_rows,
         "gram_error": rounding.gram_error,
         "wire_bits": rounding.wire_bits,
+        "has_four_bits": rounding.has_four_bits,
         "budget": None if rounding.budget is None else dataclasses.asdict(rounding.budget),
     }
     return record, tensors
@@ -88,6 +89,7 @@ def _rounding(record: dict[str, Any], noise: Tensor | None) -> Rounding:
         lacks_rows=bool(record["lacks_rows"]),
         gram_error=checks.real_number("gram_error", record["gram_error"], allow_zero=True),
         wire_bits=record["wire_bits"],
+        has_four_bits=bool(record["has_four_bits"]),
         budget=_budget(record["budget"]),
     )
 

@@ -24,6 +24,7 @@ class Rounding:
     noise: Tensor | None = None  # for each column, the standard deviation in the worst chunk
     noise_ridge: float = 0.0  # the further ridge that all the noise together acts as
     wire_bits: int | None = None  # of the rotation's widest chunk
+    has_four_bits: bool = False  # in any chunk
     budget: NoiseBudget | None = None
     least_ridge: float = 0.0  # below half of which G + λI need not be positive
     lacks_rows: bool = False  # whether some columns leave out rows that came before them
@@ -32,6 +33,13 @@ class Rounding:
     @property
     def is_exact(self) -> bool:
         return self.noise is None and not self.least_ridge and not self.gram_error
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether the wire was narrower than a fit would have chosen for itself."""
+        if self.has_four_bits:
+            return True
+        return self.budget is not None and self.noise_ridge > max(self.budget.limits())
 
     @property
     def smallest_ridge(self) -> float:

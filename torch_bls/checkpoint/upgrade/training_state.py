@@ -76,6 +76,7 @@ def _sums(old: dict[str, Any], tensors: dict[str, Tensor], fitted: Fitted) -> di
         "lacks_rows": False,
         "gram_error": 0.0,  # it was not recorded, and neither was how often the sums were fetched
         "wire_bits": fitted.report.wire_bits or None,
+        "has_four_bits": fitted.report.wire_bits == 4,
         "budget": None,
     }
 

@@ -183,7 +183,8 @@ class RotationSystem(MaskedSystem):
         column_noise = self.rhs.new_full((self.columns,), noise)
         rounding = self.rounding.with_rows(rows, column_noise)
         widest = max(rounding.wire_bits or 0, bits)
-        self.rounding = dataclasses.replace(rounding, wire_bits=widest)
+        has_four_bits = rounding.has_four_bits or bits == 4
+        self.rounding = dataclasses.replace(rounding, wire_bits=widest, has_four_bits=has_four_bits)
 
     def _narrowest_harmless(self, split: SplitChunk, given_rows: int) -> int:
         *narrow, widest = self._wire.widths

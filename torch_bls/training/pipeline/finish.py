@@ -9,7 +9,6 @@ from torch_bls.data.targets import ClassTargets, Targets
 from torch_bls.errors import IllConditionedError, warn
 from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, Readout, ValueReadout
 from torch_bls.ridge.path import RidgePath
-from torch_bls.ridge.report import Report
 from torch_bls.ridge.system import RidgeSystem, round_ridge_up
 from torch_bls.training.call import Call, RidgeRequest
 from torch_bls.training.fitted import Fitted, History, Predictor, TrainingState, form_for
@@ -17,6 +16,11 @@ from torch_bls.training.pipeline.draft import Draft
 from torch_bls.training.pipeline.estimate import miss_quantiles, with_estimate, with_estimate_of
 from torch_bls.training.pipeline.probabilities import calibrate_probabilities
 from torch_bls.training.pipeline.ridge_choice import RidgeChoice, best_ridge
+from torch_bls.training.pipeline.rounding_cost import (
+    standing_loss,
+    warn_of_rounding,
+    with_measured_loss,
+)
 from torch_bls.training.pipeline.unseen import Sample, UnseenScores, unseen_scores
 from torch_bls.training.pipeline.validation import best_scored, validation_scores
 from torch_bls.training.ranks import Ranks
@@ -24,7 +28,6 @@ from torch_bls.training.ranks import Ranks
 # Less growth than this hardly moves the best ridge, and keeping it lets a few rows update a factor.
 _GROWTH_TO_TUNE = 1 + 1 / 16
 _FLOOR_MARGIN = 1.5  # that a system's smallest ridge has to spare
-_HARMFUL_LOSS = 0.05  # of squared error, by rounding
 
 
 def finish(draft: Draft, system: RidgeSystem, call: Call, ranks: Ranks) -> Fitted:
@@ -55,14 +58,20 @@ def finish(draft: Draft, system: RidgeSystem, call: Call, ranks: Ranks) -> Fitte
         _copy_calibration(standing.predictor.readout, readout)
         report = with_estimate_of(system.report(ridge), standing.report)
         tuned_trace = standing.state.tuned_trace
+        loss = standing_loss(standing, system)
     else:
         unseen = unseen_scores(sample, system, ridge, weights[ridge], path)
         _calibrate(readout, unseen, draft.targets)
         report = with_estimate(system.report(ridge), unseen, draft.targets)
         tuned_trace = system.trace
+        loss = None
 
+    if loss is None:
+        report = with_measured_loss(report, sample, system, weights[ridge], call.ridge.is_auto)
+    else:
+        report = replace(report, rounding_loss=loss)
     report = replace(report, validation=scores)
-    _warn_of_rounding(report)
+    warn_of_rounding(report)
     nodes.cache = None
     return Fitted(
         predictor=Predictor(form=form, nodes=nodes, readout=readout, ridge=ridge),
@@ -160,17 +169,4 @@ def _history(draft: Draft, rows: int, ridge: RidgeRequest) -> History:
         fingerprint=draft.fingerprint,
         ridge_is_auto=ridge.is_auto,
         balance=balance,
-    )
-
-
-def _warn_of_rounding(report: Report) -> None:
-    if report.rounding_loss is None or report.rounding_loss <= _HARMFUL_LOSS:
-        return
-    finer = "LocalRidgeSolver"
-    if report.wire_bits in (4, 8, 16, 32):
-        finer = f"wire_bits={2 * report.wire_bits}"
-    warn(
-        "Rounding the rows before they were sent has hurt the model: its squared error is about "
-        f"{report.rounding_loss:.0%} higher (report.rounding_loss). Fit with {finer}, and look for "
-        "wild values such as a code for a gap."
     )

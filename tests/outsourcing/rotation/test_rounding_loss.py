@@ -1,0 +1,72 @@
+"""`report.rounding_loss` against the rise in squared error on held-out rows."""
+
+import numpy as np
+import pytest
+import torch
+
+import torch_bls
+from tests.support.clouds import outsourced
+from torch_bls.ridge.leave_one_out import LeaveOneOut
+
+SMALL = {"enhancement_nodes": 150, "seed": 0}
+ROWS = 3000
+
+
+def arm(rows, seed):
+    """The reach of a jointed arm, much of which lies in the nodes' weak directions."""
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-1.5, 1.5, (rows, 5)).astype(np.float32)
+    angles = x.cumsum(axis=1)
+    reach = np.hypot(np.cos(angles).sum(axis=1) - 1, np.sin(angles).sum(axis=1))
+    return x, reach + 0.05 * rng.normal(size=rows)
+
+
+def real_rise(model, local):
+    x, y = arm(4000, seed=1)
+    errors = [np.square(each.predict(x).numpy() - y).mean() for each in (model, local)]
+    return errors[0] / errors[1] - 1
+
+
+def four_bit_fit(data, **options):
+    with pytest.warns(UserWarning, match="hurt the model.*wire_bits=8"):
+        return torch_bls.fit(data, solver=outsourced(wire_bits=4), **SMALL, **options)
+
+
+@pytest.mark.parametrize("ridge", ["auto", 0.003])
+def test_the_loss_at_four_bits_is_within_a_factor_of_two(ridge):
+    data = arm(ROWS, seed=0)
+    model = four_bit_fit(data, ridge=ridge)
+    rise = real_rise(model, torch_bls.fit(data, ridge=ridge, **SMALL))
+    assert rise / 2 < model.report.rounding_loss < 2 * rise
+
+
+@pytest.mark.parametrize("is_outsourced", [False, True])
+def test_finer_rows_do_not_hide_what_the_earlier_ones_lost(is_outsourced, tmp_path):
+    data = arm(ROWS, seed=0)
+    more = arm(600, seed=2)
+    four_bit_fit(data).save(tmp_path / "model", training_state=True)
+    model = torch_bls.load(tmp_path / "model", solver=outsourced() if is_outsourced else None)
+    with pytest.warns(UserWarning, match="hurt the model"):
+        model.partial_fit(more)
+    rise = real_rise(model, torch_bls.fit(data, **SMALL).partial_fit(more))
+    assert rise / 2 < model.report.rounding_loss < 2 * rise
+
+
+def test_the_default_wire_spends_no_time_on_measuring():
+    report = torch_bls.fit(arm(600, seed=0), solver=outsourced(), **SMALL).report
+    assert "rounding" not in report.client_seconds
+
+
+@pytest.mark.parametrize("columns", [4, 30])
+def test_the_shares_are_those_of_the_hat_matrix_of_every_observation(columns):
+    rng = np.random.default_rng(0)
+    distinct = rng.normal(size=(10, columns))
+    counts = rng.integers(1, 4, size=10)
+    A = distinct.repeat(counts, axis=0)
+    residual_maker = np.eye(len(A)) - A @ np.linalg.solve(A.T @ A + 2 * np.eye(columns), A.T)
+
+    merged = torch.from_numpy(distinct * np.sqrt(counts)[:, None])
+    left_out = LeaveOneOut(merged, merged[:, :1], observations=torch.from_numpy(counts).double())
+    unexplained, kept_noise = (part[:, 0].numpy().repeat(counts) for part in left_out.shares([2.0]))
+    assert unexplained == pytest.approx(residual_maker.diagonal())
+    assert kept_noise == pytest.approx((residual_maker @ residual_maker).diagonal())

@@ -1,0 +1,104 @@
+"""What rounding has cost a model, measured on a sample of rows that were not rounded.
+
+The rounded sums cannot show it, since they have lost the weak directions that it is about. The
+sample's leave-one-out errors are carried over to all the rows, with the noise and without it.
+That works because a ridge λ on N rows shrinks as a ridge κ for each row would on endless rows,
+where λ = κ(N − the degrees of freedom). docs/security.md has the outline.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from torch_bls.ridge.leave_one_out import LeaveOneOut
+from torch_bls.ridge.rounding_error import NEGLIGIBLE_ERROR
+
+# In units of a row's energy. They begin at about the least ridge that any fit chooses.
+_RIDGES = np.logspace(-7, 3, 81)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RoundedFit:
+    columns: int
+    ridge: float
+    is_ridge_chosen: bool  # so that a fit on exact rows could have chosen a smaller one
+    noise_ridge: float
+    weight_energy: float  # ‖W̃‖²
+    target_energy: float  # ‖Y‖²
+
+
+@dataclass(frozen=True, kw_only=True)
+class ErrorCurve:
+    """A fit on all the exact rows, at each of a rising series of ridges."""
+
+    rows: float
+    row_ridges: np.ndarray  # κ
+    freedom: np.ndarray  # Σ s / (s + κ), over the eigenvalues s of a row's second moments
+    square_freedom: np.ndarray  # Σ s² / (s + κ)²
+    errors: np.ndarray  # squared, on as many new rows
+
+    @classmethod
+    def from_sample(
+        cls, left_out: LeaveOneOut, observations: Tensor, caps: np.ndarray, share: float
+    ) -> "ErrorCurve":
+        """The sample is this `share` of the rows. `caps` scale down its errors, row by row."""
+        ridges = left_out.row_energy * _RIDGES
+        counts = observations.double().numpy()
+        sample_rows = counts.sum()
+        unexplained, kept_noise = (part.numpy() for part in left_out.shares(ridges.tolist()))
+        mean_unexplained = counts @ unexplained / sample_rows
+        mean_kept_noise = counts @ kept_noise / sample_rows
+
+        # A left-out row's error has this much of the others' noise for each unit of its own.
+        # More rows average that away, and above all for the rows that the sample finds unusual.
+        borrowed = kept_noise / unexplained**2 - 1
+        errors = left_out.errors(ridges.tolist()).numpy()
+        errors = errors * (1 + share * borrowed) / (1 + borrowed)
+        return cls(
+            rows=sample_rows / share,
+            row_ridges=ridges / (sample_rows * mean_unexplained),
+            freedom=sample_rows * (1 - mean_unexplained),
+            square_freedom=sample_rows * (1 - mean_unexplained**2 / mean_kept_noise),
+            errors=caps @ errors / share,
+        )
+
+
+def measured_loss(curve: ErrorCurve, fit: RoundedFit) -> float | None:
+    """The share by which the squared error rose; None if the sample is too small to show it."""
+    ridges = _ridges_beside_noise(curve, fit.noise_ridge, fit.columns)
+    if fit.ridge < ridges[0]:
+        return None
+    rounded_error = np.interp(fit.ridge, ridges, _rounded_errors(curve, fit))
+    if fit.is_ridge_chosen:
+        at_same_shrinkage = np.interp(fit.ridge, ridges, curve.errors)
+        exact_error = curve.errors[ridges <= fit.ridge].min(initial=at_same_shrinkage)
+    else:
+        exact_ridges = _ridges_beside_noise(curve, 0.0, fit.columns)
+        exact_error = np.interp(fit.ridge, exact_ridges, curve.errors)
+    rise = max(0.0, rounded_error - exact_error)
+    return float(rise / (exact_error + NEGLIGIBLE_ERROR * fit.target_energy))
+
+
+def _noise_shares(curve: ErrorCurve, noise_ridge: float) -> np.ndarray:
+    """The part of each κ that the noise supplies."""
+    return np.minimum(1.0, noise_ridge / curve.rows / curve.row_ridges)
+
+
+def _ridges_beside_noise(curve: ErrorCurve, noise_ridge: float, columns: int) -> np.ndarray:
+    """The λ that gives each κ, or zero where the noise alone gives more."""
+    noise_shares = _noise_shares(curve, noise_ridge)
+    # The noise fills the directions that the rows leave empty, and the fit spends freedom on them.
+    freedom = curve.freedom + noise_shares * (columns - curve.freedom)
+    ridges = curve.row_ridges * (1 - noise_shares) * np.maximum(0.0, curve.rows - freedom)
+    return np.maximum.accumulate(ridges)
+
+
+def _rounded_errors(curve: ErrorCurve, fit: RoundedFit) -> np.ndarray:
+    """At the same κ, the noise adds scatter: it acts as noise in the targets, and is fitted too."""
+    weak_freedom = curve.freedom - curve.square_freedom
+    noisy_freedom = curve.square_freedom + _noise_shares(curve, fit.noise_ridge) * weak_freedom
+    without_scatter = curve.errors * (curve.rows - curve.square_freedom)
+    target_noise = fit.noise_ridge * fit.weight_energy
+    spare_rows = np.maximum(curve.rows - noisy_freedom, 1e-9)
+    return (without_scatter + noisy_freedom * target_noise) / spare_rows

@@ -1,0 +1,62 @@
+"""What rounding the rows has cost the model: the figure in the report, and the warning."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from torch_bls.arrays import norm
+from torch_bls.errors import warn
+from torch_bls.ridge.report import Report
+from torch_bls.ridge.rounding_loss import RoundedFit, measured_loss
+from torch_bls.ridge.system import RidgeSystem
+from torch_bls.training.fitted import Fitted
+from torch_bls.training.pipeline.unseen import Sample
+
+_HARMFUL_LOSS = 0.05  # of squared error
+_GROWTH_TO_MEASURE = 1 + 1 / 16  # of the noise
+
+
+def with_measured_loss(
+    report: Report, sample: Sample, system: RidgeSystem, W: Tensor, is_ridge_chosen: bool
+) -> Report:
+    """Measuring takes a decomposition of the sample, which only a coarse wire is worth."""
+    if report.rounding_loss is None or not system.rounding.is_coarse:
+        return report
+    fit = RoundedFit(
+        columns=system.columns,
+        ridge=report.ridge,
+        is_ridge_chosen=is_ridge_chosen,
+        noise_ridge=system.rounding.noise_ridge,
+        weight_energy=norm(W) ** 2,
+        target_energy=float(system.energy[system.problem.sign_columns :].sum()),
+    )
+    with system.meter.phase("rounding"):
+        curve = sample.error_curve()
+        loss = None if curve is None else measured_loss(curve, fit)
+    if loss is None:
+        return report
+    return replace(report, rounding_loss=loss)
+
+
+def standing_loss(earlier: Fitted, system: RidgeSystem) -> float | None:
+    """The loss that was measured for a model of much the same rows, unless the noise has grown."""
+    assert earlier.state is not None and earlier.report is not None
+    before = earlier.state.sums.rounding
+    if not before.is_coarse:
+        return None
+    if system.rounding.noise_ridge > before.noise_ridge * _GROWTH_TO_MEASURE:
+        return None
+    return earlier.report.rounding_loss
+
+
+def warn_of_rounding(report: Report) -> None:
+    if report.rounding_loss is None or report.rounding_loss <= _HARMFUL_LOSS:
+        return
+    finer = "LocalRidgeSolver"
+    if report.wire_bits in (4, 8, 16, 32):
+        finer = f"wire_bits={2 * report.wire_bits}"
+    warn(
+        "Rounding the rows before they were sent has hurt the model: its squared error is about "
+        f"{report.rounding_loss:.0%} higher (report.rounding_loss). Fit with {finer}, and look for "
+        "wild values such as a code for a gap."
+    )

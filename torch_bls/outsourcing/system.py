@@ -23,7 +23,7 @@ class OutsourcedSystem(RidgeSystem):
         return dataclasses.replace(
             super().report(ridge),
             error_bound=self._bounds[ridge],
-            failure_probability=FAILURE_PROBABILITY,
+            failure_probability=(1 + self.rounding.fetches) * FAILURE_PROBABILITY,
         )
 
     def _record_bound(self, ridge: float, bound: float) -> None:

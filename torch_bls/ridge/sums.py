@@ -29,6 +29,7 @@ class Rounding:
     least_ridge: float = 0.0  # below half of which G + λI need not be positive
     lacks_rows: bool = False  # whether some columns leave out rows that came before them
     gram_error: float = 0.0  # bounds the spectral norm of all the errors in fetched Gram matrices
+    fetches: int = 0  # each of which had its own small chance to hide a larger error
 
     @property
     def is_exact(self) -> bool:
@@ -54,7 +55,7 @@ class Rounding:
 
     def after_fetch(self, gram_error: float) -> "Rounding":
         """A worker could make all its errors point the same way, so they add up in full."""
-        return replace(self, gram_error=self.gram_error + gram_error)
+        return replace(self, gram_error=self.gram_error + gram_error, fetches=self.fetches + 1)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -74,7 +74,8 @@ def _sums(old: dict[str, Any], tensors: dict[str, Tensor], fitted: Fitted) -> di
         "noise_ridge": noise_ridge,
         "least_ridge": 0.0,
         "lacks_rows": False,
-        "gram_error": 0.0,  # it was not recorded, and neither was how often the sums were fetched
+        "gram_error": 0.0,  # these formats recorded neither the error nor the fetches
+        "fetches": 0,
         "wire_bits": fitted.report.wire_bits or None,
         "has_four_bits": fitted.report.wire_bits == 4,
         "budget": None,

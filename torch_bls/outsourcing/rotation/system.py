@@ -29,6 +29,7 @@ from torch_bls.ridge.sums import Sums
 from torch_bls.ridge.system import Problem, round_ridge_up
 
 _MIXING_UNITS = 2  # the rounding of a mixed entry, in epsilons of the chunk's root mean square
+_UNNOTICED_SHARE = 1 / 256  # of the noise that a row has had so far, on average
 
 
 class RotationSystem(MaskedSystem):
@@ -194,7 +195,11 @@ class RotationSystem(MaskedSystem):
             # The noise of merged rows no longer averages out, so they get the bits that they save.
             if bits == 8 and given_rows >= 2 * len(split.rest):
                 continue
-            if self.rounding.noise_ridge + len(split.rest) * split.noise(bits) ** 2 <= limit:
+            variance = split.noise(bits) ** 2
+            if self.rounding.noise_ridge + len(split.rest) * variance <= limit:
+                return bits
+            # Sums may come with more noise than their budget. Floats would not take that away.
+            if variance * self.rows < _UNNOTICED_SHARE * self.rounding.noise_ridge:
                 return bits
         return widest
 

@@ -12,7 +12,13 @@ from tests.support.clouds import Dishonest, Recorder, outsourced
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.system import Problem
 
-PRECISE = {"feature_nodes": 10, "enhancement_nodes": 30, "ridge": 1e-3, "seed": 0, "dtype": torch.float64}
+PRECISE = {
+    "feature_nodes": 10,
+    "enhancement_nodes": 30,
+    "ridge": 1e-3,
+    "seed": 0,
+    "dtype": torch.float64,
+}
 
 
 def day(number, rows=300):

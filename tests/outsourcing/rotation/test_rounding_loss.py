@@ -36,6 +36,7 @@ def four_bit_fit(data, **options):
 def test_the_loss_at_four_bits_is_within_a_factor_of_two(ridge):
     data = arm(ROWS, seed=0)
     model = four_bit_fit(data, ridge=ridge)
+    assert "rounding" in model.report.client_seconds
     rise = real_rise(model, torch_bls.fit(data, ridge=ridge, **SMALL))
     assert rise / 2 < model.report.rounding_loss < 2 * rise
 

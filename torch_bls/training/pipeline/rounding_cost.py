@@ -7,7 +7,12 @@ from torch import Tensor
 from torch_bls.arrays import norm
 from torch_bls.errors import warn
 from torch_bls.ridge.report import Report
-from torch_bls.ridge.rounding_loss import RoundedFit, measured_loss
+from torch_bls.ridge.rounding_loss import (
+    ErrorCurve,
+    RoundedFit,
+    measured_loss,
+    scatter_about_exact_fits,
+)
 from torch_bls.ridge.system import RidgeSystem
 from torch_bls.training.fitted import Fitted
 from torch_bls.training.pipeline.unseen import Sample
@@ -22,20 +27,36 @@ def with_measured_loss(
     """Measuring takes a decomposition of the sample, which only a coarse wire is worth."""
     if report.rounding_loss is None or not system.rounding.is_coarse:
         return report
+    with system.meter.phase("rounding"):
+        loss = _loss_on_sample(sample, system, W, report.ridge, is_ridge_chosen)
+    if loss is None:
+        loss = report.rounding_loss
+    return replace(report, rounding_loss=loss, client_seconds=dict(system.meter.seconds))
+
+
+def _loss_on_sample(
+    sample: Sample, system: RidgeSystem, W: Tensor, ridge: float, is_ridge_chosen: bool
+) -> float | None:
+    encoded = sample.distinct
+    if len(encoded.rows) < 2 or not sample.all_left_out.row_energy:
+        return None
+    left_out = sample.all_left_out
+    seen_scatter = 0.0
+    if sample.share == 1:
+        residuals = encoded.Y - sample.fitted_scores(encoded.rows, W)
+        residuals *= encoded.weight.sqrt()[:, None]
+        seen_scatter = scatter_about_exact_fits(left_out, residuals, encoded.caps)
     fit = RoundedFit(
         columns=system.columns,
-        ridge=report.ridge,
+        ridge=ridge,
         is_ridge_chosen=is_ridge_chosen,
         noise_ridge=system.rounding.noise_ridge,
         weight_energy=norm(W) ** 2,
         target_energy=float(system.energy[system.problem.sign_columns :].sum()),
+        seen_scatter=seen_scatter,
     )
-    with system.meter.phase("rounding"):
-        curve = sample.error_curve()
-        loss = None if curve is None else measured_loss(curve, fit)
-    if loss is None:
-        return report
-    return replace(report, rounding_loss=loss)
+    curve = ErrorCurve.from_sample(left_out, encoded.observations, encoded.caps, sample.share)
+    return measured_loss(curve, fit)
 
 
 def standing_loss(earlier: Fitted, system: RidgeSystem) -> float | None:

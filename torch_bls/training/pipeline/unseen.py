@@ -23,7 +23,6 @@ from torch_bls.data.targets import ClassTargets, labels_of
 from torch_bls.nn.blocks import in_blocks
 from torch_bls.ridge.leave_one_out import LeaveOneOut
 from torch_bls.ridge.path import RidgePath, unexplained_noise
-from torch_bls.ridge.rounding_loss import ErrorCurve
 from torch_bls.ridge.system import RemoteSystem, RidgeSystem, round_ridge_up
 from torch_bls.training.pipeline.draft import Draft
 from torch_bls.training.pipeline.kept_rows import EXACT_ROWS
@@ -98,17 +97,17 @@ class Sample:
     def left_out(self) -> LeaveOneOut:
         return self._left_out(self.left_out_rows)
 
-    def error_curve(self) -> ErrorCurve | None:
-        """Of a fit on all the rows, had none been rounded. None if the sample says nothing."""
-        encoded = self.distinct
-        if len(encoded.rows) < 2:
-            return None
-        is_small = len(encoded.rows) <= EXACT_ROWS
-        left_out = self.left_out if is_small else self._left_out(encoded)
-        if not left_out.row_energy:
-            return None
-        share = len(self._reservoir.rows) / self._all_rows
-        return ErrorCurve.from_sample(left_out, encoded.observations, encoded.caps, share)
+    @functools.cached_property
+    def all_left_out(self) -> LeaveOneOut:
+        """Of every distinct row, where `left_out` may have only the first."""
+        if len(self.distinct.rows) <= EXACT_ROWS:
+            return self.left_out
+        return self._left_out(self.distinct)
+
+    @property
+    def share(self) -> float:
+        """Of all the rows, that it holds."""
+        return len(self._reservoir.rows) / self._all_rows
 
     def _left_out(self, encoded: Encoded) -> LeaveOneOut:
         rows, Y, weight, counts = encoded

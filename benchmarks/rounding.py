@@ -27,7 +27,7 @@ def row_errors(model, frame, y, labels):
 
 def verdict(reported, rise, standard_error):
     if max(reported, rise) < SMALL_RISE:
-        return "both small"
+        return "both small" if rise > -SMALL_RISE else "the error fell"
     if rise / 2 <= reported <= 2 * rise:
         return "yes"
     direction = "too low" if reported < rise else "too high"

@@ -13,7 +13,7 @@ from torch_bls.ridge.leave_one_out import LeaveOneOut
 
 _RIDGES = np.logspace(-9, 5, 57)  # in units of a row's energy
 _HARMLESS_RISE = 0.005  # as a share of the least error
-_NEGLIGIBLE_RISE = 1e-7  # as a share of the targets' energy
+NEGLIGIBLE_RISE = 1e-7  # as a share of the targets' energy
 _MARGIN = 8.0  # since classes can do best with that much less ridge than squared error does
 
 
@@ -31,7 +31,7 @@ class NoiseBudget:
         errors = left_out.errors(ridges.tolist()).sum(dim=0).numpy()
         is_above_best = np.arange(len(ridges)) > errors.argmin()
         rises = np.maximum.accumulate(np.where(is_above_best, errors - errors.min(), 0))
-        floor = _NEGLIGIBLE_RISE / _HARMLESS_RISE * float(Y.square().sum()) + 1e-300
+        floor = NEGLIGIBLE_RISE / _HARMLESS_RISE * float(Y.square().sum()) + 1e-300
         return cls(
             rows=len(A),
             ridges=tuple(ridges.tolist()),

@@ -16,7 +16,7 @@ SPOILED = 0.01  # the relative error from which `solve` and `pinv` warn
 # Were a single direction to carry all the error, the error over its estimate would follow Student's
 # t with GAIN_PROBES degrees of freedom, and pass this margin 4 times in 100,000.
 _MARGIN = 8.0
-NEGLIGIBLE_ERROR = 1e-4  # of the targets' energy; a rise below this is no loss
+_NEGLIGIBLE_ERROR = 1e-4  # of the targets' energy; a rise below this is no loss
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def effect_of(
     harmless_ridge = 0.0 if budget is None else budget.harmless_ridge
     change = score_change(solved, noise) / solved.targets
     harmful_change = score_change(solved, noise, harmless_ridge) / solved.targets
-    own_error = (solved.residual / solved.targets) ** 2 + NEGLIGIBLE_ERROR
+    own_error = (solved.residual / solved.targets) ** 2 + _NEGLIGIBLE_ERROR
     loss = harmful_change**2 / own_error
     if budget is not None:
         loss = max(loss, budget.harm(rounding.noise_ridge, solved.rows))

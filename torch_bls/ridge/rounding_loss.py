@@ -12,8 +12,8 @@ import numpy as np
 from torch import Tensor
 
 from torch_bls.ridge.leave_one_out import LeaveOneOut
+from torch_bls.ridge.noise_budget import NEGLIGIBLE_RISE
 from torch_bls.ridge.path import REACH
-from torch_bls.ridge.rounding_error import NEGLIGIBLE_ERROR
 
 # In units of a row's energy. They begin at about the least ridge that any fit chooses.
 _RIDGES = np.logspace(-7, 3, 81)
@@ -27,7 +27,7 @@ class RoundedFit:
     noise_ridge: float
     weight_energy: float  # ‖W̃‖²
     target_energy: float  # ‖Y‖²
-    seen_scatter: float  # from `scatter_about_exact_fits`, or zero if some rows are not at hand
+    training_error: float  # squared, on the exact rows, as the sample shows it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,36 +66,23 @@ class ErrorCurve:
         )
 
 
-def scatter_about_exact_fits(left_out: LeaveOneOut, residuals: Tensor, caps: np.ndarray) -> float:
-    """The squared distance from a fit with these residuals to the nearest exact fit of its rows.
-
-    It takes in what is not like independent noise, such as the clipping of large values.
-    """
-    ridges = (left_out.row_energy * _RIDGES).tolist()
-    unexplained, _ = left_out.shares(ridges)
-    distances = []
-    for place, ridge in enumerate(ridges):
-        exact_residuals = left_out.residuals([ridge])[:, 0] * unexplained[:, place, None]
-        distances.append(caps @ (residuals - exact_residuals).square().sum(dim=1).numpy())
-    return float(min(distances))
-
-
 def measured_loss(curve: ErrorCurve, fit: RoundedFit) -> float | None:
     """The share by which the squared error rose; None if the sample is too small to show it."""
     ridges = _ridges_beside_noise(curve, fit.noise_ridge, fit.columns)
     if fit.ridge < ridges[0]:
         return None
     rounded_error = np.interp(fit.ridge, ridges, _rounded_errors(curve, fit))
-    at_same_shrinkage = np.interp(fit.ridge, ridges, curve.errors)
-    rounded_error = max(rounded_error, at_same_shrinkage + fit.seen_scatter)
+    # Clipping is unlike independent noise. It shows where the targets have little noise to hide it.
+    rounded_error = max(rounded_error, fit.training_error)
     if fit.is_ridge_chosen:
+        at_same_shrinkage = np.interp(fit.ridge, ridges, curve.errors)
         start = int(np.flatnonzero(ridges <= fit.ridge)[-1])
         exact_error = min(at_same_shrinkage, _least_within_reach(curve.errors, start))
     else:
         exact_ridges = _ridges_beside_noise(curve, 0.0, fit.columns)
         exact_error = np.interp(fit.ridge, exact_ridges, curve.errors)
     rise = max(0.0, rounded_error - exact_error)
-    return float(rise / (exact_error + NEGLIGIBLE_ERROR * fit.target_energy))
+    return float(rise / (exact_error + NEGLIGIBLE_RISE * fit.target_energy))
 
 
 def _least_within_reach(errors: np.ndarray, start: int) -> float:

@@ -41,6 +41,15 @@ def test_the_loss_at_four_bits_is_within_a_factor_of_two(ridge):
     assert rise / 2 < model.report.rounding_loss < 2 * rise
 
 
+def test_the_loss_counts_what_clipping_does_to_a_nearly_exact_fit():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1500, 10)).astype(np.float32)
+    y = x.sum(axis=1) + 0.01 * rng.normal(size=len(x))
+    model = four_bit_fit((x[:1000], y[:1000]))
+    rise = np.square(model.predict(x[1000:]).numpy() - y[1000:]).mean() / 0.01**2 - 1
+    assert rise / 2 < model.report.rounding_loss < 2 * rise
+
+
 @pytest.mark.parametrize("is_outsourced", [False, True])
 def test_finer_rows_do_not_hide_what_the_earlier_ones_lost(is_outsourced, tmp_path):
     data = arm(ROWS, seed=0)

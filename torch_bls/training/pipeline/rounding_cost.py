@@ -7,12 +7,7 @@ from torch import Tensor
 from torch_bls.arrays import norm
 from torch_bls.errors import warn
 from torch_bls.ridge.report import Report
-from torch_bls.ridge.rounding_loss import (
-    ErrorCurve,
-    RoundedFit,
-    measured_loss,
-    scatter_about_exact_fits,
-)
+from torch_bls.ridge.rounding_loss import ErrorCurve, RoundedFit, measured_loss
 from torch_bls.ridge.system import RidgeSystem
 from torch_bls.training.fitted import Fitted
 from torch_bls.training.pipeline.unseen import Sample
@@ -41,11 +36,8 @@ def _loss_on_sample(
     if len(encoded.rows) < 2 or not sample.all_left_out.row_energy:
         return None
     left_out = sample.all_left_out
-    seen_scatter = 0.0
-    if sample.share == 1:
-        residuals = encoded.Y - sample.fitted_scores(encoded.rows, W)
-        residuals *= encoded.weight.sqrt()[:, None]
-        seen_scatter = scatter_about_exact_fits(left_out, residuals, encoded.caps)
+    residuals = encoded.Y - sample.fitted_scores(encoded.rows, W)
+    sample_error = float(encoded.capped_weight @ residuals.square().sum(dim=1))
     fit = RoundedFit(
         columns=system.columns,
         ridge=ridge,
@@ -53,7 +45,7 @@ def _loss_on_sample(
         noise_ridge=system.rounding.noise_ridge,
         weight_energy=norm(W) ** 2,
         target_energy=float(system.energy[system.problem.sign_columns :].sum()),
-        seen_scatter=seen_scatter,
+        training_error=sample_error / sample.share,
     )
     curve = ErrorCurve.from_sample(left_out, encoded.observations, encoded.caps, sample.share)
     return measured_loss(curve, fit)

@@ -67,25 +67,29 @@ class ErrorCurve:
 
 
 def measured_loss(curve: ErrorCurve, fit: RoundedFit) -> float | None:
-    """The share by which the squared error rose; None if the sample is too small to show it."""
+    """The share by which the squared error rose; None if the sample cannot show this ridge."""
     ridges = _ridges_beside_noise(curve, fit.noise_ridge, fit.columns)
-    if fit.ridge < ridges[0]:
+    if not ridges[0] <= fit.ridge <= ridges[-1]:
         return None
-    rounded_error = np.interp(fit.ridge, ridges, _rounded_errors(curve, fit))
+    rounded_errors = _rounded_errors(curve, fit)
+    rounded_error = np.interp(fit.ridge, ridges, rounded_errors)
     # Clipping is unlike independent noise. It shows where the targets have little noise to hide it.
-    rounded_error = max(rounded_error, fit.training_error)
+    unforeseen = max(0.0, fit.training_error - rounded_error)
     if fit.is_ridge_chosen:
-        at_same_shrinkage = np.interp(fit.ridge, ridges, curve.errors)
         start = int(np.flatnonzero(ridges <= fit.ridge)[-1])
-        exact_error = min(at_same_shrinkage, _least_within_reach(curve.errors, start))
+        best = _best_within_reach(curve.errors, start)
+        exact_error = min(curve.errors[best], np.interp(fit.ridge, ridges, curve.errors))
+        # So far as the chosen ridge is above the noise's own, its faults are not the rounding's.
+        excused_ridge = min(fit.ridge, max(fit.noise_ridge, ridges[best]))
+        rounded_error = min(rounded_error, np.interp(excused_ridge, ridges, rounded_errors))
     else:
         exact_ridges = _ridges_beside_noise(curve, 0.0, fit.columns)
         exact_error = np.interp(fit.ridge, exact_ridges, curve.errors)
-    rise = max(0.0, rounded_error - exact_error)
+    rise = max(0.0, rounded_error + unforeseen - exact_error)
     return float(rise / (exact_error + NEGLIGIBLE_RISE * fit.target_energy))
 
 
-def _least_within_reach(errors: np.ndarray, start: int) -> float:
+def _best_within_reach(errors: np.ndarray, start: int) -> int:
     """Going to smaller ridges. Like the automatic ridge, it finds no valley behind a wide hill."""
     best = start
     for place in range(start, -1, -1):
@@ -93,7 +97,7 @@ def _least_within_reach(errors: np.ndarray, start: int) -> float:
             break
         if errors[place] < errors[best]:
             best = place
-    return float(errors[best])
+    return best
 
 
 def _noise_shares(curve: ErrorCurve, noise_ridge: float) -> np.ndarray:

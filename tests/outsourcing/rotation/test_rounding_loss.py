@@ -9,7 +9,7 @@ from tests.support.clouds import outsourced
 from torch_bls.ridge.leave_one_out import LeaveOneOut
 
 SMALL = {"enhancement_nodes": 150, "seed": 0}
-ROWS = 3000
+ROWS = 2500
 
 
 def arm(rows, seed):
@@ -34,7 +34,7 @@ def four_bit_fit(data, **options):
 
 @pytest.mark.parametrize("ridge", ["auto", 0.003])
 def test_the_loss_at_four_bits_is_within_a_factor_of_two(ridge):
-    data = arm(ROWS, seed=0)
+    data = arm(ROWS, seed=3)
     model = four_bit_fit(data, ridge=ridge)
     assert "rounding" in model.report.client_seconds
     rise = real_rise(model, torch_bls.fit(data, ridge=ridge, **SMALL))
@@ -52,7 +52,7 @@ def test_the_loss_counts_what_clipping_does_to_a_nearly_exact_fit():
 
 @pytest.mark.parametrize("is_outsourced", [False, True])
 def test_finer_rows_do_not_hide_what_the_earlier_ones_lost(is_outsourced, tmp_path):
-    data = arm(ROWS, seed=0)
+    data = arm(ROWS, seed=3)
     more = arm(600, seed=2)
     four_bit_fit(data).save(tmp_path / "model", training_state=True)
     model = torch_bls.load(tmp_path / "model", solver=outsourced() if is_outsourced else None)

@@ -32,7 +32,7 @@ def four_bit_fit(data, **options):
         return torch_bls.fit(data, solver=outsourced(wire_bits=4), **SMALL, **options)
 
 
-@pytest.mark.parametrize("ridge", ["auto", 0.003])
+@pytest.mark.parametrize("ridge", ["auto", pytest.param(0.003, marks=pytest.mark.full)])
 def test_the_loss_at_four_bits_is_within_a_factor_of_two(ridge):
     data = arm(ROWS, seed=3)
     model = four_bit_fit(data, ridge=ridge)
@@ -50,6 +50,7 @@ def test_the_loss_counts_what_clipping_does_to_a_nearly_exact_fit():
     assert rise / 2 < model.report.rounding_loss < 2 * rise
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("is_outsourced", [False, True])
 def test_finer_rows_do_not_hide_what_the_earlier_ones_lost(is_outsourced, tmp_path):
     data = arm(ROWS, seed=3)

@@ -23,6 +23,7 @@ from torch_bls.nn.scaling import (
 )
 from torch_bls.nn.seeds import FOR_FEATURES, derived_seed
 from torch_bls.selection.recipe import NodeRecipe, Recipe
+from torch_bls.selection.row_span import in_own_span, is_worth_rotating
 
 # The distance between the two values of an indicator that is set in half the rows, once it is
 # standardised.
@@ -43,6 +44,26 @@ def calibrated_extractor(
     recipe: Recipe, x: Tensor, template: Tensor, cache: FeatureCache | None = None
 ) -> FeatureExtractor:
     """`template` has the model's dtype and device."""
+    normaliser, source = _normalised(recipe, x, template)
+    features = _calibrated_features(recipe, source, template)
+    shares_scale = recipe.shares_scale or features.keeps_columns
+    scaler, Z = scaled(features, source, template, shares_scale, cache)
+    return FeatureExtractor(normaliser.to(template.device), features, scaler, Z)
+
+
+def trial_features(recipe: Recipe, x: Tensor, template: Tensor) -> tuple[FeatureNodes, Tensor]:
+    """Feature nodes that may serve no other rows than `x`, and their scaled Z."""
+    _, source = _normalised(recipe, x, template)
+    if is_worth_rotating(recipe.features, source):
+        source = in_own_span(source)
+    features = _calibrated_features(recipe, source, template)
+    shares_scale = recipe.shares_scale or features.keeps_columns
+    _, Z = scaled(features, source, template, shares_scale)
+    return features, Z
+
+
+def _normalised(recipe: Recipe, x: Tensor, template: Tensor) -> tuple[Normaliser, Tensor]:
+    """A normaliser that is calibrated on `x`, and the rows for the feature nodes to read."""
     x = x.to(torch.promote_types(x.dtype, template.dtype))
     if widest_float(template.device) == torch.float32:
         x = x.to(torch.float32)
@@ -54,11 +75,7 @@ def calibrated_extractor(
     def normalised(block: Tensor) -> Tensor:
         return for_features(normaliser(block), recipe.features, template.dtype)
 
-    source = on_device(in_blocks(normalised, x), template.device)
-    features = _calibrated_features(recipe, source, template)
-    shares_scale = recipe.shares_scale or features.keeps_columns
-    scaler, Z = scaled(features, source, template, shares_scale, cache)
-    return FeatureExtractor(normaliser.to(template.device), features, scaler, Z)
+    return normaliser, on_device(in_blocks(normalised, x), template.device)
 
 
 def scaled(

@@ -12,7 +12,7 @@ from torch_bls.nn.feature_map import Convolution
 from torch_bls.selection import rules
 from torch_bls.selection.candidates import WIDEST_TABLE, Candidates
 from torch_bls.selection.enhancement import NodeInputs
-from torch_bls.selection.extractor import calibrated_extractor
+from torch_bls.selection.extractor import trial_features
 from torch_bls.selection.pilot import Pilot, Trial, with_unit_mean_square
 from torch_bls.selection.recipe import Recipe
 from torch_bls.selection.rules import Rule
@@ -263,10 +263,10 @@ class _Search:
     def _tried(self, recipe: Recipe) -> _Contender:
         """The recipe with its own feature nodes, and their trial."""
         small_recipe = replace(recipe, features=_for_pilot(recipe.features))
-        extractor = calibrated_extractor(small_recipe, self._candidates.x, self._template)
-        U = NodeInputs.of(extractor.features, extractor.Z).U.cpu()
+        features, Z = trial_features(small_recipe, self._candidates.x, self._template)
+        U = NodeInputs.of(features, Z).U.cpu()
         trial = self._pilot.trial(U, recipe)
-        return _Contender(recipe, U, extractor.features.keeps_columns, trial)
+        return _Contender(recipe, U, features.keeps_columns, trial)
 
 
 def _for_pilot(features: str | nn.Module) -> str | nn.Module:

@@ -1,5 +1,6 @@
 """Finding the batches in a loader, a data set or a pair."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain, islice
 from typing import Any
@@ -14,6 +15,7 @@ from torch_bls.data.tables.frames import is_frame
 from torch_bls.errors import warn
 
 SAMPLES_PER_BATCH = 256  # gathered from a data set, so that they are not converted one by one
+_MOST_BATCH_VALUES = 2**22  # so that large samples come in smaller batches
 
 _ITEMS_TO_JUDGE = 8  # a limit on how far a data set is read ahead to tell samples from batches
 _FEW_OUTPUTS = 4  # more float targets in one item of a stream are more likely a batch
@@ -118,8 +120,10 @@ def _batches_of_samples(samples: Iterator[Any], weight_key: WeightKey) -> Iterat
         split(sample, weight_key, f"Sample {number}", is_sample=True)
         for number, sample in enumerate(samples)
     )
-    while group := list(islice(parts, SAMPLES_PER_BATCH)):
-        x, y, weights = zip(*group, strict=True)
+    for first in parts:
+        sample_size = max(1, math.prod(shape_of(first[0])))
+        count = max(1, min(SAMPLES_PER_BATCH, _MOST_BATCH_VALUES // sample_size))
+        x, y, weights = zip(first, *islice(parts, count - 1), strict=True)
         if weight_key is None:
             yield collated(x), list(y), None
         else:

@@ -1,8 +1,10 @@
 """The default MNIST model in torch, and in a new environment of only onnxruntime and NumPy.
 
 Each runs in a process of its own, on one thread. This needs Linux, and pip needs its index.
+First comes the time that an export takes, of that model and of one for series.
 """
 
+import argparse
 import json
 import subprocess
 import sys
@@ -14,7 +16,9 @@ import numpy as np
 
 import torch_bls
 from benchmarks.support.data import mnist
+from benchmarks.support.measure import in_own_process, measured
 from benchmarks.support.output import header, row
+from benchmarks.support.solvers import use_one_thread
 
 LOADS = {
     "torch": """
@@ -48,9 +52,41 @@ print(json.dumps([ready, peak * 1024, float(np.median(times)), labels]))
 """
 
 
+def series_model() -> torch_bls.BLS:
+    """Of noisy waves, whose class is their frequency."""
+    y = np.arange(120) % 3
+    waves = np.sin(np.arange(200) * (1 + y[:, None]) / 5)
+    x = waves + np.random.default_rng(0).normal(0, 0.2, waves.shape)
+    return torch_bls.fit((x.astype(np.float32), y), seed=0)
+
+
+def export_seconds(saved: Path) -> float:
+    """CPU time, with that of importing the exporter."""
+    use_one_thread()
+    model = torch_bls.load(saved)
+    with measured() as figures:
+        model.export_onnx(saved.with_suffix(".onnx"))
+    return figures["cpu"]
+
+
+def show_export_times(models: dict[str, torch_bls.BLS]) -> None:
+    header("Model", "CPU time of its export")
+    with tempfile.TemporaryDirectory() as folder:
+        saved = Path(folder, "model.safetensors")
+        for name, model in models.items():
+            model.save(saved)
+            row(name, f"{in_own_process(export_seconds, saved):.1f} s")
+
+
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--times-only", action="store_true", help="only time the exports")
+    arguments = parser.parse_args()
     x, y, test_x, test_y = mnist()
     model = torch_bls.fit((x, y), seed=0)
+    show_export_times({"MNIST": model, "Series": series_model()})
+    if arguments.times_only:
+        return
     expected = model.predict(test_x).numpy()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import onnx
 import onnxruntime
 import pandas as pd
 import pytest
@@ -88,7 +89,10 @@ def test_arrays(x, y, options, tmp_path):
 def test_series_of_any_length(tmp_path):
     model = fit(SERIES, NAMES, features="conv")
     session = exported(model, tmp_path)
+    onnx.checker.check_model(tmp_path / "model.onnx", full_check=True)
     assert_agrees(model, session, SERIES[:9, :31])
+    assert_agrees(model, session, SERIES)  # several blocks of rows, of which the last is short
+    assert [len(output) for output in answers(session, SERIES[:0])] == [0, 0]
 
 
 @pytest.mark.filterwarnings("ignore:The column")

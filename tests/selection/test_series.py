@@ -7,6 +7,8 @@ from torch.utils.data import DataLoader
 
 import torch_bls
 from tests.support.data import from_scratch, relative_error
+from torch_bls.nn.dilated import SeriesConvLayer
+from torch_bls.nn.gaps import filled
 
 ROWS = 90
 Y = np.arange(2 * ROWS) % 3
@@ -82,6 +84,14 @@ def test_export_and_gradients(model):
     torch.testing.assert_close(exported.module()(x), model(x), atol=5e-3, rtol=0)
     (gradient,) = torch.autograd.grad(model(x.requires_grad_())[:, 0].sum(), x)
     assert gradient.isfinite().all() and gradient.abs().sum() > 0
+
+
+@pytest.mark.parametrize("channels", [1, 3, 12])
+def test_all_banks_at_once_give_the_same_nodes(channels):
+    x = torch.tensor(np.random.default_rng(0).normal(size=(4, channels, 50)))
+    x[0, :, 40:] = torch.nan
+    layer = SeriesConvLayer(channels, 50, 64, time_axis=1, seed=0).double().calibrate(x)
+    torch.testing.assert_close(layer._recorded(*filled(x)), layer(x))
 
 
 def test_dense_nodes_win_where_the_place_matters_and_stretch_other_lengths():

@@ -17,6 +17,7 @@ from torch_bls.data.unlabelled import input_batches
 from torch_bls.errors import BLSError
 from torch_bls.export.graph import has_probabilities, numeric_graph
 from torch_bls.export.inputs import OUTPUTS, Input, as_model_takes, inputs_of, with_spelled_levels
+from torch_bls.export.row_blocks import block_rows, run_in_blocks
 from torch_bls.files import replacing, require_writable
 from torch_bls.nn.readout import ClassReadout, MultiLabelReadout
 from torch_bls.training.fitted import Predictor
@@ -38,6 +39,9 @@ def write(predictor: Predictor, path: Path, example: Any) -> None:
     while any(own.name.startswith(prefix) for own in inputs):
         prefix = "_" + prefix
     onnx.compose.add_prefix(model, prefix, inplace=True)
+    rows = block_rows(predictor.nodes)
+    if rows is not None:
+        run_in_blocks(model.graph, rows, prefix)
     _name_inputs(model, inputs)
     _name_outputs(model.graph, predictor)
     model.producer_name, model.producer_version = "torch_bls", version("torch-bls")

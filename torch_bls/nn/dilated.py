@@ -107,7 +107,7 @@ class SeriesConvLayer(Convolution):
         if calls.can_take(series, self.weight, self.cut, self.mixing):
             return self._pooled(series, inside, self._compiled_sums)
         if is_recording():  # a loop would fix the number of rows
-            return self._pooled(series, inside, self._sums)
+            return self._recorded(series, inside)
         responses_per_row = self.cut.shape[1] * series.shape[2]
         rows = max(1, _MOST_RESPONSES // responses_per_row)
         blocks = zip(series.split(rows), inside.split(rows), strict=True)
@@ -122,23 +122,21 @@ class SeriesConvLayer(Convolution):
         banks = range(len(self.dilations))
         sources = (self._source(series, differences, bank) for bank in banks)
         sums = [sums_of(source, windows, bank) for bank, source in enumerate(sources)]
+        return _nodes(torch.cat(sums, dim=2), length)
 
-        shares, stays, contests = torch.cat(sums, dim=2).split([3, 1, 2], dim=1)
-        # A stay is the chance that a step above the cut is followed by another. One more step in
-        # the divisor covers a filter that is never above it.
-        stays = stays / (shares[:, :1] + 1 / length[:, None])
-        contests = (contests + _ROOT_OFFSET).sqrt()
-        return torch.cat([shares, stays, contests], dim=1).flatten(1)
+    def _recorded(self, series: Tensor, inside: Tensor) -> Tensor:
+        """All banks at once, since an export takes time for each operation, whatever its size."""
+        length = inside.sum(dim=1, keepdim=True).clamp(min=1)
+        sources = self._all_sources(series, _differences(series, inside))
+        responses = (self.weight @ self._all_patches(sources)).flatten(1, 2)
+        sums = _sums_over_steps(responses, self.cut.flatten(), _windows(inside, length))
+        return _nodes(sums, length)
 
     def _sums(self, source: Tensor, windows: Tensor, bank: int) -> Tensor:
         """(rows, statistics, filters of a bank), each a weighted sum over the steps."""
         filters = self.weight[bank].expand(source.shape[0], -1, -1)
         responses = filters @ self._patches(source, bank)
-        above = _greater(responses, self.cut[bank, :, None])
-        shares = windows[:, :3] @ above.mT
-        stays = windows[:, 3:, 1:] @ _still_above(above).mT
-        contests = _contests(responses, windows[:, :1]).transpose(1, 2).flatten(2)
-        return torch.cat([shares, stays, contests], dim=1)
+        return _sums_over_steps(responses, self.cut[bank], windows)
 
     def _compiled_sums(self, source: Tensor, windows: Tensor, bank: int) -> Tensor:
         sums = source.new_empty(len(source), _STATISTICS, self.cut.shape[1])
@@ -150,7 +148,7 @@ class SeriesConvLayer(Convolution):
 
     def _source(self, series: Tensor, differences: Tensor, bank: int) -> Tensor:
         """(rows, channels of a bank, steps): what the bank's filters slide along."""
-        source = differences if bank % _DIFFERENCE_BANKS == 1 else series
+        source = differences if _reads_differences(bank) else series
         if self.channels > _MOST_BANK_CHANNELS:
             return self.mixing[bank] @ source
         return source
@@ -161,10 +159,36 @@ class SeriesConvLayer(Convolution):
         dilation = self.dilations[bank]
         reach = dilation * (_TAPS // 2)
         padded = nn.functional.pad(source, (reach, reach))
-        if is_recording():  # unfolding would fix the length
-            taps = [padded.narrow(2, tap * dilation, steps) for tap in range(_TAPS)]
-            return torch.stack(taps, dim=2).flatten(1, 2)
         return padded.unfold(2, steps, dilation).flatten(1, 2)
+
+    def _all_sources(self, series: Tensor, differences: Tensor) -> Tensor:
+        """(rows, banks · channels of a bank, steps): each bank's `_source`."""
+        banks = range(len(self.dilations))
+        if self.channels <= _MOST_BANK_CHANNELS:
+            return torch.cat([self._source(series, differences, bank) for bank in banks], dim=1)
+        flags = [_reads_differences(bank) for bank in banks for _ in range(_MOST_BANK_CHANNELS)]
+        reads_differences = torch.tensor(flags, device=series.device)[:, None]
+        mixing = self.mixing.flatten(0, 1)
+        return torch.where(reads_differences, mixing @ differences, mixing @ series)
+
+    def _all_patches(self, sources: Tensor) -> Tensor:
+        """(rows, banks, channels of a bank · taps, steps): each bank's `_patches`.
+
+        They are looked up by their places, since unfolding would fix the length.
+        """
+        banks, bank_channels, _ = self.mixing.shape
+        reach = max(self.dilations) * (_TAPS // 2)
+        padded = nn.functional.pad(sources, (reach, reach))
+
+        # For each bank, channel and tap: the source that it reads, and where it starts in that.
+        dilations = np.repeat(self.dilations, bank_channels)
+        offsets = np.outer(dilations, np.arange(_TAPS) - _TAPS // 2)
+        numbers = np.arange(banks * bank_channels).repeat(_TAPS)
+        starts = torch.tensor(reach + offsets.reshape(banks, -1, 1), device=sources.device)
+        source_numbers = torch.tensor(numbers.reshape(banks, -1, 1), device=sources.device)
+
+        steps = torch.arange(sources.shape[2], device=sources.device)
+        return padded[:, source_numbers, starts + steps]
 
     def _series(self, x: Tensor) -> Tensor:
         return channels_first(x, self.time_axis).to(self.weight.dtype)
@@ -220,6 +244,10 @@ def _random_cuts(responses: Tensor, inside: Tensor, rng: np.random.Generator) ->
     return cuts.nan_to_num(posinf=0)  # for a series that is all padding
 
 
+def _reads_differences(bank: int) -> bool:
+    return bank % _DIFFERENCE_BANKS == 1
+
+
 def _differences(series: Tensor, inside: Tensor) -> Tensor:
     """From each step to the next, or zero where either is padding."""
     both_inside = inside[:, 1:] * inside[:, :-1]
@@ -242,6 +270,24 @@ def _windows(inside: Tensor, length: Tensor) -> Tensor:
     windows = windows / windows.sum(dim=2, keepdim=True).clamp(min=1)
     follows_a_step = nn.functional.pad(inside[:, None, :-1], (1, 0))
     return torch.cat([windows, windows[:, :1] * follows_a_step], dim=1)
+
+
+def _sums_over_steps(responses: Tensor, cuts: Tensor, windows: Tensor) -> Tensor:
+    """(rows, statistics, filters), of responses of (rows, filters, steps)."""
+    above = _greater(responses, cuts[:, None])
+    shares = windows[:, :3] @ above.mT
+    stays = windows[:, 3:, 1:] @ _still_above(above).mT
+    contests = _contests(responses, windows[:, :1]).transpose(1, 2).flatten(2)
+    return torch.cat([shares, stays, contests], dim=1)
+
+
+def _nodes(sums: Tensor, length: Tensor) -> Tensor:
+    shares, stays, contests = sums.split([3, 1, 2], dim=1)
+    # A stay is the chance that a step above the cut is followed by another. One more step in the
+    # divisor covers a filter that is never above it.
+    stays = stays / (shares[:, :1] + 1 / length[:, None])
+    contests = (contests + _ROOT_OFFSET).sqrt()
+    return torch.cat([shares, stays, contests], dim=1).flatten(1)
 
 
 def _still_above(above: Tensor) -> Tensor:

@@ -1,10 +1,11 @@
-"""Gram matrices of integer chunks, through floating-point products that are still exact."""
+"""Gram matrices of integer chunks, through products that are exact."""
 
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
+from torch_bls.cloud.worker import byte_products
 from torch_bls.memory import Recycler, zeros
 from torch_bls.ridge import blas
 from torch_bls.ridge.gram import add_gram, spans
@@ -21,23 +22,34 @@ def add_chunk(
     """gram += AᵀA, for A = step · chunk, plus the product of the factors if there are any."""
     if chunk.dtype != torch.int8:
         add_gram(gram, chunk, weight=step**2)
+    elif byte_products.can_serve(gram):
+        for block in chunk.split(byte_products.MOST_ROWS):
+            byte_products.add_gram(gram, _unpacked(block.cpu(), len(gram)), step**2)
     else:
-        products = zeros(len(gram), len(gram), torch.float32, gram.device)
-        buffer = zeros(min(len(chunk), _BYTE_ROWS), len(gram), torch.float32, gram.device)
-        for block in chunk.split(_BYTE_ROWS):
-            add_gram(products, buffer[: len(block)].copy_(_unpacked(block, len(gram))))
-            for low, high in spans(len(gram), _PANEL_ROWS):
-                gram[low:high, :high].add_(products[low:high, :high], alpha=step**2)
-                products[low:high, :high] = 0
+        _add_bytes_as_floats(gram, chunk, step**2)
     if factors is not None:
         _add_low_rank(gram, chunk, step, *(factor.to(gram) for factor in factors))
+
+
+def _add_bytes_as_floats(gram: Tensor, chunk: Tensor, weight: float) -> None:
+    products = zeros(len(gram), len(gram), torch.float32, gram.device)
+    buffer = zeros(min(len(chunk), _BYTE_ROWS), len(gram), torch.float32, gram.device)
+    for block in chunk.split(_BYTE_ROWS):
+        add_gram(products, buffer[: len(block)].copy_(_unpacked(block, len(gram))))
+        for low, high in spans(len(gram), _PANEL_ROWS):
+            gram[low:high, :high].add_(products[low:high, :high], alpha=weight)
+            products[low:high, :high] = 0
 
 
 def _unpacked(block: Tensor, columns: int) -> Tensor:
     """At four bits, byte j of a row holds column j above, and column j + half, plus 8, below."""
     if block.shape[1] == columns:
         return block
-    return torch.cat([block >> 4, (block & 15) - 8], dim=1)[:, :columns]
+    half = block.shape[1]
+    values = block.new_empty(len(block), columns)
+    torch.bitwise_right_shift(block, 4, out=values[:, :half])
+    torch.bitwise_and(block[:, : columns - half], 15, out=values[:, half:]).sub_(8)
+    return values
 
 
 def _add_low_rank(gram: Tensor, chunk: Tensor, step: float, *factors: Tensor) -> None:

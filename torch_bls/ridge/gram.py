@@ -56,12 +56,16 @@ def mirrored(gram: Tensor) -> Tensor:
 
 def symmetric_product(gram: Tensor, X: Tensor) -> Tensor:
     """gram @ X, reading only the lower triangle."""
-    product = torch.zeros_like(X)
-    for low, high in spans(len(gram), 512):
-        rows = symmetric_rows(gram, low, high, high)
-        product[low:high] += rows @ X[:high]
-        product[:low] += rows[:, :low].T @ X[low:high]
-    return product
+    # torch multiplies faster with the thin factor on the left, so this forms the transpose.
+    factors = X.T.contiguous()
+    product = torch.zeros_like(factors)
+    for low, high in spans(len(gram), 256):
+        left = gram[low:high, :low]
+        corner = gram[low:high, low:high]
+        product[:, low:high] += factors[:, :low] @ left.T
+        product[:, low:high] += factors[:, low:high] @ (corner.tril() + corner.tril(-1).T)
+        product[:, :low] += factors[:, low:high] @ left
+    return product.T.contiguous()
 
 
 def enlarged(lower: Tensor, size: int) -> Tensor:

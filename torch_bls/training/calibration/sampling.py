@@ -64,8 +64,10 @@ def _even_sample(source: Source, size: int, ranks: Ranks) -> Rows:
 
 
 def few_of(rows: Rows) -> Rows:
-    """A copy of enough canonical rows to show a narrow wire how much rounding they can bear."""
-    return rows[np.arange(min(_WIRE_ROWS, len(rows)))]
+    """Enough canonical rows to show a narrow wire how much rounding they can bear."""
+    if len(rows) <= _WIRE_ROWS:
+        return rows
+    return rows[np.arange(_WIRE_ROWS)]  # a copy, since a slice would keep all the rows alive
 
 
 def is_sorted(rows: Rows) -> bool:

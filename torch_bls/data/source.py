@@ -51,7 +51,16 @@ class Source:
         while held < rows and (more := next(self._rest, None)) is not None:
             self._head.append(more)
             held += len(more)
-        return next(rechunk(self._head, rows))
+        head = next(rechunk(self._head, rows))
+
+        # The joined rows take the place of their parts, so that they are not held twice.
+        joined = len(head)
+        while self._head and len(self._head[0]) <= joined:
+            joined -= len(self._head.popleft())
+        if joined:
+            self._head[0] = self._head[0][joined:]
+        self._head.appendleft(head)
+        return head
 
     def chunks(self, rows: int) -> Iterator[Rows]:
         """One pass over all the rows. Every call after the first reads the data again."""

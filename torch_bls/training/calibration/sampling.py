@@ -43,6 +43,7 @@ def calibration_sample(source: Source, ranks: Ranks) -> Rows:
         return head
     is_table = bool(source.form.kinds)  # tables are often sorted by some column
     if is_table or any(is_sorted(part) for part in parts):
+        del heads, head, parts  # large samples would otherwise be held all through the pass
         return _even_sample(source, size, ranks)
     return head
 

@@ -148,7 +148,7 @@ def _conv(saved: Saved) -> FeatureMap:
 
     # The weights vouch for the size of the filters, so the layout is not asked for it.
     options = {name: saved.layout[name] for name in conv.OPTIONS if name != "kernel_size"}
-    options["channels_last"] = saved.layout.get("channels_last", False)
+    options |= {name: saved.layout.get(name, False) for name in conv.LATER_OPTIONS}
     layer = ConvFeatureLayer(channels, filters, kernel_size=height, seed=saved.seed, **options)
     require(layer.stride * layer.shrink < _LENGTH_LIMIT, "the stride is too large")
     return _with_saved_buffers(layer, saved)

@@ -15,6 +15,7 @@ from torch_bls.nn.feature_map import Convolution
 from torch_bls.nn.seeds import generator, resolve_seed
 
 OPTIONS = ("kernel_size", "pool", "stride", "both_signs", "deskew", "contrast", "shrink")
+LATER_OPTIONS = ("channels_last", "mirror")
 
 # The patches from which the filters are drawn. These bound a calibration's time and memory.
 _MOST_IMAGES = 4096
@@ -58,6 +59,8 @@ class ConvFeatureLayer(Convolution):
         contrast: Take each patch's mean away and divide it by its contrast, keep only responses
             that stand out, and add each window's mean colours as nodes. Best for photographs.
         shrink: First average squares of this many pixels a side, for large images.
+        mirror: Average the nodes with those of the mirrored image. For photographs, and not for
+            writing or arrows.
         channels_last: Read the last axis as the channels even if the first has as many.
         seed: Fixes the filters. Without one they follow torch's generator.
     """
@@ -73,6 +76,7 @@ class ConvFeatureLayer(Convolution):
     deskew = False
     contrast = False
     channels_last = False
+    mirror = False
 
     def __init__(
         self,
@@ -86,6 +90,7 @@ class ConvFeatureLayer(Convolution):
         deskew: bool = False,
         contrast: bool = False,
         shrink: int = 1,
+        mirror: bool = False,
         channels_last: bool = False,
         seed: int | None = None,
     ) -> None:
@@ -99,6 +104,7 @@ class ConvFeatureLayer(Convolution):
         self.both_signs = bool(both_signs)
         self.deskew = bool(deskew)
         self.contrast = bool(contrast)
+        self.mirror = bool(mirror)
         self.channels_last = bool(channels_last)
         self._seed = resolve_seed(seed)
 
@@ -120,8 +126,9 @@ class ConvFeatureLayer(Convolution):
 
     def options(self) -> dict[str, Any]:
         options = {name: getattr(self, name) for name in OPTIONS}
-        if self.channels_last:  # other layers are saved as they always were
-            options["channels_last"] = True
+        for name in LATER_OPTIONS:
+            if getattr(self, name):  # other layers are saved as they always were
+                options[name] = True
         return options
 
     def channel_axis(self, shape: tuple[int, ...]) -> int | None:
@@ -133,8 +140,9 @@ class ConvFeatureLayer(Convolution):
             return 0
         return 2
 
-    def with_filters(self, filters: int) -> "ConvFeatureLayer":
-        return ConvFeatureLayer(self.in_channels, filters, seed=self._seed, **self.options())
+    def with_filters(self, filters: int, **changes: Any) -> "ConvFeatureLayer":
+        options = self.options() | changes
+        return ConvFeatureLayer(self.in_channels, filters, seed=self._seed, **options)
 
     @torch.no_grad()
     def calibrate(self, images: Tensor) -> Self:
@@ -153,7 +161,13 @@ class ConvFeatureLayer(Convolution):
 
     def forward(self, x: Tensor) -> Tensor:
         """(rows, channels, height, width), or for one channel (rows, height, width), to nodes."""
-        images = self._prepared(x)
+        nodes = self._nodes(self._prepared(x))
+        if not self.mirror:
+            return nodes
+        mirrored = self._channels_first(x).flip(3)
+        return (nodes + self._nodes(self._shrunk_and_deskewed(mirrored))) / 2
+
+    def _nodes(self, images: Tensor) -> Tensor:
         if calls.can_take(images, self.weight, self.bias):
             return self._compiled_nodes(images)
         down = self._pooling(images.shape[2])
@@ -175,7 +189,10 @@ class ConvFeatureLayer(Convolution):
 
     def _prepared(self, x: Tensor) -> Tensor:
         """The images as the filters see them, but for the padding."""
-        images = self._channels_first(x).to(self.weight.dtype)
+        return self._shrunk_and_deskewed(self._channels_first(x))
+
+    def _shrunk_and_deskewed(self, images: Tensor) -> Tensor:
+        images = images.to(self.weight.dtype)
         if self.shrink > 1:
             images = nn.functional.avg_pool2d(images, self.shrink, ceil_mode=True)
         if self.deskew:

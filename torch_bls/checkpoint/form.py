@@ -35,6 +35,8 @@ def describe(form: InputForm) -> dict[str, Any]:
             described["target"] = {**about, **_spelling(target)}
     if form.channels is not None:
         described["channels"] = form.channels
+    if form.sides is not None:
+        described["sides"] = form.sides
     if form.fields is not None:
         described["fields"] = [dataclasses.asdict(field) for field in form.fields]
     return described
@@ -52,7 +54,15 @@ def rebuild(layout: dict[str, Any]) -> InputForm:
         time_axis=_time_axis(layout["time_axis"], shape),
         magnitudes=_magnitudes(layout["magnitudes"]),
         channels=_channels(layout.get("channels"), shape),
+        sides=_sides(layout.get("sides"), shape),
     )
+
+
+def _sides(described: Any, shape: tuple[int, ...]) -> tuple[int, int] | None:
+    if described is None:
+        return None
+    require(described in ([0, 1], [1, 2]) and described[1] < len(shape) <= 3, "no such sides")
+    return int(described[0]), int(described[1])
 
 
 def checked_shape(lengths: Any) -> tuple[int, ...]:

@@ -75,17 +75,20 @@ def array_form(feed: Feed, rule: InputRule) -> InputForm:
 
 
 def _may_show_more(x: Any, rule: InputRule) -> bool:
-    """Later batches can show that series differ in length or are padded, or pictures in colour."""
+    """Later batches can show that series differ in length or are padded, or images differ."""
     if isinstance(x, list | tuple):
         return True
     shape = shape_of(x)[1:]
+    if len(shape) == 3:
+        return True
     if rule not in ("auto", "series") or len(shape) not in (1, 2):
         return False
     return max(shape) >= fewest_steps(is_asked=rule == "series")
 
 
 def _joined(parts: list[Any]) -> Any:
-    if any(isinstance(part, list | tuple) for part in parts):
+    are_images = all(len(shape_of(part)) == 4 for part in parts)
+    if are_images or any(isinstance(part, list | tuple) for part in parts):
         return [sample for part in parts for sample in part]
     tensors = [as_float_tensor(part, "The input").cpu() for part in parts]
     if len({tensor.shape[1:] for tensor in tensors}) > 1:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_bls.arrays import as_float_tensor, first_non_finite_row
-from torch_bls.data import named_inputs, series
+from torch_bls.data import named_inputs, resizing, series
 from torch_bls.data.framed_samples import channels_of, with_channels
 from torch_bls.data.pictures import are_pictures, is_picture, with_pixels
 from torch_bls.data.shapes import is_columns, shape_of, squeezed, unboxed
@@ -42,6 +42,7 @@ class InputForm:
     time_axis: int | None = None  # of a series, which may have any length, and NaN
     magnitudes: tuple[float, float] | None = None  # the usual range of a row's largest value
     channels: tuple[str, ...] | None = None  # the columns' names, if each sample was a frame
+    sides: resizing.Sides | None = None  # of an image, which is resized if they have other lengths
 
     @classmethod
     def of_table(cls, frame: Frame, options: TableOptions) -> "InputForm":
@@ -61,6 +62,9 @@ class InputForm:
             return cls((size,), fields=fields)._with_features(name)
         channels = channels_of(x)
         x = with_channels(x, channels, name)
+        as_images = cls._of_images(x, rule)
+        if as_images is not None:
+            return as_images._with_features(name)
         time_axis = None
         if rule in ("auto", "series") and not are_pictures(x):
             time_axis = series.time_axis_of(x, name, rule == "series")
@@ -72,6 +76,18 @@ class InputForm:
         is_integer = named_inputs.is_integer(x)
         form = cls(shape, is_integer=is_integer, time_axis=time_axis, channels=channels)
         return form._with_features(name)
+
+    @classmethod
+    def _of_images(cls, x: Any, rule: InputRule) -> "InputForm | None":
+        """Pictures may have any size, and so may arrays that have shown several or may convolve."""
+        images = with_pixels(unboxed(x))
+        is_list = isinstance(images, list | tuple)
+        shapes = [shape_of(image) for image in images] if is_list else [shape_of(images)[1:]]
+        has_any_size = are_pictures(unboxed(x)) or len(set(shapes)) > 1
+        sides = resizing.sides_of(set(shapes), are_pictures(unboxed(x)))
+        if sides is None or not (has_any_size or rule in ("auto", "series")):
+            return None
+        return cls(resizing.usual_shape(shapes), is_integer=named_inputs.is_integer(x), sides=sides)
 
     def _with_features(self, name: str) -> "InputForm":
         if math.prod(self.shape) == 0:
@@ -137,6 +153,8 @@ class InputForm:
             x = self._coded(x, name, names, to_predict)
         x = with_pixels(unboxed(x), self.shape)
         x = with_channels(x, self.channels, name)
+        if self.sides is not None:
+            x = resizing.resized(x, self.shape, self.sides, name)
         as_tensor = as_float_tensor if self.time_axis is None else series.padded
         x = as_tensor(x, name)
         shape = self._as_sample(x.shape[1:])
@@ -181,6 +199,8 @@ class InputForm:
 
     def _as_sample(self, shape: tuple[int, ...]) -> tuple[int, ...] | None:
         """The model's own shape for a sample of this one, if it takes such samples."""
+        if self.sides is not None and resizing.as_image(shape, self.shape, self.sides):
+            return self.shape
         expected = list(self.shape)
         if self.time_axis is not None and squeezed(shape):
             channels = math.prod(expected) // expected[self.time_axis]

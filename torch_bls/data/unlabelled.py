@@ -122,7 +122,8 @@ def _are_rows(items: Sequence[Any], form: InputForm) -> bool:
     # Pictures and series may differ in shape from row to row.
     if are_pictures(items):
         return True
-    if form.time_axis is not None and all(map(form.is_sample, items[:2])):
+    may_differ = form.time_axis is not None or form.sides is not None
+    if may_differ and all(map(form.is_sample, items[:2])):
         return not isinstance(first, tuple)
     # Other rows have one shape, and so do their cells. Inputs and their targets seldom do.
     if not _have_one_shape(items[:2]):

@@ -16,6 +16,7 @@ from torch_bls.data.targets import Targets
 from torch_bls.errors import listed, warn
 from torch_bls.nn.blocks import in_blocks
 from torch_bls.nn.cache import FeatureCache
+from torch_bls.nn.conv import ConvFeatureLayer
 from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, Readout, ValueReadout
@@ -173,7 +174,13 @@ class Fitted:
 
 
 def form_for(nodes: Nodes, form: InputForm, names: LevelNames) -> InputForm:
-    """With the levels that the nodes know, and the columns that they do without."""
+    """With the levels that the nodes know, and the columns that they do without.
+
+    For an image layer, with the sides along which other images are resized.
+    """
+    layer = nodes.first_features
+    if isinstance(layer, ConvFeatureLayer) and form.time_axis is None:
+        return replace(form, sides=(1, 2) if layer.channel_axis(form.shape) == 0 else (0, 1))
     if form.schema is None:
         return form
     schema = form.schema.knowing(nodes.known_levels, nodes.unused_columns, names)

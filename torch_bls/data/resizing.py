@@ -1,0 +1,83 @@
+"""Images of other sizes than a model's, stretched to its own."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_bls.arrays import as_float_tensor
+from torch_bls.data.shapes import shape_of, squeezed
+
+Sides = tuple[int, int]  # the axes of a sample that are its height and its width
+
+_MOST_CHANNELS = 4  # of an ordinary picture. A side is longer, or it might be the channels.
+_SHORTEST_GREY_SIDE = 12  # of bare matrices, which might otherwise be series of a few channels
+
+
+def sides_of(shapes: set[tuple[int, ...]], are_pictures: bool) -> Sides | None:
+    """Of samples with these shapes, if they are plainly images."""
+    axis_counts = {len(shape) for shape in shapes}
+    lengths = np.array(list(shapes)) if len(axis_counts) == 1 else np.zeros((1, 0))
+    if lengths.shape[1] == 2:
+        vary_both_ways = np.ptp(lengths, axis=0).all() and lengths.min() >= _SHORTEST_GREY_SIDE
+        return (0, 1) if are_pictures or vary_both_ways else None
+    if lengths.shape[1] != 3:
+        return None
+    for channel_axis, sides in ((2, (0, 1)), (0, (1, 2))):
+        channels = lengths[:, channel_axis]
+        has_channels = not np.ptp(channels) and channels[0] <= _MOST_CHANNELS
+        if has_channels and (are_pictures or lengths[:, sides].min() > _MOST_CHANNELS):
+            return sides
+    return None
+
+
+def usual_shape(shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
+    return tuple(int(length) for length in np.quantile(shapes, 0.5, axis=0, method="lower"))
+
+
+def as_image(
+    shape: tuple[int, ...], model: tuple[int, ...], sides: Sides
+) -> tuple[int, ...] | None:
+    """A sample's shape with the model's axes, if it is an image with the model's channels."""
+    channels = math.prod(model) // (model[sides[0]] * model[sides[1]])
+    if channels == 1:
+        size = squeezed(shape)
+    elif len(shape) == len(model):
+        size = [shape[axis] for axis in sides]
+    else:
+        return None
+    if len(size) != 2 or min(size) <= _MOST_CHANNELS:
+        return None
+    if size[1] == math.prod(model):  # more likely a batch of flattened images
+        return None
+    image = list(model)
+    image[sides[0]], image[sides[1]] = size
+    return tuple(image) if math.prod(image) == math.prod(shape) else None
+
+
+def resized(x: Any, model: tuple[int, ...], sides: Sides, name: str) -> Any:
+    """A batch, or a list of images of any sizes. Anything else is left for the caller to refuse."""
+    if isinstance(x, list | tuple) and len({shape_of(image) for image in x}) > 1:
+        batches = [resized([image], model, sides, name) for image in x]
+        for number, batch in enumerate(batches):
+            if squeezed(shape_of(batch)[1:]) != squeezed(model):
+                raise ValueError(
+                    f"{name} has an image of the shape {shape_of(x[number])}, but the model's have "
+                    f"the shape {model}. They may differ in size, but need the same channels."
+                )
+        return torch.cat([as_float_tensor(batch, name).reshape(1, *model) for batch in batches])
+    shape = as_image(shape_of(x)[1:], model, sides)
+    if shape is None or shape == model:
+        return x
+    return _stretched(as_float_tensor(x, name).reshape(-1, *shape), model, sides)
+
+
+def _stretched(images: Tensor, model: tuple[int, ...], sides: Sides) -> Tensor:
+    axes = (1 + sides[0], 1 + sides[1])
+    planes = images.movedim(axes, (-2, -1))
+    size = (model[sides[0]], model[sides[1]])
+    flat = planes.reshape(-1, 1, *planes.shape[-2:])
+    flat = torch.nn.functional.interpolate(flat, size, mode="bilinear", antialias=True)
+    return flat.reshape(*planes.shape[:-2], *size).movedim((-2, -1), axes).contiguous()

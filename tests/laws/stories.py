@@ -19,7 +19,7 @@ ALL_ROWS = TEST_ROWS.stop
 
 INPUTS = ("vectors", "table", "images", "series", "backbone", "layer", "wide")
 # These take longer, so they have few seeds, from FIRST_COSTLY_SEED on in each thousand.
-COSTLY_INPUTS = ("rules",)
+COSTLY_INPUTS = ("rules", "mirrored")
 FIRST_COSTLY_SEED = 500
 SOLVERS = ("default", "mixed", "rotation", "four bits", "paper", "sharing")
 TARGETS = ("classes", "words", "rare", "values", "outputs", "labels")
@@ -70,8 +70,9 @@ def inputs_of(kind, signal, rng):
     mixed = (signal @ rng.normal(size=(3, 520))).astype("f4") + 0.5 * noise
     if kind in ("table", "rules"):
         return table_of(signal, rng), {}
-    if kind == "images":
-        layer = torch_bls.ConvFeatureLayer(1, 4, kernel_size=3, pool=2, seed=1)
+    if kind in ("images", "mirrored"):
+        mirror = kind == "mirrored"
+        layer = torch_bls.ConvFeatureLayer(1, 4, kernel_size=3, pool=2, mirror=mirror, seed=1)
         return mixed[:, :64].reshape(-1, 1, 8, 8), {"features": layer}
     if kind == "series":
         lengths = rng.integers(12, 21, size=len(signal))

@@ -76,6 +76,7 @@ _TABLE: dict[str, dict[str, tuple[Any, str]]] = {
         "both_signs": (bool, "also pool each filter's negative (default: no)"),
         "contrast": (bool, "normalise each patch's contrast, for photographs (default: no)"),
         "shrink": (int, "first average squares of this many pixels a side (default: 1)"),
+        "mirror": (bool, "average with the mirrored image, for photographs (default: no)"),
         "deskew": (bool, "centre and straighten strokes first (default: no)"),
     },
     "solver": {

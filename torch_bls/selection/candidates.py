@@ -112,6 +112,14 @@ class Candidates(ABC):
         """With other feature nodes: a method of `FeatureLayer`, or an uncalibrated layer."""
         return []
 
+    def mirrored(self, recipe: Recipe) -> Recipe | None:
+        """With feature nodes that are the same for an image and its mirror image."""
+        return None
+
+    def other_windows(self, recipe: Recipe) -> list[Recipe]:
+        """With about as many feature nodes, from more filters in fewer windows or the reverse."""
+        return []
+
     def other_balances(self, recipe: Recipe) -> list[Recipe]:
         """With more of the energy in the feature nodes, and with less. The first to win is kept."""
         more_linear = replace(recipe, linear_share=_DEFAULT_SHARE * _SHARE_STEP)

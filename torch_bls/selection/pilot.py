@@ -41,6 +41,7 @@ _LEAST_GAIN = 1e-9  # a smaller gain is rounding
 class Trial:
     errors: Tensor  # each row's, when it is left out; predicting the mean gives about 1
     observations: Tensor  # that each row stands for, and whose errors it adds up
+    classes: Tensor | None = None  # each row's, if the targets are classes
 
     @property
     def error(self) -> float:
@@ -56,6 +57,12 @@ class Trial:
         needed = max(share * other.error, standard_errors * standard_error, _LEAST_GAIN)
         return float(gains.mean()) > needed
 
+    def by_class(self) -> list["Trial"]:
+        if self.classes is None:
+            return []
+        each_class = [self.classes == number for number in self.classes.unique()]
+        return [Trial(self.errors[rows], self.observations[rows]) for rows in each_class]
+
 
 @dataclass(frozen=True)
 class _Solution:
@@ -68,7 +75,10 @@ class _Solution:
 
 
 class Pilot:
-    def __init__(self, Y: Tensor, weight: np.ndarray, observations: Tensor) -> None:
+    def __init__(
+        self, Y: Tensor, weight: np.ndarray, observations: Tensor, classes: Tensor | None = None
+    ) -> None:
+        self._classes = classes
         Y = few_outputs(Y)
         self._targets = Y
         self._weight = weight
@@ -89,10 +99,11 @@ class Pilot:
         return bool(varies(self._targets).any())
 
     def of_rows(self, rows: slice) -> "Pilot":
-        return Pilot(self._targets[rows], self._weight[rows], self._observations[rows])
+        classes = None if self._classes is None else self._classes[rows]
+        return Pilot(self._targets[rows], self._weight[rows], self._observations[rows], classes)
 
     def trial(self, U: Tensor, recipe: Recipe) -> Trial:
-        return Trial(self._solve(U, recipe).errors, self._observations)
+        return Trial(self._solve(U, recipe).errors, self._observations, self._classes)
 
     def column_effects(self, U: Tensor, recipe: Recipe) -> Tensor:
         """Each column's root mean square effect on the predictions.

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 from torch_bls.selection.pilot import Trial
 
+_CLEAR_HARM = (0.1, 3.0)  # to one class: a share of its error, and standard errors
+
 
 @dataclass(frozen=True, kw_only=True)
 class Rule:
@@ -16,8 +18,13 @@ class Rule:
     standard_errors: float  # that the winner must gain too
     favours_rival: bool = False  # the rival is then accepted unless the holder wins
     keeps_z: bool = False  # the rival is tried on the holder's feature nodes
+    spares_classes: bool = False  # whatever it gains overall, it must clearly harm no class
 
     def accepts(self, rival: Trial, holder: Trial) -> bool:
+        if self.spares_classes:
+            pairs = zip(holder.by_class(), rival.by_class(), strict=True)
+            if any(ours.beats(theirs, *_CLEAR_HARM) for ours, theirs in pairs):
+                return False
         if self.favours_rival:
             return not holder.beats(rival, self.share, self.standard_errors)
         return rival.beats(holder, self.share, self.standard_errors)
@@ -28,6 +35,9 @@ KIND_WORTH_SEARCHING = Rule(share=0.2, standard_errors=3.0, favours_rival=True)
 
 # Other feature nodes may cost much more time, so they must be surely better.
 OTHER_FEATURES = Rule(share=0.03, standard_errors=3.0)
+
+# Mirroring helps most photographs, but makes one class of two signs that point opposite ways.
+MIRROR = Rule(share=0.003, standard_errors=1.5, spares_classes=True)
 
 # Keeping a wide input's columns. A faint signal in them does not show in a pilot, but it does in
 # all the rows.

@@ -159,7 +159,12 @@ class _Search:
         return search
 
     def refine(self, may_fence: bool) -> None:
-        """Choose the enhancement nodes, and for a table how each of its columns is treated."""
+        """Choose the enhancement nodes, and how an image, or each column of a table, is treated."""
+        mirrored = self._candidates.mirrored(self.recipe)
+        if mirrored is not None:
+            self.consider(mirrored, rules.MIRROR)
+        self._consider_all(self._candidates.other_windows(self.recipe), rules.OTHER_FEATURES)
+
         may_treat_columns = (
             self._candidates.options.normalise == "auto"
             and self.holder.keeps_columns

@@ -130,7 +130,7 @@ def _chosen_recipe(
     has_classes = isinstance(targets, ClassTargets)
     may_fence = not has_classes and not may_drift
     candidates = setup.candidates(form, x, has_classes)
-    pilot = Pilot(Y, weight, torch.from_numpy(counts))
+    pilot = Pilot(Y, weight, torch.from_numpy(counts), Y.argmax(dim=1) if has_classes else None)
     return choose_recipe(candidates, pilot, setup.template, may_fence)
 
 

@@ -36,11 +36,25 @@ class Reservoir:
             among = among[may_keep[among]]
         positions = positions.astype(np.uint64)
         entering = among[scrambled(positions[among]) <= self._worst_ticket]
+        held = sum(len(own) for _, own in self._parts)
+        if held + len(entering) > _MOST_SURPLUS * self.size:
+            self._drop_surplus(positions[entering])  # first, so that no row is copied in vain
+            entering = entering[scrambled(positions[entering]) <= self._worst_ticket]
         if len(entering):
             self._parts += ((rows[entering], positions[entering]),)
-        held = sum(len(positions) for _, positions in self._parts)
-        if held > _MOST_SURPLUS * self.size or len(self._parts) > _MOST_PARTS:
+        if len(self._parts) > _MOST_PARTS:
             self._sort_out()
+
+    def _drop_surplus(self, offered: np.ndarray) -> None:
+        """Drop the rows whose places the offered positions will take, one part at a time."""
+        tickets = scrambled(np.concatenate([offered, *(own for _, own in self._parts)]))
+        self._worst_ticket = np.partition(tickets, self.size - 1)[self.size - 1]
+        for number in reversed(range(len(self._parts))):
+            rows, positions = self._parts[number]
+            kept = np.flatnonzero(scrambled(positions) <= self._worst_ticket)
+            if len(kept) < len(positions):
+                rest = ((rows[kept], positions[kept]),) if len(kept) else ()
+                self._parts = self._parts[:number] + rest + self._parts[number + 1 :]
 
     @classmethod
     def pooled(cls, reservoirs: list["Reservoir"]) -> "Reservoir":

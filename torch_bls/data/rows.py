@@ -98,9 +98,9 @@ def rechunk(batches: Iterable[Rows], size: int) -> Iterator[Rows]:
     for batch in batches:
         while held + len(batch) >= size:
             taken = size - held
-            yield concatenate([*parts, batch[:taken]])
+            parts = [concatenate([*parts, batch[:taken]])]
+            yield parts.pop()  # so that nothing here holds the rows meanwhile
             batch = batch[taken:]
-            parts = []
             held = 0
         if len(batch):
             parts.append(batch)

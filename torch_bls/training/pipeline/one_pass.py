@@ -54,6 +54,8 @@ class Pass:
     def run(self) -> None:
         self._workspace.system.foresee_weights(self._call.feed.known_weights())
         self._calibrate_wire()
+        if not self._form.kinds:  # only a table's wire is calibrated again
+            self._draft.even_rows = None
         progress = self._call.progress if self._ranks.rank == 0 else False
         with closing(chunks_with_progress(self._draft.source, self._step_rows, progress)) as chunks:
             if self._form.kinds:
@@ -61,6 +63,7 @@ class Pass:
             else:
                 while (rows := self._next(chunks)) is not None:
                     self._add_step(rows)
+                    del rows  # before the next chunk is gathered
         self._workspace.system.end_rows()
         if self._draft.warns_of_drift:
             self._drift.warn_of_any()

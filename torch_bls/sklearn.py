@@ -1,4 +1,4 @@
-"""scikit-learn estimators. They need the `sklearn` extra."""
+"""scikit-learn estimators."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -9,7 +9,7 @@ import torch_bls
 
 
 def scenes(rows, arrow_share=0.0):
-    """Eight shapes that face either way. Any further two classes are mirror images of each other."""
+    """Eight shapes that face either way. Two further classes are mirror images."""
     rng = np.random.default_rng(0)
     shapes = rng.normal(size=(9, 4, 4)).repeat(3, axis=1).repeat(3, axis=2)
     y = np.where(

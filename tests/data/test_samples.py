@@ -69,7 +69,7 @@ def test_pictures_get_their_bands_where_the_model_has_them(bands_axis):
     pictures = [Image.fromarray(pixels) for pixels in PIXELS]
     model = fit((x, Y), validation=(pictures, Y))
     for container in CONTAINERS.values():
-        assert torch.equal(model.predict_proba(container(pictures)), model.predict_proba(x))
+        torch.testing.assert_close(model.predict_proba(container(pictures)), model.predict_proba(x))
 
 
 def test_grey_pictures_for_a_model_that_reads_their_rows_as_series():

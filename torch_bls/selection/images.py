@@ -17,7 +17,8 @@ class _Size(NamedTuple):
 
 # `benchmarks.time_to_accuracy` judges these, on MNIST and CIFAR-10.
 _GREY = _Size(filters=32, most_windows=5)
-_COLOUR = _Size(filters=96, most_windows=4)
+_COLOUR = _Size(filters=64, most_windows=4)
+_MIRRORED_FILTERS = 1.5  # times as many, since averaged nodes are less noisy and bear more
 _KERNEL = 5  # pixels along a filter's side
 _FEWEST_WINDOWS = 2  # along a side
 _PIXELS_PER_WINDOW = 8  # of a side, for each further window
@@ -48,7 +49,8 @@ class ImageCandidates(ConvolutionCandidates):
         layer = self._own_layer(recipe)
         if layer is None or self.has_few_rows:  # which could not show what it loses
             return None
-        return replace(recipe, features=layer.with_filters(layer.filters, mirror=True))
+        filters = round(layer.filters * _MIRRORED_FILTERS)
+        return self._with_layer(recipe, layer.with_filters(filters, mirror=True))
 
     def other_windows(self, recipe: Recipe) -> list[Recipe]:
         layer = self._own_layer(recipe)
@@ -58,9 +60,12 @@ class ImageCandidates(ConvolutionCandidates):
         for pool in (layer.pool - 1, layer.pool + 1):
             filters = round(layer.filters * (layer.pool / max(1, pool)) ** 2)
             if pool >= _FEWEST_WINDOWS and layer.in_channels * pool**2 <= _MOST_COLOUR_NODES:
-                rival = replace(recipe, features=layer.with_filters(filters, pool=pool))
-                rivals.append(self._with_columns_filled(rival) if recipe.rank else rival)
+                rivals.append(self._with_layer(recipe, layer.with_filters(filters, pool=pool)))
         return rivals
+
+    def _with_layer(self, recipe: Recipe, layer: ConvFeatureLayer) -> Recipe:
+        recipe = replace(recipe, features=layer)
+        return self._with_columns_filled(recipe) if recipe.rank else recipe
 
     def _own_layer(self, recipe: Recipe) -> ConvFeatureLayer | None:
         if not isinstance(self.options.features, str):

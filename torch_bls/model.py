@@ -370,7 +370,7 @@ def fit(
         solver: By default LocalRidgeSolver(), in mixed precision for a convolution.
         seed: Fixes the layers, never the keys. Without one they follow `torch.manual_seed`.
         columns: For a table, the kinds of any columns that are not to be guessed: "number",
-            "date", "category" or "ignore".
+            "date", "category", "text" or "ignore".
         gaps: Further words or numbers that stand for a missing value in a table.
         dtype: Of the layers and of A: torch.float32 or torch.float64.
         device: By default, that of the inputs.

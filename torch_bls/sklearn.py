@@ -11,7 +11,8 @@ import torch
 from torch import nn
 
 from torch_bls.checkpoint import training_state
-from torch_bls.data.tables.frames import as_frame, is_frame
+from torch_bls.data.inputs import row_count
+from torch_bls.data.tables.frames import as_frame, is_frame, is_strings
 from torch_bls.errors import listed, warn
 from torch_bls.model import BLS
 from torch_bls.ridge.solver import RidgeSolver
@@ -137,7 +138,7 @@ class _Estimator(BaseEstimator):
         return BLS(seed=seed, dtype=torch.float64, **settings)  # as scikit-learn's users expect
 
     def _checked_data(self, X: Any, y: Any, is_first: bool, **rules: Any) -> tuple[Any, np.ndarray]:
-        if not is_frame(X):
+        if not is_frame(X) and not is_strings(X):
             X, y = validate_data(self, X, y, reset=is_first, **rules, **self._array_rules(is_first))
             return as_frame(X) if is_first and _has_gaps(X) and X.ndim == 2 else self._filled(
                 X, is_first
@@ -149,11 +150,11 @@ class _Estimator(BaseEstimator):
         y = check_array(y, ensure_2d=False, dtype=None, input_name="y")
         y = y if rules.get("multi_output") else column_or_1d(y, warn=True)
         X = as_frame(X) if is_first else self._checked_input(X)
-        check_consistent_length(np.empty(X.shape[0]), y)
+        check_consistent_length(np.empty(row_count(X, "X")), y)
         return X, y
 
     def _note_columns(self, X: Any) -> None:
-        if is_frame(X):
+        if is_frame(X) or is_strings(X):
             self.__dict__.pop("feature_names_in_", None)
             self.n_features_in_ = as_frame(X).shape[1]
             names = X.dtype.names if isinstance(X, np.ndarray) else getattr(X, "column_names", None)
@@ -163,6 +164,8 @@ class _Estimator(BaseEstimator):
 
     def _checked_input(self, X: Any) -> Any:
         check_is_fitted(self, "model_")
+        if is_strings(X):
+            return X
         if is_frame(X) and "columns" in self.model_.recipe:
             return as_frame(X)  # the model matches the columns by name
         return self._filled(validate_data(self, X, reset=False, **self._array_rules(False)), False)

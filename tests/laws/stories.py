@@ -19,7 +19,7 @@ ALL_ROWS = TEST_ROWS.stop
 
 INPUTS = ("vectors", "table", "images", "series", "backbone", "layer", "wide")
 # These take longer, so they have few seeds, from FIRST_COSTLY_SEED on in each thousand.
-COSTLY_INPUTS = ("rules", "mirrored")
+COSTLY_INPUTS = ("rules", "mirrored", "text")
 FIRST_COSTLY_SEED = 500
 SOLVERS = ("default", "mixed", "rotation", "four bits", "paper", "sharing")
 TARGETS = ("classes", "words", "rare", "values", "outputs", "labels")
@@ -64,12 +64,28 @@ def table_of(signal, rng):
     )
 
 
+def texts_of(signal, rng):
+    """Two columns of text, one of them without spaces and with gaps, beside other columns."""
+    filler = ["the", "a", "very", "parcel", "came", "late", "again", "and", "was", "fine"]
+    moods = np.array(["awful", "poor", "fair", "good", "superb"])
+    steps = np.digitize(signal, [-1, -0.3, 0.3, 1])
+    notes = [
+        " ".join([*rng.choice(filler, rng.integers(3, 9)), mood]) for mood in moods[steps[:, 0]]
+    ]
+    signs = list("山川田中本日月火水木")
+    titles = ["".join([*rng.choice(signs, 7), "一二三四五"[step]]) for step in steps[:, 1]]
+    table = table_of(signal, rng)[["price", "shop"]]
+    return table.assign(note=notes, title=np.where(rng.random(len(signal)) < 0.1, None, titles))
+
+
 def inputs_of(kind, signal, rng):
     """Rows in which the three columns of `signal` can be read, and the settings that they need."""
     noise = rng.normal(size=(len(signal), 520)).astype("f4")
     mixed = (signal @ rng.normal(size=(3, 520))).astype("f4") + 0.5 * noise
     if kind in ("table", "rules"):
         return table_of(signal, rng), {}
+    if kind == "text":
+        return texts_of(signal, rng), {}
     if kind in ("images", "mirrored"):
         mirror = kind == "mirrored"
         layer = torch_bls.ConvFeatureLayer(1, 4, kernel_size=3, pool=2, mirror=mirror, seed=1)

@@ -13,6 +13,7 @@ from torch_bls.data.tables.columns import KINDS, Column
 from torch_bls.data.tables.notations import NOTATIONS
 from torch_bls.data.tables.schema import Schema
 from torch_bls.data.tables.spellings import time_zone
+from torch_bls.data.tables.words import MOST_WORDS
 
 
 def describe(form: InputForm) -> dict[str, Any]:
@@ -73,7 +74,7 @@ def checked_shape(lengths: Any) -> tuple[int, ...]:
 
 
 def _spelling(column: Column) -> dict[str, Any]:
-    return {
+    described: dict[str, Any] = {
         "notation": column.notation,
         "zone": column.zone,
         "gaps": column.gaps,
@@ -81,6 +82,9 @@ def _spelling(column: Column) -> dict[str, Any]:
         "verbatim": column.verbatim,
         "is_kind_given": column.is_kind_given,
     }
+    if column.kind == "text":
+        described["words"] = column.words
+    return described
 
 
 def _schema(layout: dict[str, Any], shape: tuple[int, ...]) -> Schema | None:
@@ -109,6 +113,10 @@ def _column(name: Any, kind: str, spelling: dict[str, Any]) -> Column:
     levels = tuple(map(str, spelling["levels"]))
     verbatim = tuple(map(str, spelling["verbatim"]))
     column = Column(str(name), str(kind), notation, zone, gaps, levels, verbatim=verbatim)
+    if kind == "text":
+        words = checks.whole_number("words", spelling["words"], minimum=1)
+        require(words <= MOST_WORDS, "a text is too long")
+        column = dataclasses.replace(column, words=words)
     return dataclasses.replace(column, is_kind_given=bool(spelling["is_kind_given"]))
 
 

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from torch_bls import checks
 from torch_bls.checkpoint import features as feature_layouts
 from torch_bls.checkpoint import form as form_layouts
+from torch_bls.checkpoint import texts
 from torch_bls.checkpoint.tensors import Tensors, require, require_compact, standardiser
 from torch_bls.checkpoint.upgrade.layout import upgraded_layout
 from torch_bls.data.inputs import InputForm
@@ -66,6 +67,8 @@ def describe(predictor: Predictor) -> Tensor:
         "link": getattr(predictor.readout, "link", None),
         "ridge": predictor.ridge,
     }
+    if nodes.encoder is not None and nodes.vocabularies:
+        layout["vocabularies"] = [int(position) for position in nodes.encoder.texts]
     text = bytearray(json.dumps(layout).encode())
     return torch.frombuffer(text, dtype=torch.uint8).clone()
 
@@ -131,10 +134,12 @@ def rebuild(state: Mapping[str, Tensor], custom: nn.Module | None) -> Predictor:
 def _nodes(
     layout: dict[str, Any], tensors: Tensors, form: InputForm, custom: nn.Module | None
 ) -> Nodes:
-    encoder = _encoder(layout["encoder"], form)
+    encoder = _encoder(layout, tensors.within("encoder."), form)
     shape = form.shape if encoder is None else (encoder.width,)
     normaliser = _normaliser(layout["normaliser"], tensors.within("normaliser."), shape)
     groups = _groups(layout["groups"], tensors.within("groups."), shape, form, custom)
+    if encoder is not None and encoder.vocabularies:
+        groups[0].terms = texts.term_nodes(tensors.within("groups.0.terms."), encoder)
     return Nodes(normaliser, groups, encoder, resampler_for(form.time_axis, form.shape))
 
 
@@ -188,13 +193,15 @@ def _float_dtypes(nodes: Nodes) -> set[torch.dtype]:
     return {buffer.dtype for buffer in buffers if buffer.is_floating_point()}
 
 
-def _encoder(described: Any, form: InputForm) -> TableEncoder | None:
+def _encoder(layout: dict[str, Any], tensors: Tensors, form: InputForm) -> TableEncoder | None:
+    described = layout["encoder"]
     if described is None:
         require(form.kinds is None, "the table has no encoding")
         return None
     codes = [_column_code(code) for code in described]
     require(len(codes) == len(form.kinds or ()), "the encoding does not fit the table")
-    return TableEncoder(codes)
+    positions = layout.get("vocabularies", ())
+    return TableEncoder(codes, texts.vocabularies(positions, tensors.within("texts."), form))
 
 
 def _column_code(described: Any) -> ColumnCode:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_bls.nn.scaling import Standardiser
 
 # Tensors of these names hold flags or positions. All others hold floats.
-_NOT_FLOATS = ("calibrated", "columns", "branches", "paths")
+_NOT_FLOATS = ("calibrated", "columns", "branches", "paths", "codes")
 
 # Labels may be padded to this many letters in all, plus this factor times the letters they have.
 _FREE_PADDING = 2**24

@@ -114,7 +114,7 @@ def _show_what_was_understood(model: BLS, task: str, test_rows: int) -> None:
     columns = recipe.pop("columns", {})
     for kind in dict.fromkeys(columns.values()):
         names = [name for name in columns if columns[name] == kind]
-        reason = " (as asked, or identifiers or free text)" if kind == "ignored" else ""
+        reason = " (as asked, or identifiers)" if kind == "ignored" else ""
         show(kind, f"{len(names):,} column(s){reason}: {listed(names, 12)}")
     classes = () if model.classes is None else model.classes.tolist()
     if (schema := model._predictor.form.schema) and schema.target:

@@ -18,6 +18,7 @@ SAMPLES_PER_BATCH = 256  # gathered from a data set, so that they are not conver
 _MOST_BATCH_VALUES = 2**22  # so that large samples come in smaller batches
 
 _ITEMS_TO_JUDGE = 8  # a limit on how far a data set is read ahead to tell samples from batches
+_SAMPLE_PARTS = 3  # an input, a target and a weight
 _FEW_OUTPUTS = 4  # more float targets in one item of a stream are more likely a batch
 
 
@@ -179,7 +180,9 @@ def _is_sample(item: Any) -> bool:
     if not isinstance(item, tuple | list) or len(item) < 2:
         return False
     x, y = item[:2]
-    is_input = isinstance(x, Mapping) or shape_of(x) != ()
+    # A longer tuple of strings, or a list of them, is the inputs of several rows.
+    is_text = isinstance(x, str) and isinstance(item, tuple) and len(item) <= _SAMPLE_PARTS
+    is_input = is_text or isinstance(x, Mapping) or shape_of(x) != ()
     return is_input and shape_of(y) == ()
 
 

@@ -16,7 +16,7 @@ from torch_bls.data.batches import Batch, split
 from torch_bls.data.inputs import row_count
 from torch_bls.data.labels import as_targets, as_weights
 from torch_bls.data.shapes import shape_of
-from torch_bls.data.tables.frames import as_frame, is_frame
+from torch_bls.data.tables.frames import as_frame, is_frame, is_strings
 from torch_bls.threads import idle_cores
 
 
@@ -166,7 +166,7 @@ class Feed:
     def _checked(self, batch: Batch, where: str) -> CheckedBatch | None:
         """None if it has no rows."""
         x, given_targets, weights = batch
-        if is_frame(x):
+        if is_frame(x) or is_strings(x):
             x = as_frame(x)
         count = row_count(x, f"The input of {where}")
         y = as_targets(given_targets, f"The target of {where}")

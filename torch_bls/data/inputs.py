@@ -1,7 +1,7 @@
 """The form of a model's input: learnt from the first rows, and required of every other."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -15,7 +15,14 @@ from torch_bls.data.framed_samples import channels_of, with_channels
 from torch_bls.data.pictures import are_pictures, is_picture, with_pixels
 from torch_bls.data.shapes import is_columns, shape_of, squeezed, unboxed
 from torch_bls.data.tables.columns import Column
-from torch_bls.data.tables.frames import Cells, Frame, are_positions, as_frame, is_frame
+from torch_bls.data.tables.frames import (
+    Cells,
+    Frame,
+    are_positions,
+    as_frame,
+    is_frame,
+    lone_column,
+)
 from torch_bls.data.tables.schema import LevelNames, Schema, TableOptions, spellings_by_code
 from torch_bls.errors import warn
 
@@ -26,6 +33,7 @@ InputRule = Literal["array", "auto", "series", "backbone"]
 # Of an array, so much is converted at a time.
 _SLICE_ROWS = 1024
 _SLICE_VALUES = 2**23
+_TEXT_ROWS = 4096
 
 # Inputs are on another scale if the rows' largest values are this far beyond the usual range.
 _OTHER_SCALE = 16.0
@@ -140,15 +148,30 @@ class InputForm:
     def has_categories(self) -> bool:
         return "category" in (self.kinds or ())
 
+    @property
+    def has_text(self) -> bool:
+        return "text" in (self.kinds or ())
+
+    @property
+    def coded_shape(self) -> tuple[int, ...]:
+        """Of one converted sample, in which a text takes a place for each word."""
+        if self.schema is None or not self.has_text:
+            return self.shape
+        return (self.schema.width,)
+
     def convert(
         self, x: Any, name: str, names: LevelNames | None = None, *, to_predict: bool = False
     ) -> Tensor:
-        """A float tensor of (rows, *shape). Axes of length one may come or go.
+        """A float tensor of (rows, *coded_shape). Axes of length one may come or go.
 
         `names` takes in the spellings of a table's levels. `Schema.coded` explains `to_predict`.
         """
         if self.fields is not None:
             return named_inputs.pack(x, self.fields, name)
+        if self.has_text:
+            if isinstance(x, Tensor) and x.shape[1:] == self.coded_shape:
+                return x  # as `BLS.encode_table` gives it
+            return self._coded(x, name, names, to_predict)
         if isinstance(x, Mapping) or is_frame(x) or self._needs_cells(x):
             x = self._coded(x, name, names, to_predict)
         x = with_pixels(unboxed(x), self.shape)
@@ -161,6 +184,15 @@ class InputForm:
         if x.ndim == 0 or shape is None:
             raise self._shape_error(x.shape, name)
         return x.reshape(x.shape[0], *shape)
+
+    def slices(self, x: Any, name: str) -> Iterator[tuple[int, Any]]:
+        """A table with text in parts, each with its first row. Its codes are far larger than it."""
+        if isinstance(x, Tensor):
+            yield 0, x
+            return
+        frame = self._as_frame(x, name)
+        for low in range(0, max(1, len(frame)), _TEXT_ROWS):
+            yield low, frame[np.arange(low, min(low + _TEXT_ROWS, len(frame)))]
 
     def cells_of(self, x: Any) -> Frame:
         """A copy of a table's cells as they came, under the model's own columns."""
@@ -184,6 +216,10 @@ class InputForm:
         return codes
 
     def _as_frame(self, x: Any, name: str) -> Frame:
+        if isinstance(x, str):
+            x = [x]
+        if self.kinds is not None and len(self.kinds) == 1 and _is_vector(x):
+            x = Frame([0], lone_column(x).columns)  # whatever its name, and even if all are gaps
         frame = as_frame(x)
         by_position = self.schema is None or are_positions(frame.names)
         if by_position and frame.shape[1] != math.prod(self.shape):
@@ -278,6 +314,10 @@ def is_table(x: Any, options: TableOptions | None) -> bool:
 def slice_rows(x: Any) -> int:
     """How many rows of `x` to convert at a time."""
     return max(1, min(_SLICE_ROWS, _SLICE_VALUES // max(1, math.prod(shape_of(x)[1:]))))
+
+
+def _is_vector(x: Any) -> bool:
+    return not isinstance(x, Mapping | Tensor) and not is_frame(x) and len(shape_of(x)) == 1
 
 
 def _magnitudes(x: Tensor) -> Tensor:

@@ -71,20 +71,27 @@ class Source:
         return rechunk(_draining(head, rest), rows_that_fit(rows, self.form))
 
     def rows_of(self, batch: CheckedBatch) -> Iterator[Rows]:
-        count = len(batch.y)
-        # In slices, so that converting one huge array does not copy all of it.
-        step = slice_rows(batch.x) if has_slices(batch.x) else count
+        name = f"The input of {batch.where}"
         are_series = self.form.time_axis is not None
-        for low in range(0, count, step):
-            places = slice(low, low + step)
-            x = batch.x if count <= step else batch.x[places]
+        for low, x in self._slices(batch, name):
             if not batch.is_converted:
-                x = self._converted(x, f"The input of {batch.where}", low)
+                x = self._converted(x, name, low)
+            places = slice(low, low + len(x))
             rows = Rows(x, batch.y[places], batch.weight[places], are_series)
             if rows.weight.all():
                 yield rows
             elif rows.weight.any():
                 yield rows[rows.weight > 0]
+
+    def _slices(self, batch: CheckedBatch, name: str) -> Iterator[tuple[int, Any]]:
+        """Each with its first row. Converting one huge input then does not copy all of it."""
+        if self.form.has_text:
+            yield from self.form.slices(batch.x, name)
+            return
+        count = len(batch.y)
+        step = slice_rows(batch.x) if has_slices(batch.x) else count
+        for low in range(0, count, step):
+            yield low, batch.x if count <= step else batch.x[low : low + step]
 
     def _read(self) -> Iterator[Rows]:
         for batch in self.feed.batches():
@@ -101,7 +108,7 @@ class Source:
 
 def rows_that_fit(rows: int, form: InputForm) -> int:
     """`rows`, or fewer if the samples are large."""
-    return min(rows, max(_FEWEST_CHUNK_ROWS, _CHUNK_VALUES // math.prod(form.shape)))
+    return min(rows, max(_FEWEST_CHUNK_ROWS, _CHUNK_VALUES // math.prod(form.coded_shape)))
 
 
 def _draining(head: deque[Rows], rest: Iterator[Rows]) -> Iterator[Rows]:

@@ -27,6 +27,10 @@ def input_batches(data: Any, form: InputForm) -> Iterator[Tensor]:
 
 def _batches_of_whole(x: Any, form: InputForm) -> Iterator[Tensor]:
     """A large array goes in slices, so that converting it does not copy all of it at once."""
+    if form.has_text:
+        for start, part in form.slices(x, "The input"):
+            yield _checked(part, form, "The input", start)
+        return
     if not _needs_slicing(x, form):
         yield _checked(x, form, "The input")
         return

@@ -13,6 +13,7 @@ import onnxscript  # noqa: F401 - torch's exporter needs it
 import torch
 from onnx import TensorProto, helper, numpy_helper
 
+from torch_bls.data.tables.recorded import require_no_text
 from torch_bls.data.unlabelled import input_batches
 from torch_bls.errors import BLSError
 from torch_bls.export.graph import has_probabilities, numeric_graph
@@ -28,6 +29,8 @@ _USUAL_ERROR, _WORST_ERROR = 1e-3, 2e-2
 
 
 def write(predictor: Predictor, path: Path, example: Any) -> None:
+    if predictor.form.schema is not None:
+        require_no_text(predictor.form.schema)
     require_writable(path)
     tensors = (*predictor.nodes.state_dict().values(), predictor.readout.weight)
     if sum(tensor.nbytes for tensor in tensors) > _MOST_BYTES:

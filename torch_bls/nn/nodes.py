@@ -17,6 +17,7 @@ from torch_bls.nn.gaps import Resampler
 from torch_bls.nn.rules import RuleLayer
 from torch_bls.nn.scaling import Normaliser, Standardiser
 from torch_bls.nn.table import GAP, NUMBER_GAP, ColumnCode, LevelIndicators, TableEncoder
+from torch_bls.nn.text import TermNodes, Vocabulary
 
 
 class NodeGroup(nn.Module):
@@ -24,7 +25,7 @@ class NodeGroup(nn.Module):
 
     Enhancement nodes read their group's own feature nodes, or all earlier ones if it has none.
     They never read the indicators of late `levels`. A table's `rules` count as enhancement nodes,
-    but read the normalised input.
+    but read the normalised input. The `terms` of its texts count as feature nodes that none reads.
     """
 
     def __init__(
@@ -36,6 +37,7 @@ class NodeGroup(nn.Module):
         rules: RuleLayer | None = None,
     ) -> None:
         super().__init__()
+        self.terms: TermNodes | None = None
         self.rules = rules
         self.levels = levels
         self.features = features
@@ -79,7 +81,10 @@ class _Part(NamedTuple):
 
 
 class Nodes(nn.Module):
-    """A = [Z | H | 1], then each added group's [Z | H]: old columns never move."""
+    """A = [Z | H | 1], then each added group's [Z | H]: old columns never move.
+
+    The terms of a table's texts follow the 1.
+    """
 
     def __init__(
         self,
@@ -113,7 +118,17 @@ class Nodes(nn.Module):
 
     @property
     def feature_nodes(self) -> int:
-        return sum(group.feature_nodes for group in self.each_group()) + self.late_levels
+        in_groups = sum(group.feature_nodes for group in self.each_group())
+        return in_groups + self.term_nodes + self.late_levels
+
+    @property
+    def term_nodes(self) -> int:
+        terms = self.first_group.terms
+        return 0 if terms is None else terms.nodes
+
+    @property
+    def vocabularies(self) -> list[Vocabulary]:
+        return [] if self.encoder is None else self.encoder.vocabularies
 
     @property
     def enhancement_nodes(self) -> int:
@@ -299,6 +314,8 @@ class Nodes(nn.Module):
                 yield _Part(group.levels(x))
             if number == 0:
                 yield _Part(features[0].new_ones(x.shape[0], 1))
+            if group.terms is not None:
+                yield _Part(group.terms(x, self.vocabularies))
 
 
 def for_features(source: Tensor, layer: str | nn.Module, dtype: torch.dtype) -> Tensor:

@@ -1,12 +1,14 @@
 """A table's cell codes as numeric columns: gaps filled, categories one-hot, dates in cycles."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
+
+from torch_bls.nn.text import Vocabulary
 
 GAP = -1  # the code of a missing category, which is a level like any other
 NUMBER_GAP = -2  # in place of a level, for the late indicator of a missing number or date
@@ -16,7 +18,7 @@ _MOST_LEVELS = 256  # of one column
 _MOST_INDICATORS = 1024  # of all columns together
 
 # A column with few levels keeps them all. Any other keeps those that recur, which the values of an
-# identifier or of free text do not. `benchmarks.tables` judges these.
+# identifier do not. `benchmarks.tables` judges these.
 FEW_LEVELS = 64  # are few, if there are rows enough
 _ROWS_PER_LEVEL = 2  # that are enough
 _ALWAYS_FEW_LEVELS = 8  # are few in a table of any length
@@ -59,13 +61,19 @@ class ColumnCode:
 class TableEncoder(nn.Module):
     """The numbers come first, in their order. A category that was not seen sets no indicator.
 
-    It has no buffers, because codes must stay in 64 bits whatever the model is cast to.
+    A text's length is one of the numbers, and its topics come last. The other codes are no
+    buffers, because they must stay in 64 bits whatever the model is cast to.
     """
 
-    def __init__(self, codes: Sequence[ColumnCode]) -> None:
+    def __init__(
+        self, codes: Sequence[ColumnCode], texts: Mapping[int, Vocabulary] | None = None
+    ) -> None:
+        """`texts` has the vocabularies, by the position of their column."""
         super().__init__()
+        self.texts = nn.ModuleDict({str(position): own for position, own in (texts or {}).items()})
         self.codes = tuple(codes)
         self.width = sum(code.width for code in codes)
+        self.width += sum(vocabulary.topics.shape[1] for vocabulary in self.vocabularies)
         self._numbers = [position for position, code in enumerate(codes) if code.is_numeric]
         self._fills = [code.fill for code in codes if code.is_numeric]
 
@@ -74,13 +82,17 @@ class TableEncoder(nn.Module):
         levels = _kept_levels(x, kinds)
         codes = []
         for position, kind in enumerate(kinds):
-            if kind in ("number", "date"):
+            if kind in ("number", "date", "text"):
                 codes.append(_numeric_code(x[:, position], kind))
             elif kind == "category":
                 codes.append(ColumnCode(levels=tuple(sorted(levels[position]))))
             else:
                 codes.append(ColumnCode())
         return cls(codes)
+
+    @property
+    def vocabularies(self) -> list[Vocabulary]:
+        return cast(list[Vocabulary], list(self.texts.values()))
 
     @property
     def levels(self) -> dict[int, tuple[int, ...]]:
@@ -99,6 +111,7 @@ class TableEncoder(nn.Module):
         for position, code in enumerate(self.codes):
             if code.derived_width:
                 parts += _derived_columns(x[:, position : position + 1], code)
+        parts += [vocabulary(x) for vocabulary in self.vocabularies]
         return torch.cat([part.to(x.dtype) for part in parts], dim=1)
 
     def extra_repr(self) -> str:

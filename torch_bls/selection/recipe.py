@@ -49,6 +49,9 @@ class Recipe(NodeRecipe):
     enhancement_nodes: int  # without the rules
     rules: RuleLayer | None = None
     rule_share: float = 0.0  # their energy over that of the other nodes
+    # For each vocabulary, the energy of a text's term nodes over that of Z and H.
+    term_shares: tuple[float, ...] = ()
+    most_terms: int | None = None  # that get a node, in a trial that cannot afford them all
     warps: bool = False
     fenced: bool = False
     trend_columns: tuple[int, ...] = ()  # dates, since a later one is no outlier

@@ -72,6 +72,7 @@ def warn_of_unused_columns(columns: list[Column]) -> None:
     if names:
         warn(
             f"The model leaves out the column(s) {listed(names, _MOST_NAMED_COLUMNS)}: they are "
-            "empty, or no value comes often enough to learn from, as in identifiers and free text. "
-            "Give their kinds, or 'ignore', in columns= (--columns on the command line)."
+            "empty, or no value comes often enough to learn from, as in identifiers. "
+            "Give their kinds, such as 'text', or 'ignore', in columns= (--columns on the command "
+            "line)."
         )

@@ -32,6 +32,8 @@ def describe_recipe(fitted: Fitted) -> dict[str, Any]:
     if fitted.history is not None:
         for name in _RECIPE_FIELDS:
             described[name] = getattr(fitted.history.recipe, name)
+    if nodes.term_nodes:
+        described["term_nodes"] = nodes.term_nodes
     if nodes.encoder is not None:
         described["columns"] = _column_kinds(fitted.predictor.form, nodes)
     return described

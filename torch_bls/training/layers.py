@@ -1,6 +1,7 @@
 """Making the nodes that a recipe describes, for a first fit and for `add_nodes`."""
 
 import copy
+import math
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from torch_bls.nn.remainder import RemainderLayer
 from torch_bls.nn.rules import RuleLayer
 from torch_bls.nn.scaling import Standardiser
 from torch_bls.nn.table import TableEncoder
+from torch_bls.nn.text import TermNodes
 from torch_bls.selection.enhancement import (
     ENERGY_ROWS,
     LINE_ROWS,
@@ -63,11 +65,15 @@ def first_nodes(
     group = _group(
         recipe, 0, extractor.features, extractor.scaler, extractor.Z, recipe.enhancement_nodes
     )
-    if recipe.rules is not None:
+    if recipe.rules is not None or recipe.term_shares:
         # The group has rescaled Z, so its energy is measured afresh.
         others = Nodes(extractor.normaliser, [group], None, resampler).matrix(x[:LINE_ROWS])
-        group.rules = _with_energy(recipe.rules, recipe.rule_share * _row_energy(others))
-        group.rules.to(template)
+        energy = _row_energy(others)
+        if encoder is not None and recipe.term_shares:
+            group.terms = _term_nodes(recipe, encoder, energy).to(template)
+            energy *= 1 + sum(recipe.term_shares)
+        if recipe.rules is not None:
+            group.rules = _with_energy(recipe.rules, recipe.rule_share * energy).to(template)
     nodes = Nodes(extractor.normaliser, [group], encoder, resampler)
     nodes.cache = cache
     return nodes
@@ -149,6 +155,16 @@ def _group(
 
 def _row_energy(A: Tensor) -> float:
     return rms(A) ** 2 * A.shape[1]
+
+
+def _term_nodes(recipe: Recipe, encoder: TableEncoder, energy: float) -> TermNodes:
+    """`energy` is that of Z and H."""
+    widths = [len(vocabulary) for vocabulary in encoder.vocabularies]
+    if recipe.most_terms is not None:
+        kept_share = min(1.0, recipe.most_terms / sum(widths))
+        widths = [math.ceil(kept_share * width) for width in widths]
+    shares = torch.tensor(recipe.term_shares, dtype=torch.float64, device="cpu")
+    return TermNodes(widths, (energy * shares).sqrt())
 
 
 def _with_energy(rules: RuleLayer, energy: float) -> RuleLayer:

@@ -65,6 +65,8 @@ def labelled_table(
         target_alone = Frame([name], [cells], frame.origin)
         target = Schema.learnt(target_alone, table_options).columns[0]
 
+    if target.kind == "text":  # a class may have a long name
+        target = replace(target, kind="category")
     rows, numbers = _present_targets(target, cells, frame.origin)
     if not len(rows):
         raise ValueError(

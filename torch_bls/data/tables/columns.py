@@ -24,9 +24,10 @@ from torch_bls.data.tables.notations import (
     has_semicolons,
 )
 from torch_bls.data.tables.spellings import clock_seconds, number_of, zone_of
+from torch_bls.data.tables.words import is_free_text, places_for, word_codes
 from torch_bls.errors import warn
 
-KINDS = ("number", "date", "category", "ignored")
+KINDS = ("number", "date", "category", "text", "ignored")
 
 # Numbers or dates must leave under this share of a column's spellings unread, or it is a category.
 _STRAY_SHARE = 0.1
@@ -56,6 +57,7 @@ class Column:
     has_time: bool = False  # whether dates that are targets have a time of day
     verbatim: tuple[str, ...] = ()  # levels that only their zeros tell from another level
     is_kind_given: bool = False  # by the user, who then needs no advice on this column
+    words: int = 0  # how many of a text are read
 
 
 class Finding:
@@ -81,6 +83,10 @@ class Finding:
         if self._parsed is not None:
             kind = self._parsed.kind
             self._stray_line = _first_stray_line(self._parsed.strays, values, origin)
+        if kind is None and is_free_text(_spellings(values, column), values):
+            kind = "text"
+        if kind == "text":
+            column = replace(column, words=places_for(_spellings(cells.objects(), column)))
         if kind is None:
             kind = "category"  # which takes whatever comes later, even if the column is empty now
         if kind == "category" and isinstance(values, list):
@@ -193,6 +199,13 @@ def coded(
         codes = _parsed_codes(column, spellings, values, origin)
     # Gaps and strays have no entry.
     return np.fromiter((codes.get(value, math.nan) for value in values), np.float64, len(values))
+
+
+def coded_words(column: Column, cells: Cells) -> np.ndarray:
+    """(rows, column.words), for a column of text."""
+    values = cells.objects()
+    _spellings(values, column)  # which refuses containers
+    return word_codes(values, column.words, column.gaps)
 
 
 def _usable_plain_numbers(column: Column, cells: Cells, origin: Origin | None) -> np.ndarray | None:

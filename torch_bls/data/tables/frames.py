@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torch_bls.data.tables.cells import is_gap
 from torch_bls.data.tables.spellings import plain_numbers
 
 _LIBRARIES = ("pandas", "polars", "pyarrow", "modin", "cudf")
@@ -165,10 +166,32 @@ def is_frame(x: Any) -> bool:
     return is_into_dataframe(x) or _is_record_batch(x)
 
 
+def is_strings(x: Any) -> bool:
+    """Whether `x` is a list, a vector or a series of strings: a table of one column."""
+    if isinstance(x, Tensor):
+        return False
+    if hasattr(x, "to_pylist"):  # of Arrow
+        return str(getattr(x, "type", "")) in ("string", "large_string", "string_view")
+    if not isinstance(x, list | tuple) and len(getattr(x, "shape", ())) != 1:
+        return False
+    first = next((value for value in x if isinstance(value, str) or not is_gap(value)), None)
+    return isinstance(first, str)
+
+
+def lone_column(x: Any) -> Frame:
+    """Under its own name, if it is a series that has one."""
+    name = getattr(x, "name", None) or 0
+    if hasattr(x, "to_pylist"):
+        x = x.to_pylist()
+    return Frame([name], [x])
+
+
 def as_frame(x: Any) -> Frame:
-    """From whatever `is_frame` accepts, a mapping of columns, or a matrix."""
+    """From whatever `is_frame` or `is_strings` accepts, a mapping of columns, or a matrix."""
     if isinstance(x, Frame):
         return x
+    if is_strings(x):
+        return lone_column(x)
     if isinstance(x, Mapping):
         return Frame(list(x), list(x.values()))
     if isinstance(x, np.ndarray) and x.dtype.names:

@@ -6,6 +6,7 @@ from torch import Tensor
 from torch_bls.data.tables.cells import level_of
 from torch_bls.data.tables.columns import Column, gap_numbers
 from torch_bls.data.tables.schema import Schema, spellings_by_code
+from torch_bls.errors import listed
 
 _GAP_CODE = -1  # what the encoding layer calls a category's gap
 _UNKNOWN_CODE = 0.0  # stands for a level that the model does not know
@@ -13,6 +14,7 @@ _UNKNOWN_CODE = 0.0  # stands for a level that the model does not know
 
 def coded_tensor(x: Tensor, schema: Schema) -> Tensor:
     """A level that is a number may come as itself. Any level may come as its code."""
+    require_no_text(schema)
     if x.ndim != 2 or x.shape[1] != len(schema.columns):
         raise ValueError(
             f"The model takes {len(schema.columns)} columns, not {tuple(x.shape[1:])}."
@@ -24,6 +26,17 @@ def coded_tensor(x: Tensor, schema: Schema) -> Tensor:
             values = _level_codes(values, column)
         coded_columns.append(values)
     return torch.stack(coded_columns, dim=1)
+
+
+def require_no_text(schema: Schema) -> None:
+    names = [repr(column.name) for column in schema.columns if column.kind == "text"]
+    if names:
+        raise ValueError(
+            f"A model with free text, here the column(s) {listed(names)}, cannot be exported: "
+            "neither ONNX Runtime's own operators nor torch's can cut a text into words as it "
+            "does. Serve it with torch_bls.load; or fit it again with 'ignore' or 'category' for "
+            "these in columns= (--columns on the command line)."
+        )
 
 
 def without_gap_numbers(values: Tensor, column: Column) -> Tensor:

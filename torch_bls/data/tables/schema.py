@@ -9,9 +9,10 @@ import numpy as np
 
 from torch_bls import checks
 from torch_bls.data.tables.cells import code_of, level_of
-from torch_bls.data.tables.columns import KINDS, Column, Finding, coded
+from torch_bls.data.tables.columns import KINDS, Column, Finding, coded, coded_words
 from torch_bls.data.tables.frames import Cells, Frame, are_positions
 from torch_bls.data.tables.notations import NOTATIONS
+from torch_bls.data.tables.words import shortened
 from torch_bls.errors import listed
 
 LevelNames = dict[int, dict[int, str]]  # by a column's position, each code's spelling
@@ -73,6 +74,22 @@ class Schema:
     def names(self) -> tuple[str, ...]:
         return tuple(column.name for column in self.columns)
 
+    @property
+    def word_spans(self) -> dict[int, slice]:
+        """Where a coded row has the words of each text, by its column. They follow all columns."""
+        spans = {}
+        start = len(self.columns)
+        for position, column in enumerate(self.columns):
+            if column.words:
+                spans[position] = slice(start, start + column.words)
+                start += column.words
+        return spans
+
+    @property
+    def width(self) -> int:
+        """Of a coded row."""
+        return sum(1 + column.words for column in self.columns)
+
     def without_unused(self) -> "Schema":
         """One that does not read the columns for which the model has no use."""
         columns = list(self.columns)
@@ -94,20 +111,28 @@ class Schema:
     def coded(
         self, frame: Frame, name: str, names: LevelNames | None = None, *, to_predict: bool = False
     ) -> np.ndarray:
-        """(rows, columns). `names` takes in the spellings of the levels.
+        """(rows, width). `names` takes in the spellings of the levels.
 
         To predict, unused columns are not read, and an unknown level counts as a known one that
         differs only in letter case. In training, either could still become something to learn.
         """
         codes = np.full((len(self.columns), len(frame)), np.nan)
+        rows = np.zeros((len(frame), self.width))
         skipped = self.unused if to_predict else ()
         for position, place in self._places(frame.names, name, skipped).items():
             spellings = None if names is None else names.setdefault(position, {})
             cells = frame.columns[place]
             column = self.columns[position]
+            if column.kind == "text":
+                words = coded_words(column, cells)
+                rows[:, self.word_spans[position]] = words
+                # The column's own place has the length, which is a number like any other.
+                codes[position] = np.log1p(np.count_nonzero(words, axis=1))
+                continue
             codes[position] = coded(column, cells, frame.origin, spellings, in_any_case=to_predict)
         codes[np.isnan(codes)] = np.nan  # one pattern of bits, for the rows' digests
-        return np.ascontiguousarray(codes.T)
+        rows[:, : len(self.columns)] = codes.T
+        return rows
 
     def typed(self, frame: Frame, name: str) -> Frame:
         """The frame with its numbers and dates read, so that no later pass reads them again."""
@@ -115,7 +140,7 @@ class Schema:
         for position, place in self._places(frame.names, name).items():
             column = self.columns[position]
             cells = frame.columns[place]
-            if column.kind != "category":
+            if column.kind not in ("category", "text"):
                 cells = Cells.of(column.kind, coded(column, cells, frame.origin))
             elif frame.origin is not None:
                 one_of_each: dict[Any, Any] = {}  # so that equal texts share their memory
@@ -127,7 +152,10 @@ class Schema:
         """The frame's cells under these columns. Those that are not read are left empty."""
         columns = [Cells.gaps(len(frame))] * len(self.columns)
         for position, place in self._places(frame.names, name).items():
-            columns[position] = frame.columns[place]
+            cells = frame.columns[place]
+            if self.columns[position].kind == "text" and isinstance(cells.values, list):
+                cells = Cells.of(cells.kind, [shortened(value) for value in cells.values])
+            columns[position] = cells
         return Frame(self.names, columns)
 
     def completed(self, record: Mapping[Any, Any]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Several frames as one."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from torch_bls.data.tables.cells import is_gap
 from torch_bls.data.tables.frames import Cells, Frame, are_positions, has_long_integers
 from torch_bls.data.tables.schema import position_of
+from torch_bls.data.tables.words import RECURRING_ROWS
 
 
 def stacked(frames: Sequence[Frame], rows: int | None = None) -> Frame:
@@ -38,8 +40,14 @@ def distinct_cells(frame: Frame) -> Frame:
     """A short frame that shows as much of each column's kind as this one does."""
     telling = [_telling_cells(cells) for cells in frame.columns]
     longest = max(map(len, telling), default=0)
-    columns = [cells[np.arange(longest) % len(cells)] for cells in telling]
-    return Frame(frame.names, columns)
+    return Frame(frame.names, [_lengthened(cells, longest) for cells in telling])
+
+
+def _lengthened(cells: Cells, rows: int) -> Cells:
+    if isinstance(cells.values, np.ndarray):
+        return cells[np.arange(rows) % len(cells)]
+    # With gaps, since repeats would make free text look like a category.
+    return Cells.of(cells.kind, cells.values + [None] * (rows - len(cells)))
 
 
 def _telling_cells(cells: Cells) -> Cells:
@@ -48,9 +56,13 @@ def _telling_cells(cells: Cells) -> Cells:
         first_known = np.isnan(values).argmin()
         return cells[np.array([first_known])]
     try:
-        return Cells.of(cells.kind, list(dict.fromkeys(values)))
+        counts = Counter(values)
     except TypeError:  # containers, of which one is enough to be refused or ignored
         return Cells.of(cells.kind, values[:1])
+    telling = []
+    for value, count in counts.items():
+        telling += [value] * min(count, RECURRING_ROWS)
+    return Cells.of(cells.kind, telling)
 
 
 def _same_column(frame: Frame, names: tuple[str, ...], position: int) -> Cells:

@@ -73,7 +73,7 @@ def with_rules_and_width(
         return Examples(x, Y[places], torch.from_numpy(weight[places] / weight[places].mean()))
 
     width = recipe.enhancement_nodes
-    small = replace(recipe, enhancement_nodes=min(width, _TRIAL_NODES))
+    small = replace(recipe, enhancement_nodes=min(width, _TRIAL_NODES), most_terms=_TRIAL_NODES)
     nodes = nodes_for(small)
     most_rules = int(_MOST_RULE_SHARE * width)
     seed = derived_seed(recipe.seed, 0, FOR_RULES)
@@ -131,7 +131,7 @@ def _beside(nodes: Nodes, rules: RuleLayer) -> Callable[[Tensor], Tensor]:
 
 
 def _with_every_second_enhancement_node(places: Tensor, nodes: Nodes) -> Tensor:
-    is_enhancement = (places >= nodes.feature_nodes) & (places != nodes.intercept_column)
+    is_enhancement = (places >= nodes.first_group.feature_nodes) & (places < nodes.intercept_column)
     return places[~is_enhancement | (places % 2 == 0)]
 
 

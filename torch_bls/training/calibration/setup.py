@@ -40,6 +40,8 @@ class Setup:
 
 def set_up(settings: Settings, source: Source, ridge: RidgeRequest, ranks: Ranks) -> Setup:
     first_row = source.first_rows().x[:1]
+    if source.form.has_text:
+        first_row = first_row[:, : source.form.shape[0]]  # without the places for words
     seed = ranks.first(resolve_seed(settings.seed))
     template = torch.zeros(0, dtype=settings.dtype, device=settings.device or source.device)
 
@@ -87,7 +89,7 @@ def _backbone(
     settings: Settings, form: InputForm, first_row: Tensor, template: Tensor
 ) -> tuple[FrozenFeatures, int]:
     """A frozen copy of the user's module, and how many nodes it gives."""
-    if form.has_categories:
+    if form.has_categories or form.has_text:
         raise ValueError(
             "A features module cannot read a table with text or categories. Leave features= out, "
             "or pass the module numbers."

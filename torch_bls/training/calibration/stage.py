@@ -18,7 +18,7 @@ from torch_bls.selection.pilot import Pilot
 from torch_bls.selection.recipe import Recipe
 from torch_bls.selection.search import choose_recipe
 from torch_bls.training.balance import Balance, added_totals, class_totals
-from torch_bls.training.calibration import rule_nodes
+from torch_bls.training.calibration import rule_nodes, texts
 from torch_bls.training.calibration.sampling import (
     calibration_sample,
     canonical,
@@ -55,6 +55,8 @@ def calibrate(
         targets.class_weight = Balance().weights_for(totals)
 
     encoder = _encoder(sample, source.form, targets)
+    if encoder is not None and source.form.has_text:
+        encoder = texts.with_vocabularies(encoder, source, ranks, is_stream)
     are_chance = repeat_by_chance(sample, {} if encoder is None else encoder.levels)
     distinct = sample.merged()
     order = canonical_order(distinct, encoder)
@@ -71,6 +73,9 @@ def calibrate(
     def nodes_for(recipe: Recipe) -> Nodes:
         may_rescale = settings.features == "conv"
         return first_nodes(recipe, x, setup.template, encoder, source.form.shape, may_rescale)
+
+    if encoder is not None and encoder.vocabularies:
+        recipe = ranks.first(texts.with_terms(recipe, rows, targets, nodes_for, settings))
 
     unseen_rows = rows
     if len(distinct) >= rule_nodes.FEWEST_ROWS and rule_nodes.may_have_rules(recipe, settings):
@@ -102,8 +107,9 @@ def _encoder(sample: Rows, form: InputForm, targets: Targets) -> TableEncoder | 
     encoder = TableEncoder.learnt(sample.x, form.kinds)
     if encoder.width == 0:
         raise ValueError(
-            "No value comes more than twice in any column, so all look like identifiers or free "
-            "text. Pass columns of numbers or categories, or tokenise the text for a backbone."
+            "No value comes more than twice in any column, so all look like identifiers. Pass "
+            "columns of numbers, categories or text. If one is text of very few words, say 'text' "
+            "for it in columns= (--columns on the command line)."
         )
     return screened(encoder, sample, form, targets)
 

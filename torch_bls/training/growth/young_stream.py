@@ -155,7 +155,7 @@ def task_for(feed: Feed, task: str, targets: Targets) -> str:
 
 
 def _most_rows(form: InputForm) -> int:
-    return min(_MOST_ROWS, _MOST_VALUES // math.prod(form.shape))
+    return min(_MOST_ROWS, _MOST_VALUES // math.prod(form.coded_shape))
 
 
 def _all_rows(source: Source, limit: int, as_cells: bool) -> CheckedBatch | None:

@@ -1,0 +1,127 @@
+"""Free text: telling it from categories and identifiers, and reading it as the codes of its words.
+
+A word's code is a hash, as a level's is, so rows can be sampled before a vocabulary is learnt.
+Saved models depend on how a text is cut into words.
+"""
+
+import functools
+import re
+import unicodedata
+import zlib
+from collections import Counter
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from torch_bls.data.tables.cells import code_of, is_gap
+
+# A row has a fixed number of places for a text's words, which bounds its time and memory.
+MOST_WORDS = 1024
+MOST_LETTERS = 16 * MOST_WORDS  # of a cell, that are looked at
+_FEWEST_PLACES = 128
+_HEADROOM = 2  # later texts may be so many times as long as the longest so far
+
+RECURRING_ROWS = 3  # a value that is in so many rows may be a level
+_JUDGED_TEXTS = 1024  # a limit on the work of telling a column's kind
+_PHRASE_WORDS = 3  # a name or a code has fewer
+_LEAST_PHRASE_SHARE = 1 / 3  # of the different values
+_MOST_RECURRING_SHARE = 1 / 4  # of the different values; a category has more, even with a long tail
+_SENTENCE_WORDS = 7  # the names of levels are shorter
+_FEW_SENTENCES = 64  # so many may be the fixed answers of a form
+_SIGNS_PER_WORD = 2  # in a script without spaces
+
+# Thai, Lao, Tibetan, Myanmar, Khmer, kana and Han have no spaces, and Hangul joins its particles
+# to its words. Each of their signs counts as a word, so that pairs of signs stand in for words.
+_UNSPACED = (
+    "\u0e01-\u0eff\u0f40-\u0fbc\u1000-\u109f\u1780-\u17d3\u3005\u3041-\u30fa\u30fc"
+    "\u3400-\u9fff\uac00-\ud7a3\uf900-\ufaff\U00020000-\U0003ffff"
+)
+_SYMBOLS = "!?%$€£¥\u2600-\u27bf\U0001f300-\U0001faff"  # the ranges are emoji
+_UNSPACED_SIGN = re.compile(f"[{_UNSPACED}]")
+_CODE_LETTER = re.compile(r"[\d@_=\\]|://")  # as in codes, addresses and links
+_LETTER = re.compile(r"[^\W\d_]")
+
+
+def words_of(text: str) -> list[str]:
+    """In lower case, and without most punctuation."""
+    folded = unicodedata.normalize("NFKC", text[:MOST_LETTERS]).casefold()
+    return _word_pattern().findall(folded)
+
+
+def word_codes(values: list[Any], places: int, gaps: Collection[str]) -> np.ndarray:
+    """(rows, places): the codes of each text's first words in their order, and then zeros."""
+    codes = np.zeros((len(values), places))
+    code_of_word = functools.cache(code_of)
+    for row, value in enumerate(values):
+        value = shortened(value)
+        if is_gap(value, gaps):
+            continue
+        words = words_of(_as_text(value))[:places]
+        codes[row, : len(words)] = list(map(code_of_word, words))
+    return codes
+
+
+def shortened(value: Any) -> Any:
+    """A cell without the end of a very long text, which is never read."""
+    if isinstance(value, str):
+        return value[:MOST_LETTERS]
+    return value
+
+
+def places_for(spellings: list[Any]) -> int:
+    """How many words of each text to read, in a column that has these values."""
+    longest = max((len(words_of(text)) for text in _judged(spellings)), default=0)
+    return min(MOST_WORDS, max(_FEWEST_PLACES, _HEADROOM * longest))
+
+
+def is_free_text(spellings: list[Any], values: list[Any]) -> bool:
+    """Whether a column has phrases that seldom recur, or very many sentences.
+
+    `spellings` are its different values, without the gaps.
+    """
+    if not spellings:
+        return False
+    lengths = np.array([_plain_words(text) for text in _judged(spellings)])
+    if (lengths >= _PHRASE_WORDS).mean() < _LEAST_PHRASE_SHARE:
+        return False
+    if len(spellings) > _FEW_SENTENCES and np.median(lengths) >= _SENTENCE_WORDS:
+        return True  # even if each is there many times, as in oversampled data
+    counts = Counter(values)
+    recurring = sum(counts[spelling] >= RECURRING_ROWS for spelling in spellings)
+    return recurring <= _MOST_RECURRING_SHARE * len(spellings)
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, bytes):
+        return value[:MOST_LETTERS].decode(errors="replace")
+    if isinstance(value, float) and value.is_integer():  # a reader's type for "7" beside a gap
+        return str(int(value))
+    return str(value)
+
+
+def _judged(spellings: list[Any]) -> list[str]:
+    """A sample that does not depend on their order."""
+    texts = [_as_text(spelling) for spelling in spellings]
+    texts.sort(key=lambda text: zlib.crc32(shortened(text).encode(errors="replace")))
+    return [shortened(text) for text in texts[:_JUDGED_TEXTS]]
+
+
+def _plain_words(text: str) -> float:
+    """How many words of a language it has. Numbers, codes and e-mail addresses are none."""
+    spaced, signs = _UNSPACED_SIGN.subn(" ", text)
+    words = signs / _SIGNS_PER_WORD
+    for chunk in spaced.split(maxsplit=MOST_WORDS):
+        if _LETTER.search(chunk) and not _CODE_LETTER.search(chunk):
+            words += 1
+    return words
+
+
+@functools.cache
+def _word_pattern() -> re.Pattern[str]:
+    # To `re`, the vowel marks of Indic and other scripts are no part of a word.
+    letters = map(chr, range(0x300, 0x2000))
+    marks = "".join(letter for letter in letters if unicodedata.category(letter)[0] == "M")
+    spaced_letter = rf"[^\W_{_UNSPACED}]"
+    spaced_word = rf"{spaced_letter}+(?:[{marks}]+{spaced_letter}*)*"
+    return re.compile(rf"{spaced_word}|[{_UNSPACED}][{marks}]*|[{_SYMBOLS}]")

@@ -1,0 +1,105 @@
+"""A table's texts as TF-IDF: a node for each term, and a few topics for the other nodes to read.
+
+A term is a word, or a pair of neighbouring words.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+# A pair's code has the leading 31 of the 48 bits of each word's, and is negative.
+_KEPT_BITS = 31
+_DROPPED_BITS = 48 - _KEPT_BITS
+
+
+class Terms(NamedTuple):
+    """The entries of a sparse matrix with a row for each text, in the order of the rows."""
+
+    rows: Tensor
+    places: Tensor  # in the vocabulary
+    values: Tensor
+
+
+def terms_in(words: Tensor) -> tuple[Tensor, Tensor]:
+    """The row and the code of every term, in a matrix of words' codes that is padded with zeros."""
+    words = words.detach().cpu()
+    rows, places = (words > 0).nonzero(as_tuple=True)
+    codes = words[rows, places].long()
+    short_codes = codes >> _DROPPED_BITS
+    pair_codes = -1 - ((short_codes[:-1] << _KEPT_BITS) | short_codes[1:])
+    is_pair = rows[:-1] == rows[1:]
+    return torch.cat([rows, rows[1:][is_pair]]), torch.cat([codes, pair_codes[is_pair]])
+
+
+class Vocabulary(nn.Module):
+    """Of one column. Terms that it lacks count for nothing."""
+
+    codes: Tensor  # (terms,), the commonest first
+    weights: Tensor  # (terms,): the rarer a term, the larger
+    topics: Tensor  # (terms, topics): the directions in which the texts differ most
+
+    def __init__(self, span: slice, codes: Tensor, weights: Tensor, topics: Tensor) -> None:
+        """`span` is where a row has the codes of this column's words."""
+        super().__init__()
+        self.span = span
+        self.register_buffer("codes", codes)
+        self.register_buffer("weights", weights)
+        self.register_buffer("topics", topics)
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def terms(self, x: Tensor) -> Terms:
+        """On the CPU, in float64. A text that has any known term has a length of one."""
+        rows, codes = terms_in(x[:, self.span])
+        known, order = self.codes.cpu().sort()
+        nearest = torch.searchsorted(known, codes).clamp(max=len(self) - 1)
+        is_known = known[nearest] == codes
+        entries = rows[is_known] * len(self) + order[nearest[is_known]]
+        entries, counts = entries.unique(return_counts=True)
+        rows = entries // len(self)
+        places = entries % len(self)
+
+        values = (1 + counts.double().log()) * self.weights.cpu().double()[places]
+        energies = values.new_zeros(len(x)).index_add_(0, rows, values.square())
+        return Terms(rows, places, values / energies[rows].sqrt())
+
+    def forward(self, x: Tensor) -> Tensor:
+        """(rows, topics)."""
+        rows, places, values = self.terms(x)
+        starts = torch.searchsorted(rows, torch.arange(len(x), device="cpu"))
+        topics = self.topics.cpu().double()
+        sums = nn.functional.embedding_bag(
+            places, topics, starts, mode="sum", per_sample_weights=values
+        )
+        return sums.to(x)
+
+    def extra_repr(self) -> str:
+        return f"{len(self)} terms, {self.topics.shape[1]} topics"
+
+
+class TermNodes(nn.Module):
+    """Feature nodes for the first terms of each vocabulary. No other node reads them."""
+
+    size: Tensor  # (vocabularies,), which sets how far the ridge shrinks each one's nodes
+
+    def __init__(self, widths: Sequence[int], size: Tensor) -> None:
+        super().__init__()
+        self.widths = tuple(widths)
+        self.nodes = sum(widths)
+        self.register_buffer("size", size)
+
+    def forward(self, x: Tensor, vocabularies: Sequence[Vocabulary]) -> Tensor:
+        out = self.size.new_zeros(len(x), self.nodes)
+        parts = out.split(list(self.widths), dim=1)
+        for part, vocabulary, size in zip(parts, vocabularies, self.size.tolist(), strict=True):
+            rows, places, values = vocabulary.terms(x)
+            has_node = places < part.shape[1]
+            values = size * values[has_node]
+            part[rows[has_node], places[has_node]] = values.to(out.dtype).to(out.device)
+        return out
+
+    def extra_repr(self) -> str:
+        return str(self.nodes)

@@ -1,0 +1,83 @@
+"""For a table with free text: its vocabularies, and the size of their nodes."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torch_bls.data.rows import Rows, weight_caps
+from torch_bls.data.source import Source
+from torch_bls.data.targets import Targets
+from torch_bls.errors import listed, warn
+from torch_bls.nn.nodes import Nodes
+from torch_bls.nn.table import TableEncoder
+from torch_bls.nn.text import TermNodes
+from torch_bls.selection.options import ModelOptions
+from torch_bls.selection.pilot import few_outputs
+from torch_bls.selection.recipe import Recipe
+from torch_bls.selection.term_shares import term_shares
+from torch_bls.selection.vocabulary import FEWEST_ROWS, learnt_vocabularies
+from torch_bls.training.calibration.sampling import larger_sample
+from torch_bls.training.ranks import Ranks
+
+_VOCABULARY_ROWS = 20_000
+_ENHANCEMENT_NODES = 2000  # by default, since the terms take many columns themselves
+
+# These bound the time of the trials.
+_TRIAL_ROWS = 2048
+_TRIAL_NODES = 1000
+_FEWEST_TRIAL_ROWS = 32
+
+
+def with_vocabularies(
+    encoder: TableEncoder, source: Source, ranks: Ranks, is_stream: bool
+) -> TableEncoder:
+    schema = source.form.schema
+    assert schema is not None
+    sample = larger_sample(source, _VOCABULARY_ROWS, ranks)
+
+    # Copies of a row count once, even if their targets or their identifiers differ.
+    x = sample.x.clone()
+    x[:, [position for position, code in enumerate(encoder.codes) if not code.width]] = 0
+    _, distinct = np.unique(replace(sample, x=x).input_digests(), return_index=True)
+    x = x[distinct]
+    vocabularies = ranks.first(learnt_vocabularies(x, schema.word_spans))
+
+    wordless = [repr(schema.names[i]) for i in schema.word_spans if i not in vocabularies]
+    if wordless and not is_stream:
+        warn(
+            f"The text column(s) {listed(wordless)} have no word that is in {FEWEST_ROWS} "
+            "different rows and common enough to keep, so the model reads only their lengths. Give "
+            "more rows; or pass 'category' or 'ignore' in columns= (--columns on the command line)."
+        )
+    return TableEncoder(encoder.codes, vocabularies)
+
+
+def with_terms(
+    recipe: Recipe,
+    rows: Rows,
+    targets: Targets,
+    nodes_for: Callable[[Recipe], Nodes],
+    options: ModelOptions,
+) -> Recipe:
+    """`rows` are distinct, and in a fair order."""
+    if options.enhancement_nodes is None:
+        width = min(recipe.enhancement_nodes, _ENHANCEMENT_NODES)
+        recipe = replace(recipe, enhancement_nodes=width)
+    small = replace(recipe, enhancement_nodes=min(recipe.enhancement_nodes, _TRIAL_NODES))
+    nodes = nodes_for(small)
+    widths = [len(vocabulary) for vocabulary in nodes.vocabularies]
+
+    rows = rows[:_TRIAL_ROWS]
+    Y, weight = copy.deepcopy(targets).encode(rows)
+    weight = weight * weight_caps(rows.weight)
+    if np.count_nonzero(weight) < _FEWEST_TRIAL_ROWS:
+        return replace(recipe, term_shares=(1.0,) * len(widths))
+    layer = TermNodes(widths, torch.ones(len(widths), device="cpu"))
+    terms = layer(rows.x, nodes.vocabularies).split(widths, dim=1)
+    others = nodes.matrix(rows.x).cpu()
+    weights = torch.from_numpy(weight / weight.mean())
+    shares = term_shares(others, list(terms), few_outputs(Y), weights)
+    return replace(recipe, term_shares=tuple(shares))

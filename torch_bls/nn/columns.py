@@ -46,6 +46,14 @@ class BusiestColumns(FeatureMap):
         self.calibrated = False
         self.register_buffer("columns", torch.arange(nodes, device="cpu"))
 
+    @classmethod
+    def of(cls, columns: Tensor) -> Self:
+        """With columns that are chosen already."""
+        layer = cls(len(columns))
+        layer.columns = columns
+        layer.calibrated = True
+        return layer
+
     @property
     def summary(self) -> str:
         return "busiest"

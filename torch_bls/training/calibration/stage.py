@@ -17,8 +17,9 @@ from torch_bls.nn.table import TableEncoder
 from torch_bls.selection.pilot import Pilot
 from torch_bls.selection.recipe import Recipe
 from torch_bls.selection.search import choose_recipe
+from torch_bls.selection.vectors import is_mostly_zero
 from torch_bls.training.balance import Balance, added_totals, class_totals
-from torch_bls.training.calibration import rule_nodes, texts
+from torch_bls.training.calibration import rule_nodes, sparse_columns, texts
 from torch_bls.training.calibration.sampling import (
     calibration_sample,
     canonical,
@@ -48,6 +49,7 @@ def calibrate(
 ) -> Calibration:
     """`is_stream` says that more rows will follow, and so that these may be a poor sample."""
     settings = setup.settings
+    column_counts = sparse_columns.rows_by_column(source, settings, ranks)
     sample = calibration_sample(source, ranks)
     targets = _targets(sample, settings)
     if settings.class_weight == "balanced" and isinstance(targets, ClassTargets):
@@ -68,6 +70,8 @@ def calibrate(
     recipe = replace(recipe, repeats_are_chance=are_chance)
     if encoder is not None and source.form.kinds:
         recipe = replace(recipe, trend_columns=encoder.places_of("date", source.form.kinds))
+    if column_counts is not None and is_mostly_zero(x):
+        recipe = sparse_columns.with_commonest_columns(recipe, column_counts, is_stream)
     recipe = _first_ranks_recipe(recipe, setup, ranks)
 
     def nodes_for(recipe: Recipe) -> Nodes:

@@ -29,6 +29,8 @@ _LEAST_PHRASE_SHARE = 1 / 3  # of the different values
 _MOST_RECURRING_SHARE = 1 / 4  # of the different values; a category has more, even with a long tail
 _SENTENCE_WORDS = 7  # the names of levels are shorter
 _FEW_SENTENCES = 64  # so many may be the fixed answers of a form
+_MANY_LEVELS = 256  # a category of more has no indicator for the rest at first
+_LEAST_TOLD_APART = 1 / 2  # of those levels, by the words that they share
 _SIGNS_PER_WORD = 2  # in a script without spaces
 
 # Thai, Lao, Tibetan, Myanmar, Khmer, kana and Han have no spaces, and Hangul joins its particles
@@ -76,20 +78,33 @@ def places_for(spellings: list[Any]) -> int:
 
 
 def is_free_text(spellings: list[Any], values: list[Any]) -> bool:
-    """Whether a column has phrases that seldom recur, or very many sentences.
+    """Whether a column has phrases that seldom recur, or very many that share their words.
 
     `spellings` are its different values, without the gaps.
     """
     if not spellings:
         return False
-    lengths = np.array([_plain_words(text) for text in _judged(spellings)])
+    texts = _judged(spellings)
+    lengths = np.array([_plain_words(text) for text in texts])
     if (lengths >= _PHRASE_WORDS).mean() < _LEAST_PHRASE_SHARE:
         return False
-    if len(spellings) > _FEW_SENTENCES and np.median(lengths) >= _SENTENCE_WORDS:
-        return True  # even if each is there many times, as in oversampled data
     counts = Counter(values)
     recurring = sum(counts[spelling] >= RECURRING_ROWS for spelling in spellings)
-    return recurring <= _MOST_RECURRING_SHARE * len(spellings)
+    if recurring <= _MOST_RECURRING_SHARE * len(spellings):
+        return True
+
+    # Oversampled sentences recur, and so do job titles. Their words say more than indicators.
+    are_sentences = np.median(lengths) >= _SENTENCE_WORDS
+    most_levels = _FEW_SENTENCES if are_sentences else _MANY_LEVELS
+    return len(spellings) > most_levels and _differ_in_shared_words(texts)
+
+
+def _differ_in_shared_words(texts: list[str]) -> bool:
+    """Levels such as "North branch office 17" differ only in a word of their own."""
+    word_sets = [frozenset(words_of(text)) for text in texts]
+    counts = Counter(word for words in word_sets for word in words)
+    shared = {word for word, count in counts.items() if count >= RECURRING_ROWS}
+    return len({words & shared for words in word_sets}) >= _LEAST_TOLD_APART * len(texts)
 
 
 def _as_text(value: Any) -> str:

@@ -13,6 +13,7 @@ from torch_bls.data.files.sheets import HEAD_RECORDS, Record
 
 _DELIMITERS = "\t;,|"  # of two that fit equally well, the earlier wins
 _HEAD_LETTERS = 2**20  # a limit on the text from which the delimiter is chosen
+_MOST_CELL_LETTERS = 2**24
 _DECLARATION = re.compile(r'"?sep=(.)"?[ \t]*[\r\n]', re.IGNORECASE)  # Excel's first line "sep=;"
 _LINE_END = " \r\n\x1a"  # the last is the mark with which DOS ended a file
 
@@ -36,6 +37,8 @@ def delimiter_of(file: IO[str], expected: Collection[str]) -> str:
 def records(file: IO[str], delimiter: str, name: str) -> Iterator[Record]:
     """Each record with the line on which it starts. A quoted cell may span several lines."""
     lines = (line.rstrip(_LINE_END) + "\n" for line in file)
+    # The module's own limit, which is the whole process's, would refuse a long text.
+    csv.field_size_limit(max(csv.field_size_limit(), _MOST_CELL_LETTERS))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     line = 1
     try:

@@ -56,7 +56,7 @@ def assert_dealing_changes_nothing(inputs, targets, first_rows, **options):
         assert_same(shared, alone, inputs[-200:])
 
 
-for seed, first_rows in ((0, 400), (1, 120), (8, 700), (2, 120), (4, 400), (5, 120)):
+for seed, first_rows in ((0, 400), (1, 120), (8, 700), (2, 120), (4, 400), (5, 120), (507, 400)):
     story = story_of(seed)
     assert_dealing_changes_nothing(story.x, story.y, first_rows, **story.settings)
 

@@ -132,7 +132,7 @@ def test_refusals(model, frame, message):
 
 
 def test_a_table_of_identifiers_is_refused():
-    with pytest.raises(ValueError, match="identifiers or free text"):
+    with pytest.raises(ValueError, match="all look like identifiers"):
         fit((FRAME[["id"]], Y))
 
 

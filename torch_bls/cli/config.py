@@ -41,7 +41,7 @@ _TABLE: dict[str, dict[str, tuple[Any, str]]] = {
         "test_share": (float, "of a table, held out if there is no test file (default: 0.2)"),
         "decimal": (str, "a table's decimal mark, where it is not plain: . or ,"),
         "date_order": (str, "of a table's dates, where it is not plain: dmy or mdy"),
-        "columns": (dict, "kinds for columns: number, category, date or ignore"),
+        "columns": (dict, "kinds for columns: number, category, date, text or ignore"),
         "gaps": (str | float | list, "further words or numbers that mean a gap"),
         "encoding": (str, "of a table's text (default: UTF-8 or UTF-16, else Windows-1252)"),
         "root": (str, "where named data sets are kept (default: $TORCH_BLS_DATA, or ./data)"),

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 
 import torch_bls
-from tests.laws.stories import outputs_of, story_of
+from tests.laws.stories import input_kind, outputs_of, story_of
 from tests.support.clouds import SOLVERS, outsourced
 from tests.support.data import from_scratch, relative_error
 from torch_bls.nn.dilated import SeriesConvLayer
@@ -56,9 +56,12 @@ def assert_dealing_changes_nothing(inputs, targets, first_rows, **options):
         assert_same(shared, alone, inputs[-200:])
 
 
-for seed, first_rows in ((0, 400), (1, 120), (8, 700), (2, 120), (4, 400), (5, 120), (507, 400)):
+for seed, first_rows in ((0, 400), (1, 120), (8, 700), (2, 120), (4, 400), (5, 120)):
     story = story_of(seed)
     assert_dealing_changes_nothing(story.x, story.y, first_rows, **story.settings)
+
+story = story_of(next(seed for seed in range(1000) if input_kind(seed) == "text"))
+assert_dealing_changes_nothing(story.x, story.y, 400, **story.settings)
 
 # A rare class; levels that come in a later window; and digits that only one rank shows to be codes.
 late_levels.WINDOW_ROWS = 1000

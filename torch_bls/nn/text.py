@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_bls.nn.blocks import BLOCK_ROWS
+
 # A pair's code has the leading 31 of the 48 bits of each word's, and is negative.
 _KEPT_BITS = 31
 _DROPPED_BITS = 48 - _KEPT_BITS
@@ -67,7 +69,10 @@ class Vocabulary(nn.Module):
         return Terms(rows, places, values / energies[rows].sqrt())
 
     def forward(self, x: Tensor) -> Tensor:
-        """(rows, topics)."""
+        """(rows, topics). In blocks, since the terms of many long texts take much memory."""
+        return torch.cat([self._topics_of(block) for block in x.split(BLOCK_ROWS)])
+
+    def _topics_of(self, x: Tensor) -> Tensor:
         rows, places, values = self.terms(x)
         starts = torch.searchsorted(rows, torch.arange(len(x), device="cpu"))
         topics = self.topics.cpu().double()

@@ -22,7 +22,10 @@ from torch_bls.selection.vocabulary import FEWEST_ROWS, learnt_vocabularies
 from torch_bls.training.calibration.sampling import larger_sample
 from torch_bls.training.ranks import Ranks
 
+# These bound the time and the memory of counting the terms.
 _VOCABULARY_ROWS = 20_000
+_VOCABULARY_WORDS = 2**22
+
 _ENHANCEMENT_NODES = 2000  # by default, since the terms take many columns themselves
 
 # These bound the time of the trials.
@@ -42,7 +45,8 @@ def with_vocabularies(
     x = sample.x.clone()
     x[:, [position for position, code in enumerate(encoder.codes) if not code.width]] = 0
     _, distinct = np.unique(replace(sample, x=x).input_digests(), return_index=True)
-    x = x[distinct]
+    words = x[:, len(schema.columns) :].count_nonzero(dim=1).numpy()
+    x = x[distinct[words[distinct].cumsum() <= _VOCABULARY_WORDS]]
     vocabularies = ranks.first(learnt_vocabularies(x, schema.word_spans))
 
     wordless = [repr(schema.names[i]) for i in schema.word_spans if i not in vocabularies]

@@ -107,3 +107,15 @@ def test_an_increment_that_is_in_effect_one_row_can_be_stopped(kind):
         with pytest.raises(torch_bls.PrivacyWarning, match="min_increment_rows"):
             model.partial_fit((x.iloc[places], y[places]), sample_weight=weights)
     assert sent_rows(cloud) == model.report.rows == 600
+
+
+def test_an_increment_of_one_row_with_jitter_can_be_stopped():
+    x = np.random.default_rng(0).normal(size=(600, 4))
+    readings = x[0] + 0.003 * x[300:]
+    cloud = Recorder()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", torch_bls.PrivacyWarning)
+        model = torch_bls.fit((x, x[:, 1]), enhancement_nodes=40, seed=0, solver=outsourced(cloud))
+        with pytest.raises(torch_bls.PrivacyWarning, match="nearly one row"):
+            model.partial_fit((readings, readings[:, 1]))
+    assert sent_rows(cloud) == 600

@@ -9,9 +9,12 @@ from torch_bls.errors import PrivacyWarning, warn
 from torch_bls.outsourcing.options import ProtocolOptions
 from torch_bls.ridge.report import Meter
 
-# The limits are shares of min_increment_rows, so that a user who lowers that lowers them all.
+# These limits are shares of min_increment_rows, so that a user who lowers that lowers them too.
 _FEWEST_DISTINCT = 1 / 2
 _FEWEST_IN_EFFECT = 1 / 8
+
+# Any 256 successive rows of the tables that we tried have over ten times this.
+_LEAST_VARIETY = 1e-3
 
 
 class Exposure:
@@ -42,6 +45,11 @@ class Exposure:
                 is_small=True,
             )
 
+    def check_variety(self, variety: float) -> None:
+        """Rows that differ only in a last digit are not merged, but hide each other no better."""
+        if variety < _LEAST_VARIETY and self._least > 1:
+            self._warn("they are all nearly one row, which mixing does not hide", is_small=False)
+
     def _check_sizes(self, sizes: np.ndarray) -> None:
         if not sizes.any():
             return
@@ -61,7 +69,7 @@ class Exposure:
         local = ", which is cheaper anyway on so few rows" if is_small else ""
         warn(
             f"The rotation protects these rows poorly: {cause}. Fit locally, without solver="
-            f"{local}; or use protocol='sharing'. To accept the risk, lower min_increment_rows.",
+            f"{local}; or use protocol='sharing'. To accept the risk, set min_increment_rows=1.",
             PrivacyWarning,
         )
 

@@ -154,6 +154,7 @@ class RotationSystem(MaskedSystem):
     def _check_exposure(self, waiting: Waiting) -> None:
         if self.problem.is_fit:
             self._exposure.check_rows(waiting.energies, waiting.copies, self._is_only_batch)
+            self._exposure.check_variety(waiting.variety())
 
     def _send(self, chunk: Chunk) -> None:
         """Mix its rows where they are, then round and send them."""

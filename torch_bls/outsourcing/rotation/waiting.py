@@ -20,6 +20,7 @@ from torch_bls.ridge.system import LIGHTEST
 _COPY_UNITS = 32  # by which the nodes of equal inputs may differ, in epsilons of their dtype
 _FIRST_ROWS = 16_384  # that are allocated, however far chunk_rows is above the data
 _STRIP_ROWS = 128
+_SKETCH_COLUMNS = 32  # any few mixed columns are a sketch of them all
 _LEAST_FREED_SHARE = 1 / 16  # of the room, for which it is worth waiting on
 _HEAVY_ROWS = 32  # so many outweigh a row that is dropped, so that one alone cannot drop the rest
 _STANDS_OUT = 1.5  # times the median energy. `benchmarks.privacy` judges it, on rare levels.
@@ -70,6 +71,15 @@ class Waiting:
     def copies(self) -> np.ndarray:
         """How many of the given rows each stands for."""
         return self._facts["copies"]
+
+    def variety(self) -> float:
+        """About the share of the rows' energy that lies outside their strongest direction."""
+        sketch = self._AQ[: len(self), :_SKETCH_COLUMNS].double()
+        energies = torch.linalg.eigvalsh(sketch.T @ sketch)
+        total = float(energies.sum())
+        if total == 0:
+            return 0.0
+        return 1 - float(energies[-1]) / total
 
     def add(self, A: Tensor, Y: Tensor, weight: np.ndarray) -> None:
         low = len(self)

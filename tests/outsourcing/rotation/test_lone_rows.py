@@ -74,7 +74,7 @@ def heavy_row(rows):
     [(lambda rows: (categories(rows), {}), "36 distinct"), (heavy_row, "outweigh the rest")],
 )
 def test_a_warning_that_is_made_an_error_stops_the_fit_before_any_row_is_sent(make, cause):
-    data, options = make(3000)
+    data, options = make(1500)
     cloud = Recorder()
     solver = outsourced(cloud, chunk_rows=512)
     with warnings.catch_warnings():

@@ -91,7 +91,7 @@ class Seen:
 
 
 def watched(calls, *, weakened=False, nodes=1000, **options):
-    """Make `calls(model)` by rotation. Weakened, rows are sent as they come, as they once were."""
+    """Make `calls(model)` by rotation. Weakened, rows are sent as they come."""
     worker = CuriousWorker()
     keys = []
 

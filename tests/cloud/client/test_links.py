@@ -106,6 +106,12 @@ def test_a_first_connection_that_is_dropped_is_tried_again(http_worker):
     solve(http_worker, Once(b"", b"hello"))
 
 
+def test_a_connection_that_is_dropped_after_a_wait_for_the_worker_is_tried_again(http_worker):
+    faults = [page(502), page(502), b""]
+    solve(http_worker, lambda head: faults.pop(0) if faults else None)
+    assert not faults
+
+
 def cut_short(body, status, framing):
     head = f"HTTP/1.1 {status} X\r\nContent-Type: {wire.CONTENT_TYPE}\r\n"
     kept = body[:-5]

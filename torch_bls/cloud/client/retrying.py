@@ -128,6 +128,7 @@ class RemoteExecutor(Executor):
                         raise
                     self._wait(pause)
                     continue
+                is_first = False  # somebody has asked us to wait, so the URL is not wrong
                 wait, is_new = max(pause, error.retry_after or 0), give_up == math.inf
                 give_up = min(give_up, time.monotonic() + patience)
                 self._require_hope(request, error, time.monotonic() + wait < give_up, patience)

@@ -1,8 +1,12 @@
 """What the kernels refuse, and what never reaches them."""
 
+from functools import partial
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_bls
 from tests.kernels.paths import noise, on_path
@@ -11,6 +15,17 @@ from torch_bls.cli import main
 from torch_bls.kernels import calls, choice
 from torch_bls.nn.dilated import SeriesConvLayer
 from torch_bls.threads import one_core
+
+
+class Watcher(TorchDispatchMode):
+    """Sees each operation, as `make_fx` does."""
+
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # or torch spends seconds importing its compiler
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        return operation(*args, **(kwargs or {}))
 
 
 @pytest.fixture(scope="module")
@@ -70,6 +85,15 @@ def test_gradients_and_other_dtypes_go_through_torch():
     torch.testing.assert_close(along_x.sum(), (gradient * x).sum(), rtol=1e-3, atol=0)
     torch.testing.assert_close(torch.vmap(layer)(x[None])[0], nodes)
     torch.testing.assert_close(layer.double()(x).float(), nodes)
+
+
+@pytest.mark.parametrize("mode", [partial(torch.autocast, "cpu"), Watcher])
+def test_modes_that_record_or_change_operations_go_through_torch(mode):
+    x = noise(0, 2, 12, 20)
+    layer = SeriesConvLayer(12, 20, 8, time_axis=1, seed=0)
+    with on_path(choice.available()[0]), mock.patch.object(calls, "run") as run, mode():
+        layer(x)
+    run.assert_not_called()
 
 
 def test_threads_share_a_range_without_gaps_or_overlaps(monkeypatch):

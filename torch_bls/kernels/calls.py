@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from torch_bls.arrays import is_recording
 from torch_bls.kernels import choice
@@ -14,7 +15,7 @@ _FEWEST_SHARED_VALUES = 2**18  # for which a further thread is worth starting
 
 def can_take(*tensors: Tensor, dtypes: Sequence[torch.dtype] = (torch.float32,)) -> bool:
     """Whether these are plain values on the CPU, of which nothing needs a graph."""
-    if is_recording() or choice.path() == choice.TORCH:
+    if _is_torch_watching() or choice.path() == choice.TORCH:
         return False
     return all(tensor.dtype in dtypes and _is_plain(tensor) for tensor in tensors)
 
@@ -36,6 +37,11 @@ def in_parts(step: Callable[[slice], None], length: int, values: int, unit: int 
     parts = max(1, min(allowed_threads(), values // _FEWEST_SHARED_VALUES))
     size = unit * max(1, -(-length // (unit * parts)))
     in_parallel(step, [slice(low, low + size) for low in range(0, length, size)])
+
+
+def _is_torch_watching() -> bool:
+    """Whether something records or changes torch's operations. It would miss a kernel's work."""
+    return is_recording() or is_in_torch_dispatch_mode() or torch.is_autocast_enabled("cpu")
 
 
 def _is_plain(tensor: Tensor) -> bool:

@@ -96,6 +96,17 @@ def test_modes_that_record_or_change_operations_go_through_torch(mode):
     run.assert_not_called()
 
 
+def test_tensors_whose_memory_a_kernel_cannot_read_go_through_torch():
+    layer = torch_bls.ConvFeatureLayer(1, 4, seed=0)
+    x = noise(0, 2, 1, 8, 8)
+    after_a_byte = bytearray(1) + x.numpy().tobytes()
+    unaligned = torch.frombuffer(after_a_byte, dtype=x.dtype, offset=1).view(x.shape)
+    torch.testing.assert_close(layer(unaligned), layer(x))
+    torch.testing.assert_close(layer(torch._neg_view(-x)), layer(x))
+    torch.testing.assert_close(torch.func.functionalize(lambda: layer(x))(), layer(x))
+    torch.testing.assert_close(torch.func.functionalize(layer)(x[1:]), layer(x[1:]))
+
+
 def test_threads_share_a_range_without_gaps_or_overlaps(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     counts = np.zeros(1000)

@@ -41,20 +41,25 @@ def in_parts(step: Callable[[slice], None], length: int, values: int, unit: int 
 
 def _is_torch_watching() -> bool:
     """Whether something records or changes torch's operations. It would miss a kernel's work."""
-    return is_recording() or is_in_torch_dispatch_mode() or torch.is_autocast_enabled("cpu")
+    return (
+        is_recording()
+        or is_in_torch_dispatch_mode()
+        or torch._C._are_functorch_transforms_active()
+        or torch.is_autocast_enabled("cpu")
+    )
 
 
 def _is_plain(tensor: Tensor) -> bool:
     if type(tensor) not in (Tensor, torch.nn.Parameter) or not tensor.is_cpu:
         return False
-    if tensor.layout != torch.strided or not tensor.numel():
+    if tensor.layout != torch.strided or tensor.is_neg() or not tensor.numel():
         return False
     if tensor.requires_grad and torch.is_grad_enabled():
         return False
     if torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None:
         return False
     try:
-        tensor.data_ptr()
-    except RuntimeError:  # torch.func's transforms wrap tensors in ones without storage
+        address = tensor.data_ptr()
+    except RuntimeError:  # it has no storage
         return False
-    return True
+    return address % tensor.element_size() == 0

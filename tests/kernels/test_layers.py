@@ -73,6 +73,12 @@ def test_series_nodes(shape, filters, usual_steps, gaps, seed):
     check(lambda: layer(x), "series_statistics", 1e-5)
 
 
+def test_a_series_layer_is_calibrated_in_bfloat16():
+    x = noise(0, 4, 1, 20)
+    layer = SeriesConvLayer(1, 20, 8, time_axis=1, seed=0).bfloat16().calibrate(x)
+    assert layer.cut.any() and layer(x).isfinite().all()
+
+
 def test_series_with_gaps_inside():
     x = noise(0, 20, 2, 200).cumsum(dim=2)
     x[noise(1, *x.shape) > 1] = torch.nan

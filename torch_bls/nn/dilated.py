@@ -233,7 +233,8 @@ def _mixing(banks: int, bank_channels: int, channels: int, rng: np.random.Genera
 def _random_cuts(responses: Tensor, inside: Tensor, rng: np.random.Generator) -> Tensor:
     """For each filter's (steps,) of responses, a value just above one of the real ones."""
     filters = np.arange(len(responses))
-    padded_last = responses.where(inside > 0, torch.inf).cpu().numpy()
+    dtype = torch.promote_types(responses.dtype, torch.float32)  # NumPy has no bfloat16
+    padded_last = responses.where(inside > 0, torch.inf).to("cpu", dtype).numpy()
     ordered = torch.from_numpy(np.sort(padded_last)).to(responses)  # ten times as fast as torch
     lengths = inside.sum(dim=1).long().clamp(min=1).cpu().numpy()
     ranges = ordered[filters, lengths - 1] - ordered[:, 0]

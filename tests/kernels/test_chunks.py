@@ -55,6 +55,15 @@ def test_splitting_and_rounding(rows, columns, bits, seed):
         assert (rounded.values - exact).abs().max() <= 0.51
 
 
+@pytest.mark.parametrize("bits", [8, 32])
+def test_a_chunk_with_a_nan_is_not_sent(bits):
+    chunk = noise(0, 40, 50)
+    chunk[7, 9] = torch.nan
+    for split in on_each_set(lambda: SplitChunk(chunk, splits=False), "split"):
+        with pytest.raises(ValueError, match="NaN|too large"):
+            RoundedChunk(split, bits, Recycler())
+
+
 @pytest.mark.parametrize("rank", [17, 32])
 def test_splitting_many_directions(rank, monkeypatch):
     directions = torch.linalg.qr(noise(0, 333, rank)).Q.T

@@ -1,5 +1,7 @@
 /* Taking a chunk's strong directions out of it, and rounding the rest to integers. */
 
+#include <math.h>
+
 #include "arrays.h"
 #include "product.h"
 
@@ -19,7 +21,7 @@ FUNCTION void keep_row(float *row, const float *padded, Size columns, double *fi
         }
         squares += sum_of(partial);
     }
-    figures[0] = 0;
+    figures[0] = isnan(squares) ? NAN : 0; /* `largest` has passed over any NaN */
     for (int lane = 0; lane < LANES; lane++) {
         if (largest[lane] > figures[0]) figures[0] = largest[lane];
     }

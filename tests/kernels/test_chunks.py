@@ -64,6 +64,12 @@ def test_a_chunk_with_a_nan_is_not_sent(bits):
             RoundedChunk(split, bits, Recycler())
 
 
+def test_a_transposed_chunk_is_rounded_like_any_other():
+    chunk = noise(0, 40, 50).T
+    rounded = RoundedChunk(SplitChunk(chunk, splits=False), 8, Recycler())
+    assert (rounded.values - chunk / rounded.step).abs().max() <= 0.51
+
+
 @pytest.mark.parametrize("rank", [17, 32])
 def test_splitting_many_directions(rank, monkeypatch):
     directions = torch.linalg.qr(noise(0, 333, rank)).Q.T

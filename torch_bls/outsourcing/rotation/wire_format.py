@@ -69,7 +69,8 @@ class SplitChunk:
         self.rest = chunk
         self.directions = _strong_directions(chunk[:_SAMPLE_ROWS], rank)
         self.amounts = chunk.new_empty(len(chunk), len(self.directions))
-        split = _split_compiled if calls.can_take(chunk) else _split
+        is_compiled = calls.can_take(chunk) and calls.has_plain_rows(chunk)
+        split = _split_compiled if is_compiled else _split
         self._largest, size = split(chunk, self.directions, self.amounts)
         self._spread = size / math.sqrt(chunk.numel())
 
@@ -147,7 +148,7 @@ def _round(values: Tensor, factor: float, limit: int, out: Tensor) -> None:
     def round_compiled(rows: slice) -> None:
         calls.run("round", [values[rows], out[rows]], [factor, limit])
 
-    if calls.can_take(values):
+    if calls.can_take(values) and calls.has_plain_rows(values):
         calls.in_parts(round_compiled, len(values), values.numel())
         return
     for low, high in _strips(values):

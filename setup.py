@@ -1,5 +1,6 @@
 """The compiled kernels. Everything else is in pyproject.toml."""
 
+import sysconfig
 from glob import glob
 
 from setuptools import Extension, setup
@@ -21,4 +22,7 @@ kernels = Extension(
     optional=True,  # without a compiler, the torch code runs
 )
 
-setup(ext_modules=[kernels], options={"bdist_wheel": {"py_limited_api": "cp311"}})
+if sysconfig.get_config_var("Py_GIL_DISABLED"):
+    setup()  # a free-threaded Python lacks the limited API, and setuptools would refuse the wheel
+else:
+    setup(ext_modules=[kernels], options={"bdist_wheel": {"py_limited_api": "cp311"}})

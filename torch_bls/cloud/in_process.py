@@ -1,5 +1,7 @@
 """A worker in the caller's own process."""
 
+import torch
+
 from torch_bls.cloud.messages import Executor, Message
 from torch_bls.cloud.worker.operations import Worker
 
@@ -11,7 +13,9 @@ class InProcessExecutor(Executor):
         self._worker = Worker()
 
     def call(self, request: Message) -> Message:
-        return self._worker.handle(request)
+        # Another thread adds to the job's sums, which it could not if they were made in that mode.
+        with torch.inference_mode(False), torch.no_grad():
+            return self._worker.handle(request)
 
     def close(self) -> None:
         self._worker.jobs.clear()

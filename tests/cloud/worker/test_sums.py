@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 import torch
 
+import torch_bls
+from tests.support.clouds import outsourced
 from torch_bls.cloud.worker import byte_products, sums
 
 
@@ -68,3 +70,10 @@ def test_faulty_integer_products_are_not_used(product, monkeypatch, fresh_trial)
     assert not byte_products._wins_trial()
     chunk = extremes(2100, 256)
     assert_exact(chunk, chunk)
+
+
+def test_a_worker_in_this_process_serves_a_fit_in_inference_mode():
+    x = torch.randn(300, 4)
+    with torch.inference_mode():
+        model = torch_bls.fit((x, x[:, 0]), enhancement_nodes=20, solver=outsourced())
+    assert model.report.rows == 300

@@ -23,7 +23,7 @@ _TILE_COLUMNS = 1024  # so that a tile's products stay in the cache until they a
 _FEWEST_COLUMNS = 256  # a narrower Gram matrix costs too little to be worth a trial
 
 _TRIAL_COLUMNS = 128
-_TRIAL_REPEATS = 3
+_TRIAL_REPEATS = 10
 _LEAST_SPEEDUP = 1.5  # over torch's float32, which can be slower than that of SciPy's BLAS
 
 

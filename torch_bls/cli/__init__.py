@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch_bls
 from torch_bls.cli import evaluate, export, predict, serve, train
 from torch_bls.cli.arguments import Parser
-from torch_bls.cli.terminal import notices_shown, once_each, say
+from torch_bls.cli.terminal import escape_what_cannot_be_encoded, notices_shown, once_each, say
 from torch_bls.errors import BLSError
 from torch_bls.kernels import choice
 
@@ -22,6 +22,7 @@ _COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    escape_what_cannot_be_encoded()
     parser = Parser(prog="torch-bls", description="Train and use Broad Learning Systems.")
     parser.add_argument("--version", action="version", version=_version())
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

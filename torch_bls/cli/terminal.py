@@ -1,5 +1,6 @@
 """Users' text on a terminal stays text."""
 
+import io
 import logging
 import re
 import sys
@@ -9,6 +10,13 @@ from contextlib import contextmanager
 
 def printable(text: object) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def escape_what_cannot_be_encoded() -> None:
+    """Windows gives redirected output a code page, which lacks most of the world's letters."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def say(kind: str, message: object) -> None:

@@ -107,6 +107,7 @@ def test_a_terminal_gets_a_progress_bar(digits, monkeypatch):
     monkeypatch.setattr(sys, "stderr", terminal)
     torch_bls.fit(DataLoader(TensorDataset(*digits.train), 64), **SMALL)
     assert "0/1200" in terminal.getvalue()
+    assert "Calibrating [00:00], sampling the rows" in terminal.getvalue()
 
 
 def test_importing_is_light():

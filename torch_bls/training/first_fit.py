@@ -20,6 +20,7 @@ from torch_bls.training.growth import young_stream
 from torch_bls.training.growth.young_stream import YoungStream
 from torch_bls.training.pipeline.draft import Draft, Workspace
 from torch_bls.training.pipeline.kept_rows import KeptRows
+from torch_bls.training.pipeline.progress import calibration_progress
 from torch_bls.training.pipeline.run import run
 from torch_bls.training.ranks import ALONE, Ranks
 from torch_bls.training.settings import Settings
@@ -67,7 +68,8 @@ def _fit(
     is_increment: bool,
 ) -> Fitted:
     setup = set_up(settings, source, call.ridge, ranks)
-    plan = _FirstFit(source, setup, ranks, cache, is_stream, is_increment)
+    progress = call.progress if ranks.rank == 0 else False
+    plan = _FirstFit(source, setup, ranks, cache, is_stream, is_increment, progress)
     with caching(setup.backbone, cache):
         return run(plan, call, setup.solver, ranks)
 
@@ -80,13 +82,14 @@ class _FirstFit:
     cache: FeatureCache
     is_stream: bool
     is_increment: bool  # whether the user called `partial_fit`
+    progress: bool | None
 
     def begin(self, workspace: Workspace) -> Draft:
         # The system comes first, so that a width that cannot be solved is refused at once.
         workspace.open(self.setup.columns, self.setup.template)
         source = Source(self.source.feed, self.source.form)
         source.level_names = self.source.level_names
-        with workspace.meter.phase("calibration"):
+        with workspace.meter.phase("calibration"), calibration_progress(self.progress) as announce:
             young = YoungStream.begun(source, self.is_stream, self.ranks)
             calibration = calibrate(
                 source,
@@ -94,6 +97,7 @@ class _FirstFit:
                 self.ranks,
                 is_stream=self.is_stream,
                 may_estimate_classes=self.is_increment,
+                announce=announce,
             )
         source.form = calibration.form
         if calibration.nodes.columns != self.setup.columns:

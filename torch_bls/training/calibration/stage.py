@@ -1,6 +1,7 @@
 """From a sample of the rows to fixed layers and an encoding of the targets."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -45,10 +46,20 @@ class Calibration:
 
 
 def calibrate(
-    source: Source, setup: Setup, ranks: Ranks, *, is_stream: bool, may_estimate_classes: bool
+    source: Source,
+    setup: Setup,
+    ranks: Ranks,
+    *,
+    is_stream: bool,
+    may_estimate_classes: bool,
+    announce: Callable[[str], None],
 ) -> Calibration:
-    """`is_stream` says that more rows will follow, and so that these may be a poor sample."""
+    """`is_stream` says that more rows will follow, and so that these may be a poor sample.
+
+    `announce` is told the name of each step as it begins.
+    """
     settings = setup.settings
+    announce("sampling the rows")
     column_counts = sparse_columns.rows_by_column(source, settings, ranks)
     sample = calibration_sample(source, ranks)
     targets = _targets(sample, settings)
@@ -58,6 +69,7 @@ def calibrate(
 
     encoder = _encoder(sample, source.form, targets)
     if encoder is not None and source.form.has_text:
+        announce("counting words")
         encoder = texts.with_vocabularies(encoder, source, ranks, is_stream)
     are_chance = repeat_by_chance(sample, {} if encoder is None else encoder.levels)
     distinct = sample.merged()
@@ -66,6 +78,7 @@ def calibrate(
     counts = observations(sample, are_chance)[order]
     x = rows.x if encoder is None else encoder(rows.x)
     may_drift = is_stream or (not source.feed.is_repeatable and is_sorted(sample))
+    announce("comparing kinds of nodes")
     recipe = _chosen_recipe(rows, counts, x, targets, source.form, setup, may_drift)
     recipe = replace(recipe, repeats_are_chance=are_chance)
     if encoder is not None and source.form.kinds:
@@ -79,10 +92,12 @@ def calibrate(
         return first_nodes(recipe, x, setup.template, encoder, source.form.shape, may_rescale)
 
     if encoder is not None and encoder.vocabularies:
+        announce("choosing words")
         recipe = ranks.first(texts.with_terms(recipe, rows, targets, nodes_for, settings))
 
     unseen_rows = rows
     if len(distinct) >= rule_nodes.FEWEST_ROWS and rule_nodes.may_have_rules(recipe, settings):
+        announce("trying rule nodes")
         larger = canonical(larger_sample(source, rule_nodes.SAMPLE_ROWS, ranks).merged(), encoder)
         # A stream will have more rows than these, and a width would tell of the targets.
         may_narrow = settings.has_open_width and not is_stream and not setup.solver.shows_only_sizes
@@ -91,6 +106,7 @@ def calibrate(
         if recipe.rules is not None:
             unseen_rows = larger[larger.are_among(recipe.held_out_share)]
 
+    announce("making the nodes")
     nodes = nodes_for(recipe)
     ranks.copy_from_first(nodes)
     form = source.form.calibrated(rows.x, recipe.time_axis, nodes.normaliser.mode)

@@ -11,11 +11,12 @@ from torch.utils.data import Subset
 from torch_bls import checks
 from torch_bls.cli.config import Config, suggestion
 from torch_bls.data.files.arrays import labelled_arrays
-from torch_bls.data.files.images import folder_split
+from torch_bls.data.files.images import LabelledImages, folder_split
 from torch_bls.data.files.labelled import labelled_table
 from torch_bls.data.files.tables import is_table
 from torch_bls.data.files.unpacked import STANDARD_INPUT
 from torch_bls.datasets.named import NAMES, named_split
+from torch_bls.errors import warn
 from torch_bls.model import BLS
 
 _TEST_SHARE = 0.2
@@ -42,6 +43,10 @@ def training_splits(config: Config, model: BLS | None = None) -> Splits:
         shape = model.input_shape if model else (1 if config.get("grayscale") else 3, side, side)
         train, test = _split(config, "train", shape), _test_split(config, shape)
         validation = _split(config, "validation", shape)
+        if test is not None:
+            _warn_of_unused_share(config)
+        elif "test_share" in config:
+            train, test = _held_out(train, config)
         # Rows that give the score must not choose the ridge too.
         splits = Splits(train, validation, test) if test else Splits(train, None, validation)
     return _limited(splits, config)
@@ -85,6 +90,8 @@ def _table_for(
 
 
 def _table_splits(path: Path, config: Config, model: BLS | None) -> Splits:
+    if "test" in config:
+        _warn_of_unused_share(config)
     if model is None:
         x, y = labelled_table(path, config, config.get("task", "auto"))
     else:
@@ -97,15 +104,36 @@ def _table_splits(path: Path, config: Config, model: BLS | None) -> Splits:
             return Splits((x, y), None, labelled_table(test_path, config, task, x.schema, classes))
         except ValueError as error:
             raise ValueError(f"The test split does not fit the training data. {error}") from error
+    train, test = _held_out((x, y), config)
+    return Splits(train, None, test)
+
+
+def _held_out(data: Any, config: Config) -> tuple[Any, Any | None]:
+    """The rows to train on, and the random share of them that is kept for the test."""
     share = checks.real_number("test_share", config.get("test_share", _TEST_SHARE), allow_zero=True)
     if share >= 1:
         raise ValueError(f"test_share must be below 1, not {share}.")
+    y = _targets(data)
     order = np.random.default_rng(0).permutation(len(y))
-    if y.dtype.kind != "f":  # every class keeps a row to train on
+    are_classes = y.dtype.kind != "f" and config.get("task") != "regression"
+    if are_classes and y.size == len(y):  # every class keeps a row to train on
         is_first = np.isin(order, order[np.unique(y[order], return_index=True)[1]])
         order = order[np.argsort(~is_first, kind="stable")]
     train, test = np.split(order, [len(y) - int(share * len(y))])
-    return Splits(_rows((x, y), train), None, _rows((x, y), test) if len(test) else None)
+    if not len(test):
+        return _rows(data, train), None
+    return _rows(data, train), _rows(data, test)
+
+
+def _targets(data: Any) -> np.ndarray:
+    if isinstance(data, LabelledImages):
+        return np.array([label for _, label in data.samples])
+    return data[1]
+
+
+def _warn_of_unused_share(config: Config) -> None:
+    if config.get("test_share"):
+        warn("--test-share is not used, since the data has a test split already.")
 
 
 def _limited(splits: Splits, config: Config) -> Splits:

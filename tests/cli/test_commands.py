@@ -38,7 +38,8 @@ def folder(tmp_path, monkeypatch, digits):
 def test_train_evaluate_and_predict_agree_with_the_library(command, digits, capsys):
     trained = command("train", "run.toml", "--enhancement-nodes", 150)
     model = torch_bls.fit(digits.train, enhancement_nodes=150, seed=0)
-    assert trained["test"] == {"rows": 597, "accuracy": pytest.approx(digits.accuracy(model))}
+    assert trained["test"]["rows"] == 597
+    assert trained["test"]["accuracy"] == pytest.approx(digits.accuracy(model))
     assert command("evaluate", trained["saved"], "run.toml") == trained["test"]
     expected = model.predict(digits.test_x).tolist()
     assert command("predict", trained["saved"], "digits.npz")["predictions"] == expected
@@ -50,7 +51,9 @@ def test_an_outsourced_run(command, https_worker, credentials):
     access = ("--ca", credentials.ca, "--token-file", credentials.token_file)
     remote = command("train", "run.toml", "--cloud", https_worker.url, *access)
     assert remote["report"]["error_bound"] <= 1e-4
-    assert remote["test"] == pytest.approx(command("train", "run.toml")["test"], abs=0.01)
+    local = command("train", "run.toml")
+    assert remote["test"]["rows"] == local["test"]["rows"]
+    assert remote["test"]["accuracy"] == pytest.approx(local["test"]["accuracy"], abs=0.01)
 
 
 def test_ridges_are_compared_on_held_out_training_rows(command):

@@ -38,7 +38,10 @@ _TABLE: dict[str, dict[str, tuple[Any, str]]] = {
         ),
         "target": (str, "the column of a table to predict"),
         "test": (str, "a file or folder to score on"),
-        "test_share": (float, "held out if there is no test split (default: 0.2 of a table, else 0)"),
+        "test_share": (
+            float,
+            "held out if there is no test split (default: 0.2 of a table, else 0)",
+        ),
         "decimal": (str, "a table's decimal mark, where it is not plain: . or ,"),
         "date_order": (str, "of a table's dates, where it is not plain: dmy or mdy"),
         "columns": (dict, "kinds for columns: number, category, date, text or ignore"),

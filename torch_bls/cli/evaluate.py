@@ -4,7 +4,8 @@ import argparse
 import json
 from pathlib import Path
 
-from torch_bls.cli import scoring
+from torch_bls.cli import scoring, summary
+from torch_bls.cli.answers import answers_of
 from torch_bls.cli.arguments import (
     add_model_arguments,
     add_option_flags,
@@ -29,5 +30,10 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.dataset:
         config.pop("test", None)
     model = load(arguments.model, device=usable_device(arguments.device))
-    scores = scoring.score(model, evaluation_split(config, model))
-    print(json.dumps(scores) if arguments.json else scoring.describe(scores))
+    data, role = evaluation_split(config, model)
+    answers = answers_of(model, data, role)
+    scores = scoring.score(answers)
+    if arguments.json:
+        print(json.dumps(scores))
+    else:
+        summary.show_scores(scores, model)

@@ -1,44 +1,82 @@
 """How well a model does on labelled data."""
 
+import math
+import warnings
 from typing import Any
 
 import numpy as np
 
+from torch_bls.cli.answers import Answers
 from torch_bls.data.feed import Feed
 from torch_bls.data.source import Source
-from torch_bls.data.targets import labels_of
-from torch_bls.model import BLS
-from torch_bls.nn.readout import ClassReadout, MultiLabelReadout
+
+Scores = dict[str, Any]  # as `--json` prints them
 
 
-def score(model: BLS, data: Any) -> dict[str, float]:
-    """The number of rows, and the accuracy; or the root mean squared error and R²."""
-    predictor = model._predictor
-    source = Source(Feed(data), predictor.form, to_predict=True)
-    source.feed.first_batch("The test data")
-    pairs = [
-        (np.array(predictor.readout.decode(predictor.scores([rows.x])).tolist()), rows.y)
-        for rows in source.chunks(1024)
-    ]
-    predicted, y = (np.concatenate(parts) for parts in zip(*pairs, strict=True))
-    if isinstance(predictor.readout, ClassReadout):
-        labels = labels_of(y)
-        if "U" in (predicted.dtype.kind, labels.dtype.kind):  # a folder named "7" holds the class 7
-            predicted, labels = predicted.astype(str), labels.astype(str)
-        return {"rows": len(y), "accuracy": float((predicted == labels).mean())}
-    if y.dtype.kind == "U" or y.size != predicted.size:
-        raise ValueError(
-            f"The model predicts values such as {predicted[0]}, not {y[0].tolist()!r}."
-        )
-    y = y.reshape(predicted.shape).astype(np.float64)
-    if isinstance(predictor.readout, MultiLabelReadout):
-        return {"rows": len(y), "accuracy": float((predicted == y).mean())}
-    error, variance = float(np.square(predicted - y).mean()), float(y.var(axis=0).mean())
-    return {
-        "rows": len(y),
-        "rmse": error**0.5,
-        **({"r2": 1 - error / variance} if variance else {}),
+def score(answers: Answers) -> Scores:
+    from sklearn import metrics  # here, since it takes a second to import
+
+    by_task = {"classification": _of_classes, "multilabel": _of_labels, "regression": _of_values}
+    with warnings.catch_warnings():
+        # scikit-learn doubts that many classes in few rows are classes.
+        warnings.simplefilter("ignore", UserWarning)
+        scores = by_task[answers.task](answers, metrics)
+    return {"rows": len(answers.truth), **scores, "split": answers.role}
+
+
+def _of_classes(answers: Answers, metrics: Any) -> Scores:
+    truth = answers.truth
+    counts = np.bincount(truth)
+    scores = {
+        "accuracy": float(metrics.accuracy_score(truth, answers.predicted)),
+        "baseline": float(counts.max() / len(truth)),
+        "commonest": answers.labels[counts.argmax()],
     }
+    if answers.leaning is not None and np.unique(truth).tolist() == [0, 1]:
+        scores["auc"] = float(metrics.roc_auc_score(truth, answers.leaning))
+    present = np.union1d(truth, answers.predicted)
+    precision, recall, _, rows = metrics.precision_recall_fscore_support(
+        truth, answers.predicted, labels=present, zero_division=np.nan
+    )
+    labels = [answers.labels[code] for code in present]
+    scores["classes"] = list(map(_class_scores, labels, rows, recall, precision))
+    return scores
+
+
+def _of_labels(answers: Answers, metrics: Any) -> Scores:
+    """The accuracy is the share of right answers, over every label of every row."""
+    truth = answers.truth
+    shares = truth.mean(axis=0)
+    # scikit-learn takes a single column for two classes, of which the second is the label.
+    columns = [1] if truth.shape[1] == 1 else None
+    precision, recall, _, rows = metrics.precision_recall_fscore_support(
+        truth, answers.predicted, labels=columns, zero_division=np.nan
+    )
+    return {
+        "accuracy": 1 - float(metrics.hamming_loss(truth, answers.predicted)),
+        "baseline": float(np.maximum(shares, 1 - shares).mean()),
+        "classes": list(map(_class_scores, answers.labels, rows, recall, precision)),
+    }
+
+
+def _of_values(answers: Answers, metrics: Any) -> Scores:
+    truth = answers.truth
+    error = float(metrics.mean_squared_error(truth, answers.predicted))
+    variance = float(truth.var(axis=0).mean())
+    scores = {"rmse": error**0.5}
+    if variance:
+        scores["r2"] = 1 - error / variance
+    scores["mae"] = float(metrics.mean_absolute_error(truth, answers.predicted))
+    scores["baseline"] = variance**0.5
+    return scores
+
+
+def _class_scores(label: Any, rows: int, recall: float, precision: float) -> Scores:
+    """A share of no rows is None, since JSON has no NaN."""
+    scores = {"label": label, "rows": int(rows)}
+    for name, share in (("recall", recall), ("precision", precision)):
+        scores[name] = None if math.isnan(share) else float(share)
+    return scores
 
 
 def require_scorable(train: Any, test: Any) -> None:
@@ -58,10 +96,3 @@ def require_scorable(train: Any, test: Any) -> None:
             )
     except (ValueError, TypeError) as error:
         raise ValueError(f"The test split does not fit the training data. {error}") from error
-
-
-def describe(scores: dict[str, float]) -> str:
-    if "rmse" in scores:
-        r2 = f", R2 {scores['r2']:.3f}" if "r2" in scores else ""
-        return f"{'rmse':<14}{scores['rmse']:.5g} on {scores['rows']:,} test rows{r2}"
-    return f"{'accuracy':<14}{scores['accuracy']:.2%} on {scores['rows']:,} test rows"

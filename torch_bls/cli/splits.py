@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from torch.utils.data import Subset
@@ -19,6 +19,9 @@ from torch_bls.datasets.named import NAMES, named_split
 from torch_bls.errors import warn
 from torch_bls.model import BLS
 
+# What the scored rows are to the model. Of "all" the rows of some data, that is not known.
+Role = Literal["test", "validation", "training", "all"]
+
 _TEST_SHARE = 0.2
 
 
@@ -29,6 +32,7 @@ class Splits:
     train: Any
     validation: Any | None
     test: Any | None
+    test_role: Role = "test"
 
 
 def training_splits(config: Config, model: BLS | None = None) -> Splits:
@@ -41,28 +45,36 @@ def training_splits(config: Config, model: BLS | None = None) -> Splits:
     else:
         side = checks.whole_number("image_size", config.get("image_size", 32), minimum=1)
         shape = model.input_shape if model else (1 if config.get("grayscale") else 3, side, side)
-        train, test = _split(config, "train", shape), _test_split(config, shape)
+        train = _split(config, "train", shape)
+        test, role = _test_split(config, shape)
         validation = _split(config, "validation", shape)
         if test is not None:
             _warn_of_unused_share(config)
         elif "test_share" in config:
             train, test = _held_out(train, config)
-        # Rows that give the score must not choose the ridge too.
-        splits = Splits(train, validation, test) if test else Splits(train, None, validation)
+        if test is None:  # rows that give the score must not choose the ridge too
+            splits = Splits(train, None, validation, "validation")
+        else:
+            splits = Splits(train, validation, test, role)
     return _limited(splits, config)
 
 
-def evaluation_split(config: Config, model: BLS) -> Any:
+def evaluation_split(config: Config, model: BLS) -> tuple[Any, Role]:
     """The test split, or all the data if it has none."""
     path = _path(config)
     if path is not None and is_table(path):
-        return _table_for(model, Path(config.get("test", path)).expanduser(), config, learns=False)
+        table = _table_for(model, Path(config.get("test", path)).expanduser(), config, learns=False)
+        if "test" not in config:
+            return table, "all"
+        return table, _role_of_whole_test(config)
     shape = model.input_shape
-    return (
-        _test_split(config, shape)
-        or _split(config, "validation", shape)
-        or _split(config, "train", shape)
-    )
+    test, role = _test_split(config, shape)
+    if test is not None:
+        return test, role
+    validation = _split(config, "validation", shape)
+    if validation is not None:
+        return validation, "validation"
+    return _split(config, "train", shape), "all"
 
 
 def input_paths(config: Config) -> list[Path]:
@@ -101,9 +113,10 @@ def _table_splits(path: Path, config: Config, model: BLS | None) -> Splits:
         classes = np.unique(y).tolist() if task == "classification" else ()
         test_path = Path(config["test"]).expanduser()
         try:
-            return Splits((x, y), None, labelled_table(test_path, config, task, x.schema, classes))
+            test = labelled_table(test_path, config, task, x.schema, classes)
         except ValueError as error:
             raise ValueError(f"The test split does not fit the training data. {error}") from error
+        return Splits((x, y), None, test, _role_of_whole_test(config))
     train, test = _held_out((x, y), config)
     return Splits(train, None, test)
 
@@ -150,14 +163,33 @@ def _limited(splits: Splits, config: Config) -> Splits:
     # The named data sets are mixed already; the user's own are often sorted by class.
     order = np.arange(count) if _name(config) else np.random.default_rng(0).permutation(count)
     validation = _rows(data, order[-held_out:]) if held_out else splits.validation
-    return Splits(_rows(data, order[:wanted]), validation, splits.test)
+    return Splits(_rows(data, order[:wanted]), validation, splits.test, splits.test_role)
 
 
-def _test_split(config: Config, shape: tuple[int, ...]) -> Any | None:
+def _test_split(config: Config, shape: tuple[int, ...]) -> tuple[Any | None, Role]:
     if "test" not in config:
-        return _split(config, "test", shape)
+        return _split(config, "test", shape), "test"
     own = {**config, "dataset": config["test"]}
-    return _split(own, "test", shape) or _split(own, "train", shape)
+    test = _split(own, "test", shape)
+    if test is not None:
+        return test, "test"
+    return _split(own, "train", shape), _role_of_whole_test(config)
+
+
+def _role_of_whole_test(config: Config) -> Role:
+    """Of all the rows that `test` names, which may be the training data again."""
+    path = _path(config)
+    test = Path(config["test"]).expanduser()
+    if path is None or not (path.exists() and test.exists()):
+        return "test"
+    if test.samefile(path):
+        return "training"
+    if path.resolve() in test.resolve().parents:
+        training = folder_split(path, "train", ())
+        assert training is not None
+        if any(test.resolve() in file.resolve().parents for file, _ in training.samples):
+            return "training"
+    return "test"
 
 
 def _split(config: Config, split: str, shape: tuple[int, ...]) -> Any | None:

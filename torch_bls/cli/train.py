@@ -9,11 +9,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from torch_bls.cli import scoring
+from torch_bls.cli import scoring, summary
+from torch_bls.cli.answers import answers_of, task_of
 from torch_bls.cli.arguments import add_json_flag, add_option_flags, merged_config, usable_device
 from torch_bls.cli.config import Config, section_of
 from torch_bls.cli.outputs import require_new_place
-from torch_bls.cli.splits import input_paths, training_splits
+from torch_bls.cli.splits import Splits, input_paths, training_splits
 from torch_bls.cli.terminal import show
 from torch_bls.cloud.client.connection import connect
 from torch_bls.cloud.messages import Executor
@@ -24,7 +25,6 @@ from torch_bls.data.tables.frames import is_frame
 from torch_bls.errors import BLSError, listed, warn
 from torch_bls.model import BLS, fit, load
 from torch_bls.nn.conv import ConvFeatureLayer
-from torch_bls.nn.readout import MultiLabelReadout
 from torch_bls.outsourcing.solver import OutsourcedRidgeSolver
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.solver import RidgeSolver
@@ -34,6 +34,7 @@ from torch_bls.selection.images import image_shape
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", nargs="?", type=Path, help="the data, or a TOML file of options")
     add_json_flag(parser)
+    parser.add_argument("--verbose", action="store_true", help="also print the solver's details")
     add_option_flags(parser)
 
 
@@ -64,23 +65,49 @@ def run(arguments: argparse.Namespace) -> None:
         if "save" in config:
             _save(model, config)
         model.drop_training_state()
-    scores = None if splits.test is None else scoring.score(model, splits.test)
-    assert model.report is not None
-    task = (
-        "classification"
-        if model.classes is not None
-        else "multilabel"
-        if isinstance(model.readout, MultiLabelReadout)
-        else "regression"
-    )
+    scores = None
+    if splits.test is not None:
+        answers = answers_of(model, splits.test, splits.test_role)
+        scores = scoring.score(answers)
     if arguments.json:
-        report = dataclasses.asdict(model.report)
-        result = {"test": scores, "seconds": seconds, "report": report, "saved": config.get("save")}
-        print(json.dumps({**result, "task": task, "recipe": model.recipe}))
-        return
-    print(scoring.describe(scores) if scores else f"{'score':<14}none: the data has no test split")
-    _show_what_was_understood(model, task, int(scores["rows"]) if scores else 0)
-    print(model.report)
+        _print_json(model, scores, seconds, config)
+    else:
+        _print_text(model, scores, splits, config, arguments.verbose)
+
+
+def _print_json(model: BLS, scores: scoring.Scores | None, seconds: float, config: Config) -> None:
+    assert model.report is not None
+    result = {
+        "test": scores,
+        "seconds": seconds,
+        "report": dataclasses.asdict(model.report),
+        "saved": config.get("save"),
+        "task": task_of(model),
+        "recipe": model.recipe,
+    }
+    print(json.dumps(result))
+
+
+def _print_text(
+    model: BLS, scores: scoring.Scores | None, splits: Splits, config: Config, is_verbose: bool
+) -> None:
+    wanted = ["validation", "verification"]
+    held_out = 0
+    if scores is None:
+        show("score", "none: no rows were held out; pass --test or --test-share")
+    else:
+        summary.show_scores(scores, model)
+        if splits.test_role != "training":
+            held_out = scores["rows"]
+    if not held_out:  # the fit's own estimate is then the only fair figure
+        wanted += ["on new rows", "baseline"]
+    _show_what_was_understood(model, held_out)
+    if is_verbose:
+        chosen = {name: value for name, value in model.recipe.items() if name != "columns"}
+        show("recipe", ", ".join(f"{name}={value}" for name, value in chosen.items() if value))
+    for line in str(model.report).splitlines():
+        if is_verbose or line.startswith(tuple(wanted)):
+            print(line)
     show("saved", config.get("save", "no; pass --save FILE to keep the model"))
 
 
@@ -107,11 +134,12 @@ def _save(model: BLS, config: Config) -> None:
         raise BLSError(f"The model was saved, but without its training state. {error}") from error
 
 
-def _show_what_was_understood(model: BLS, task: str, test_rows: int) -> None:
+def _show_what_was_understood(model: BLS, test_rows: int) -> None:
     assert model.report is not None
-    recipe, rows = model.recipe, model.report.rows
+    rows = model.report.rows
+    task = task_of(model)
     show("data", f"{rows + test_rows:,} rows: {rows:,} to train on, {test_rows:,} to test on")
-    columns = recipe.pop("columns", {})
+    columns = model.recipe.get("columns", {})
     for kind in dict.fromkeys(columns.values()):
         names = [name for name in columns if columns[name] == kind]
         reason = " (as asked, or identifiers)" if kind == "ignored" else ""
@@ -120,7 +148,6 @@ def _show_what_was_understood(model: BLS, task: str, test_rows: int) -> None:
     if (schema := model._predictor.form.schema) and schema.target:
         show("target", schema.target.name)
     show("task", f"{task}, {len(classes):,} classes: {listed(classes, 12)}" if classes else task)
-    show("recipe", ", ".join(f"{name}={value}" for name, value in recipe.items() if value))
 
 
 def _model_settings(config: Config, training: Any) -> dict[str, Any]:

@@ -42,7 +42,8 @@ def bars(*splits):
 def test_split_folders(splits, command):
     bars(*splits)
     result = command(*TRAIN)
-    assert result["test"] == {"rows": 10, "accuracy": 1} and result["report"]["rows"] == 8
+    assert result["test"]["rows"] == 10 and result["test"]["accuracy"] == 1
+    assert result["report"]["rows"] == 8
     assert bool(result["report"]["validation"]) == (len(splits) == 3)
 
 

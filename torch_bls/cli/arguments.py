@@ -25,6 +25,12 @@ def add_json_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 
+def add_report_flag(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--report", type=Path, metavar="FILE.html", help="write a page of scores and plots"
+    )
+
+
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", type=Path, help="a file from `train --save` or model.save")
     parser.add_argument("--device", default="cpu", help="where to run (default: cpu)")

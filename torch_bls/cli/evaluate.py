@@ -9,17 +9,21 @@ from torch_bls.cli.answers import answers_of
 from torch_bls.cli.arguments import (
     add_model_arguments,
     add_option_flags,
+    add_report_flag,
     merged_config,
     usable_device,
 )
 from torch_bls.cli.config import READING
-from torch_bls.cli.splits import evaluation_split
+from torch_bls.cli.report import request
+from torch_bls.cli.splits import evaluation_split, input_paths, scored_name
+from torch_bls.cli.terminal import show
 from torch_bls.model import load
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_arguments(parser)
     parser.add_argument("config", nargs="?", type=Path, help="the data, or a TOML file's [data]")
+    add_report_flag(parser)
     add_option_flags(parser, ("dataset", "root", "download", "target", *READING))
 
 
@@ -29,6 +33,9 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError("Name the data to score on, with a config file or --dataset.")
     if arguments.dataset:
         config.pop("test", None)
+    if arguments.report:
+        files = [arguments.model, arguments.config]
+        request.require_possible(arguments.report, [*input_paths(config), *filter(None, files)])
     model = load(arguments.model, device=usable_device(arguments.device))
     data, role = evaluation_split(config, model)
     answers = answers_of(model, data, role)
@@ -37,3 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
         print(json.dumps(scores))
     else:
         summary.show_scores(scores, model)
+    if arguments.report:
+        request.write(arguments.report, scored_name(config), model, data, answers, scores)
+        if not arguments.json:
+            show("report", arguments.report)

@@ -15,7 +15,7 @@ from torch_bls.files import replacing, require_writable
 
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
-_OWN_SUFFIXES = (".safetensors", ".csv")  # no folder of data is read for these
+_OWN_SUFFIXES = (".safetensors", ".csv", ".html", ".htm")  # no folder of data is read for these
 
 
 def require_new_place(flag: str, output: Path, inputs: Iterable[Path | str]) -> None:

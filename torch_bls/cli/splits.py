@@ -77,6 +77,12 @@ def evaluation_split(config: Config, model: BLS) -> tuple[Any, Role]:
     return _split(config, "train", shape), "all"
 
 
+def scored_name(config: Config) -> str:
+    """Of the data that gives the score, without the folders above it."""
+    path = Path(config.get("test") or config.get("dataset", "mnist"))
+    return "standard input" if path == STANDARD_INPUT else path.absolute().name
+
+
 def input_paths(config: Config) -> list[Path]:
     """The files and folders that the data is read from."""
     paths = [Path(config["test"])] if "test" in config else []

@@ -11,10 +11,17 @@ from typing import Any
 
 from torch_bls.cli import scoring, summary
 from torch_bls.cli.answers import answers_of, task_of
-from torch_bls.cli.arguments import add_json_flag, add_option_flags, merged_config, usable_device
+from torch_bls.cli.arguments import (
+    add_json_flag,
+    add_option_flags,
+    add_report_flag,
+    merged_config,
+    usable_device,
+)
 from torch_bls.cli.config import Config, section_of
 from torch_bls.cli.outputs import require_new_place
-from torch_bls.cli.splits import Splits, input_paths, training_splits
+from torch_bls.cli.report import request
+from torch_bls.cli.splits import Splits, input_paths, scored_name, training_splits
 from torch_bls.cli.terminal import show
 from torch_bls.cloud.client.connection import connect
 from torch_bls.cloud.messages import Executor
@@ -34,6 +41,7 @@ from torch_bls.selection.images import image_shape
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", nargs="?", type=Path, help="the data, or a TOML file of options")
     add_json_flag(parser)
+    add_report_flag(parser)
     parser.add_argument("--verbose", action="store_true", help="also print the solver's details")
     add_option_flags(parser)
 
@@ -49,10 +57,18 @@ def run(arguments: argparse.Namespace) -> None:
         )
     elif config.get("training_state"):
         raise ValueError("--training-state needs --save FILE to write it to.")
+    if arguments.report:
+        files = [arguments.config, config.get("resume"), config.get("save")]
+        request.require_possible(arguments.report, [*input_paths(config), *filter(None, files)])
     model = _resumed(config) if "resume" in config else None
     splits = training_splits(config, model)
     if splits.test is not None:
         scoring.require_scorable(splits.train, splits.test)
+    elif arguments.report:
+        raise ValueError(
+            "--report needs rows to score, and none are held out. Pass --test-share 0.2, or --test "
+            "with more data."
+        )
     settings = {} if model else _model_settings(config, splits.train)
     with _solver(config) as solver:
         start = time.perf_counter()
@@ -73,6 +89,11 @@ def run(arguments: argparse.Namespace) -> None:
         _print_json(model, scores, seconds, config)
     else:
         _print_text(model, scores, splits, config, arguments.verbose)
+    if arguments.report:
+        assert scores is not None
+        request.write(arguments.report, scored_name(config), model, splits.test, answers, scores)
+        if not arguments.json:
+            show("report", arguments.report)
 
 
 def _print_json(model: BLS, scores: scoring.Scores | None, seconds: float, config: Config) -> None:

@@ -1,0 +1,1 @@
+"""The page that `--report` writes. Only `plots` imports matplotlib."""

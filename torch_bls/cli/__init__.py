@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import torch_bls
 from torch_bls.cli import evaluate, export, predict, serve, train
-from torch_bls.cli.arguments import Parser
+from torch_bls.cli.arguments import Parser, add_examples
 from torch_bls.cli.terminal import escape_what_cannot_be_encoded, notices_shown, once_each, say
 from torch_bls.errors import BLSError
 from torch_bls.kernels import choice
@@ -30,6 +30,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(
             commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         )
+    add_examples(
+        parser,
+        "[--version] COMMAND ...",
+        "train houses.csv --target price --save model.safetensors",
+        "predict model.safetensors for-sale.csv",
+        "train --help",
+    )
     arguments = parser.parse_args(argv)
     try:
         with warnings.catch_warnings(), notices_shown(arguments.command != "serve"):

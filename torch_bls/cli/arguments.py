@@ -8,8 +8,18 @@ from typing import Any, NoReturn
 
 import torch
 
-from torch_bls.cli.config import OPTIONS, Config, Option, read_config
+from torch_bls.cli.config import OPTIONS, READING, Config, Option, read_config
 from torch_bls.data.files.tables import is_table
+
+_TITLE_BY_SECTION = {
+    "data": "data",
+    "model": "model",
+    "conv": "convolutional features",
+    "solver": "solver and cloud",
+    "output": "output",
+}
+_TABLE_OPTIONS = ("target", "columns", "gaps", *READING)
+_IMAGE_OPTIONS = ("image_size", "grayscale")
 
 
 class Parser(argparse.ArgumentParser):
@@ -21,7 +31,15 @@ class Parser(argparse.ArgumentParser):
         self.exit(2, f"torch-bls: error: {message} (see {self.prog} --help)\n")
 
 
-def add_json_flag(parser: argparse.ArgumentParser) -> None:
+def add_examples(parser: argparse.ArgumentParser, usage: str, *examples: str) -> None:
+    """`usage` takes the place of argparse's own, which would list every flag a second time."""
+    parser.usage = f"%(prog)s {usage}"
+    parser.formatter_class = argparse.RawDescriptionHelpFormatter
+    lines = [f"  {parser.prog} {example}" for example in examples]
+    parser.description = "\n".join([parser.description or "", "", "examples:", *lines])
+
+
+def add_json_flag(parser: argparse._ActionsContainer) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 
@@ -34,17 +52,21 @@ def add_report_flag(parser: argparse._ActionsContainer) -> None:
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", type=Path, help="a file from `train --save` or model.save")
     parser.add_argument("--device", default="cpu", help="where to run (default: cpu)")
-    add_json_flag(parser)
 
 
-def add_option_flags(parser: argparse.ArgumentParser, names: Collection[str] | None = None) -> None:
-    groups: dict[str, Any] = {}
+def add_option_flags(
+    parser: argparse.ArgumentParser, names: Collection[str] | None = None
+) -> dict[str, argparse._ArgumentGroup]:
+    """The groups of the help, by title."""
+    groups = {}
     for option in OPTIONS:
         if names is None or option.name in names:
-            if option.section not in groups:
-                groups[option.section] = parser.add_argument_group(f"[{option.section}]")
+            title = _group_title(option)
+            if title not in groups:
+                groups[title] = parser.add_argument_group(title)
             flag = "--" + option.name.replace("_", "-")
-            groups[option.section].add_argument(flag, help=option.help, **_parsing(option))
+            groups[title].add_argument(flag, help=option.help, **_parsing(option))
+    return groups
 
 
 def merged_config(arguments: argparse.Namespace) -> Config:
@@ -68,6 +90,14 @@ def usable_device(name: str) -> torch.device:
         reason = str(error).splitlines()[0][:120]
         raise ValueError(f"The device {name!r} cannot be used ({reason}). Try cpu.") from error
     return device
+
+
+def _group_title(option: Option) -> str:
+    if option.name in _TABLE_OPTIONS:
+        return "tables"
+    if option.name in _IMAGE_OPTIONS:
+        return "image folders"
+    return _TITLE_BY_SECTION[option.section]
 
 
 def _parsing(option: Option) -> dict[str, Any]:

@@ -7,6 +7,8 @@ from pathlib import Path
 from torch_bls.cli import scoring, summary
 from torch_bls.cli.answers import answers_of
 from torch_bls.cli.arguments import (
+    add_examples,
+    add_json_flag,
     add_model_arguments,
     add_option_flags,
     add_report_flag,
@@ -21,10 +23,15 @@ from torch_bls.model import load
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_examples(
+        parser, "MODEL [DATA or CONFIG] [flags]", "model.safetensors sold.csv --report sold.html"
+    )
     add_model_arguments(parser)
     parser.add_argument("config", nargs="?", type=Path, help="the data, or a TOML file's [data]")
-    add_report_flag(parser)
     add_option_flags(parser, ("dataset", "root", "download", "target", *READING))
+    output = parser.add_argument_group("output")
+    add_report_flag(output)
+    add_json_flag(output)
 
 
 def run(arguments: argparse.Namespace) -> None:

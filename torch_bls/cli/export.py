@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from torch_bls.cli.arguments import add_option_flags, merged_config
+from torch_bls.cli.arguments import add_examples, add_option_flags, merged_config
 from torch_bls.cli.config import READING
 from torch_bls.cli.outputs import require_new_place
 from torch_bls.cli.terminal import show
@@ -12,6 +12,7 @@ from torch_bls.model import load
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_examples(parser, "MODEL OUTPUT.onnx [flags]", "model.safetensors model.onnx")
     parser.add_argument("model", type=Path, help="a file from `train --save` or model.save")
     parser.add_argument("output", type=Path, help="the .onnx file to write")
     parser.add_argument(

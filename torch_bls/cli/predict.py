@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import torch
 
 from torch_bls.cli.arguments import (
+    add_examples,
+    add_json_flag,
     add_model_arguments,
     add_option_flags,
     merged_config,
@@ -39,6 +41,9 @@ class _Batch(NamedTuple):
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_examples(
+        parser, "MODEL INPUT... [flags]", "model.safetensors for-sale.csv --output prices.csv"
+    )
     add_model_arguments(parser)
     parser.add_argument(
         "inputs",
@@ -46,15 +51,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         help="tables (- for standard input), .npz or .npy files, images, or folders of images",
     )
-    parser.add_argument("--output", type=Path, metavar="FILE", help="write CSV to this file")
-    parser.add_argument("--probabilities", action="store_true", help="add each class's probability")
-    parser.add_argument(
+    output = parser.add_argument_group("output")
+    add_json_flag(output)
+    output.add_argument("--output", type=Path, metavar="FILE", help="write CSV to this file")
+    output.add_argument("--probabilities", action="store_true", help="add each class's probability")
+    output.add_argument(
         "--interval",
         type=float,
         metavar="COVERAGE",
         help="add a low and a high value, between which this share of targets lie, such as 0.9",
     )
-    parser.add_argument(
+    output.add_argument(
         "--keep",
         action="append",
         default=[],

@@ -12,6 +12,7 @@ from typing import Any
 from torch_bls.cli import scoring, summary
 from torch_bls.cli.answers import answers_of, task_of
 from torch_bls.cli.arguments import (
+    add_examples,
     add_json_flag,
     add_option_flags,
     add_report_flag,
@@ -39,11 +40,24 @@ from torch_bls.selection.images import image_shape
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("config", nargs="?", type=Path, help="the data, or a TOML file of options")
-    add_json_flag(parser)
-    add_report_flag(parser)
-    parser.add_argument("--verbose", action="store_true", help="also print the solver's details")
-    add_option_flags(parser)
+    add_examples(
+        parser,
+        "[DATA or CONFIG] [flags]",
+        "houses.csv --target price --save model.safetensors",
+        "photos/ --test-share 0.2 --report photos.html",
+        "--dataset mnist --cloud spawn --verbose",
+    )
+    parser.add_argument(
+        "config",
+        nargs="?",
+        type=Path,
+        metavar="DATA or CONFIG",
+        help="the data, or a TOML file of options",
+    )
+    output = add_option_flags(parser)["output"]
+    add_report_flag(output)
+    add_json_flag(output)
+    output.add_argument("--verbose", action="store_true", help="also print the solver's details")
 
 
 def run(arguments: argparse.Namespace) -> None:

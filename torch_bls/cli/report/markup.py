@@ -17,6 +17,7 @@ main { display: grid; gap: 14px;
        grid-template-columns: repeat(auto-fit, minmax(min(440px, 100%), 1fr)) }
 section { background: white; border: 1px solid #dde2e8; border-radius: 6px; padding: 14px;
           min-width: 0 }
+section:has(figure) { grid-column: 1 / -1 }
 svg { display: block; max-width: 100%; height: auto; margin: auto }
 table { border-collapse: collapse; width: 100%; margin-top: 10px }
 th, td { padding: 3px 8px; border-bottom: 1px solid #e8ecf0; text-align: right }
@@ -25,7 +26,7 @@ th:first-child, td:first-child { text-align: left }
 dl { display: grid; grid-template-columns: max-content 1fr; gap: 4px 16px; margin: 8px 0 }
 dt { font-weight: 600 }
 dd { margin: 0 }
-figure { display: inline-block; vertical-align: top; width: 112px; margin: 6px; font-size: 12px }
+figure { display: inline-block; vertical-align: top; width: 160px; margin: 6px; font-size: 12px }
 img { width: 112px; height: 112px; object-fit: contain; image-rendering: pixelated }
 """
 

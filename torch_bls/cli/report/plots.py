@@ -58,7 +58,11 @@ def confusion(counts: np.ndarray, names: Sequence[str]) -> str:
             fontsize=8 if size > 5 else 10,
         )
     middles = np.arange(size) + 0.5
-    axes.set_xticks(middles, names, rotation=90 * is_upright)
+    axes.set_xticks(middles, names)
+    if is_upright:  # held by their ends, since the browser's letters may have other widths
+        axes.set_xticks(
+            middles, names, rotation=90, rotation_mode="anchor", ha="right", va="center"
+        )
     axes.set_yticks(middles, names)
     axes.invert_yaxis()
     axes.spines[:].set_visible(False)

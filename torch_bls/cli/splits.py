@@ -190,12 +190,15 @@ def _role_of_whole_test(config: Config) -> Role:
         return "test"
     if test.samefile(path):
         return "training"
-    if path.resolve() in test.resolve().parents:
-        training = folder_split(path, "train", ())
-        assert training is not None
-        if any(test.resolve() in file.resolve().parents for file, _ in training.samples):
-            return "training"
+    if path.is_dir() and test.is_dir() and _training_files(path) & _training_files(test):
+        return "training"
     return "test"
+
+
+def _training_files(folder: Path) -> set[Path]:
+    images = folder_split(folder, "train", ())
+    assert images is not None
+    return {file.resolve() for file, _ in images.samples}
 
 
 def _split(config: Config, split: str, shape: tuple[int, ...]) -> Any | None:

@@ -123,8 +123,8 @@ def _table_splits(path: Path, config: Config, model: BLS | None) -> Splits:
         except ValueError as error:
             raise ValueError(f"The test split does not fit the training data. {error}") from error
         return Splits((x, y), None, test, _role_of_whole_test(config))
-    train, test = _held_out((x, y), config)
-    return Splits(train, None, test)
+    train, held_out = _held_out((x, y), config)
+    return Splits(train, None, held_out)
 
 
 def _held_out(data: Any, config: Config) -> tuple[Any, Any | None]:

@@ -145,6 +145,17 @@ def test_one_column_is_found_among_many(command, rng):
 
 
 @pytest.mark.full
+def test_a_text_is_shuffled_with_its_words(command, rng):
+    lines = ["size,review,y"]
+    for number in range(200):
+        filler = " ".join(rng.choice(["red", "old", "big", "box", "lid", "pot", "cup"], 6))
+        lines.append(f"{rng.normal():.3f},{filler} {('bad', 'good')[number % 2]},{number % 2}")
+    Path("data.csv").write_text("\n".join(lines))
+    command("train", "data.csv", "--target", "y", "--columns", "review=text", *SMALL, *REPORT)
+    assert Page().first_bar("columns") == "review"
+
+
+@pytest.mark.full
 @pytest.mark.parametrize("task", ["classification", "regression", "multilabel"])
 def test_the_page_stays_small(command, rng, task):
     x = rng.normal(size=(20_000, 4))

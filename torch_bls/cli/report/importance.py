@@ -83,12 +83,21 @@ class _Trials:
 
     def _shuffled(self, part: _Part, order: np.ndarray) -> Tensor:
         flat = self._x.flatten(1).clone()
-        own = flat[:, part.places]
+        places = self._with_words(part.places)
+        own = flat[:, places]
         others = own[order]
         if self._predictor.form.time_axis is not None:  # each series keeps its length and its gaps
             others = torch.where(own.isnan() | others.isnan(), own, others)
-        flat[:, part.places] = others
+        flat[:, places] = others
         return flat.reshape(self._x.shape)
+
+    def _with_words(self, places: np.ndarray) -> np.ndarray:
+        """A column of text has its length in its own place, and its words after all the columns."""
+        schema = self._predictor.form.schema
+        if schema is None:
+            return places
+        spans = [span for column, span in schema.word_spans.items() if column in places]
+        return np.concatenate([places, *(np.arange(span.start, span.stop) for span in spans)])
 
     def _error(self, x: Tensor) -> float:
         """The root mean squared error, or the percentage of wrong answers."""
@@ -100,7 +109,7 @@ class _Trials:
 
 def _affordable_rows(model: BLS) -> int:
     most = _MOST_ROWS if side_axes(model._predictor.form) is None else _MOST_IMAGES
-    by_inputs = _MOST_VALUES // math.prod(model.input_shape)
+    by_inputs = _MOST_VALUES // math.prod(model._predictor.form.coded_shape)
     by_outputs = _MOST_PRODUCTS // model._predictor.readout.weight.numel()
     return max(_FEWEST_ROWS, min(most, by_inputs, by_outputs))
 
@@ -119,7 +128,7 @@ def _parts(form: InputForm, shape: tuple[int, ...]) -> tuple[str, list[_Part]]:
     columns = places.ravel()
     if form.schema is not None:
         read = form.schema.without_unused().columns
-        columns = columns[[column.kind != "ignored" for column in read]]
+        columns = np.flatnonzero([column.kind != "ignored" for column in read])
     is_wide = len(columns) > _MOST_FIRST_PARTS
     return "columns", _runs(columns, _RUNS_OF_MANY_COLUMNS if is_wide else len(columns), form)
 

@@ -14,9 +14,9 @@ def printable(text: object) -> str:
 
 def escape_what_cannot_be_encoded() -> None:
     """Windows gives redirected output a code page, which lacks most of the world's letters."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+    stream = sys.stdout  # standard error escapes them already
+    if isinstance(stream, io.TextIOWrapper) and not stream.encoding.lower().startswith("utf"):
+        stream.reconfigure(errors="backslashreplace")
 
 
 def say(kind: str, message: object) -> None:

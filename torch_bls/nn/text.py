@@ -1,6 +1,7 @@
 """A table's texts as TF-IDF: a node for each term, and a few topics for the other nodes to read.
 
-A term is a word, or a pair of neighbouring words.
+A term is a word, a pair of neighbouring words, or all the words of a longer text. The last does
+what a level's indicator would, for a name that means more than its words do.
 """
 
 from collections.abc import Sequence
@@ -14,6 +15,9 @@ from torch_bls.nn.blocks import BLOCK_ROWS
 # A pair's code has the leading 31 of the 48 bits of each word's, and is negative.
 _KEPT_BITS = 31
 _DROPPED_BITS = 48 - _KEPT_BITS
+
+# A whole text's code is the sum of its words' and of this, which is above any word's.
+_FIRST_WHOLE_CODE = 2**48
 
 
 class Terms(NamedTuple):
@@ -32,7 +36,14 @@ def terms_in(words: Tensor) -> tuple[Tensor, Tensor]:
     short_codes = codes >> _DROPPED_BITS
     pair_codes = -1 - ((short_codes[:-1] << _KEPT_BITS) | short_codes[1:])
     is_pair = rows[:-1] == rows[1:]
-    return torch.cat([rows, rows[1:][is_pair]]), torch.cat([codes, pair_codes[is_pair]])
+
+    sums = codes.new_zeros(len(words)).index_add_(0, rows, codes)
+    (long_rows,) = (rows.bincount(minlength=len(words)) > 2).nonzero(as_tuple=True)
+    whole_codes = _FIRST_WHOLE_CODE + sums[long_rows]
+    return (
+        torch.cat([rows, rows[1:][is_pair], long_rows]),
+        torch.cat([codes, pair_codes[is_pair], whole_codes]),
+    )
 
 
 class Vocabulary(nn.Module):

@@ -143,6 +143,16 @@ def test_texts_work_beside_other_columns():
     assert np.abs(model.predict(table[80:]).numpy() - y[80:]).mean() < 0.2
 
 
+def test_a_name_may_mean_more_than_its_words_and_pairs():
+    rng = np.random.default_rng(0)
+    names = np.array([f"{a} branch {b}" for a in FILLER[:6] for b in FILLER[6:]])
+    levels = rng.integers(len(names), size=300)
+    table = pd.DataFrame({"name": names[levels], "size": rng.normal(size=300)})
+    y = rng.normal(size=len(names))[levels]
+    model = fit((table[:250], y[:250]), columns={"name": "text"})
+    assert np.square(model.predict(table[250:]).numpy() - y[250:]).mean() < 0.1
+
+
 def test_only_the_start_of_a_very_long_text_is_read():
     long_text = "great " * 10**6
     model = fit(([*TEXTS[:30], long_text], [*LABELS[:30], "good"]))

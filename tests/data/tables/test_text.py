@@ -60,6 +60,7 @@ def model():
         ("cafe\u0301 \uff21\uff22", ["café", "ab"]),
         ("iPhone很好用", ["iphone", "很", "好", "用"]),
         ("यह किताब अच्छी", ["यह", "किताब", "अच्छी"]),
+        ("⭐⭐ ⏰🆗👍", ["⭐", "⭐", "⏰", "🆗", "👍"]),
         ("ดีมาก", ["ดี", "ม", "า", "ก"]),
     ],
 )
@@ -73,6 +74,7 @@ def test_text_is_told_from_categories_and_identifiers():
     assert kind_of(TEXTS + TEXTS[:5] * 20 + [None]) == "text"
     assert kind_of(TEXTS * 5) == "text"
     assert kind_of(["".join(rng.choice(signs, 12)) for _ in range(50)]) == "text"
+    assert kind_of(["".join(rng.choice(list("😀😡🍕🚗⭐"), 8)) for _ in range(50)]) == "text"
     for values in (
         [str(uuid.UUID(bytes=rng.bytes(16))) for _ in range(100)],
         [f"ann.lee{number}@example.com" for number in range(100)],

@@ -39,8 +39,9 @@ _UNSPACED = (
     "\u0e01-\u0eff\u0f40-\u0fbc\u1000-\u109f\u1780-\u17d3\u3005\u3041-\u30fa\u30fc"
     "\u3400-\u9fff\uac00-\ud7a3\uf900-\ufaff\U00020000-\U0003ffff"
 )
-_SYMBOLS = "!?%$€£¥\u2600-\u27bf\U0001f300-\U0001faff"  # the ranges are emoji
-_UNSPACED_SIGN = re.compile(f"[{_UNSPACED}]")
+_EMOJI = "\u231a-\u23ff\u25a0-\u27bf\u2b00-\u2bff\U0001f000-\U0001faff"
+_SYMBOLS = f"!?%$€£¥{_EMOJI}"
+_UNSPACED_SIGN = re.compile(f"[{_UNSPACED}{_EMOJI}]")
 _CODE_LETTER = re.compile(r"[\d@_=\\]|://")  # as in codes, addresses and links
 _LETTER = re.compile(r"[^\W\d_]")
 

@@ -81,6 +81,7 @@ def test_text_is_told_from_categories_and_identifiers():
         [f"INV 2024 {number} AB" for number in range(100)],
         ["I do not agree at all with this", "I agree with all of this"] * 50,
         [f"North branch office {number}" for number in range(300)] * 4,
+        ["New York City", "Rio de Janeiro", "Dar es Salaam"] * 2,
         pd.Series(TEXTS, dtype="category"),
     ):
         assert kind_of(values) == "category"

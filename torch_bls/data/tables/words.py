@@ -90,7 +90,9 @@ def is_free_text(spellings: list[Any], values: list[Any]) -> bool:
     if (lengths >= _PHRASE_WORDS).mean() < _LEAST_PHRASE_SHARE:
         return False
     counts = Counter(values)
-    recurring = sum(counts[spelling] >= RECURRING_ROWS for spelling in spellings)
+    # A short table may have most of a few levels only twice.
+    fewest_rows = 2 if len(spellings) <= _FEW_SENTENCES else RECURRING_ROWS
+    recurring = sum(counts[spelling] >= fewest_rows for spelling in spellings)
     if recurring <= _MOST_RECURRING_SHARE * len(spellings):
         return True
 

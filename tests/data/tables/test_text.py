@@ -156,6 +156,12 @@ def test_a_name_may_mean_more_than_its_words_and_pairs():
     assert np.square(model.predict(table[250:]).numpy() - y[250:]).mean() < 0.1
 
 
+def test_names_that_are_taken_for_text_are_reported():
+    names = [f"{a} {b} {c}" for a in FILLER for b in FILLER[:5] for c in FILLER[5:10]] * 3
+    with pytest.warns(UserWarning, match="read as text.*cannot be exported.*'category'"):
+        fit((names, np.arange(len(names)) % 2))
+
+
 def test_only_the_start_of_a_very_long_text_is_read():
     long_text = "great " * 10**6
     model = fit(([*TEXTS[:30], long_text], [*LABELS[:30], "good"]))

@@ -27,7 +27,7 @@ _JUDGED_TEXTS = 1024  # a limit on the work of telling a column's kind
 _PHRASE_WORDS = 3  # a name or a code has fewer
 _LEAST_PHRASE_SHARE = 1 / 3  # of the different values
 _MOST_RECURRING_SHARE = 1 / 4  # of the different values; a category has more, even with a long tail
-_SENTENCE_WORDS = 7  # the names of levels are shorter
+SENTENCE_WORDS = 7  # the names of levels are shorter
 _FEW_SENTENCES = 64  # so many may be the fixed answers of a form
 _MANY_LEVELS = 256  # a category of more has no indicator for the rest at first
 _LEAST_TOLD_APART = 1 / 2  # of those levels, by the words that they share
@@ -97,7 +97,7 @@ def is_free_text(spellings: list[Any], values: list[Any]) -> bool:
         return True
 
     # Oversampled sentences recur, and so do job titles. Their words say more than indicators.
-    are_sentences = np.median(lengths) >= _SENTENCE_WORDS
+    are_sentences = np.median(lengths) >= SENTENCE_WORDS
     most_levels = _FEW_SENTENCES if are_sentences else _MANY_LEVELS
     return len(spellings) > most_levels and _differ_in_shared_words(texts)
 

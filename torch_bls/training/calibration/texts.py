@@ -6,9 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_bls.data.rows import Rows, weight_caps
 from torch_bls.data.source import Source
+from torch_bls.data.tables.schema import Schema
+from torch_bls.data.tables.words import SENTENCE_WORDS
 from torch_bls.data.targets import Targets
 from torch_bls.errors import listed, warn
 from torch_bls.nn.nodes import Nodes
@@ -26,6 +29,8 @@ from torch_bls.training.ranks import Ranks
 _VOCABULARY_ROWS = 20_000
 _VOCABULARY_WORDS = 2**22
 
+_LEAST_REPEATED_SHARE = 1 / 4  # of the rows, for short texts to be the names of levels
+
 _ENHANCEMENT_NODES = 2000  # by default, since the terms take many columns themselves
 
 # These bound the time of the trials.
@@ -40,6 +45,7 @@ def with_vocabularies(
     schema = source.form.schema
     assert schema is not None
     sample = larger_sample(source, _VOCABULARY_ROWS, ranks)
+    _warn_of_names(sample.x, schema)
 
     # Copies of a row count once, even if their targets or their identifiers differ.
     x = sample.x.clone()
@@ -57,6 +63,30 @@ def with_vocabularies(
             "more rows; or pass 'category' or 'ignore' in columns= (--columns on the command line)."
         )
     return TableEncoder(encoder.codes, vocabularies)
+
+
+def _warn_of_names(x: Tensor, schema: Schema) -> None:
+    names = []
+    for position, span in schema.word_spans.items():
+        column = schema.columns[position]
+        if not column.is_kind_given and _are_names(x[:, span]):
+            names.append(column.name)
+    if names:
+        warn(
+            f"The column(s) {listed([repr(name) for name in names])} have many names of several "
+            "words, and are read as text, so that rare names can learn from their words. Such a "
+            "model cannot be exported, and learns no name that first comes in later rows. If you "
+            f"need either, pass columns={{{names[0]!r}: 'category'}}; if not, say 'text' there "
+            "(--columns on the command line)."
+        )
+
+
+def _are_names(words: Tensor) -> bool:
+    """Whether the texts with these codes of words are short, and often come again."""
+    lengths = words.count_nonzero(dim=1)
+    is_short = (lengths > 0) & (lengths < SENTENCE_WORDS)
+    _, counts = np.unique(words[is_short, :SENTENCE_WORDS].numpy(), axis=0, return_counts=True)
+    return counts[counts > 1].sum() > _LEAST_REPEATED_SHARE * int(lengths.count_nonzero())
 
 
 def with_terms(

@@ -56,6 +56,12 @@ def test_a_loader_of_one_image_at_a_time_gives_the_model_of_a_list():
     assert torch.equal(fit(loader).weight, fit((x, LABELS)).weight)
 
 
+@pytest.mark.parametrize("form", ["pictures", "grey pictures"])
+def test_a_picture_may_be_only_a_few_pixels_across(form):
+    x = images(form, [(1, 1), (3, 30), *SIZES[2:]])
+    assert fit((x, LABELS)).predict(x).tolist()[2:] == LABELS.tolist()[2:]
+
+
 def test_resizing_is_pillows():
     model = fit((images("grey pictures", [(16, 18)] * 40), LABELS))
     noise = np.random.default_rng(0).uniform(0, 255, (41, 53)).astype("f4")

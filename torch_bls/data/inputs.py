@@ -174,10 +174,12 @@ class InputForm:
             return self._coded(x, name, names, to_predict)
         if isinstance(x, Mapping) or is_frame(x) or self._needs_cells(x):
             x = self._coded(x, name, names, to_predict)
-        x = with_pixels(unboxed(x), self.shape)
+        x = unboxed(x)
+        were_pictures = are_pictures(x)
+        x = with_pixels(x, self.shape)
         x = with_channels(x, self.channels, name)
         if self.sides is not None:
-            x = resizing.resized(x, self.shape, self.sides, name)
+            x = resizing.resized(x, self.shape, self.sides, name, were_pictures)
         as_tensor = as_float_tensor if self.time_axis is None else series.padded
         x = as_tensor(x, name)
         shape = self._as_sample(x.shape[1:])

@@ -38,29 +38,33 @@ def usual_shape(shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
 
 
 def as_image(
-    shape: tuple[int, ...], model: tuple[int, ...], sides: Sides
+    shape: tuple[int, ...], model: tuple[int, ...], sides: Sides, is_picture: bool = False
 ) -> tuple[int, ...] | None:
-    """A sample's shape with the model's axes, if it is an image with the model's channels."""
+    """A sample's shape with the model's axes, if it is an image with the model's channels.
+
+    A picture's axes are not in doubt, so its sides may have any length.
+    """
     channels = math.prod(model) // (model[sides[0]] * model[sides[1]])
     if channels == 1:
-        size = squeezed(shape)
+        size = list(shape) if is_picture else squeezed(shape)
     elif len(shape) == len(model):
         size = [shape[axis] for axis in sides]
     else:
         return None
-    if len(size) != 2 or min(size) <= _MOST_CHANNELS:
+    if len(size) != 2:
         return None
-    if size[1] == math.prod(model):  # more likely a batch of flattened images
+    may_be_flattened_batch = size[1] == math.prod(model)
+    if not is_picture and (min(size) <= _MOST_CHANNELS or may_be_flattened_batch):
         return None
     image = list(model)
     image[sides[0]], image[sides[1]] = size
     return tuple(image) if math.prod(image) == math.prod(shape) else None
 
 
-def resized(x: Any, model: tuple[int, ...], sides: Sides, name: str) -> Any:
+def resized(x: Any, model: tuple[int, ...], sides: Sides, name: str, are_pictures: bool) -> Any:
     """A batch, or a list of images of any sizes. Anything else is left for the caller to refuse."""
     if isinstance(x, list | tuple) and len({shape_of(image) for image in x}) > 1:
-        batches = [resized([image], model, sides, name) for image in x]
+        batches = [resized([image], model, sides, name, are_pictures) for image in x]
         for number, batch in enumerate(batches):
             if squeezed(shape_of(batch)[1:]) != squeezed(model):
                 raise ValueError(
@@ -68,7 +72,7 @@ def resized(x: Any, model: tuple[int, ...], sides: Sides, name: str) -> Any:
                     f"the shape {model}. They may differ in size, but need the same channels."
                 )
         return torch.cat([as_float_tensor(batch, name).reshape(1, *model) for batch in batches])
-    shape = as_image(shape_of(x)[1:], model, sides)
+    shape = as_image(shape_of(x)[1:], model, sides, are_pictures)
     if shape is None or shape == model:
         return x
     return _stretched(as_float_tensor(x, name).reshape(-1, *shape), model, sides)

@@ -21,13 +21,19 @@ def scenes(rows, arrow_share=0.0):
     return x[:, None].astype("f4"), y
 
 
-def is_mirrored(data):
-    return "mirror=True" in torch_bls.fit(data, features="conv", seed=0).recipe["features"]
+def is_mirrored(data, **options):
+    model = torch_bls.fit(data, features="conv", seed=0, **options)
+    return "mirror=True" in model.recipe["features"]
 
 
 def test_shapes_that_face_either_way_are_mirrored_unless_two_classes_are_arrows():
     assert is_mirrored(scenes(600))
     assert not is_mirrored(scenes(600, arrow_share=0.08))
+
+
+def test_arrows_are_spared_as_labels_too():
+    x, y = scenes(600, arrow_share=0.08)
+    assert not is_mirrored((x, np.eye(10)[y]), task="multilabel")
 
 
 def test_digits_are_not_mirrored(digits):

@@ -41,7 +41,7 @@ _LEAST_GAIN = 1e-9  # a smaller gain is rounding
 class Trial:
     errors: Tensor  # each row's, when it is left out; predicting the mean gives about 1
     observations: Tensor  # that each row stands for, and whose errors it adds up
-    classes: Tensor | None = None  # each row's, if the targets are classes
+    classes: Tensor | None = None  # (rows, classes or labels): whether the row has each
 
     @property
     def error(self) -> float:
@@ -60,7 +60,7 @@ class Trial:
     def by_class(self) -> list["Trial"]:
         if self.classes is None:
             return []
-        each_class = [self.classes == number for number in self.classes.unique()]
+        each_class = [rows for rows in self.classes.T if rows.any()]
         return [Trial(self.errors[rows], self.observations[rows]) for rows in each_class]
 
 

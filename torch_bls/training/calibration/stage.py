@@ -156,7 +156,7 @@ def _chosen_recipe(
     has_classes = isinstance(targets, ClassTargets)
     may_fence = not has_classes and not may_drift
     candidates = setup.candidates(form, x, has_classes)
-    pilot = Pilot(Y, weight, torch.from_numpy(counts), Y.argmax(dim=1) if has_classes else None)
+    pilot = Pilot(Y, weight, torch.from_numpy(counts), _memberships(Y, targets))
     return choose_recipe(candidates, pilot, setup.template, may_fence)
 
 
@@ -166,3 +166,10 @@ def _first_ranks_recipe(recipe: Recipe, setup: Setup, ranks: Ranks) -> Recipe:
         return ranks.first(recipe)
     without_backbone = ranks.first(replace(recipe, features="custom"))
     return replace(without_backbone, features=setup.backbone)
+
+
+def _memberships(Y: Tensor, targets: Targets) -> Tensor | None:
+    """Whether each row has each class or label."""
+    if isinstance(targets, ClassTargets) or targets.is_multilabel:
+        return Y > 0  # a label's 0 is zero or less, once centred
+    return None

@@ -76,8 +76,9 @@ def _warn_of_names(x: Tensor, schema: Schema) -> None:
             f"The column(s) {listed([repr(name) for name in names])} have many names of several "
             "words, and are read as text, so that rare names can learn from their words. Such a "
             "model cannot be exported, and learns no name that first comes in later rows. If you "
-            f"need either, pass columns={{{names[0]!r}: 'category'}}; if not, say 'text' there "
-            "(--columns on the command line)."
+            "need either, or the rows differ in little but the name, pass "
+            f"columns={{{names[0]!r}: 'category'}}; if not, say 'text' there (--columns on the "
+            "command line)."
         )
 
 

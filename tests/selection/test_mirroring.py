@@ -31,6 +31,7 @@ def test_shapes_that_face_either_way_are_mirrored_unless_two_classes_are_arrows(
     assert not is_mirrored(scenes(600, arrow_share=0.08))
 
 
+@pytest.mark.full
 def test_arrows_are_spared_as_labels_too():
     x, y = scenes(600, arrow_share=0.08)
     assert not is_mirrored((x, np.eye(10)[y]), task="multilabel")

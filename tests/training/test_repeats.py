@@ -94,6 +94,13 @@ def test_constant_inputs_give_the_mean():
     assert float(torch_bls.fit((x, y), **SMALL).predict(x[:1])) == pytest.approx(y.mean(), abs=1e-3)
 
 
+def test_constant_inputs_give_the_shares_of_the_classes_and_promise_no_more():
+    x, y = np.ones((600, 3)), np.repeat([0, 1, 2], [300, 200, 100])
+    model = torch_bls.fit((x, y), **SMALL)
+    np.testing.assert_allclose(model.predict_proba(x[:1])[0], [1 / 2, 1 / 3, 1 / 6], atol=0.05)
+    assert model.report.estimated_score == pytest.approx(1 / 2)
+
+
 @pytest.mark.parametrize("heaviest", [3, 10, 1000])
 def test_weights_on_a_sparse_table_of_categories_are_not_taken_for_evidence(heaviest):
     rng = np.random.default_rng(0)

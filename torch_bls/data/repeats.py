@@ -20,7 +20,9 @@ _MANY_COPIES = 10  # leaving out so many equal rows together would empty their g
 _SURE = 3.0  # standard errors
 
 
-def repeat_by_chance(sample: Rows, levels: Mapping[int, Collection[int]]) -> bool:
+def repeat_by_chance(
+    sample: Rows, levels: Mapping[int, Collection[int]], has_classes: bool = False
+) -> bool:
     """Whether most of the sample's repeats are independent observations.
 
     `levels` has the codes that a model tells apart, for each column of categories.
@@ -36,7 +38,8 @@ def repeat_by_chance(sample: Rows, levels: Mapping[int, Collection[int]]) -> boo
 
     targets = _groups(rows.y)
     has_rivals = np.bincount(inputs)[inputs] > 1  # which have its inputs, and another target
-    target_share = np.where(has_rivals, _share_if_recurring(targets, rows.weight), 1.0)
+    share_of = _share if has_classes else _share_if_recurring
+    target_share = np.where(has_rivals, share_of(targets, rows.weight), 1.0)
     # A copy has the target of its original. So inputs with several targets came about separately.
     is_chance = has_rivals & (target_share > 0)
     if rows.x.ndim == 2:

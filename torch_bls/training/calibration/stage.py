@@ -71,7 +71,8 @@ def calibrate(
     if encoder is not None and source.form.has_text:
         announce("counting words")
         encoder = texts.with_vocabularies(encoder, source, ranks, is_stream)
-    are_chance = repeat_by_chance(sample, {} if encoder is None else encoder.levels)
+    levels = {} if encoder is None else encoder.levels
+    are_chance = repeat_by_chance(sample, levels, isinstance(targets, ClassTargets))
     distinct = sample.merged()
     order = canonical_order(distinct, encoder)
     rows = distinct[order]

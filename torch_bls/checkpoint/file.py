@@ -24,6 +24,7 @@ from torch_bls.checkpoint.record import record_of, with_record
 from torch_bls.checkpoint.rows import prefixed
 from torch_bls.checkpoint.tensors import require, within
 from torch_bls.checkpoint.upgrade.settings import settings_shown_by
+from torch_bls.data.tables.spellings import MissingZones
 from torch_bls.files import replacing
 from torch_bls.training.fitted import Fitted, Predictor
 from torch_bls.training.settings import Settings
@@ -116,7 +117,7 @@ def checksum(metadata: Mapping[str, str], tensors: Mapping[str, Tensor]) -> str:
 def _as_damage(path: Path) -> Iterator[None]:
     try:
         yield
-    except MissingModule:
+    except (MissingModule, MissingZones):
         raise
     except _FAULTS as error:
         reason = repr(error)[:300]

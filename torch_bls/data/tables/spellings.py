@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Real
 from typing import Any
-from zoneinfo import ZoneInfo
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 import numpy as np
 
@@ -102,6 +102,10 @@ _SECONDS_PER_DAY = 86_400
 # A predicted date is held between these, so that its year has four digits.
 _EARLIEST_SECONDS = -6e10  # in the year 68
 _LATEST_SECONDS = 2.5e11  # in the year 9892
+
+
+class MissingZones(ValueError):
+    """The machine has no database of time zones."""
 
 
 def _month_numbers() -> dict[str, int]:
@@ -224,7 +228,15 @@ def time_zone(zone: str) -> datetime.tzinfo:
         fixed_zone = datetime.datetime.strptime(zone, "%z").tzinfo
         assert fixed_zone is not None
         return fixed_zone
-    return ZoneInfo(zone)
+    try:
+        return ZoneInfo(zone)
+    except ZoneInfoNotFoundError:
+        if available_timezones():
+            raise
+        raise MissingZones(
+            f"The time zone {zone!r} is needed, but this machine has no database of zones: "
+            "pip install tzdata"
+        ) from None
 
 
 def date_text(seconds: float, has_time: bool) -> str:

@@ -185,7 +185,11 @@ class _Estimator(BaseEstimator):
         return np.where(np.isnan(X), usual.numpy().reshape(X.shape[1:]), X)
 
     def _array_rules(self, is_first: bool) -> dict[str, Any]:
-        is_table = bool(self.columns or self.gaps) if is_first else "columns" in self.model_.recipe
+        if is_first:
+            has_gaps = self.gaps is not None and np.size(self.gaps) > 0
+            is_table = bool(self.columns) or has_gaps
+        else:
+            is_table = "columns" in self.model_.recipe
         return {**_ARRAY_RULES, "dtype": None} if is_table else _ARRAY_RULES
 
 
@@ -194,6 +198,8 @@ class BLSClassifier(ClassifierMixin, _Estimator):
 
     `random_state` stands for `seed`. After `fit`, `model_` is the BLS and `ridge_` its ridge.
     """
+
+    _model_has_labels = False  # in an earlier release's pickle, `model_` has their positions
 
     def __init__(
         self,
@@ -259,14 +265,17 @@ class BLSClassifier(ClassifierMixin, _Estimator):
         classes = np.unique(y) if classes is None else classes
         if len(unknown := np.setdiff1d(y, classes)):
             raise ValueError(f"y has labels that are not in classes: {unknown[:10].tolist()}.")
+        if is_first:
+            self._model_has_labels = True
+        labels = self._model_labels(classes)
         class_weight: Any = self.class_weight
         if isinstance(class_weight, dict):
             by_code = compute_class_weight(class_weight, classes=classes, y=classes)
-            class_weight = dict(enumerate(by_code))
+            class_weight = dict(zip(labels.tolist(), by_code, strict=True))
         codes, weights = np.searchsorted(classes, y), _checked_weights(weights, len(y))
         self._learn(
             inputs,
-            codes,
+            labels[codes],
             weights,
             is_first,
             is_stream,
@@ -280,7 +289,7 @@ class BLSClassifier(ClassifierMixin, _Estimator):
 
     def predict(self, X: Any) -> np.ndarray:
         X = self._checked_input(X)
-        return self.classes_[np.asarray(self.model_.predict(X).tolist())]
+        return self.classes_[self._positions(self.model_.predict(X))]
 
     def predict_proba(self, X: Any) -> np.ndarray:
         X = self._checked_input(X)
@@ -296,8 +305,26 @@ class BLSClassifier(ClassifierMixin, _Estimator):
     def _by_class(self, known: np.ndarray, unseen: Any) -> np.ndarray:
         """The model has no column for a class that has not come, or whose rows weighed nothing."""
         values = np.zeros((len(known), len(self.classes_))) + unseen
-        values[:, self.model_.classes.tolist()] = known  # type: ignore[union-attr]
+        values[:, self._positions(self.model_.classes)] = known
         return values
+
+    def _model_labels(self, classes: np.ndarray) -> np.ndarray:
+        """What `model_` calls each class: the user's own label, if a model file can hold it."""
+        kind = classes.dtype.kind
+        if self._model_has_labels:
+            if kind in "biu":
+                return classes
+            if kind == "f" and abs(classes).max() < 2**63:  # scikit-learn takes only whole ones
+                return classes.astype(np.int64)
+            if kind in "UOT":
+                return np.array([str(label) for label in classes])
+        return np.arange(len(classes))
+
+    def _positions(self, model_labels: Any) -> np.ndarray:
+        """Where these labels of `model_` are in `classes_`."""
+        known = self._model_labels(self.classes_).tolist()
+        position_by_label = {label: position for position, label in enumerate(known)}
+        return np.array([position_by_label[label] for label in model_labels.tolist()], np.intp)
 
 
 class BLSRegressor(MultiOutputMixin, RegressorMixin, _Estimator):

@@ -1,6 +1,7 @@
 """What an exported model takes, and rows to try it on."""
 
 import math
+import unicodedata
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -136,7 +137,9 @@ def _codes(column: Column) -> dict[str, int]:
     """ONNX cannot fold case, so each level and gap word comes in its usual spellings."""
     levels = [level_of(level, column.verbatim) for level in column.levels]
     words = [*column.levels, *levels, *sorted(GAP_SPELLINGS), *column.gaps, "NaN", "NaT"]
-    words += [f"{level}.0" for level in levels if level.lstrip("-").isdigit()]
+    words += [word.removesuffix(".0") for word in column.levels]
+    words += [f"{word}.0" for word in words if word.lstrip("-").isdigit()]
+    words += [unicodedata.normalize("NFD", level) for level in levels]  # as macOS writes accents
     words += [word for word, number in TRUTH.items() if str(number) in levels]
     cases = (str, str.lower, str.upper, str.title, str.capitalize)
     spellings = list(dict.fromkeys(case(word) for word in words for case in cases))

@@ -93,6 +93,28 @@ _MONTH_NAMES = (
 )
 _FIRST_SHORT_YEAR_OF_1900S = 69  # as in POSIX: 68 is 2068, and 69 is 1969
 
+# One zone for each widely used pair of offsets and rule of summer time.
+_SUMMER_TIME_ZONES = (
+    "Europe/London",
+    "Europe/Berlin",
+    "Europe/Athens",
+    "America/St_Johns",
+    "America/Halifax",
+    "America/New_York",
+    "America/Chicago",
+    "America/Denver",
+    "America/Los_Angeles",
+    "America/Anchorage",
+    "America/Mexico_City",
+    "America/Santiago",
+    "America/Sao_Paulo",
+    "Africa/Cairo",
+    "Asia/Jerusalem",
+    "Australia/Adelaide",
+    "Australia/Sydney",
+    "Pacific/Auckland",
+)
+
 _EPOCH = datetime.datetime(1970, 1, 1)
 _HOUR = datetime.timedelta(hours=1)
 _NO_OFFSET = datetime.timedelta()
@@ -166,7 +188,10 @@ def moment_of(value: Any, order: str) -> datetime.datetime | None:
 
 
 def zone_of(moments: Iterable[datetime.datetime]) -> str | None:
-    """The one zone that they are in, by its name or its offset; None for none, or for several."""
+    """The one zone that they are in, by its name or its offset; None for none, or for several.
+
+    Two offsets are one zone if its summer time explains which moments have which.
+    """
     aware = [moment for moment in moments if moment.tzinfo is not None]
     if not aware:
         return None
@@ -174,12 +199,21 @@ def zone_of(moments: Iterable[datetime.datetime]) -> str | None:
     if len(names) == 1 and None not in names:
         return names.pop()
     offsets = {_offset_or_zero(moment.utcoffset()) for moment in aware}
-    if max(offsets) - min(offsets) > _HOUR:  # up to an hour is daylight saving
-        return None
+    if len(offsets) > 1:
+        return _summer_time_zone(aware)
     if offsets == {_NO_OFFSET}:
         return "UTC"
-    winter_zone = datetime.timezone(min(offsets))
-    return _EPOCH.replace(tzinfo=winter_zone).strftime("%z")
+    return aware[0].strftime("%z")
+
+
+def _summer_time_zone(moments: list[datetime.datetime]) -> str | None:
+    """The first zone whose clock shows what each of these moments does."""
+    for name in _SUMMER_TIME_ZONES:
+        zone = time_zone(name)
+        with contextlib.suppress(OverflowError):  # at the ends of the calendar
+            if all(moment.astimezone(zone).utcoffset() == moment.utcoffset() for moment in moments):
+                return name
+    return None
 
 
 def _zone_name(zone: datetime.tzinfo | None) -> str | None:

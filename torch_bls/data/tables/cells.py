@@ -8,6 +8,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
+from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -15,11 +16,32 @@ from typing import Any
 GAP_SPELLINGS = frozenset(
     ["", *"na n/a n.a. #n/a #na <na> nan nat null none ? - -- — . #value! #div/0! #nv".split()]  # noqa: SIM905
 )
+# Further gaps. A column saves these with its own, since an earlier model may know one as a level.
+SHEET_ERRORS = ("#num!", "#ref!", "#name?", "#null!", "#spill!", "#calc!")
 TRUTH = {"true": 1, "false": 0}
 
 _GAP_TYPES = ("NAType", "NaTType")  # pandas' own
 _WHOLE_NUMBER = re.compile(r"-?\d{1,30}(\.0*)?")  # longer digits stay text; saved codes rely on it
 _CODE_BYTES = 6  # 48 bits, which float64 holds exactly
+
+
+@dataclass(frozen=True)
+class Uncalculated:
+    """A workbook's formula whose value was not saved. A column that is read must have none."""
+
+    place: str
+
+    def __str__(self) -> str:
+        return "(a formula with no saved value)"
+
+
+def require_calculated(values: Iterable[Any], column_name: str) -> None:
+    for value in values:
+        if isinstance(value, Uncalculated):
+            raise ValueError(
+                f"{value.place}: the column {column_name!r} has a formula with no saved value. "
+                "Open the workbook in a spreadsheet program and save it, which calculates it."
+            )
 
 
 def is_gap(value: Any, words: Collection[str] = ()) -> bool:
@@ -31,7 +53,7 @@ def is_gap(value: Any, words: Collection[str] = ()) -> bool:
         text = value.strip().lower()
         return text in GAP_SPELLINGS or text in words
     if isinstance(value, Real | Decimal):
-        if math.isnan(value):
+        if not isinstance(value, int) and math.isnan(value):  # an int may be past any float
             return True
         return len(words) > 0 and level_of(value) in words
     return value is None or type(value).__name__ in _GAP_TYPES

@@ -6,14 +6,23 @@ Numbers are themselves, dates are seconds by the local clock, levels are hashes,
 import functools
 import math
 import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from torch_bls.data.tables.cells import code_of, differing_in_zeros, is_gap, level_of, note_spelling
-from torch_bls.data.tables.frames import Cells, Origin
+from torch_bls.data.tables.cells import (
+    SHEET_ERRORS,
+    code_of,
+    differing_in_zeros,
+    is_gap,
+    level_of,
+    note_spelling,
+    require_calculated,
+)
+from torch_bls.data.tables.frames import Cells, Origin, is_untyped
 from torch_bls.data.tables.notations import (
     NOTATIONS,
     Parsed,
@@ -29,9 +38,14 @@ from torch_bls.errors import warn
 
 KINDS = ("number", "date", "category", "text", "ignored")
 
+FEW_SPELLINGS = 64  # up to so many, how often each comes can decide a column's kind
+
 # Numbers or dates must leave under this share of a column's spellings unread, or it is a category.
 _STRAY_SHARE = 0.1
 _STRAY_MARGIN = 1e-9  # keeps exactly that share out, however the product rounds
+# However few the spellings, words are strays too if they fill one cell, or at most this share.
+_RARE_CELL_SHARE = 0.02
+_LEAST_CELLS_FOR_RARE = 20  # among fewer cells, one word may well be a level
 _KEPT_STRAYS = 16  # a limit on the strays that a model remembers as words for a gap
 _FEW_CODES = 32  # up to so many different texts of digits in a frame are labels, not quantities
 _MOST_NAMES = 2**17  # a limit on the spellings of levels that are collected for one column
@@ -68,7 +82,7 @@ class Finding:
         self._origin = origin
         column = replace(column, is_kind_given=bool(column.kind))
         self._parsed: Parsed | None = None  # only for numbers or dates that were read one by one
-        self._stray_line: int | None = None
+        self._stray_place: str | None = None
 
         kind = column.kind if column.is_kind_given else cells.kind
         if kind in (None, "number"):
@@ -79,10 +93,14 @@ class Finding:
 
         values = cells.values
         if isinstance(values, list) and (kind is None or kind in NOTATIONS):
-            self._parsed = _parse(_spellings(values, column), kind, origin)
+            spellings = _spellings(values, column)
+            if any(map(_is_sheet_error, spellings)):
+                column = _with_error_gaps(column)
+                spellings = _spellings(values, column)
+            self._parsed = _parse(spellings, values, kind, origin)
         if self._parsed is not None:
             kind = self._parsed.kind
-            self._stray_line = _first_stray_line(self._parsed.strays, values, origin)
+            self._stray_place = _first_stray_place(self._parsed.strays, values, origin)
         if kind is None and is_free_text(_spellings(values, column), values):
             kind = "text"
         if kind == "text":
@@ -91,6 +109,8 @@ class Finding:
             kind = "category"  # which takes whatever comes later, even if the column is empty now
         if kind == "category" and isinstance(values, list):
             column = replace(column, verbatim=differing_in_zeros(_spellings(values, column)))
+        if kind == "category":
+            column = _with_error_gaps(column)  # or a later one would be an unknown level
         self._column = replace(column, kind=kind)
 
     @property
@@ -113,9 +133,9 @@ class Finding:
         if notation is None:
             notation = guessed_notation(column.name, parsed, self._origin)
         if parsed.strays:
-            if self._origin is not None and not column.is_kind_given:
-                raise _stray_error(column, parsed.strays, self._origin, self._stray_line)
-            _warn_of_strays(column, parsed.strays, self._origin, self._stray_line)
+            if self._origin is not None and is_untyped(self._origin) and not column.is_kind_given:
+                raise _stray_error(column, parsed.strays, self._origin, self._stray_place)
+            _warn_of_strays(column, parsed.strays, self._origin, self._stray_place)
         stray_words = [str(stray).strip().lower() for stray in parsed.strays[:_KEPT_STRAYS]]
         zone = None
         if column.kind == "date":
@@ -123,9 +143,18 @@ class Finding:
         return replace(column, notation=notation, zone=zone, gaps=(*column.gaps, *stray_words))
 
 
+def _is_sheet_error(spelling: Any) -> bool:
+    return isinstance(spelling, str) and spelling.strip().lower() in SHEET_ERRORS
+
+
+def _with_error_gaps(column: Column) -> Column:
+    gaps = dict.fromkeys((*column.gaps, *SHEET_ERRORS))
+    return replace(column, gaps=tuple(gaps))
+
+
 def _as_plain_numbers(column: Column, cells: Cells, origin: Origin | None) -> Column | None:
     """A quick answer for a file's column of numbers that can have only one meaning."""
-    if origin is None or origin.decimal == ",":
+    if origin is None or origin.is_typed or origin.decimal == ",":
         return None
     if cells.plain_numbers is None or np.isnan(cells.plain_numbers).all():
         return None
@@ -138,7 +167,9 @@ def _as_plain_numbers(column: Column, cells: Cells, origin: Origin | None) -> Co
     return replace(column, kind="number")
 
 
-def _parse(spellings: list[Any], kind: str | None, origin: Origin | None) -> Parsed | None:
+def _parse(
+    spellings: list[Any], values: list[Any], kind: str | None, origin: Origin | None
+) -> Parsed | None:
     """The spellings as `kind`; or without one, as dates or numbers if nearly all of them are."""
     if not spellings:
         return None
@@ -147,7 +178,27 @@ def _parse(spellings: list[Any], kind: str | None, origin: Origin | None) -> Par
     most_strays = _STRAY_SHARE * len(spellings) - _STRAY_MARGIN
     for candidate in ("date", "number"):
         parsed = Parsed.of(spellings, candidate, given_notation(candidate, origin), most_strays)
-        if parsed.readings and not _are_codes(parsed, is_typed=origin is None):
+        if parsed.readings and not _are_codes(parsed, is_typed=not is_untyped(origin)):
+            return parsed
+    return _with_rare_strays(spellings, values, origin)
+
+
+def _with_rare_strays(
+    spellings: list[Any], values: list[Any], origin: Origin | None
+) -> Parsed | None:
+    """A few different numbers or dates that fill nearly all the cells, and a word or two."""
+    if len(spellings) > FEW_SPELLINGS:
+        return None
+    counts = Counter(values)
+    filled = sum(counts[spelling] for spelling in spellings)
+    if filled < _LEAST_CELLS_FOR_RARE:
+        return None
+    most_strays = max(1, _RARE_CELL_SHARE * filled)
+    for kind in ("date", "number"):
+        parsed = Parsed.of(spellings, kind, given_notation(kind, origin), most_strays)
+        is_rare = 0 < sum(counts[stray] for stray in parsed.strays) <= most_strays
+        # The word alone makes a frame keep such digits as text, so that shows no intent.
+        if is_rare and not _are_codes(parsed, is_typed=False):
             return parsed
     return None
 
@@ -231,12 +282,14 @@ def _expected_notation(column: Column, origin: Origin | None) -> str | None:
 def _spellings(values: list[Any], column: Column) -> list[Any]:
     """The different values that are not gaps, in the order in which they first appear."""
     try:
-        return [value for value in dict.fromkeys(values) if not is_gap(value, column.gaps)]
+        distinct = dict.fromkeys(values)
     except TypeError:
         raise TypeError(
             f"The column {column.name!r} holds lists or other containers. Spread them over columns "
             f"of their own, or pass columns={{{column.name!r}: 'ignore'}}."
         ) from None
+    require_calculated(distinct, column.name)
+    return [value for value in distinct if not is_gap(value, column.gaps)]
 
 
 def _level_codes(
@@ -302,10 +355,10 @@ def _parsed_codes(
     if column.notation is not None and column.notation in as_expected.readings:
         _warn_of_changed_values(column, as_expected.readings[column.notation], reading, origin)
     if parsed.strays:
-        if origin is None:
+        if not is_untyped(origin):
             _require_few_strays(column, parsed.strays, values)
-        line = _first_stray_line(parsed.strays, values, origin)
-        _warn_of_strays(column, parsed.strays, origin, line)
+        place = _first_stray_place(parsed.strays, values, origin)
+        _warn_of_strays(column, parsed.strays, origin, place)
 
     if column.kind == "number":
         return reading
@@ -356,13 +409,13 @@ def _require_few_strays(column: Column, strays: list[Any], values: list[Any]) ->
         )
 
 
-def _first_stray_line(strays: list[Any], values: list[Any], origin: Origin | None) -> int | None:
+def _first_stray_place(strays: list[Any], values: list[Any], origin: Origin | None) -> str | None:
     if origin is None or not strays:
         return None
-    return origin.lines[values.index(strays[0])]
+    return origin.place(values.index(strays[0]))
 
 
-def _stray_error(column: Column, strays: list[Any], origin: Origin, line: int | None) -> ValueError:
+def _stray_error(column: Column, strays: list[Any], origin: Origin, line: str | None) -> ValueError:
     word = _stray_word(strays)
     return ValueError(
         f"{_stray_fault(column, word, origin, line)}. If that means a gap, pass --gaps {word!r}; "
@@ -372,7 +425,7 @@ def _stray_error(column: Column, strays: list[Any], origin: Origin, line: int | 
 
 
 def _warn_of_strays(
-    column: Column, strays: list[Any], origin: Origin | None, line: int | None
+    column: Column, strays: list[Any], origin: Origin | None, line: str | None
 ) -> None:
     fault = _stray_fault(column, _stray_word(strays), origin, line)
     warn(
@@ -386,8 +439,8 @@ def _stray_word(strays: list[Any]) -> str:
     return str(strays[0]).strip()[:_QUOTED_LETTERS]
 
 
-def _stray_fault(column: Column, word: str, origin: Origin | None, line: int | None) -> str:
+def _stray_fault(column: Column, word: str, origin: Origin | None, line: str | None) -> str:
     place = column_place(column.name, origin)
     if line is None:
         return f"{place} holds {column.kind}s, but also has {word!r}"
-    return f"{place} holds {column.kind}s, but line {line} has {word!r}"
+    return f"{place} holds {column.kind}s, but {line} has {word!r}"

@@ -19,13 +19,29 @@ _LARGEST_EXACT_INTEGER = 2**53  # in a float64
 
 @dataclass(frozen=True)
 class Origin:
-    """The file that a frame of text came from. What is ambiguous in it is refused, not guessed."""
+    """The file that a frame came from. What is ambiguous in its text is refused, not guessed."""
 
     name: str
     lines: Sequence[int] | np.ndarray  # of each row
     delimiter: str = ","
     decimal: str | None = None  # these two as the user says
     date_order: str | None = None
+    is_typed: bool = False  # as Parquet is: each column has a type, and is read as a frame's is
+    parts: tuple[tuple[int, str], ...] = ()  # of a folder: each file's first row, and its name
+
+    def place(self, row: int) -> str:
+        """Where the user finds this row of the frame."""
+        if not self.is_typed:
+            return f"line {self.lines[row]}"
+        for first_row, name in reversed(self.parts):
+            if first_row <= row:
+                return f"row {self.lines[row]} of {name}"
+        return f"row {self.lines[row]}"
+
+
+def is_untyped(origin: Origin | None) -> bool:
+    """Whether only the spelling of the cells can show what a column is."""
+    return origin is not None and not origin.is_typed
 
 
 class Cells:
@@ -240,6 +256,19 @@ def _of_array(array: np.ndarray) -> tuple[str | None, Any]:
     return None, array.tolist()
 
 
+def _in_microseconds(column: Any) -> Any:
+    """Arrow needs pandas to give nanoseconds as Python's objects."""
+    import pyarrow
+
+    if getattr(column.type, "unit", None) != "ns":
+        return column
+    if pyarrow.types.is_timestamp(column.type):
+        return column.cast(pyarrow.timestamp("us", column.type.tz), safe=False)
+    if pyarrow.types.is_duration(column.type):
+        return column.cast(pyarrow.duration("us"), safe=False)
+    return column.cast(pyarrow.time64("us"), safe=False)
+
+
 def _of_series(column: Any) -> tuple[str | None, Any, np.ndarray]:
     import narwhals as nw
 
@@ -251,4 +280,6 @@ def _of_series(column: Any) -> tuple[str | None, Any, np.ndarray]:
         return "number", series.fill_null(0).to_numpy(), gaps
     if series.dtype in (nw.Categorical, nw.Enum):
         return "category", series.to_list(), gaps
+    if series.implementation.is_pyarrow():
+        return None, _in_microseconds(series.to_native()).to_pylist(), gaps
     return None, series.to_list(), gaps

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from torch_bls.data.tables.frames import Origin
+from torch_bls.data.tables.frames import Origin, is_untyped
 from torch_bls.data.tables.spellings import moment_of, number_of
 from torch_bls.errors import warn
 
@@ -115,7 +115,7 @@ def guessed_notation(name: str, parsed: Parsed, origin: Origin | None) -> str | 
         doubt = "may mark decimals or thousands"
         fix = "--decimal , or --decimal ."
         guess = "."
-    if origin is not None:
+    if is_untyped(origin):
         raise ValueError(f"{place}: {spelling!r} {doubt}. Say which with {fix}")
     warn(
         f"{place}: {spelling!r} {doubt}, and is read as {parsed.readings[guess][spelling]}. "

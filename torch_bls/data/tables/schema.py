@@ -10,7 +10,7 @@ import numpy as np
 from torch_bls import checks
 from torch_bls.data.tables.cells import code_of, level_of
 from torch_bls.data.tables.columns import KINDS, Column, Finding, coded, coded_words
-from torch_bls.data.tables.frames import Cells, Frame, are_positions
+from torch_bls.data.tables.frames import Cells, Frame, Origin, are_positions, is_untyped
 from torch_bls.data.tables.notations import NOTATIONS
 from torch_bls.data.tables.words import shortened
 from torch_bls.errors import listed
@@ -73,6 +73,11 @@ class Schema:
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(column.name for column in self.columns)
+
+    @property
+    def needed(self) -> list[Column]:
+        """The columns that a prediction depends on."""
+        return [column for column in self.without_unused().columns if column.kind != "ignored"]
 
     @property
     def word_spans(self) -> dict[int, slice]:
@@ -141,8 +146,10 @@ class Schema:
             column = self.columns[position]
             cells = frame.columns[place]
             if column.kind not in ("category", "text"):
-                cells = Cells.of(column.kind, coded(column, cells, frame.origin))
-            elif frame.origin is not None:
+                numbers = coded(column, cells, frame.origin)
+                require_finite(numbers, column.name, frame.origin)
+                cells = Cells.of(column.kind, numbers)
+            elif is_untyped(frame.origin):
                 one_of_each: dict[Any, Any] = {}  # so that equal texts share their memory
                 cells = Cells.of(None, [one_of_each.setdefault(v, v) for v in cells.values])
             columns[position] = cells
@@ -201,6 +208,16 @@ class Schema:
         if len(set(names)) < len(names) or any(counts[names[i]] > 1 for i in to_read):
             raise ValueError(f"{name} repeats column names, in another order. Rename them.")
         return places
+
+
+def require_finite(numbers: np.ndarray, column_name: str, origin: Origin | None) -> None:
+    """Refuse infinity while its place in the file is still known."""
+    rows = np.flatnonzero(np.isinf(numbers))
+    if origin is not None and len(rows):
+        raise ValueError(
+            f"{origin.name}, {origin.place(rows[0])}: the column {column_name!r} holds infinity, "
+            "or a number too large to use. Empty the cell, or remove the row."
+        )
 
 
 def _gap_word(gap: Any) -> str:

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import math
 import re
 from collections.abc import Iterable
 from decimal import Decimal
@@ -165,7 +166,10 @@ def number_of(value: Any, decimal_mark: str) -> float | None:
     if isinstance(value, datetime.time):
         return _seconds(value.hour, value.minute, value.second)
     if isinstance(value, Real | Decimal | np.bool_):
-        return float(value)
+        try:
+            return float(value)
+        except OverflowError:  # an integer of hundreds of digits, whose text is infinity too
+            return math.inf
     return None
 
 

@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 
 from torch_bls.data.tables.cells import is_gap
+from torch_bls.data.tables.columns import FEW_SPELLINGS
 from torch_bls.data.tables.frames import Cells, Frame, are_positions, has_long_integers
 from torch_bls.data.tables.schema import position_of
 from torch_bls.data.tables.words import RECURRING_ROWS
+
+_MOST_REPEATS = 256  # of one of a few spellings: enough to show that another is rare
 
 
 def stacked(frames: Sequence[Frame], rows: int | None = None) -> Frame:
@@ -59,9 +62,10 @@ def _telling_cells(cells: Cells) -> Cells:
         counts = Counter(values)
     except TypeError:  # containers, of which one is enough to be refused or ignored
         return Cells.of(cells.kind, values[:1])
+    most_repeats = _MOST_REPEATS if len(counts) <= FEW_SPELLINGS else RECURRING_ROWS
     telling = []
     for value, count in counts.items():
-        telling += [value] * min(count, RECURRING_ROWS)
+        telling += [value] * min(count, most_repeats)
     return Cells.of(cells.kind, telling)
 
 

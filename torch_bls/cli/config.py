@@ -33,8 +33,8 @@ _TABLE: dict[str, dict[str, tuple[Any, str]]] = {
         "dataset": (
             str,
             "mnist (default), fashion-mnist, kmnist, qmnist, emnist-SPLIT, smallnorb, "
-            "a table (CSV, TSV, JSON lines, .xlsx, Parquet, - for standard input), an .npz file, "
-            "or an image folder",
+            "a table (CSV, TSV, JSON lines, .xlsx, Parquet, - for standard input), series (.ts, "
+            "UCR .tsv), an .npz file, or an image folder",
         ),
         "target": (str, "the column of a table to predict"),
         "test": (str, "a file or folder to score on"),
@@ -47,6 +47,7 @@ _TABLE: dict[str, dict[str, tuple[Any, str]]] = {
         "columns": (dict, "kinds for columns: number, category, date, text or ignore"),
         "gaps": (str | float | list, "further words or numbers that mean a gap"),
         "encoding": (str, "of a table's text (default: UTF-8 or UTF-16, else Windows-1252)"),
+        "sheet": (str | int, "of a workbook, by name or from 1 (default: the first visible one)"),
         "root": (str, "where named data sets are kept (default: $TORCH_BLS_DATA, or ./data)"),
         "download": (bool, "download a named data set that is missing (default: yes)"),
         "train_rows": (int, "train on only this many rows"),
@@ -111,11 +112,13 @@ OPTIONS = [
     for section, options in _TABLE.items()
     for name, (kinds, meaning) in options.items()
 ]
-READING = ("decimal", "date_order", "encoding")  # how a table's file is spelled
+READING = ("decimal", "date_order", "encoding", "sheet")  # how a table's file is read
 _BY_NAME = {option.name: option for option in OPTIONS}
 _SECTIONS = list(_TABLE)
 # A whole line, or an end of one with no quote in it, so never a part of a one-line string.
 _COMMENT = re.compile(rb"""^[ \t]*#[^\r\n]*|#[^"'\r\n]*(?=\r?$)""", re.MULTILINE)
+_CONFIG_LINE = re.compile(r"\[[\w. ]+\]\s*(#.*)?|(?!sep=)[\w.-]+\s*=.*")
+_HEAD_BYTES = 2**16  # in which a config's first line is looked for
 
 
 def read_config(path: Path) -> Config:
@@ -138,6 +141,17 @@ def read_config(path: Path) -> Config:
         for name, value in table.items():
             config[name] = _checked(path, section, name, value)
     return config
+
+
+def starts_like_config(path: Path) -> bool:
+    """Whether the first line that is no comment is a section or a key, or there is none."""
+    with path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+    text = head.replace(b"\0", b"").decode("ascii", "ignore")  # which suits UTF-16 and its mark too
+    for line in map(str.strip, text.splitlines()):
+        if line and not line.startswith("#"):
+            return _CONFIG_LINE.fullmatch(line) is not None
+    return True
 
 
 def section_of(config: Config, section: str) -> dict[str, Any]:

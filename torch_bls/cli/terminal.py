@@ -28,7 +28,9 @@ def once_each() -> Callable[..., None]:
     shown = set()
 
     def show_warning(message: object, *_: object, **__: object) -> None:
-        gist = re.sub(r"line \d+ has .*|[\d,.]+%|[\d,]+ of [\d,]+|such as .*", "", str(message))
+        gist = re.sub(
+            r"(line|row) \d+ has .*|[\d,.]+%|[\d,]+ of [\d,]+|such as .*", "", str(message)
+        )
         if gist not in shown:
             shown.add(gist)
             say("warning", message)

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from torch_bls.cli import main
-from torch_bls.data.files import sheets, typed_files, unpacked
+from torch_bls.data.files import limits
 from torch_bls.data.files.labelled import labelled_table
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
@@ -26,7 +26,7 @@ TRAIN = ("train", "t.csv", "--enhancement-nodes", 20, "--seed", 0, "--save", "m"
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sheets, "BLOCK_CELLS", 1)  # so that these few rows make two blocks
+    monkeypatch.setattr(limits, "_BLOCK_CELLS", 1)  # so that these few rows make two blocks
     FRAME.to_csv("t.csv", index=False)
 
 
@@ -50,8 +50,7 @@ def test_a_given_encoding():
 
 
 def test_the_limit_holds_once_unpacked(monkeypatch):
-    for module in (unpacked, typed_files):
-        monkeypatch.setattr(module, "MOST_BYTES", 10_000)
+    monkeypatch.setattr(limits, "MOST_BYTES", 10_000)
     Path("t.gz").write_bytes(gzip.compress(b"1,2\n" * 5000))
     with zipfile.ZipFile("t.xlsx", "w", zipfile.ZIP_DEFLATED) as book:
         book.writestr("sheet", b"0" * 20_000)

@@ -1,25 +1,44 @@
 """Inputs and targets in NumPy's files."""
 
+import contextlib
 import zipfile
 import zlib
 from pathlib import Path
 
 import numpy as np
 
+from torch_bls.memory import available_bytes, format_bytes
+
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
     """The file's arrays by lower-case name. An .npy file's one array is named x."""
+    _require_memory(path)
     try:
         loaded = np.load(path, allow_pickle=False)
         if isinstance(loaded, np.ndarray):
             return {"x": loaded}
         with loaded:
             return {name.lower(): loaded[name] for name in loaded.files}
+    except MemoryError as error:  # an array's own header gives its size
+        raise ValueError(f"{path} is damaged, or does not fit in memory: {error}") from error
     except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(
             f"{path} is damaged, or is not a NumPy file of numbers or strings. Write it with "
             "numpy.savez, from arrays whose dtype is not object."
         ) from error
+
+
+def _require_memory(path: Path) -> None:
+    """Arrays are the way to pass more than a table may hold, so their limit is the memory."""
+    needed = path.stat().st_size
+    with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        needed = sum(member.file_size for member in archive.infolist())
+    available = available_bytes()
+    if needed > available:
+        raise ValueError(
+            f"{path} unpacks to {format_bytes(needed)}, over the limit of the "
+            f"{format_bytes(available)} of free memory. Stream it to fit, in Python."
+        )
 
 
 def labelled_arrays(path: Path, train: bool) -> tuple[np.ndarray, np.ndarray] | None:

@@ -1,6 +1,7 @@
 """Bytes as text."""
 
 import codecs
+import functools
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ _BYTE_ORDER_MARKS = {
 }
 _HEAD_BYTES = 4096  # searched for zero bytes, which mean UTF-16 or a binary file
 _READ_BYTES = 2**20  # checked at a time, so that the file is never all in memory
+_MOST_LINE_LETTERS = 2**26  # a limit, since a line's cells take many times its memory
 
 # In UTF-16 a Latin letter has one zero byte, always on the same side. So in mostly Latin text, over
 # a quarter of all bytes are zeros on one side, and few are zeros on the other.
@@ -43,6 +45,18 @@ def decoded(file: IO[bytes], name: str, encoding: str | None) -> Iterator[io.Tex
         raise ValueError(
             f"{name} is not valid {encoding} ({error}). Pass --encoding, or save it as UTF-8."
         ) from error
+
+
+def lines_of(file: IO[str], name: str) -> Iterator[str]:
+    """Refuses a line that is over the limit before all of it is read."""
+    read_line = functools.partial(file.readline, _MOST_LINE_LETTERS + 1)
+    for line, text in enumerate(iter(read_line, ""), 1):
+        if len(text) > _MOST_LINE_LETTERS:
+            raise ValueError(
+                f"{name}, line {line}, is over the limit of {_MOST_LINE_LETTERS:,} characters. "
+                "Write each row on a line of its own."
+            )
+        yield text
 
 
 def _guessed_encoding(file: IO[bytes], name: str) -> str:

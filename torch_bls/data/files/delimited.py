@@ -9,7 +9,11 @@ from collections.abc import Collection, Iterator
 from itertools import islice
 from typing import IO
 
-from torch_bls.data.files.sheets import HEAD_RECORDS, Record
+from torch_bls.data.files import limits
+from torch_bls.data.files.decoding import lines_of
+from torch_bls.data.files.records import Record
+from torch_bls.data.files.sheets import HEAD_RECORDS
+from torch_bls.data.files.unpacked import size_of
 
 _DELIMITERS = "\t;,|"  # of two that fit equally well, the earlier wins
 _HEAD_LETTERS = 2**20  # a limit on the text from which the delimiter is chosen
@@ -36,7 +40,7 @@ def delimiter_of(file: IO[str], expected: Collection[str]) -> str:
 
 def records(file: IO[str], delimiter: str, name: str) -> Iterator[Record]:
     """Each record with the line on which it starts. A quoted cell may span several lines."""
-    lines = (line.rstrip(_LINE_END) + "\n" for line in file)
+    lines = (line.rstrip(_LINE_END) + "\n" for line in lines_of(file, name))
     # The module's own limit, which is the whole process's, would refuse a long text.
     csv.field_size_limit(max(csv.field_size_limit(), _MOST_CELL_LETTERS))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
@@ -49,6 +53,22 @@ def records(file: IO[str], delimiter: str, name: str) -> Iterator[Record]:
         raise ValueError(
             f"{name}, line {line}: {error}. Look for a quotation mark that is not closed."
         ) from error
+
+
+def require_few_fields(file: IO[str], delimiters: str, name: str) -> None:
+    """Count the cells by the marks that end them, which is far quicker than reading them."""
+    if size_of(file) <= limits.MOST_CELLS:
+        return
+    count = 0
+    quotes = 0
+    while text := file.read(_HEAD_LETTERS):
+        pieces = text.split('"')
+        unquoted = "".join(pieces[quotes % 2 :: 2])
+        quotes += len(pieces) - 1
+        count += sum(map(unquoted.count, delimiters))
+        count += max(unquoted.count("\n"), unquoted.count("\r"))
+        limits.require_few_cells(count, name)
+    file.seek(0)
 
 
 def _head_records(head: str, delimiter: str) -> list[list[str]]:

@@ -91,7 +91,7 @@ def image_files(folder: Path) -> list[Path]:
     images = []
     others = []
     for path in _files_below(folder, frozenset()):
-        if path.suffix.lower() in _formats_by_suffix():
+        if is_image_name(path):
             images.append(path)
         else:
             others.append(path.name)
@@ -100,6 +100,10 @@ def image_files(folder: Path) -> list[Path]:
             f"Skipped {len(others):,} file(s) in {folder} that are not images: {listed(others, 3)}."
         )
     return images
+
+
+def is_image_name(path: Path) -> bool:
+    return path.suffix.lower() in _formats_by_suffix()
 
 
 def visible(folder: Path) -> list[Path]:

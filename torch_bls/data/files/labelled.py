@@ -1,7 +1,7 @@
 """A table's file as inputs and targets."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,10 +10,10 @@ import numpy as np
 
 from torch_bls.data.files.tables import read_table
 from torch_bls.data.files.unpacked import name_of
-from torch_bls.data.tables.cells import differing_in_zeros, is_gap, level_of
+from torch_bls.data.tables.cells import differing_in_zeros, is_gap, level_of, require_calculated
 from torch_bls.data.tables.columns import Column, coded
 from torch_bls.data.tables.frames import Cells, Frame, Origin
-from torch_bls.data.tables.schema import Schema, TableOptions, position_of
+from torch_bls.data.tables.schema import Schema, TableOptions, position_of, require_finite
 from torch_bls.errors import listed, warn
 
 # These spell a gap among inputs. As targets they are labels, unless the user names them as gaps.
@@ -47,7 +47,7 @@ def labelled_table(
     """
     file_name = name_of(path)
     wanted = _wanted_target(options, schema)
-    frame = read_table(path, options, _expected_names(wanted, schema))
+    frame = read_table(path, options, _expected_names(wanted, schema), schema)
 
     position = _target_position(frame, wanted, schema, file_name)
     name = frame.names[position]
@@ -73,7 +73,7 @@ def labelled_table(
             f"{file_name}: the column {name!r} is empty, so there is nothing to learn."
         )
     if numbers is None or (task == "auto" and _are_classes(target, numbers, table_options)):
-        y = _labels(cells[rows], classes, task, name)
+        y = class_labels(cells[rows], classes, task, name)
         target = Column(name, "category", gaps=target.gaps)
     else:
         y = numbers.astype(np.float64)
@@ -180,22 +180,24 @@ def _present_targets(
     """The rows that have a target, and those targets as numbers unless they are a category."""
     if target.kind == "category":
         labels = cells.objects()
-        missing = {label for label in set(labels) if _is_missing(label, target)}
+        require_calculated(labels, target.name)
+        missing = {label for label in set(labels) if is_missing_label(label, target.gaps)}
         return np.flatnonzero([label not in missing for label in labels]), None
     numbers = coded(target, cells, origin)
+    require_finite(numbers, target.name, origin)
     rows = np.flatnonzero(~np.isnan(numbers))
     return rows, numbers[rows]
 
 
-def _is_missing(label: Any, target: Column) -> bool:
+def is_missing_label(label: Any, gaps: Collection[str] = ()) -> bool:
     if isinstance(label, str):
         text = label.strip().lower()
         if text in _LABELS_LIKE_GAPS:
-            return text in target.gaps
-    return is_gap(label, target.gaps)
+            return text in gaps
+    return is_gap(label, gaps)
 
 
-def _labels(cells: Cells, classes: Sequence[Any], task: str, name: str) -> np.ndarray:
+def class_labels(cells: Cells, classes: Sequence[Any], task: str, name: str) -> np.ndarray:
     """Integers if all the labels are whole numbers and no class is text, and otherwise text."""
     if task == "regression":
         raise ValueError(f"A regression needs numbers, but the column {name!r} holds text.")

@@ -1,31 +1,29 @@
 """Records of cells, with whatever title and notes are around them, to frames."""
 
 import functools
-import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice, pairwise
 from typing import Any
 
 import numpy as np
 
+from torch_bls.data.files import limits
+from torch_bls.data.files.headers import require_header
+from torch_bls.data.files.margins import warn_of_unnamed, without_notes, without_remarks
+from torch_bls.data.files.records import Record, first_filled, is_empty, is_total_word, span
+from torch_bls.data.tables.cells import require_calculated
 from torch_bls.data.tables.frames import Cells, Frame, Origin
 from torch_bls.data.tables.spellings import plain_numbers
 from torch_bls.errors import warn
 
-Record = tuple[int, list[Any]]  # the line on which it starts, and its cells; "" for an empty one
-
 HEAD_RECORDS = 100  # that are not empty: a limit on how far down the header is looked for
-MOST_COLUMNS = 20_000  # a limit, since each column is read by Python code of its own
-BLOCK_CELLS = 2**17  # in one frame, so that memory does not grow with the file
 
 _MOST_HEAD_RECORDS = 2**14  # a limit that counts the empty ones too
 _STRIP_ROWS = 64  # so few that their lists are gone before the garbage collector looks at them
 _STRIPS_PER_TEXT = 64  # joined for one conversion: few calls, and no copy of the whole column
-_MOST_LISTED_COLUMNS = 10  # in a warning
-_TOTAL = re.compile(r"(grand )?(totals?|totale|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
 
 
 class PackedCells(Cells):
@@ -73,18 +71,38 @@ class PackedCells(Cells):
 
 
 def sheet_frames(
-    records: Iterator[Record], origin: Origin, expected: Collection[str], every_row: bool
+    records: Iterator[Record],
+    origin: Origin,
+    expected: Collection[str],
+    every_row: bool,
+    *,
+    is_ragged: bool = False,
+    check_width: Callable[[int], None] | None = None,
 ) -> Iterator[Frame]:
     """The table among the records, a block of rows at a time.
 
     `expected` names some of the columns, which helps to tell the header from a title. Without
-    `every_row`, rows that are empty or that sum the table up are left out.
+    `every_row`, rows that are empty or that sum the table up are left out. With `is_ragged`,
+    records end at their last value, as a workbook's do. `check_width` may refuse the header's.
     """
     head = _head(records)
     position, names = _header([cells for _, cells in head], expected, origin.name)
-    _, header = head[position]
-    below_header = chain(head[position + 1 :], records)
-    rows = _table_rows(below_header, header, len(names), origin.name, every_row)
+    width = len(names)
+    if check_width is not None:
+        check_width(width)
+    header_line, header = head[position]
+    for number, cell in enumerate(header, 1):
+        require_calculated([cell], f"number {number}")
+    first_rows = [cells for _, cells in head[position + 1 :] if cells != header]
+    wanted = {name.strip().casefold() for name in expected}
+    if not any(name.casefold() in wanted for name in names):
+        require_header(names, first_rows, header_line, origin.name)
+
+    rows: Iterator[Record] = chain(head[position + 1 :], records)
+    if is_ragged or len(header) > width:
+        rows = without_remarks(rows, width, None if is_ragged else len(header), origin.name)
+    rows = without_notes(rows, first_rows, width, origin.name, keeps_empty_end=not is_ragged)
+    rows = _table_rows(rows, header[:width], width, origin.name, every_row)
     strips = _strips(rows)
     if not every_row:
         strips = _without_total(strips, origin.name)
@@ -96,17 +114,13 @@ def _head(records: Iterator[Record]) -> list[Record]:
     head: list[Record] = []
     filled = 0
     for line, cells in records:
-        if not _is_empty(cells):
+        if not is_empty(cells):
             filled += 1
         if filled:
             head.append((line, cells))
         if filled == HEAD_RECORDS or len(head) > _MOST_HEAD_RECORDS:
             break
     return head
-
-
-def _is_empty(cells: Sequence[Any]) -> bool:
-    return cells.count("") == len(cells)
 
 
 def _header(
@@ -119,9 +133,8 @@ def _header(
     position = _header_position(name_rows, expected)
     if position is None:
         raise ValueError(f"{file_name} is empty.")
-    names = name_rows[position][: _span(name_rows[position])]
-    if len(names) > MOST_COLUMNS:
-        raise ValueError(f"{file_name} has over {MOST_COLUMNS:,} columns. Pass it as an .npz file.")
+    names = name_rows[position][: span(name_rows[position])]
+    limits.require_few_columns(len(names), file_name)
     for name, count in Counter(names).items():
         if name and count > 1:
             raise ValueError(
@@ -143,7 +156,7 @@ def _header_position(rows: list[list[str]], expected: Collection[str]) -> int | 
     """
     filled_counts = [len(row) - row.count("") for row in rows]
     usual_filled = _nonzero_median(filled_counts)
-    usual_span = _nonzero_median([_span(row) for row in rows])
+    usual_span = _nonzero_median([span(row) for row in rows])
     wanted = {name.strip().casefold() for name in expected}
 
     first_full = None
@@ -151,19 +164,11 @@ def _header_position(rows: list[list[str]], expected: Collection[str]) -> int | 
         is_full = filled_counts[position] > usual_filled / 2
         has_expected_name = any(cell.casefold() in wanted for cell in row)
         # One name may stand over several columns, so a header can be wide but mostly blank.
-        if has_expected_name and (is_full or _span(row) >= usual_span):
+        if has_expected_name and (is_full or span(row) >= usual_span):
             return position
         if is_full and first_full is None:
             first_full = position
     return first_full
-
-
-def _span(row: list[str]) -> int:
-    """The length of a row without the empty cells at its end."""
-    length = len(row)
-    while length and not row[length - 1]:
-        length -= 1
-    return length
 
 
 def _nonzero_median(counts: list[int]) -> int:
@@ -191,7 +196,7 @@ def _table_rows(
             continue
 
         keeps_if_empty = every_row and len(cells) >= width and not note_line
-        if _is_empty(cells) and not keeps_if_empty:
+        if is_empty(cells) and not keeps_if_empty:
             if every_row and width == 1:
                 first_blank = blank_lines.start if blank_lines else line
                 blank_lines = range(first_blank, line + 1)
@@ -238,8 +243,8 @@ def _without_total(strips: Iterator[list[Record]], file_name: str) -> Iterator[l
         else:
             earlier_words |= _total_words(strip[:-1])
             last_line, last_cells = strip[-1]
-            start = _first_filled(last_cells)
-            if _is_total_word(start) and start not in earlier_words:
+            start = first_filled(last_cells)
+            if is_total_word(start) and start not in earlier_words:
                 warn(f"{file_name}: line {last_line} sums up the table, and is skipped.")
                 strip = strip[:-1]
         if strip:
@@ -248,28 +253,17 @@ def _without_total(strips: Iterator[list[Record]], file_name: str) -> Iterator[l
 
 def _total_words(rows: list[Record]) -> set[str]:
     """The words such as "Total" with which any of these rows begin."""
-    starts = {_first_filled(cells) for _, cells in rows}
+    starts = {first_filled(cells) for _, cells in rows}
     # Digits sort before letters and the colon, so this spares numbers the slower pattern.
     words = [start for start in starts if isinstance(start, str) and start[-1:] > "9"]
-    return set(filter(_is_total_word, words))
-
-
-def _first_filled(cells: list[Any]) -> Any:
-    for cell in cells:
-        if cell:
-            return cell
-    return ""
-
-
-def _is_total_word(cell: Any) -> bool:
-    return isinstance(cell, str) and _TOTAL.fullmatch(cell.strip()) is not None
+    return set(filter(is_total_word, words))
 
 
 def _packed_frames(
     strips: Iterator[list[Record]], names: list[str], origin: Origin
 ) -> Iterator[Frame]:
-    """Frames of about `BLOCK_CELLS` cells, with the columns that have names."""
-    strips_per_frame = max(1, BLOCK_CELLS // len(names) // _STRIP_ROWS)
+    """Frames of a block of rows each, with the columns that have names."""
+    strips_per_frame = max(1, limits.block_rows(len(names)) // _STRIP_ROWS)
     named = [position for position, name in enumerate(names) if name]
     skipped: set[int] = set()  # columns with cells but no name, counted from 1
     while True:
@@ -281,7 +275,7 @@ def _packed_frames(
             for position, cells in enumerate(zip(*rows, strict=True)):
                 if names[position]:
                     columns[position].append(_packed(cells))
-                elif not _is_empty(cells):
+                elif not is_empty(cells):
                     skipped.add(position + 1)
         if not lines:
             break
@@ -290,9 +284,7 @@ def _packed_frames(
             [PackedCells(columns[position], len(lines)) for position in named],
             replace(origin, lines=np.array(lines)),
         )
-    if skipped:
-        numbers = sorted(skipped)[:_MOST_LISTED_COLUMNS]
-        warn(f"{origin.name}: the column(s) {numbers} have no name, and are skipped.")
+    warn_of_unnamed(skipped, origin.name)
 
 
 def _packed(cells: Sequence[Any]) -> str | Sequence[Any]:

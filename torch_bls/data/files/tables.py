@@ -10,21 +10,19 @@ from typing import IO, Any
 import numpy as np
 
 from torch_bls import checks
-from torch_bls.data.files import delimited, typed_files
+from torch_bls.data.files import delimited, limits, parquet, parquet_folders
 from torch_bls.data.files.decoding import decoded
+from torch_bls.data.files.json_lines import json_frames
 from torch_bls.data.files.sheets import PackedCells, sheet_frames
-from torch_bls.data.files.unpacked import (
-    MOST_BYTES,
-    STANDARD_INPUT,
-    name_of,
-    size_of,
-    too_large,
-    unpacked,
-)
+from torch_bls.data.files.unpacked import STANDARD_INPUT, name_of, size_of, unpacked
+from torch_bls.data.files.workbooks import workbook_frames
+from torch_bls.data.tables.cells import is_gap
+from torch_bls.data.tables.columns import Column
 from torch_bls.data.tables.frames import Cells, Frame, Origin
+from torch_bls.data.tables.schema import Schema, position_of
+from torch_bls.errors import listed, warn
 
 _SUFFIXES = ".csv .tsv .tab .txt .jsonl .ndjson .json .parquet .pq .xlsx .xlsm .xls .ods .gz"
-_PARQUET_SUFFIXES = (".parquet", ".pq")
 
 # The first bytes of a file tell its format. A workbook is a ZIP archive.
 _SIGNATURE_BYTES = 4
@@ -35,36 +33,87 @@ _JSON_START_LETTERS = 4096  # a limit on the white space before the first key
 
 
 def is_table(path: Path) -> bool:
-    """Judged by the suffix. A pipe has none, and is always taken for a table."""
+    """A file is judged by its suffix. A pipe has none, and is always taken for a table."""
     if path == STANDARD_INPUT or path.is_fifo():
         return True
-    return path.suffix.lower() in _SUFFIXES.split() and not path.is_dir()
+    if path.is_dir():
+        return parquet_folders.holds_parts(path)
+    return path.suffix.lower() in _SUFFIXES.split()
 
 
 def table_blocks(
-    path: Path, options: Mapping[str, Any], expected: Collection[str], every_row: bool = True
+    path: Path,
+    options: Mapping[str, Any],
+    expected: Collection[str],
+    schema: Schema | None = None,
+    every_row: bool = True,
 ) -> Iterator[Frame]:
-    """The table, a block of rows at a time. `expected` names some of the columns."""
+    """The table, a block of rows at a time.
+
+    `expected` names some of the columns. `schema` is that of the model, if there is one already.
+    """
     origin = _origin(path, options)
     rows = 0
-    with unpacked(path) as file, _progress_bar(size_of(file)) as bar:
-        for frame in _frames(file, path, origin, options.get("encoding"), expected, every_row):
-            bar.update(max(0, file.tell() - bar.n))
-            rows += len(frame)
-            yield frame
+    empty = [] if schema is None else schema.needed
+    for frame in _blocks(path, origin, options, expected, every_row):
+        rows += len(frame)
+        empty = [column for column in empty if _has_only_gaps(frame, column)]
+        yield frame
     if not rows:
         raise ValueError(f"{origin.name} has a header but no rows.")
+    if empty:
+        names = listed(repr(column.name) for column in empty)
+        warn(
+            f"{origin.name}: the model needs the column(s) {names}, but they hold only gaps. "
+            "Predictions may be far off until they are filled in."
+        )
 
 
-def read_table(path: Path, options: Mapping[str, Any], expected: Collection[str]) -> Frame:
+def read_table(
+    path: Path, options: Mapping[str, Any], expected: Collection[str], schema: Schema | None = None
+) -> Frame:
     """The whole table, without rows that are empty or that sum it up."""
     blocks = []
     cell_count = 0
-    for block in table_blocks(path, options, expected, every_row=False):
+    for block in table_blocks(path, options, expected, schema, every_row=False):
         blocks.append(block)
         cell_count += len(block) * len(block.names)
-        typed_files.require_few_cells(cell_count, name_of(path))
+        limits.require_few_cells(cell_count, name_of(path))
     return _joined(blocks)
+
+
+def _has_only_gaps(frame: Frame, column: Column) -> bool:
+    position = position_of(column.name, frame.names)
+    if position is None:  # which is an error of its own
+        return False
+    values = frame.columns[position].values
+    # "None" or "-" is a gap among numbers, but may be a category's commonest answer.
+    if column.kind == "category" and isinstance(values, list):
+        return all(value is None or value == "" for value in values)
+    return all(is_gap(value, column.gaps) for value in values)
+
+
+def _blocks(
+    path: Path,
+    origin: Origin,
+    options: Mapping[str, Any],
+    expected: Collection[str],
+    every_row: bool,
+) -> Iterator[Frame]:
+    if path != STANDARD_INPUT and path.is_dir():
+        _warn_of_unused_sheet(options, origin)
+        yield from parquet_folders.folder_frames(path, origin, is_whole=not every_row)
+        return
+    with unpacked(path) as file, _progress_bar(size_of(file)) as bar:
+        for frame in _frames(file, path, origin, options, expected, every_row):
+            bar.update(max(0, file.tell() - bar.n))
+            yield frame
+
+
+def _warn_of_unused_sheet(options: Mapping[str, Any], origin: Origin) -> None:
+    """It is no error, since another of the command's files may be a workbook."""
+    if "sheet" in options:
+        warn(f"{origin.name} is no workbook, so --sheet is not used for it.")
 
 
 def _origin(path: Path, options: Mapping[str, Any]) -> Origin:
@@ -97,7 +146,7 @@ def _progress_bar(total_bytes: int) -> Any:
 
 def _joined(blocks: list[Frame]) -> Frame:
     first = blocks[0]
-    if first.origin is None:  # Parquet, which was read as one block
+    if first.origin is None or first.origin.is_typed:  # Parquet, which was read as one block
         return first
     lines = np.concatenate([block.origin.lines for block in blocks if block.origin])
     parts_by_column = zip(*(block.columns for block in blocks), strict=True)
@@ -119,23 +168,24 @@ def _frames(
     file: IO[bytes],
     path: Path,
     origin: Origin,
-    encoding: str | None,
+    options: Mapping[str, Any],
     expected: Collection[str],
     every_row: bool,
 ) -> Iterator[Frame]:
     """Hand the file to the reader of its format."""
     signature = file.read(_SIGNATURE_BYTES)
     file.seek(0)
-    if signature == _PARQUET_SIGNATURE or path.suffix.lower() in _PARQUET_SUFFIXES:
-        yield from typed_files.parquet_frames(file, origin.name, in_blocks=every_row)
-    elif size_of(file) > MOST_BYTES:
-        raise too_large(origin.name)
-    elif signature == _ZIP_SIGNATURE:
-        records = typed_files.workbook_records(file, origin.name)
-        yield from sheet_frames(records, origin, expected, every_row)
-    else:
-        with decoded(file, origin.name, encoding) as text:
-            yield from _text_frames(text, origin, expected, every_row)
+    if signature == _ZIP_SIGNATURE:
+        sheet = str(options["sheet"]) if "sheet" in options else None
+        yield from workbook_frames(file, origin, sheet, expected, every_row)
+        return
+    _warn_of_unused_sheet(options, origin)
+    if signature == _PARQUET_SIGNATURE or path.suffix.lower() in parquet.SUFFIXES:
+        yield from parquet.parquet_frames(file, origin, is_whole=not every_row)
+        return
+    limits.require_few_bytes(size_of(file), origin.name)
+    with decoded(file, origin.name, options.get("encoding")) as text:
+        yield from _text_frames(text, origin, expected, every_row)
 
 
 def _text_frames(
@@ -144,8 +194,10 @@ def _text_frames(
     start = text.read(_JSON_START_LETTERS)
     text.seek(0)
     if _JSON_START.match(start):
-        yield from typed_files.json_frames(text, origin)
+        yield from json_frames(text, origin, expected, is_whole=not every_row)
     else:
         origin = replace(origin, delimiter=delimited.delimiter_of(text, expected))
+        if not every_row:
+            delimited.require_few_fields(text, origin.delimiter, origin.name)
         records = delimited.records(text, origin.delimiter, origin.name)
         yield from sheet_frames(records, origin, expected, every_row)

@@ -10,7 +10,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-MOST_BYTES = 2**30  # a limit, so that a small gzip file cannot fill the disk
+from torch_bls.data.files.limits import require_few_bytes
+
 STANDARD_INPUT = Path("-")
 
 _GZIP_SIGNATURE = b"\x1f\x8b"
@@ -22,10 +23,6 @@ def name_of(path: Path) -> str:
     if path == STANDARD_INPUT:
         return "standard input"
     return str(path)
-
-
-def too_large(name: str) -> ValueError:
-    return ValueError(f"{name} is over the limit of 1 GiB, unpacked. Stream it to fit, in Python.")
 
 
 @contextmanager
@@ -49,7 +46,7 @@ def unpacked(path: Path) -> Iterator[IO[bytes]]:
         yield file
 
 
-def size_of(file: IO[bytes]) -> int:
+def size_of(file: IO[Any]) -> int:
     return os.fstat(file.fileno()).st_size
 
 
@@ -57,8 +54,7 @@ def _spooled(source: Any, name: str, stack: ExitStack) -> IO[bytes]:
     """A copy of `source` in a temporary file, which lasts as long as `stack`."""
     file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
     while block := source.read(_COPY_BYTES):
-        if file.tell() + len(block) > MOST_BYTES:
-            raise too_large(name)
+        require_few_bytes(file.tell() + len(block), name)
         file.write(block)
     file.seek(0)
     return file

@@ -1,0 +1,65 @@
+"""Telling a header from a first row of data."""
+
+from itertools import pairwise
+from typing import Any
+
+from torch_bls.data.files.margins import is_value
+from torch_bls.data.tables.cells import is_gap
+from torch_bls.data.tables.spellings import number_of
+from torch_bls.errors import listed, warn
+
+_LEAST_SCALE_STEPS = 3  # fewer numbers are in order by chance too often
+_JUDGED_COLUMNS = 50  # a limit on the work
+
+
+def require_header(names: list[str], rows: list[list[Any]], line: int, file_name: str) -> None:
+    """Refuse `names` that are plainly one of the `rows`, and warn of those that may be."""
+    names_over_values = []
+    recurring = []  # names that their own column holds again
+    judged = names[:_JUDGED_COLUMNS]
+    for position, name in enumerate(judged):
+        column = [row[position] for row in rows if position < len(row)]
+        column = [cell for cell in column if not is_gap(cell)]
+        if is_gap(name) or not column:
+            continue
+        if sum(map(is_value, column)) > len(column) / 2:
+            names_over_values.append(name)
+        elif name in column:
+            recurring.append(name)
+
+    if not all(map(is_value, names_over_values)) or are_consecutive(names_over_values):
+        return
+    if not names_over_values and len(recurring) <= len(judged) / 2:
+        return
+    shown = listed(names, 5)
+    # Years or wavelengths make good names, and so does a word over the labels beside them.
+    has_a_word = len(recurring) + len(names_over_values) < len(judged)
+    may_be_names = not recurring and _are_in_order(names_over_values)
+    if may_be_names and has_a_word:
+        return
+    if may_be_names or not names_over_values:
+        warn(f"{file_name}: line {line} ({shown}) is taken as the header. If it is data, add one.")
+        return
+    raise ValueError(
+        f"{file_name} seems to have no header: line {line} ({shown}) is like the rows below it. "
+        "Add a first line that names the columns, in words."
+    )
+
+
+def are_consecutive(names: list[str]) -> bool:
+    """As pandas and R number the columns that have no names."""
+    if names == ["0"]:
+        return True
+    if len(names) < 2 or not all(name.isdecimal() and len(name) < 9 for name in names):
+        return False
+    return all(int(second) == int(first) + 1 for first, second in pairwise(names))
+
+
+def _are_in_order(names: list[str]) -> bool:
+    """Whether numbers run one way, as on a scale. Dates count as doing so."""
+    if len(names) < _LEAST_SCALE_STEPS:
+        return False
+    numbers = [number for name in names if (number := number_of(name, ".")) is not None]
+    if len(set(numbers)) < len(numbers):
+        return False
+    return numbers in (sorted(numbers), sorted(numbers, reverse=True))

@@ -8,7 +8,8 @@ from typing import Any, NoReturn
 
 import torch
 
-from torch_bls.cli.config import OPTIONS, READING, Config, Option, read_config
+from torch_bls.cli.config import OPTIONS, READING, Config, Option, read_config, starts_like_config
+from torch_bls.data.files.series import is_series
 from torch_bls.data.files.tables import is_table
 
 _TITLE_BY_SECTION = {
@@ -117,8 +118,16 @@ def _parsing(option: Option) -> dict[str, Any]:
 
 def _is_data(path: Path) -> bool:
     """Whether data stands in a config's place. A config may have any name, and come by a pipe."""
-    is_either = path.suffix.lower() == ".txt" or path.is_fifo()
-    return (is_table(path) and not is_either) or path.is_dir() or path.suffix.lower() == ".npz"
+    if path.is_fifo():
+        return False
+    if path.suffix.lower() == ".txt" and path.is_file():
+        return not starts_like_config(path)
+    return (
+        path.is_dir()
+        or is_table(path)
+        or path.suffix.lower() in (".npz", ".ts")
+        or is_series(path, {})
+    )
 
 
 def _pairs(text: str) -> list[tuple[str, str]]:

@@ -20,6 +20,7 @@ from torch_bls.cli.arguments import (
 from torch_bls.cli.config import READING, Config
 from torch_bls.cli.outputs import csv_rows, json_lists, require_new_place
 from torch_bls.cli.terminal import printable, say
+from torch_bls.data.files import series
 from torch_bls.data.files.arrays import input_array
 from torch_bls.data.files.images import image_files, read_image, require_image_shape
 from torch_bls.data.files.tables import is_table, table_blocks
@@ -49,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "inputs",
         nargs="+",
         type=Path,
-        help="tables (- for standard input), .npz or .npy files, images, or folders of images",
+        help="tables (- for standard input), series, .npz or .npy files, images, or folders",
     )
     output = parser.add_argument_group("output")
     add_json_flag(output)
@@ -90,14 +91,22 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _holds_images(path: Path) -> bool:
-    return not is_table(path) and path.suffix.lower() not in (".npz", ".npy")
+    if is_table(path) or path.suffix.lower() in (".npz", ".npy"):
+        return False
+    return not series.is_series(path, {})
 
 
 def _batches(
     model: BLS, path: Path, config: Config, keep: list[str], unread: list[Path]
 ) -> Iterator[_Batch]:
-    if is_table(path):
-        for frame in table_blocks(path, config, [*(model._predictor.form.columns or ()), *keep]):
+    form = model._predictor.form
+    if series.is_series(path, config):
+        if keep:
+            raise ValueError(f"--keep names a table's column, but {path} holds series.")
+        x = series.input_series(path, config, has_classes=model.classes is not None)
+        yield _Batch(series.for_model(x, form, path))
+    elif is_table(path):
+        for frame in table_blocks(path, config, [*(form.columns or ()), *keep], form.schema):
             yield _table_batch(model, frame, keep, path)
     elif not _holds_images(path):
         yield _Batch(input_array(path))

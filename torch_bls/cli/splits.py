@@ -10,6 +10,7 @@ from torch.utils.data import Subset
 
 from torch_bls import checks
 from torch_bls.cli.config import Config, suggestion
+from torch_bls.data.files import series
 from torch_bls.data.files.arrays import labelled_arrays
 from torch_bls.data.files.images import LabelledImages, folder_split
 from torch_bls.data.files.labelled import labelled_table
@@ -38,7 +39,7 @@ class Splits:
 def training_splits(config: Config, model: BLS | None = None) -> Splits:
     """`model` is one that the rows are to be added to."""
     path = _path(config)
-    if path is not None and is_table(path):
+    if path is not None and _has_rows(path, config):
         splits = _table_splits(path, config, model)
     elif given := sorted(config.keys() & {"target", "columns", "gaps"}):
         raise ValueError(f"--{given[0]} is for a table's columns, but the dataset is no table.")
@@ -62,7 +63,7 @@ def training_splits(config: Config, model: BLS | None = None) -> Splits:
 def evaluation_split(config: Config, model: BLS) -> tuple[Any, Role]:
     """The test split, or all the data if it has none."""
     path = _path(config)
-    if path is not None and is_table(path):
+    if path is not None and _has_rows(path, config):
         table = _table_for(model, Path(config.get("test", path)).expanduser(), config, learns=False)
         if "test" not in config:
             return table, "all"
@@ -96,6 +97,26 @@ def input_paths(config: Config) -> list[Path]:
     ]
 
 
+def settings_for_series(config: Config, training: Any) -> dict[str, str]:
+    """What a file of series says to `fit`. Other data says nothing here."""
+    path = _path(config)
+    if path is None or not series.is_series(path, config):
+        return {}
+    return series.fit_settings(*training)
+
+
+def _has_rows(path: Path, config: Config) -> bool:
+    """Whether this is a table or a file of series, which have no splits of their own."""
+    return is_table(path) or series.is_series(path, config)
+
+
+def _labelled_like(x: Any, path: Path, config: Config, task: str, classes: Any) -> Any:
+    """The test file, read as the training inputs `x` were."""
+    if isinstance(x, np.ndarray):
+        return series.labelled_series(path, config, task, classes)
+    return labelled_table(path, config, task, x.schema, classes)
+
+
 def _table_for(
     model: BLS, path: Path, config: Config, learns: bool = True
 ) -> tuple[Any, np.ndarray]:
@@ -104,13 +125,20 @@ def _table_for(
     if schema is not None and not learns:
         schema = schema.without_unused()
     classes = () if model.classes is None else model.classes.tolist()
+    if series.is_series(path, config):
+        x, y = series.labelled_series(path, config, task, classes)
+        return series.for_model(x, model._predictor.form, path), y
     return labelled_table(path, config, task, schema, classes)
 
 
 def _table_splits(path: Path, config: Config, model: BLS | None) -> Splits:
     if "test" in config:
         _warn_of_unused_share(config)
-    if model is None:
+    x: Any
+    if model is None and series.is_series(path, config):
+        x, y = series.labelled_series(path, config, config.get("task", "auto"))
+        x = series.for_new_model(x)
+    elif model is None:
         x, y = labelled_table(path, config, config.get("task", "auto"))
     else:
         (x, y), config = _table_for(model, path, config), {"test_share": 0.0, **config}
@@ -119,7 +147,7 @@ def _table_splits(path: Path, config: Config, model: BLS | None) -> Splits:
         classes = np.unique(y).tolist() if task == "classification" else ()
         test_path = Path(config["test"]).expanduser()
         try:
-            test = labelled_table(test_path, config, task, x.schema, classes)
+            test = _labelled_like(x, test_path, config, task, classes)
         except ValueError as error:
             raise ValueError(f"The test split does not fit the training data. {error}") from error
         return Splits((x, y), None, test, _role_of_whole_test(config))

@@ -22,7 +22,13 @@ from torch_bls.cli.arguments import (
 from torch_bls.cli.config import Config, section_of
 from torch_bls.cli.outputs import require_new_place
 from torch_bls.cli.report import request
-from torch_bls.cli.splits import Splits, input_paths, scored_name, training_splits
+from torch_bls.cli.splits import (
+    Splits,
+    input_paths,
+    scored_name,
+    settings_for_series,
+    training_splits,
+)
 from torch_bls.cli.terminal import show
 from torch_bls.cloud.client.connection import connect
 from torch_bls.cloud.messages import Executor
@@ -187,6 +193,9 @@ def _show_what_was_understood(model: BLS, test_rows: int) -> None:
 
 def _model_settings(config: Config, training: Any) -> dict[str, Any]:
     settings = section_of(config, "model")
+    for name, value in settings_for_series(config, training).items():
+        if settings.get(name, "auto") == "auto":
+            settings[name] = value
     settings["device"] = usable_device(settings.get("device", "cpu"))
     if settings.get("features") == "conv" and (conv := section_of(config, "conv")):
         shape = Source.of(training).form.shape

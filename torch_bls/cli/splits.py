@@ -19,6 +19,7 @@ from torch_bls.data.files.unpacked import STANDARD_INPUT
 from torch_bls.datasets.named import NAMES, named_split
 from torch_bls.errors import warn
 from torch_bls.model import BLS
+from torch_bls.training.settings import Settings
 
 # What the scored rows are to the model. Of "all" the rows of some data, that is not known.
 Role = Literal["test", "validation", "training", "all"]
@@ -110,6 +111,12 @@ def _has_rows(path: Path, config: Config) -> bool:
     return is_table(path) or series.is_series(path, config)
 
 
+def _may_convolve(config: Config) -> bool:
+    """Whether the options leave `fit` free to read the rows as series."""
+    names = config.keys() & {"features", "feature_nodes", "feature_activation", "normalise"}
+    return Settings(**{name: config[name] for name in names}).input_rule != "array"
+
+
 def _labelled_like(x: Any, path: Path, config: Config, task: str, classes: Any) -> Any:
     """The test file, read as the training inputs `x` were."""
     if isinstance(x, np.ndarray):
@@ -137,7 +144,7 @@ def _table_splits(path: Path, config: Config, model: BLS | None) -> Splits:
     x: Any
     if model is None and series.is_series(path, config):
         x, y = series.labelled_series(path, config, config.get("task", "auto"))
-        x = series.for_new_model(x)
+        x = series.for_new_model(x, path, _may_convolve(config))
     elif model is None:
         x, y = labelled_table(path, config, config.get("task", "auto"))
     else:

@@ -90,8 +90,15 @@ def input_series(path: Path, options: Mapping[str, Any], has_classes: bool) -> n
     return _padded(cases, path)
 
 
-def for_new_model(x: np.ndarray) -> np.ndarray:
+def for_new_model(x: np.ndarray, path: Path, may_convolve: bool) -> np.ndarray:
     """`fit` takes the padded axis for time, or else a far longer one. This makes it the last."""
+    if not may_convolve:
+        if np.isnan(x).any():
+            raise ValueError(
+                f"{path} has series with gaps or of unequal lengths, which the nodes that you "
+                "asked for cannot read. Leave out --features, --normalise and the --feature- flags."
+            )
+        return x
     if time_axis_of(x, "The series", is_asked=True) == 1:
         return x
     return np.pad(x, [(0, 0), (0, 0), (0, _PADDING_STEPS)], constant_values=np.nan)
@@ -112,8 +119,10 @@ def for_model(x: np.ndarray, form: InputForm, path: Path) -> np.ndarray:
             f"{path} holds series, or a table with no header, but the model reads a table's "
             "columns by name. Add a header."
         )
-    has_steps_first = form.time_axis == 0 or (form.time_axis is None and form.shape != x.shape[1:])
-    if len(form.shape) == 2 and has_steps_first:
+    _, channels, steps = x.shape
+    if len(form.shape) == 2 and form.time_axis == 0:
+        return x.swapaxes(1, 2)
+    if form.time_axis is None and channels != steps and form.shape == (steps, channels):
         return x.swapaxes(1, 2)
     return x
 

@@ -3,12 +3,17 @@
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
 from torch_bls.data.files.margins import is_value
 from torch_bls.data.tables.cells import is_gap
 from torch_bls.data.tables.spellings import number_of
 from torch_bls.errors import listed, warn
 
-_LEAST_SCALE_STEPS = 3  # fewer numbers are in order by chance too often
+# A few numbers of a row are often in order by chance, but seldom in nearly even steps too.
+_LEAST_SCALE_MARKS = 3
+_LEAST_UNEVEN_MARKS = 8
+_MOST_STEP_RATIO = 1.5
 _JUDGED_COLUMNS = 50  # a limit on the work
 
 
@@ -33,7 +38,7 @@ def require_header(names: list[str], rows: list[list[Any]], line: int, file_name
         return
     shown = listed(names, 5)
     # Years or wavelengths make good names, and so does a word over the labels beside them.
-    has_a_word = len(recurring) + len(names_over_values) < len(judged)
+    has_a_word = not all(is_gap(name) or is_value(name) for name in names)
     may_be_names = not recurring and _are_in_order(names_over_values)
     if may_be_names and has_a_word:
         return
@@ -56,10 +61,15 @@ def are_consecutive(names: list[str]) -> bool:
 
 
 def _are_in_order(names: list[str]) -> bool:
-    """Whether numbers run one way, as on a scale. Dates count as doing so."""
-    if len(names) < _LEAST_SCALE_STEPS:
+    """Whether these are all dates, or numbers that run one way, as on a scale."""
+    if len(names) < _LEAST_SCALE_MARKS:
         return False
-    numbers = [number for name in names if (number := number_of(name, ".")) is not None]
-    if len(set(numbers)) < len(numbers):
+    numbers = [number_of(name, ".") for name in names]
+    if None in numbers:
+        return set(numbers) == {None}
+    with np.errstate(invalid="ignore"):  # of two infinities
+        steps = np.diff(np.array(numbers))
+    if not ((steps > 0).all() or (steps < 0).all()):
         return False
-    return numbers in (sorted(numbers), sorted(numbers, reverse=True))
+    is_even = abs(steps).max() <= _MOST_STEP_RATIO * abs(steps).min()
+    return bool(is_even) or len(names) >= _LEAST_UNEVEN_MARKS

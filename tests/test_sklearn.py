@@ -80,3 +80,15 @@ def test_a_failed_refit_and_set_params_between_increments():
     with pytest.warns(UserWarning, match="To change enhancement_nodes"):
         estimator.set_params(ridge=5.0, enhancement_nodes=20).partial_fit(x, x[:, 0])
     assert estimator.ridge_ == 5.0
+
+
+@pytest.mark.parametrize(
+    "labels", [[3, 7], [1.0, 2.0], [False, True], np.array(["a", "b"], object)]
+)
+def test_the_model_has_the_users_labels(labels):
+    kinds = np.arange(40) % 2
+    x = np.random.default_rng(0).normal(size=(40, 2)) + 8 * kinds[:, None]
+    y = np.array(labels)[kinds]
+    estimator = BLSClassifier(enhancement_nodes=10, random_state=0, class_weight={labels[0]: 2})
+    estimator.fit(x, y)
+    assert estimator.model_.predict(x).tolist() == estimator.predict(x).tolist() == y.tolist()

@@ -14,6 +14,7 @@ from torch_bls.errors import listed, warn
 _LEAST_SCALE_MARKS = 3
 _LEAST_UNEVEN_MARKS = 8
 _MOST_STEP_RATIO = 1.5
+_LEAST_VALUE_SHARE = 0.8
 _JUDGED_COLUMNS = 50  # a limit on the work
 
 
@@ -32,23 +33,33 @@ def require_header(names: list[str], rows: list[list[Any]], line: int, file_name
         elif name in column:
             recurring.append(name)
 
-    if not all(map(is_value, names_over_values)) or are_consecutive(names_over_values):
-        return
-    if not names_over_values and len(recurring) <= len(judged) / 2:
-        return
     shown = listed(names, 5)
-    # Years or wavelengths make good names, and so does a word over the labels beside them.
-    has_a_word = not all(is_gap(name) or is_value(name) for name in names)
-    may_be_names = not recurring and _are_in_order(names_over_values)
-    if may_be_names and has_a_word:
+    doubt = f"{file_name}: line {line} ({shown}) is taken as the header. If it is data, add one."
+    if not names_over_values:
+        if len(recurring) > len(judged) / 2:
+            warn(doubt)
         return
-    if may_be_names or not names_over_values:
-        warn(f"{file_name}: line {line} ({shown}) is taken as the header. If it is data, add one.")
+    values = list(filter(is_value, names_over_values))
+    if not are_mostly_values(names_over_values) or are_consecutive(values):
+        return
+    if not recurring and _are_in_order(values):
+        # Years or wavelengths make good names, the more so beside a word that is not data.
+        if all(is_gap(name) or is_value(name) for name in names):
+            warn(doubt)
+        return
+    if len(values) < len(names_over_values):
+        warn(doubt)
         return
     raise ValueError(
         f"{file_name} seems to have no header: line {line} ({shown}) is like the rows below it. "
         "Add a first line that names the columns, in words."
     )
+
+
+def are_mostly_values(texts: list[str]) -> bool:
+    """Whether these are numbers or dates, but for a stray word."""
+    judged = texts[:_JUDGED_COLUMNS]
+    return bool(judged) and sum(map(is_value, judged)) >= _LEAST_VALUE_SHARE * len(judged)
 
 
 def are_consecutive(names: list[str]) -> bool:
@@ -64,7 +75,8 @@ def _are_in_order(names: list[str]) -> bool:
     """Whether these are all dates, or numbers that run one way, as on a scale."""
     if len(names) < _LEAST_SCALE_MARKS:
         return False
-    numbers = [number_of(name, ".") for name in names]
+    mark = "," if any("," in name for name in names) else "."
+    numbers = [number_of(name, mark) for name in names]
     if None in numbers:
         return set(numbers) == {None}
     with np.errstate(invalid="ignore"):  # of two infinities

@@ -13,7 +13,7 @@ import numpy as np
 from torch_bls.data.files import limits, series_text
 from torch_bls.data.files.decoding import decoded, lines_of
 from torch_bls.data.files.delimited import require_few_fields
-from torch_bls.data.files.headers import are_consecutive
+from torch_bls.data.files.headers import are_consecutive, are_mostly_values
 from torch_bls.data.files.labelled import class_labels, is_missing_label
 from torch_bls.data.files.series_text import Case, Lines
 from torch_bls.data.files.unpacked import size_of, unpacked
@@ -23,7 +23,7 @@ from torch_bls.data.tables.cells import is_gap
 from torch_bls.data.tables.frames import Cells
 from torch_bls.errors import warn
 
-_ARCHIVE_NAME = re.compile(r".+_(TRAIN|TEST)(\.tsv|\.txt)?(\.gz)?")
+_ARCHIVE_NAME = re.compile(r".+_(TRAIN|TEST)(?i:(\.tsv|\.txt)?(\.gz)?)")
 _JUDGED_LINES = 50
 _LEAST_STEPS = 8  # under another name, a shorter row is more likely of a table with no header
 _PADDING_STEPS = 2  # the fewest that show `fit` which axis is time
@@ -43,9 +43,10 @@ def is_series(path: Path, options: Mapping[str, Any]) -> bool:
         return False
     label, *steps = rows[0]
     is_label = _is_number(label) or any(row[0] == label for row in rows[1:])
-    if not is_label or not all(map(_is_step, steps)) or are_consecutive(rows[0]):
+    if not is_label or are_consecutive(rows[0]):
         return False
-    if not any(map(_is_number, steps)):
+    # A word among the steps is for the reader to name.
+    if not are_mostly_values([step for step in steps if not is_gap(step)]):
         return False
     return has_archive_name or len(steps) >= _LEAST_STEPS
 
@@ -196,10 +197,6 @@ def _is_number(text: str) -> bool:
         return bool(np.isfinite(float(text)))
     except ValueError:
         return False
-
-
-def _is_step(text: str) -> bool:
-    return _is_number(text) or is_gap(text)
 
 
 def _is_fraction(text: str) -> bool:

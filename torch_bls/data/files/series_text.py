@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_bls.data.tables.cells import is_gap
+from torch_bls.data.tables.spellings import number_of
 from torch_bls.errors import warn
 
 Lines = Iterator[tuple[int, str]]  # those that are not blank, each with its number
@@ -137,7 +138,10 @@ def _number(field: str, line: int, name: str) -> float:
     try:
         return float(field)
     except ValueError:
+        number = number_of(field, ".")
+    if number is None or "," in field:  # which may mark decimals or thousands
         raise ValueError(
             f"{name}, line {line}: {field.strip()[:_QUOTED_LETTERS]!r} is no number. Write "
             "numbers with a decimal point, and NaN or ? for a gap."
-        ) from None
+        )
+    return number

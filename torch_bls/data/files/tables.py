@@ -185,15 +185,16 @@ def _frames(
         return
     limits.require_few_bytes(size_of(file), origin.name)
     with decoded(file, origin.name, options.get("encoding")) as text:
-        yield from _text_frames(text, origin, expected, every_row)
+        yield from _text_frames(text, path, origin, expected, every_row)
 
 
 def _text_frames(
-    text: IO[str], origin: Origin, expected: Collection[str], every_row: bool
+    text: IO[str], path: Path, origin: Origin, expected: Collection[str], every_row: bool
 ) -> Iterator[Frame]:
     start = text.read(_JSON_START_LETTERS)
     text.seek(0)
-    if _JSON_START.match(start):
+    has_json_name = path.name.lower().removesuffix(".gz").endswith((".jsonl", ".ndjson"))
+    if _JSON_START.match(start) or (has_json_name and start.strip()):
         yield from json_frames(text, origin, expected, is_whole=not every_row)
     else:
         origin = replace(origin, delimiter=delimited.delimiter_of(text, expected))

@@ -225,7 +225,8 @@ def _role_of_whole_test(config: Config) -> Role:
         return "test"
     if test.samefile(path):
         return "training"
-    if path.is_dir() and test.is_dir() and _training_files(path) & _training_files(test):
+    are_images = path.is_dir() and test.is_dir() and not is_table(path)
+    if are_images and _training_files(path) & _training_files(test):
         return "training"
     return "test"
 

@@ -46,6 +46,8 @@ def is_series(path: Path, options: Mapping[str, Any]) -> bool:
     if not is_label or are_consecutive(rows[0]):
         return False
     # A word among the steps is for the reader to name.
+    if has_archive_name and _is_number(label):
+        return True
     if not are_mostly_values([step for step in steps if not is_gap(step)]):
         return False
     return has_archive_name or len(steps) >= _LEAST_STEPS

@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
+from PIL import Image
 from sklearn.datasets import load_diabetes, load_iris
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -92,3 +93,16 @@ def test_the_model_has_the_users_labels(labels):
     estimator = BLSClassifier(enhancement_nodes=10, random_state=0, class_weight={labels[0]: 2})
     estimator.fit(x, y)
     assert estimator.model_.predict(x).tolist() == estimator.predict(x).tolist() == y.tolist()
+
+
+@pytest.mark.parametrize("as_sample", [Image.fromarray, np.asarray, np.ravel])
+def test_images_and_series_may_differ_in_size(as_sample):
+    rng = np.random.default_rng(0)
+    y = np.arange(12) % 2
+    pixels = [rng.integers(0, 50, (12 + n, 14 + n), np.uint8) for n in range(12)]
+    for image in pixels[1::2]:
+        image[len(image) // 2 :] += 200
+    x = list(map(as_sample, pixels))
+    classifier = BLSClassifier(enhancement_nodes=10, random_state=0).fit(x, y)
+    assert classifier.score(x, y) == 1
+    assert classifier.predict(x[-1:]) == [1]

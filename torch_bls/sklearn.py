@@ -12,6 +12,7 @@ from torch import nn
 
 from torch_bls.checkpoint import training_state
 from torch_bls.data.inputs import row_count
+from torch_bls.data.pictures import are_pictures
 from torch_bls.data.tables.frames import as_frame, is_frame, is_strings
 from torch_bls.errors import listed, warn
 from torch_bls.model import BLS
@@ -138,7 +139,8 @@ class _Estimator(BaseEstimator):
         return BLS(seed=seed, dtype=torch.float64, **settings)  # as scikit-learn's users expect
 
     def _checked_data(self, X: Any, y: Any, is_first: bool, **rules: Any) -> tuple[Any, np.ndarray]:
-        if not is_frame(X) and not is_strings(X):
+        has_free_sizes = _has_free_sizes(X) if is_first else self._takes_as_it_is(X)
+        if not is_frame(X) and not is_strings(X) and not has_free_sizes:
             X, y = validate_data(self, X, y, reset=is_first, **rules, **self._array_rules(is_first))
             return as_frame(X) if is_first and _has_gaps(X) and X.ndim == 2 else self._filled(
                 X, is_first
@@ -149,12 +151,18 @@ class _Estimator(BaseEstimator):
             )
         y = check_array(y, ensure_2d=False, dtype=None, input_name="y")
         y = y if rules.get("multi_output") else column_or_1d(y, warn=True)
-        X = as_frame(X) if is_first else self._checked_input(X)
+        if not is_first:
+            X = self._checked_input(X)
+        elif not has_free_sizes:
+            X = as_frame(X)
         check_consistent_length(np.empty(row_count(X, "X")), y)
         return X, y
 
     def _note_columns(self, X: Any) -> None:
-        if is_frame(X) or is_strings(X):
+        if _has_free_sizes(X):
+            self.__dict__.pop("feature_names_in_", None)
+            self.__dict__.pop("n_features_in_", None)
+        elif is_frame(X) or is_strings(X):
             self.__dict__.pop("feature_names_in_", None)
             self.n_features_in_ = as_frame(X).shape[1]
             names = X.dtype.names if isinstance(X, np.ndarray) else getattr(X, "column_names", None)
@@ -164,11 +172,17 @@ class _Estimator(BaseEstimator):
 
     def _checked_input(self, X: Any) -> Any:
         check_is_fitted(self, "model_")
-        if is_strings(X):
+        if is_strings(X) or self._takes_as_it_is(X):
             return X
         if is_frame(X) and "columns" in self.model_.recipe:
             return as_frame(X)  # the model matches the columns by name
         return self._filled(validate_data(self, X, reset=False, **self._array_rules(False)), False)
+
+    def _takes_as_it_is(self, X: Any) -> bool:
+        """An estimator that was fitted on one array reads pictures of one size as such an array."""
+        if are_pictures(X):
+            return not hasattr(self, "n_features_in_") or len({image.size for image in X}) > 1
+        return _has_free_sizes(X)
 
     def _filled(self, X: Any, is_first: bool) -> Any:
         """Tables and series take their gaps themselves. In other models a gap is the mean."""
@@ -361,6 +375,16 @@ class BLSRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
         X = self._checked_input(X)
         low, high = self.model_.predict_interval(X, coverage)
         return low.cpu().numpy(), high.cpu().numpy()
+
+
+def _has_free_sizes(X: Any) -> bool:
+    """Whether these are pictures, or images or series of several sizes, which no array holds."""
+    if are_pictures(X):
+        return True
+    if not isinstance(X, list | tuple):
+        return False
+    are_arrays = all(isinstance(sample, np.ndarray | torch.Tensor) for sample in X)
+    return are_arrays and len({sample.shape for sample in X}) > 1
 
 
 def _has_gaps(X: Any) -> bool:

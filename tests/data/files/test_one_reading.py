@@ -1,5 +1,6 @@
 """A table gives the same predictions from every format, from a frame, and through ONNX."""
 
+import csv
 import json
 from pathlib import Path
 
@@ -149,3 +150,11 @@ def test_subfolders_give_columns():
         Path(f"parts/city={city}").mkdir(parents=True)
         parquet.write_table(pa.table({"a": [1]}), f"parts/city={city}/0.parquet")
     assert read_table(Path("parts"), {}, ()).columns[1].values == ["New York", None]
+
+
+def test_a_long_text_leaves_the_csv_modules_limit_as_it_was():
+    limit = csv.field_size_limit()
+    text = "a" * (2**17 + 1)  # over the module's default
+    Path("t.csv").write_text(f"text,y\n{text},1\n")
+    assert read_table(Path("t.csv"), {}, ()).columns[0].values == [text]
+    assert csv.field_size_limit() == limit < len(text)

@@ -41,18 +41,25 @@ def delimiter_of(file: IO[str], expected: Collection[str]) -> str:
 def records(file: IO[str], delimiter: str, name: str) -> Iterator[Record]:
     """Each record with the line on which it starts. A quoted cell may span several lines."""
     lines = (line.rstrip(_LINE_END) + "\n" for line in lines_of(file, name))
-    # The module's own limit, which is the whole process's, would refuse a long text.
-    csv.field_size_limit(max(csv.field_size_limit(), _MOST_CELL_LETTERS))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     line = 1
     try:
-        for cells in reader:
+        while (cells := _next_cells(reader)) is not None:
             yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(
             f"{name}, line {line}: {error}. Look for a quotation mark that is not closed."
         ) from error
+
+
+def _next_cells(reader: Iterator[list[str]]) -> list[str] | None:
+    """The module's limit would refuse a long text. It is the whole process's, so it is put back."""
+    own_limit = csv.field_size_limit(_MOST_CELL_LETTERS)
+    try:
+        return next(reader, None)
+    finally:
+        csv.field_size_limit(own_limit)
 
 
 def require_few_fields(file: IO[str], delimiters: str, name: str) -> None:

@@ -158,3 +158,23 @@ def test_a_long_text_leaves_the_csv_modules_limit_as_it_was():
     Path("t.csv").write_text(f"text,y\n{text},1\n")
     assert read_table(Path("t.csv"), {}, ()).columns[0].values == [text]
     assert csv.field_size_limit() == limit < len(text)
+
+
+@pytest.mark.filterwarnings("ignore:.*is taken as the header")
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("2010,2020,kind", "{0},{0},a"),
+        ("1990,2000,2015", "{0},{0},{0}"),
+        ("0,1,3,7", "{0}.5,{0}.5,{0}.5,{0}.5"),
+        ("2020-01-01,2020-02-01", "{0},{0}"),
+        ("3,1,kind", "{0},{0},a"),
+    ],
+)
+def test_a_first_row_that_is_unlike_the_others_is_a_header(header, row):
+    rows = [row.format(number % 7) for number in range(20)]
+    Path("t.csv").write_text("\n".join([header, *rows]))
+    assert list(read_table(Path("t.csv"), {}, ()).names) == header.split(",")
+    Path("t.csv").write_text("\n".join(rows[3:]))
+    with pytest.raises(ValueError, match="no header"):
+        read_table(Path("t.csv"), {}, ())

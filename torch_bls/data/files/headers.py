@@ -15,6 +15,9 @@ _LEAST_SCALE_MARKS = 3
 _LEAST_UNEVEN_MARKS = 8
 _MOST_STEP_RATIO = 1.5
 _LEAST_VALUE_SHARE = 0.8
+_LEAST_ROWS_PER_LEVEL = 5  # with so many, a row of data would seldom have a level of its own
+_LEAST_JUDGED_ROWS = 10  # fewer do not show a column's range
+_MOST_WHOLE_SHARE = 0.05  # of a column of fractions
 _JUDGED_COLUMNS = 50  # a limit on the work
 
 
@@ -22,16 +25,18 @@ def require_header(names: list[str], rows: list[list[Any]], line: int, file_name
     """Refuse `names` that are plainly one of the `rows`, and warn of those that may be."""
     names_over_values = []
     recurring = []  # names that their own column holds again
+    has_name_over_levels = False
     judged = names[:_JUDGED_COLUMNS]
     for position, name in enumerate(judged):
-        column = [row[position] for row in rows if position < len(row)]
-        column = [cell for cell in column if not is_gap(cell)]
+        column = _filled_cells(rows, position)
         if is_gap(name) or not column:
             continue
         if sum(map(is_value, column)) > len(column) / 2:
             names_over_values.append(name)
         elif name in column:
             recurring.append(name)
+        elif len(set(column)) <= len(column) / _LEAST_ROWS_PER_LEVEL:
+            has_name_over_levels = True
 
     shown = listed(names, 5)
     doubt = f"{file_name}: line {line} ({shown}) is taken as the header. If it is data, add one."
@@ -47,6 +52,9 @@ def require_header(names: list[str], rows: list[list[Any]], line: int, file_name
         if all(is_gap(name) or is_value(name) for name in names):
             warn(doubt)
         return
+    if not recurring and (has_name_over_levels or _stand_out(names, rows)):
+        warn(doubt)
+        return
     if len(values) < len(names_over_values):
         warn(doubt)
         return
@@ -54,6 +62,14 @@ def require_header(names: list[str], rows: list[list[Any]], line: int, file_name
         f"{file_name} seems to have no header: line {line} ({shown}) is like the rows below it. "
         "Add a first line that names the columns, in words."
     )
+
+
+def is_numbered_header(names: list[str], rows: list[list[Any]]) -> bool:
+    """Whether the numbers among `names` plainly name the columns, as years or wavelengths do."""
+    values = list(filter(is_value, names[:_JUDGED_COLUMNS]))
+    if len(values) > 1 and are_consecutive(values):
+        return True
+    return _are_in_order(values) and _stand_out(names, rows)
 
 
 def are_mostly_values(texts: list[str]) -> bool:
@@ -69,6 +85,40 @@ def are_consecutive(names: list[str]) -> bool:
     if len(names) < 2 or not all(name.isdecimal() and len(name) < 9 for name in names):
         return False
     return all(int(second) == int(first) + 1 for first, second in pairwise(names))
+
+
+def _filled_cells(rows: list[list[Any]], position: int) -> list[Any]:
+    cells = [row[position] for row in rows if position < len(row)]
+    return [cell for cell in cells if not is_gap(cell)]
+
+
+def _stand_out(names: list[str], rows: list[list[Any]]) -> bool:
+    """Whether most of the numbers and dates among `names` are unlike the numbers below them."""
+    verdicts = []
+    for position, name in enumerate(names[:_JUDGED_COLUMNS]):
+        numbers = [_number(cell) for cell in _filled_cells(rows, position)]
+        column = np.array([number for number in numbers if number is not None])
+        column = column[np.isfinite(column)]
+        if is_value(name) and len(column) >= _LEAST_JUDGED_ROWS:
+            verdicts.append(_is_unlike(_number(name), column))
+    return sum(verdicts) > len(verdicts) / 2
+
+
+def _is_unlike(number: float | None, column: np.ndarray) -> bool:
+    """A date (None), a whole number over fractions, or a number far outside the column's range."""
+    if number is None:
+        return True
+    if number % 1 == 0 and np.mean(column % 1 == 0) <= _MOST_WHOLE_SHARE:
+        return True
+    spread = np.ptp(column)
+    return not column.min() - spread <= number <= column.max() + spread
+
+
+def _number(cell: Any) -> float | None:
+    number = number_of(cell, ".")
+    if number is None:
+        return number_of(cell, ",")
+    return number
 
 
 def _are_in_order(names: list[str]) -> bool:

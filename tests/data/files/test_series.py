@@ -101,3 +101,21 @@ def test_a_tsv_file_with_a_header_is_a_table(header):
 def test_refusals(data, message, refusal):
     Path("t.ts").write_text("@classLabel true a\n@data\n" + data)
     assert message in refusal("train", "t.ts")
+
+
+@pytest.mark.parametrize(
+    ("name", "header"),
+    [
+        ("t.tsv", range(400, 500, 10)),
+        ("t.tsv", [*range(400, 490, 10), "label"]),
+        ("t.tsv", [7, 3, 9, 1, 5, 8, 2, 6, 4, "label"]),
+        ("t_TRAIN.tsv", [*range(9), "label"]),
+    ],
+)
+def test_a_header_may_begin_with_numbers(name, header):
+    rows = [[kind, *wave[0, :9]] for kind, wave in zip(KINDS, WAVES, strict=True)]
+    lines = ["\t".join(map(str, row)) for row in [header, *rows]]
+    Path(name).write_text("\n".join(lines))
+    assert not is_series(Path(name), {})
+    Path(name).write_text("\n".join(lines[1:]))
+    assert is_series(Path(name), {})

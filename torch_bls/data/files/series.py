@@ -13,8 +13,9 @@ import numpy as np
 from torch_bls.data.files import limits, series_text
 from torch_bls.data.files.decoding import decoded, lines_of
 from torch_bls.data.files.delimited import require_few_fields
-from torch_bls.data.files.headers import are_consecutive, are_mostly_values
+from torch_bls.data.files.headers import are_consecutive, are_mostly_values, is_numbered_header
 from torch_bls.data.files.labelled import class_labels, is_missing_label
+from torch_bls.data.files.margins import is_value
 from torch_bls.data.files.series_text import Case, Lines
 from torch_bls.data.files.unpacked import size_of, unpacked
 from torch_bls.data.inputs import InputForm
@@ -44,6 +45,8 @@ def is_series(path: Path, options: Mapping[str, Any]) -> bool:
     label, *steps = rows[0]
     is_label = _is_number(label) or any(row[0] == label for row in rows[1:])
     if not is_label or are_consecutive(rows[0]):
+        return False
+    if _has_header(rows, has_archive_name):
         return False
     # A word among the steps is for the reader to name.
     if has_archive_name and _is_number(label):
@@ -128,6 +131,15 @@ def for_model(x: np.ndarray, form: InputForm, path: Path) -> np.ndarray:
     if form.time_axis is None and channels != steps and form.shape == (steps, channels):
         return x.swapaxes(1, 2)
     return x
+
+
+def _has_header(rows: list[list[str]], has_archive_name: bool) -> bool:
+    """Whether a first row that is mostly numbers names the columns all the same."""
+    first, *others = rows
+    has_word = not all(is_value(step) or is_gap(step) for step in first[1:])
+    if has_archive_name:
+        return has_word and is_numbered_header(first, others)
+    return has_word or is_numbered_header(first, others)
 
 
 def _suffix(path: Path) -> str:

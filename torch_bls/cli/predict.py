@@ -100,7 +100,7 @@ def _batches(
     model: BLS, path: Path, config: Config, keep: list[str], unread: list[Path]
 ) -> Iterator[_Batch]:
     form = model._predictor.form
-    if series.is_series(path, config):
+    if series.is_series(path, config, form.columns):
         if keep:
             raise ValueError(f"--keep names a table's column, but {path} holds series.")
         x = series.input_series(path, config, has_classes=model.classes is not None)

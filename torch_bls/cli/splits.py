@@ -132,7 +132,7 @@ def _table_for(
     if schema is not None and not learns:
         schema = schema.without_unused()
     classes = () if model.classes is None else model.classes.tolist()
-    if series.is_series(path, config):
+    if series.is_series(path, config, model._predictor.form.columns):
         x, y = series.labelled_series(path, config, task, classes)
         return series.for_model(x, model._predictor.form, path), y
     return labelled_table(path, config, task, schema, classes)

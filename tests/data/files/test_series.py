@@ -119,3 +119,12 @@ def test_a_header_may_begin_with_numbers(name, header):
     assert not is_series(Path(name), {})
     Path(name).write_text("\n".join(lines[1:]))
     assert is_series(Path(name), {})
+
+
+def test_a_model_knows_its_own_header_of_numbers(command):
+    header = [7157, 672, 1956, 5290, 348, 4609, 207, 3845, 1029, 999]
+    rows = [header, *(wave[0, :10] for wave in WAVES)]
+    Path("t.tsv").write_text("\n".join("\t".join(map(str, row)) for row in rows))
+    command("train", "t.tsv", "--target", 999, *SMALL)
+    assert command("evaluate", "m", "t.tsv")["rows"] == len(WAVES)
+    assert len(command("predict", "m", "t.tsv")["predictions"]) == len(WAVES)

@@ -30,8 +30,11 @@ _LEAST_STEPS = 8  # under another name, a shorter row is more likely of a table 
 _PADDING_STEPS = 2  # the fewest that show `fit` which axis is time
 
 
-def is_series(path: Path, options: Mapping[str, Any]) -> bool:
-    """Whether this is a .ts file, or a .tsv file of numbers with no header."""
+def is_series(path: Path, options: Mapping[str, Any], columns: Sequence[str] | None = None) -> bool:
+    """Whether this is a .ts file, or a .tsv file of numbers with no header.
+
+    `columns` are those of the model, if it reads a table.
+    """
     if not path.is_file():
         return False
     if _suffix(path) == ".ts":
@@ -41,6 +44,8 @@ def is_series(path: Path, options: Mapping[str, Any]) -> bool:
         return False
     rows = _first_rows(path, options)
     if not rows:
+        return False
+    if columns and len(set(columns).intersection(rows[0])) > len(columns) / 2:
         return False
     label, *steps = rows[0]
     is_label = _is_number(label) or any(row[0] == label for row in rows[1:])

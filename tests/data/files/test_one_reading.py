@@ -13,7 +13,7 @@ from pyarrow import parquet
 import torch_bls
 from torch_bls.cli import main
 from torch_bls.data.files.labelled import labelled_table
-from torch_bls.data.files.tables import read_table
+from torch_bls.data.files.tables import read_table, table_blocks
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
 
@@ -178,3 +178,9 @@ def test_a_first_row_that_is_unlike_the_others_is_a_header(header, row):
     Path("t.csv").write_text("\n".join(rows[3:]))
     with pytest.raises(ValueError, match="no header"):
         read_table(Path("t.csv"), {}, ())
+
+
+def test_unlabelled_texts_at_the_end_are_rows():
+    unlabelled = ["fine,", "not bad,", "dull,", "Warning: it broke,", "good enough,"]
+    Path("t.csv").write_text("\n".join(["text,label", "good,a", "bad,b", *unlabelled]))
+    assert sum(map(len, table_blocks(Path("t.csv"), {}, ["text"]))) == 7

@@ -12,6 +12,7 @@ from torch_bls.errors import warn
 _MOST_NOTE_RECORDS = 1000  # a limit on how many are held back, until a row shows what they are
 _MOST_NOTE_CELLS = 2  # as in "Source:" and "a survey"
 _LEAST_SENTENCE_WORDS = 3
+_MANY_SPARSE_ROWS = 3  # after so many rows of one cell, such as unlabelled texts, more are rows too
 _MOST_LISTED_COLUMNS = 10  # in a warning
 
 
@@ -94,16 +95,18 @@ def _first_cell(cells: list[Any]) -> tuple[int, Any]:
 def _first_note(records: list[Record], rows: list[list[Any]]) -> int | None:
     """The position of the first record whose text is unlike the `rows` of its column."""
     is_set_off = False  # by an empty row
+    sparse_rows = 0
     for number, (_, cells) in enumerate(records):
         if is_empty(cells):
             is_set_off = True
             continue
         position, text = _first_cell(cells)
         column = [row[position] for row in rows if position < len(row)]
-        if not column or text in column or is_value(text) or is_gap(text):
-            continue
-        if is_set_off or _is_prose(text, column):
+        is_new_text = column and not (text in column or is_value(text) or is_gap(text))
+        may_be_prose = sparse_rows < _MANY_SPARSE_ROWS
+        if is_new_text and (is_set_off or (may_be_prose and _is_prose(text, column))):
             return number
+        sparse_rows += 1
     return None
 
 

@@ -129,3 +129,8 @@ def test_help_has_an_example(name, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([name, "--help"])
     assert f"examples:\n  torch-bls {name} " in capsys.readouterr().out
+
+
+def test_every_class_keeps_a_row_however_large_the_test_share(command):
+    np.savez("a.npz", x=X, y=np.arange(60) % 6)
+    assert command("train", "a.npz", "--test-share", 0.95, *SMALL)["test"]["rows"] == 54

@@ -169,11 +169,13 @@ def _held_out(data: Any, config: Config) -> tuple[Any, Any | None]:
         raise ValueError(f"test_share must be below 1, not {share}.")
     y = _targets(data)
     order = np.random.default_rng(0).permutation(len(y))
+    train_rows = len(y) - int(share * len(y))
     are_classes = y.dtype.kind != "f" and config.get("task") != "regression"
     if are_classes and y.size == len(y):  # every class keeps a row to train on
         is_first = np.isin(order, order[np.unique(y[order], return_index=True)[1]])
         order = order[np.argsort(~is_first, kind="stable")]
-    train, test = np.split(order, [len(y) - int(share * len(y))])
+        train_rows = max(train_rows, int(is_first.sum()))
+    train, test = np.split(order, [train_rows])
     if not len(test):
         return _rows(data, train), None
     return _rows(data, train), _rows(data, test)

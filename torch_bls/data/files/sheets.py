@@ -97,6 +97,7 @@ def sheet_frames(
     wanted = {name.strip().casefold() for name in expected}
     if not any(name.casefold() in wanted for name in names):
         require_header(names, first_rows, header_line, origin.name)
+    _require_different(names, origin.name)
 
     rows: Iterator[Record] = chain(head[position + 1 :], records)
     if is_ragged or len(header) > width:
@@ -135,13 +136,16 @@ def _header(
         raise ValueError(f"{file_name} is empty.")
     names = name_rows[position][: span(name_rows[position])]
     limits.require_few_columns(len(names), file_name)
+    return position, names
+
+
+def _require_different(names: list[str], file_name: str) -> None:
     for name, count in Counter(names).items():
         if name and count > 1:
             raise ValueError(
                 f"{file_name} has more than one column named {name!r}. Its first row must be a "
                 "header of different names."
             )
-    return position, names
 
 
 def _as_names(cells: list[Any]) -> list[str]:

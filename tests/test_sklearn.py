@@ -106,3 +106,10 @@ def test_images_and_series_may_differ_in_size(as_sample):
     classifier = BLSClassifier(enhancement_nodes=10, random_state=0).fit(x, y)
     assert classifier.score(x, y) == 1
     assert classifier.predict(x[-1:]) == [1]
+
+
+def test_an_estimator_of_arrays_predicts_for_pictures():
+    x = np.random.default_rng(0).integers(0, 255, (6, 8, 8), np.uint8)
+    regressor = BLSRegressor(enhancement_nodes=10).fit(x, np.arange(6.0))
+    pictures = list(map(Image.fromarray, x))
+    np.testing.assert_allclose(regressor.predict(pictures), regressor.predict(x))

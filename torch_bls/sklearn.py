@@ -42,6 +42,7 @@ _ARRAY_RULES: dict[str, Any] = {
 class _Estimator(BaseEstimator):
     model_: BLS
     _is_stream = False
+    _takes_free_sizes = False  # an earlier release's pickle reads pictures as their bare arrays
     _params_in_use: dict[str, Any] | None = None
 
     def __init__(
@@ -139,7 +140,9 @@ class _Estimator(BaseEstimator):
         return BLS(seed=seed, dtype=torch.float64, **settings)  # as scikit-learn's users expect
 
     def _checked_data(self, X: Any, y: Any, is_first: bool, **rules: Any) -> tuple[Any, np.ndarray]:
-        has_free_sizes = _has_free_sizes(X) if is_first else self._takes_as_it_is(X)
+        if is_first:
+            self._takes_free_sizes = True
+        has_free_sizes = self._takes_as_it_is(X)
         if not is_frame(X) and not is_strings(X) and not has_free_sizes:
             X, y = validate_data(self, X, y, reset=is_first, **rules, **self._array_rules(is_first))
             return as_frame(X) if is_first and _has_gaps(X) and X.ndim == 2 else self._filled(
@@ -179,10 +182,7 @@ class _Estimator(BaseEstimator):
         return self._filled(validate_data(self, X, reset=False, **self._array_rules(False)), False)
 
     def _takes_as_it_is(self, X: Any) -> bool:
-        """An estimator that was fitted on one array reads pictures of one size as such an array."""
-        if are_pictures(X):
-            return not hasattr(self, "n_features_in_") or len({image.size for image in X}) > 1
-        return _has_free_sizes(X)
+        return self._takes_free_sizes and _has_free_sizes(X)
 
     def _filled(self, X: Any, is_first: bool) -> Any:
         """Tables and series take their gaps themselves. In other models a gap is the mean."""

@@ -66,7 +66,8 @@ def tiny_mnist(tmp_path_factory):
     return root
 
 
-RELEASES = ["c648c2f", pytest.param("e4c4ec2", marks=pytest.mark.full), "aa28a13"]
+OLDER_RELEASES = [pytest.param(commit, marks=pytest.mark.full) for commit in ("c648c2f", "e4c4ec2")]
+RELEASES = [*OLDER_RELEASES, "aa28a13"]
 
 
 @pytest.fixture(scope="session", params=RELEASES)

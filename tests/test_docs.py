@@ -50,6 +50,7 @@ def test_no_page_has_examples_that_are_not_run():
     ]
 
 
+@pytest.mark.full
 def test_the_data_parallel_example(folder):
     ((_, code),) = blocks("docs/deployment.md", "A data-parallel local fit")
     (folder / "script.py").write_text(code)

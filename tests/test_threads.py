@@ -1,5 +1,6 @@
 import threading
 
+import pytest
 import torch
 
 import torch_bls
@@ -68,6 +69,7 @@ def test_a_backbone_is_never_run_twice_at_once(digits, request):
     assert callers == {threading.get_ident()}
 
 
+@pytest.mark.full
 def test_a_thread_that_outlives_the_main_one_can_predict():
     script = """
 import threading, torch, torch_bls

@@ -44,6 +44,7 @@ def test_weights_that_are_not_finite(path, value):
             torch_bls.load(path)
 
 
+@pytest.mark.full
 def test_no_shape_is_believed_before_it_is_checked(tmp_path):
     torch_bls.fit((IMAGES, NAMES), features="conv", seed=0).save(conv := tmp_path / "conv")
     (folder := tmp_path / "crafted").mkdir()

@@ -48,6 +48,7 @@ def test_two_scripts_at_once_spawn_twice_quietly_and_their_workers_die_with_them
 
 
 @pytest.mark.parametrize("transport", ["http", pytest.param("rpc", marks=needs_rpc)])
+@pytest.mark.full
 def test_two_workers_predict_as_one_and_a_death_is_explained(transport, digits):
     settings = {"enhancement_nodes": 200, "seed": 0}
     with torch_bls.spawn_cloud(transport=transport, workers=2) as cloud:

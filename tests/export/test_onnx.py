@@ -96,6 +96,7 @@ def test_series_of_any_length(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:The column")
+@pytest.mark.full
 def test_a_grown_table_model_from_the_command_line(tmp_path):
     model = fit(FRAME, NAMES, columns={"id": "ignore"}, gaps=[-999])
     later = FRAME.replace("York", "Leeds")
@@ -110,6 +111,7 @@ def test_a_grown_table_model_from_the_command_line(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:The column")
 @pytest.mark.parametrize("kind", ["series", "tokens"])
+@pytest.mark.full
 def test_format_2(kind, tmp_path):
     path = ROOT / f"tests/fixtures/release-2/{kind}.safetensors"
     model = torch_bls.load(path, features=released_models_2.backbone(kind))
@@ -121,6 +123,7 @@ def test_format_2(kind, tmp_path):
         assert_agrees(model, session, x)
 
 
+@pytest.mark.full
 def test_format_1_has_no_probabilities(tmp_path):
     model = torch_bls.load(ROOT / "tests/fixtures/release-1/frame.safetensors")
     session = exported(model, tmp_path)

@@ -147,6 +147,7 @@ def test_rows_that_are_sent_again_are_reported(caplog):
     assert "sent 2 times" in str(solver.report) and "every row again" in caplog.text
 
 
+@pytest.mark.full
 def test_few_large_samples_send_one_solve():
     x = torch.randn(1, 3, 224, 224) + torch.randn(230, 1, 1, 1)
     pooled, solver = torch.nn.AdaptiveAvgPool2d(2), outsourced(cloud := Recorder())

@@ -101,6 +101,7 @@ def test_large_images_have_no_more_nodes(side, textures):
     assert model.feature_nodes < 2500 and accuracy(model, x[24:], y[24:]) > 0.8
 
 
+@pytest.mark.full
 def test_increments_saving_export_and_gradients(textures, tmp_path):
     x, y = textures
     fit(x[:300], y[:300]).save(tmp_path / "model", training_state=True)

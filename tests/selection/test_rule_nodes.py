@@ -105,6 +105,7 @@ def test_the_weights_stay_exact_as_rows_and_nodes_are_added(model, tmp_path):
     assert relative_error(grown.weight, exact_weight(grown, x, y, np.ones(len(y)))) < 1e-3
 
 
+@pytest.mark.full
 def test_rules_are_exported(model, tmp_path):
     model.export_onnx(tmp_path / "model.onnx")
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")

@@ -63,6 +63,10 @@ for seed, first_rows in ((0, 400), (1, 120), (8, 700), (2, 120), (4, 400), (5, 1
 story = story_of(next(seed for seed in range(1000) if input_kind(seed) == "text"))
 assert_dealing_changes_nothing(story.x, story.y, 400, **story.settings)
 
+jumps = np.random.default_rng(0).uniform(-1, 1, (2600, 4))
+heights = 3.0 * (jumps[:, :3] > -0.4).all(axis=1)
+assert_dealing_changes_nothing(jumps, heights, 2400, enhancement_nodes=200, seed=0)  # with rules
+
 # A rare class; levels that come in a later window; and digits that only one rank shows to be codes.
 late_levels.WINDOW_ROWS = 1000
 rng = np.random.default_rng(0)

@@ -34,6 +34,7 @@ def test_the_ridge_is_near_scikit_learns_most_likely_one(noise):
 
 
 @pytest.mark.parametrize("rows", [500, 1100, 5000])
+@pytest.mark.full
 def test_auto_is_near_the_best_fixed_ridge_even_where_rows_equal_nodes(mnist, rows):
     settings = {
         "feature_nodes": 100,

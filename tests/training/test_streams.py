@@ -90,6 +90,7 @@ def test_few_rows_are_solved_in_the_dual_through_increments_and_files(
 
 
 @pytest.mark.parametrize(("rows", "nodes"), [(300, 1000), (1500, 1500), (6000, 100)])
+@pytest.mark.full
 def test_probabilities_are_honest_about_unseen_rows(rows, nodes):
     rng = np.random.default_rng(0)
     y = rng.integers(4, size=rows + 4000)

@@ -97,6 +97,7 @@ def client_of(worker, credentials):
     return running_forked("-c", ENDLESS_CLIENT, worker.url, credentials.token, credentials.ca)
 
 
+@pytest.mark.full
 def test_ctrl_c_ends_a_client_that_waits_on_a_frozen_worker(worker, credentials):
     with client_of(worker, credentials) as client:
         assert client.stdout.readline() == "mid-fit\n"
@@ -110,6 +111,7 @@ def test_ctrl_c_ends_a_client_that_waits_on_a_frozen_worker(worker, credentials)
     assert errors.splitlines()[-1] == "KeyboardInterrupt"
 
 
+@pytest.mark.full
 def test_a_crashed_clients_job_expires_and_sigterm_stops_the_worker(serve, connect, credentials):
     with serve("--idle-seconds", "2") as worker:
         with client_of(worker, credentials) as client:

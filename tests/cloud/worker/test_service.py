@@ -179,6 +179,7 @@ def test_another_clients_job_outlives_an_outage_but_not_its_patience(monkeypatch
     eventually(lambda: cloud.call(other).op == "ok")
 
 
+@pytest.mark.full
 def test_more_clients_than_room_all_finish():
     def client(_):
         with torch_bls.connect(worker.url) as cloud:
@@ -210,6 +211,7 @@ def stalled_upload(worker, length):
         yield peer
 
 
+@pytest.mark.full
 def test_a_dead_upload_makes_way_and_the_end_of_a_drain_is_no_500():
     with Served("--max-memory-gb", "0.001", "--drain-seconds", "0.5") as worker:
         with stalled_upload(worker, 480_000), torch_bls.connect(worker.url, patience=10) as cloud:

@@ -215,6 +215,7 @@ def test_the_failure_probability_covers_every_history_of_verdicts():
 
 
 @pytest.mark.parametrize("protocol", ["rotation", "paper"])
+@pytest.mark.full
 def test_many_repeated_rows_accuse_nobody_and_hide_no_cheat(protocol):
     A, Y = (part.repeat(150_000, 1) for part in problem(2, 3, outputs=1))
     W = outsourced(protocol=protocol, retries=0).solve(A, Y, ridge=10)

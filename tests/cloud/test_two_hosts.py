@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 from benchmarks.outage import fit_with
 from tests.support.data import from_scratch, relative_error
@@ -76,6 +77,7 @@ def test_an_rpc_worker_listens_only_where_it_is_told_to():
 @pytest.mark.full
 def test_a_fit_through_nginx_outlasts_a_fault(fault, digits, tmp_path):
     x, y = digits.x.repeat(25, 1, 1), digits.y.repeat(25)
+    x = x + torch.rand(x.shape)  # or equal rows would be merged into one chunk
     np.savez(tmp_path / "data.npz", x=x, y=y)
     flags = (
         "--enhancement-nodes=99",
@@ -86,6 +88,6 @@ def test_a_fit_through_nginx_outlasts_a_fault(fault, digits, tmp_path):
     )
     result = fit_with(fault, 3, tmp_path / "data.npz", "--chunk-rows=2000", *flags)
     model, chunk = result["model"], 2000 * 2 * result["report"]["columns"]
-    assert relative_error(model.weight, from_scratch(model, *digits.train, 25)) < 1e-2
+    assert relative_error(model.weight, from_scratch(model, x, y)) < 1e-2
     assert model.report.restarts == (fault == "replaced")
     assert result["sent"] < 1.06 * model.report.bytes_sent + 3 * chunk

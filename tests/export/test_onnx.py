@@ -163,6 +163,7 @@ def test_a_failed_export_leaves_the_old_file(module, message, tmp_path):
 @pytest.mark.parametrize(
     "x", [FRAME.drop(columns="id"), SERIES, IMAGES], ids=lambda x: str(x.shape)
 )
+@pytest.mark.filterwarnings("ignore:The column.*may give the target away")
 @pytest.mark.full
 def test_torch_export_of_probabilities_for_any_number_of_rows(x):
     class Served(torch.nn.Module):

@@ -57,9 +57,10 @@ def describe_rows(rows: Rows) -> Described:
 
 def rebuild_rows(record: dict[str, Any], tensors: Mapping[str, Tensor], form: InputForm) -> Rows:
     x = tensors["x"]
-    fits = x.ndim == 1 + len(form.shape) and form.is_batch(x)
-    if form.has_text:
+    if form.time_axis is None:
         fits = x.shape[1:] == form.coded_shape
+    else:  # series may have any length
+        fits = x.ndim == 1 + len(form.shape) and form.is_batch(x)
     require(fits and x.is_floating_point(), "the kept rows do not fit the input")
     y, weight = rebuild_targets(record, tensors, len(x))
     return Rows(x, y, weight, form.time_axis is not None)

@@ -88,11 +88,13 @@ class InputForm:
     @classmethod
     def _of_images(cls, x: Any, rule: InputRule) -> "InputForm | None":
         """Pictures may have any size, and so may arrays that have shown several or may convolve."""
-        images = with_pixels(unboxed(x))
+        samples = unboxed(x)
+        has_pictures = are_pictures(samples)
+        images = with_pixels(samples)
         is_list = isinstance(images, list | tuple)
         shapes = [shape_of(image) for image in images] if is_list else [shape_of(images)[1:]]
-        has_any_size = are_pictures(unboxed(x)) or len(set(shapes)) > 1
-        sides = resizing.sides_of(set(shapes), are_pictures(unboxed(x)))
+        has_any_size = has_pictures or len(set(shapes)) > 1
+        sides = resizing.sides_of(set(shapes), has_pictures)
         if sides is None or not (has_any_size or rule in ("auto", "series")):
             return None
         return cls(resizing.usual_shape(shapes), is_integer=named_inputs.is_integer(x), sides=sides)

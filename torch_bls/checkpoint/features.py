@@ -118,10 +118,7 @@ def _busiest(saved: Saved) -> FeatureMap:
     columns = saved.tensors.take("columns", saved.nodes).long()
     exists = (columns >= 0) & (columns < math.prod(saved.shape))
     require(bool(exists.all()), "no such columns")
-    layer = BusiestColumns(saved.nodes)
-    layer.columns = columns
-    layer.calibrated = True
-    return layer
+    return BusiestColumns.of(columns)
 
 
 def _dense(saved: Saved) -> FeatureMap:

@@ -13,7 +13,7 @@ class InProcessExecutor(Executor):
         self._worker = Worker()
 
     def call(self, request: Message) -> Message:
-        # Another thread adds to the job's sums, which it could not if they were made in that mode.
+        # Another thread adds to the job's sums. It could not if they were made in inference mode.
         with torch.inference_mode(False), torch.no_grad():
             return self._worker.handle(request)
 

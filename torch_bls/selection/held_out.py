@@ -12,10 +12,9 @@ from torch import Tensor
 from torch_bls.ridge import blas
 from torch_bls.ridge.gram import add_gram, mirrored
 from torch_bls.selection.pilot import Trial
+from torch_bls.selection.ridge_powers import RIDGE_STEP, best_powers
 from torch_bls.selection.trees import Examples
 
-# A ridge is a power of this, times the row energy of the nodes that it shrinks.
-_RIDGE_STEP = 4.0
 FIRST_SMOOTH_POWER = -2
 FIRST_RULE_POWER = 0
 _LOWEST_POWER = -5  # below which float32's rounding would decide
@@ -30,12 +29,12 @@ class Tuned(NamedTuple):
     def rule_share(self) -> float:
         """The rules' energy over the others', at which one ridge shrinks both as these do."""
         smooth, rules = self.powers
-        return _RIDGE_STEP ** (smooth - rules)
+        return RIDGE_STEP ** (smooth - rules)
 
     @property
     def ridge(self) -> float:
         """That one ridge, in units of a whole row's energy."""
-        return _RIDGE_STEP ** self.powers[0] / (1 + self.rule_share)
+        return RIDGE_STEP ** self.powers[0] / (1 + self.rule_share)
 
 
 class HeldOutTrials:
@@ -58,15 +57,9 @@ class HeldOutTrials:
         """At the best ridges near `start`: the last group's is found first."""
         system = self._system(groups)
         trial_at = functools.cache(lambda powers: self._trial(groups, system, powers))
-        best = start
-        for group in reversed(range(len(groups))):
-            for step in (1, -1):
-                while True:
-                    rival = (*best[:group], best[group] + step, *best[group + 1 :])
-                    is_allowed = _LOWEST_POWER <= rival[group] <= _HIGHEST_POWER
-                    if not is_allowed or not trial_at(rival).error < trial_at(best).error:
-                        break
-                    best = rival
+        order = reversed(range(len(groups)))
+        allowed = range(_LOWEST_POWER, _HIGHEST_POWER + 1)
+        best = best_powers(lambda powers: trial_at(powers).error, start, order, allowed)
         return Tuned(trial_at(best), best)
 
     def trial(self, groups: list[Tensor], powers: tuple[int, ...]) -> Trial:
@@ -79,7 +72,7 @@ class HeldOutTrials:
     def _trial(self, groups: list[Tensor], system: Tensor, powers: tuple[int, ...]) -> Trial:
         ridges = []
         for group, power in zip(groups, powers, strict=True):
-            ridge = _RIDGE_STEP**power * self._energies[group].sum()
+            ridge = RIDGE_STEP**power * self._energies[group].sum()
             ridges.append(ridge.expand(len(group)))
         lower = system.clone()
         lower.diagonal().add_(torch.cat(ridges))

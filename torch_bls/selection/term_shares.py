@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_bls.ridge import blas
+from torch_bls.selection.ridge_powers import RIDGE_STEP, best_powers
 
-# A ridge is a power of this, times the row energy of the nodes that it shrinks.
-_RIDGE_STEP = 4.0
 _LOWEST_POWER = -4
 _HIGHEST_POWER = 4
 _ROUNDS = 2
@@ -26,15 +25,11 @@ def term_shares(others: Tensor, terms: list[Tensor], Y: Tensor, weight: Tensor) 
     products = [_products(A.float() * root) for A in (others, *terms)]
     error_at = functools.cache(lambda powers: _error(products, powers, Y))
 
-    best = (0,) * len(products)
-    for group in [*range(len(products))] * _ROUNDS:
-        for step in (1, -1):
-            while _LOWEST_POWER <= best[group] + step <= _HIGHEST_POWER:
-                rival = (*best[:group], best[group] + step, *best[group + 1 :])
-                if not error_at(rival) < (1 - _LEAST_GAIN) * error_at(best):
-                    break
-                best = rival
-    return [_RIDGE_STEP ** (best[0] - power) for power in best[1:]]
+    start = (0,) * len(products)
+    order = [*range(len(products))] * _ROUNDS
+    allowed = range(_LOWEST_POWER, _HIGHEST_POWER + 1)
+    best = best_powers(error_at, start, order, allowed, _LEAST_GAIN)
+    return [RIDGE_STEP ** (best[0] - power) for power in best[1:]]
 
 
 def _products(A: Tensor) -> Tensor:
@@ -46,7 +41,7 @@ def _products(A: Tensor) -> Tensor:
 def _error(products: list[Tensor], powers: tuple[int, ...], Y: Tensor) -> float:
     lower = torch.eye(len(Y), dtype=Y.dtype, device="cpu")
     for part, power in zip(products, powers, strict=True):
-        lower.add_(part, alpha=_RIDGE_STEP**-power)
+        lower.add_(part, alpha=RIDGE_STEP**-power)
     if not blas.potrf(lower):  # the ridges are too small for float32
         return float("inf")
     inverse = torch.cholesky_inverse(lower.tril_())

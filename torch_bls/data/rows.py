@@ -109,6 +109,11 @@ def rechunk(batches: Iterable[Rows], size: int) -> Iterator[Rows]:
         yield concatenate(parts)
 
 
+def effective_count(weights: np.ndarray) -> float:
+    """Kish's effective number of rows, which is their count if the weights are equal."""
+    return float(weights.sum() ** 2 / np.square(weights).sum())
+
+
 def weight_caps(weights: np.ndarray) -> np.ndarray:
     """For each observation, the factor of at most 1 that caps it at a multiple of the median.
 

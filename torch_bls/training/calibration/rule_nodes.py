@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bls.data.rows import Rows, weight_caps
+from torch_bls.data.rows import Rows, effective_count, weight_caps
 from torch_bls.data.targets import Targets
 from torch_bls.nn.blocks import in_blocks
 from torch_bls.nn.nodes import Nodes
@@ -116,10 +116,10 @@ def with_rules_and_width(
 
 
 def _inputs_in_effect(sample: Rows) -> float:
-    """Kish's effective number. Equal inputs are held out together, so they count as one."""
+    """Equal inputs are held out together, so they count as one."""
     _, inputs = np.unique(sample.input_digests(), return_inverse=True)
     weights = np.bincount(inputs, sample.weight)
-    return float(weights.sum() ** 2 / np.square(weights).sum())
+    return effective_count(weights)
 
 
 def _beside(nodes: Nodes, rules: RuleLayer) -> Callable[[Tensor], Tensor]:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_bls.data.inputs import InputForm
-from torch_bls.data.rows import Rows, concatenate
+from torch_bls.data.rows import Rows, concatenate, effective_count
 from torch_bls.data.source import rows_that_fit
 from torch_bls.data.targets import Targets
 from torch_bls.nn.nodes import NodeGroup, Nodes
@@ -154,8 +154,7 @@ def _in_company(
     found = []
     for level in levels:
         weights = rows.weight[_has_level(rows, level.column, level.code)]
-        # Kish's effective number of rows, which is their count if the weights are equal.
-        if weights.any() and weights.sum() ** 2 / np.square(weights).sum() > company.rows - 0.5:
+        if weights.any() and effective_count(weights) > company.rows - 0.5:
             found.append(level)
     return found
 

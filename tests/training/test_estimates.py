@@ -58,6 +58,13 @@ def test_even_classes_with_nothing_to_learn_are_a_toss_of_a_coin():
     assert report.estimated_score == pytest.approx(0.5, abs=3 * report.standard_error)
 
 
+@pytest.mark.parametrize("ridge", [1e6, 1e13])
+def test_a_ridge_that_shrinks_every_score_does_not_flatter_the_estimate(ridge):
+    x = np.random.default_rng(0).normal(size=(200, 2))
+    report = torch_bls.fit((x, np.arange(200) % 4 == 0), ridge=ridge, **SMALL).report
+    assert report.estimated_score == pytest.approx(0.75, abs=0.01)
+
+
 def test_several_labels_are_scored_by_the_share_that_is_wrong():
     x, values = noisy_curve(3500)
     y = np.stack([values > 55, x[:, 2] > 1], axis=1).astype(int)

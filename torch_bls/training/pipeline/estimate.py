@@ -23,7 +23,9 @@ def with_estimate(report: Report, unseen: UnseenScores, targets: Targets) -> Rep
     scores = unseen.scores
     if isinstance(targets, ClassTargets):
         # Leaving a row out makes its class the rarer one, which alone would decide every tie.
-        scores = scores + own_shares[:, None] * (unseen.Y - constant)
+        # The scores would add up to one, but a ridge shrinks them, and that effect with them.
+        shrinkage = scores.sum(dim=1, keepdim=True)
+        scores = scores + shrinkage * own_shares[:, None] * (unseen.Y - constant)
     metric, row_scores = _row_scores(scores, unseen.Y, targets)
     _, baseline_scores = _row_scores(constant, unseen.Y, targets)
 

@@ -14,6 +14,8 @@ from torch_bls.training.pipeline.unseen import UnseenScores
 
 _LEAST_SHARPNESS = 1e-2
 _MOST_SHARPNESS = 1e4
+_FINE_TOLERANCE = 1e-9  # of the logarithm of a model's factor
+_ROUGH_TOLERANCE = 0.01  # and of one that only compares fits, whose loss is flat at its least
 _MOST_LINKS = 100  # a limit on the time that Newton's method takes
 _BENDS = (100.0, 4.0, 1.0)  # a link's unit, over its class's variance: from a line to a logarithm
 _PRIOR_SPREAD = 3.0  # of a logit's departure from the one factor
@@ -37,21 +39,38 @@ def calibrate_probabilities(
     readout.link = _label_link(scores + offset, Y + offset, weight, observations, readout.sharpness)
 
 
+def log_losses(scores: Tensor, Y: Tensor, weight: Tensor, count: float) -> Tensor:
+    """(rows, fits), weighted, of the scores (rows, fits, classes), each fit at its best factor."""
+    Y = _softened(Y, count)
+    sharpness = _sharpnesses(scores, Y, weight, _ROUGH_TOLERANCE)
+    log_chances = (scores * sharpness[:, None]).log_softmax(dim=2)
+    return -(log_chances * Y[:, None]).sum(dim=2) * weight[:, None]
+
+
 def _class_sharpness(scores: Tensor, Y: Tensor, weight: Tensor, count: float) -> float:
     """For softmax. `Y` is one-hot, and stands for `count` observations."""
-    # As in Platt's scaling: a sample without an error does not prove that there will be none.
-    Y = Y + (1 / Y.shape[1] - Y) / (count + 2)
-    low = math.log(_LEAST_SHARPNESS)
-    high = math.log(_MOST_SHARPNESS)
-    while high - low > 1e-9:  # the loss is convex, so bisect its slope
-        middle = (low + high) / 2
-        chances = (scores * math.exp(middle)).softmax(dim=1)
-        slope = ((chances - Y) * scores).sum(dim=1) @ weight
-        if slope > 0:
-            high = middle
-        else:
-            low = middle
-    return math.exp(low)
+    return float(_sharpnesses(scores[:, None], _softened(Y, count), weight, _FINE_TOLERANCE))
+
+
+def _softened(Y: Tensor, count: float) -> Tensor:
+    """As in Platt's scaling: a sample without an error does not prove that there will be none."""
+    return Y + (1 / Y.shape[1] - Y) / (count + 2)
+
+
+def _sharpnesses(scores: Tensor, Y: Tensor, weight: Tensor, tolerance: float) -> Tensor:
+    """The best factor for each fit of (rows, fits, classes). The loss is convex in it."""
+    # Classes come first, since a softmax along a short last axis is many times slower.
+    scores = scores.permute(2, 1, 0).contiguous()
+    true_scores = (scores * Y.T[:, None]).sum(dim=0) @ weight
+    low = torch.full_like(true_scores, math.log(_LEAST_SHARPNESS))
+    width = math.log(_MOST_SHARPNESS / _LEAST_SHARPNESS)
+    while width > tolerance:
+        width /= 2
+        middle = low + width
+        chances = (scores * middle.exp()[:, None]).softmax(dim=0)
+        expected_scores = (chances * scores).sum(dim=0) @ weight
+        low = torch.where(expected_scores > true_scores, low, middle)
+    return low.exp()
 
 
 def _label_sharpness(scores: Tensor, Y: Tensor, weight: Tensor, count: float) -> float:

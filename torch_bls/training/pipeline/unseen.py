@@ -97,6 +97,12 @@ class Sample:
     def left_out(self) -> LeaveOneOut:
         return self._left_out(self.left_out_rows)
 
+    def left_out_scores(self, ridges: list[float]) -> Tensor:
+        """(rows, ridges, outputs) for `left_out_rows`, each from a fit on the others."""
+        _, Y, weight, _ = self.left_out_rows
+        residuals = self.left_out.residuals(ridges) / weight.sqrt()[:, None, None]
+        return Y[:, None] - residuals
+
     @functools.cached_property
     def all_left_out(self) -> LeaveOneOut:
         """Of every distinct row, where `left_out` may have only the first."""
@@ -201,8 +207,7 @@ def unseen_scores(
     if sample.is_whole_and_small:
         encoded = sample.distinct
         with system.meter.phase("ridge"):
-            residuals = sample.left_out.residuals([max(ridge, floor)])[:, 0]
-        scores = encoded.Y - residuals / encoded.weight.sqrt()[:, None]
+            scores = sample.left_out_scores([max(ridge, floor)])[:, 0]
         return UnseenScores(scores, encoded.Y, encoded.capped_weight, encoded.observations)
 
     if ridge < _UNSURE_RIDGE_SHARE * floor:

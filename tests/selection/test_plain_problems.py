@@ -26,6 +26,30 @@ def test_a_rare_event_is_ranked_and_priced_as_by_logistic_regression():
     assert ours.argmax(axis=1).tolist() == model.predict(x).tolist()
 
 
+def test_few_noisy_rows_do_not_bend_a_line():
+    ratios = []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        x = rng.standard_t(5, size=(2060, 2))
+        y = x @ [1, 0.5] + 1.5 * rng.normal(size=len(x))
+        ours = fit(x[:60], y[:60]).predict(x[60:]).numpy()
+        theirs = RidgeCV().fit(x[:60], y[:60]).predict(x[60:])
+        ratios.append(np.square(ours - y[60:]).mean() / np.square(theirs - y[60:]).mean())
+    assert max(ratios) < 1.25
+
+
+def test_classes_that_lines_nearly_separate_are_priced_as_by_logistic_regression():
+    ratios = []
+    for seed in range(12):
+        y = np.arange(2150) % 3
+        x = np.random.default_rng(seed).normal(size=(len(y), 3))
+        x[:, 0] += 4 * y
+        ours = fit(x[:150], y[:150]).predict_proba(x[150:]).numpy()
+        theirs = LogisticRegression().fit(x[:150], y[:150]).predict_proba(x[150:])
+        ratios.append(log_loss(y[150:], ours) / log_loss(y[150:], theirs))
+    assert np.mean(ratios) < 1.1
+
+
 @pytest.mark.parametrize("columns", [60, 600])
 def test_wide_noisy_columns_score_as_with_a_ridge(columns):
     rng = np.random.default_rng(2)

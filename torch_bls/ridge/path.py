@@ -8,6 +8,8 @@ The sign columns are targets of random signs. The share of them that a fit canno
 estimates one minus the rows' mean leverage.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -101,3 +103,10 @@ def _new_directions(block: Tensor, basis: Tensor) -> Tensor:
     U, spread, _ = torch.linalg.svd(block, full_matrices=False)
     U = U[:, spread > 1e-7]
     return U - basis @ (basis.T @ U)
+
+
+def ridge_ladder(low: float, high: float, per_decade: int) -> list[float]:
+    """Fixed steps, so that rounding in the bounds does not move them."""
+    first = math.ceil(per_decade * math.log10(low))
+    last = math.ceil(per_decade * math.log10(high))
+    return [10 ** (step / per_decade) for step in range(first, max(first, last) + 1)]

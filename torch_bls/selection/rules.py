@@ -61,3 +61,6 @@ PLAIN_LINE = Rule(share=0.003, standard_errors=3.0, favours_rival=True, keeps_z=
 
 # Rule nodes. They cost time, and leave fewer rows for the reported score.
 RULES = Rule(share=0.01, standard_errors=0.5)
+
+# A classifier's ridge by log loss, which is noisier on few rows than the squared error's ridge.
+RIDGE_FOR_PROBABILITIES = Rule(share=0.003, standard_errors=0.5)

@@ -14,19 +14,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_bls.data.targets import ClassTargets
-from torch_bls.ridge.path import REACH, RidgePath
+from torch_bls.ridge.path import REACH, RidgePath, ridge_ladder
 from torch_bls.ridge.system import RidgeSystem, round_ridge_up
 from torch_bls.selection.recipe import NEARLY_LINEAR, NodeRecipe
 from torch_bls.training.calibration.sampling import CALIBRATION_ROWS
+from torch_bls.training.pipeline import left_out_ridge
 from torch_bls.training.pipeline.unseen import Encoded, Sample
 
-# Ridges in units of a row's energy.
-_SMALLEST = 1e-9
-_LARGEST = 1e3
-_FIRST_PIVOT = 0.01
-
+_FIRST_PIVOT = 0.01  # in units of a row's energy
 _MOST_PIVOTS = 4  # each costs a factorisation
-_TIE = 1e-4  # errors this close, relatively, go to the larger ridge
 
 # For classes the ridge is divided by a discount that rises with the rows for each column. These
 # were set on held-out training rows; `benchmarks.auto_ridge` shows what they lose.
@@ -36,7 +32,7 @@ _MOST_DISCOUNT = 8.0
 _WELL_EXPLAINED = 0.5  # the share of the targets' variance from which the whole discount applies
 
 # The ridges, in units of a row's energy, among which a nearly linear classifier's is raised.
-_RANKING_RIDGES = (1e-3, 30.0)
+_RANKING_RIDGES = (1e-3, left_out_ridge.LARGEST_FOR_CLASSES)
 _MOST_RAISE = 10.0
 
 
@@ -64,30 +60,33 @@ def best_ridge(
     if recipe.held_out_ridge is not None:
         ridge = recipe.held_out_ridge * system.trace / system.rows
         return RidgeChoice(max(_coarse(ridge), round_ridge_up(floor)))
-    if sample.is_whole_and_small or not sample.is_of_all_rows:
-        estimate = _by_leaving_out(sample, system, floor)
+
+    is_nearly_linear = recipe.is_nearly_linear
+    may_leave_out = sample.is_whole_and_small or not sample.is_of_all_rows
+    if may_leave_out:
+        estimate = _by_leaving_out(sample, system, floor, is_nearly_linear)
     else:
-        estimate = _by_evidence(sample, system, floor, near, recipe.is_nearly_linear)
+        estimate = _by_evidence(sample, system, floor, near, is_nearly_linear)
 
     ridge = estimate.ridge
     if isinstance(sample.targets, ClassTargets):
-        if recipe.is_nearly_linear:
-            ridge = _for_nearly_linear_classes(ridge, sample, system)
-        else:
+        if not is_nearly_linear:
             ridge /= _discount_for_classes(estimate, sample, system.columns)
+        if may_leave_out:
+            with system.meter.phase("ridge"):
+                ridge = left_out_ridge.for_probabilities(ridge, sample, floor, is_nearly_linear)
+        elif is_nearly_linear:
+            ridge = _for_nearly_linear_classes(ridge, sample, system)
     return RidgeChoice(max(_coarse(ridge), round_ridge_up(floor)), estimate.path)
 
 
-def _by_leaving_out(sample: Sample, system: RidgeSystem, floor: float) -> _Estimate:
-    encoded = sample.distinct
+def _by_leaving_out(
+    sample: Sample, system: RidgeSystem, floor: float, is_nearly_linear: bool
+) -> _Estimate:
     with system.meter.phase("ridge"):
-        energy = sample.left_out.row_energy
-        ridges = _ladder(max(floor, _SMALLEST * energy), max(floor, _LARGEST * energy), 4)
-        errors = encoded.caps @ sample.left_out.errors(ridges).numpy()
-    least = errors.min()
-    best = ridges[np.flatnonzero(errors <= least * (1 + _TIE))[-1]]
-    rows = int(encoded.observations.sum()) if sample.is_whole_and_small else system.rows
-    return _Estimate(best, least / float(encoded.capped_weight.sum()), rows)
+        ridge, error = left_out_ridge.least_squared_error(sample, floor, is_nearly_linear)
+    rows = int(sample.distinct.observations.sum()) if sample.is_whole_and_small else system.rows
+    return _Estimate(ridge, error, rows)
 
 
 def _by_evidence(
@@ -99,14 +98,14 @@ def _by_evidence(
     direction = 0  # in which the pivot has moved, so that it never turns back
     for _ in range(_MOST_PIVOTS):
         path = RidgePath(system, pivot)
-        ridges = _ladder(max(floor, pivot / REACH), pivot * REACH, 16)
+        ridges = ridge_ladder(max(floor, pivot / REACH), pivot * REACH, 16)
         slopes = np.array([path.evidence_slope(ridge) for ridge in ridges])
         evidence = slopes.cumsum() - slopes / 2
         best = ridges[int(evidence.argmax())]
         if is_nearly_linear:  # among few weights, the intercept's would sway the evidence
             best = max(best, min(ridges, key=path.error_share))
         # The next pivot's reach overlaps this one's.
-        if best == ridges[-1] and best < _LARGEST * energy and direction >= 0:
+        if best == ridges[-1] and best < left_out_ridge.LARGEST * energy and direction >= 0:
             pivot = round_ridge_up(best * REACH / 4)
             direction = 1
         elif best == ridges[0] and best > 2 * floor and direction <= 0:
@@ -150,7 +149,7 @@ def _raise_for_ranking(sample: Sample) -> float:
     Y = (Y - weight @ Y / weight.sum()) * weight.sqrt()[:, None]
     low, high = _RANKING_RIDGES
     energy = sample.left_out.row_energy
-    ridges = _ladder(low * energy, high * energy, 4)
+    ridges = ridge_ladder(low * energy, high * energy, 4)
     errors = []
     agreements = []
     for ridge in ridges:
@@ -175,10 +174,3 @@ def _coarse(ridge: float) -> float:
     exponent = math.floor(math.log10(ridge))
     steps = [float(f"{digit}e{exponent}") for digit in (1, 2, 3, 5, 10)]
     return min(steps, key=lambda step: abs(math.log(step / ridge)))
-
-
-def _ladder(low: float, high: float, per_decade: int) -> list[float]:
-    """Fixed steps, so that rounding in the bounds does not move them."""
-    first = math.ceil(per_decade * math.log10(low))
-    last = math.ceil(per_decade * math.log10(high))
-    return [10 ** (step / per_decade) for step in range(first, max(first, last) + 1)]

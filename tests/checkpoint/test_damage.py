@@ -44,6 +44,21 @@ def test_weights_that_are_not_finite(path, value):
             torch_bls.load(path)
 
 
+def test_kept_images_of_another_size(tmp_path):
+    def crop(tensors, _):
+        kept = [name for name in tensors if name.startswith("training.") and name.endswith(".x")]
+        assert kept
+        for name in kept:
+            tensors[name] = tensors[name][..., 1:, 1:].contiguous()
+
+    path = tmp_path / "model"
+    model = torch_bls.fit((IMAGES, NAMES), features="conv", enhancement_nodes=5, seed=0)
+    model.save(path, training_state=True)
+    path.write_bytes(rewritten(path, crop))
+    with pytest.raises(ValueError, match="the kept rows do not fit the input"):
+        torch_bls.load(path)
+
+
 @pytest.mark.full
 def test_no_shape_is_believed_before_it_is_checked(tmp_path):
     torch_bls.fit((IMAGES, NAMES), features="conv", seed=0).save(conv := tmp_path / "conv")

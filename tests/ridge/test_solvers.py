@@ -9,6 +9,8 @@ from tests.support import clouds
 from tests.support.clouds import outsourced
 from tests.support.data import problem, reference, reference_pinv, relative_error
 from torch_bls.ridge import blas, cholesky, gram
+from torch_bls.ridge.report import Meter
+from torch_bls.ridge.system import Problem
 
 SHAPES = {
     "tall": {"rows": 300, "columns": 40},
@@ -132,3 +134,15 @@ def test_choosing_the_paper_protocol_warns_once():
 def test_bad_solver_options_are_named(options, error):
     with pytest.raises(error, match=next(iter(options))):
         outsourced(**options)
+
+
+@pytest.mark.parametrize("precision", ["double", "mixed"])
+@pytest.mark.parametrize("shape", ["tall", "wide"])
+def test_leverages_are_the_diagonal_of_the_hat_matrix(shape, precision):
+    A, Y = problem(**SHAPES[shape])
+    solver = torch_bls.LocalRidgeSolver(precision=precision)
+    system = solver.open(Problem(columns=A.shape[1], dtype=A.dtype, device=A.device), Meter())
+    system.add_rows(A, Y)
+    system.end_rows()
+    expected = np.diag(A.numpy() @ np.asarray(reference_pinv(A, 0.5)))
+    np.testing.assert_allclose(system.leverages(A.T.contiguous(), 0.5), expected, rtol=1e-3)

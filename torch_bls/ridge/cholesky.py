@@ -21,13 +21,18 @@ class Cholesky:
 
     def solve(self, B: Tensor) -> Tensor:
         """(G + λI)⁻¹B in float64. A column-major B gives a column-major result, untransposed."""
+        X = self.half_solve(B)
+        blas.trsm(self.lower, X, transpose=True)
+        return X
+
+    def half_solve(self, B: Tensor) -> Tensor:
+        """L⁻¹B, for the lower factor L."""
         if B.T.is_contiguous():
             X = zeros(B.shape[1], len(B), torch.float64, self.lower.device).T
         else:
             X = zeros(len(B), B.shape[1], torch.float64, self.lower.device)
         X.copy_(B)
         blas.trsm(self.lower, X)
-        blas.trsm(self.lower, X, transpose=True)
         return X
 
     def with_rows(self, A: Tensor) -> "Cholesky":

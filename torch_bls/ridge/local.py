@@ -76,6 +76,16 @@ class LocalSystem(RidgeSystem):
                 return dual.apply_inverse(X)
             return self._inverse_times(X, ridge)
 
+    def leverages(self, X: Tensor, ridge: float) -> Tensor:
+        """From one triangular solve, where the inverse would take two."""
+        with self.meter.phase("ridge"):
+            factor = None
+            if self._dual(ridge) is None:
+                factor = self._reliable_factor(ridge)
+            if factor is None:
+                return super().leverages(X, ridge)
+            return factor.half_solve(X).square_().sum(dim=0)
+
     def sums(self) -> Sums:
         is_factor_current = not self._rows_since_factor and not self._known_columns
         return Sums(
@@ -152,10 +162,9 @@ class LocalSystem(RidgeSystem):
         return None
 
     def _inverse_times(self, B: Tensor, ridge: float) -> Tensor:
-        factor = self._factorise(ridge)
-        if factor is not None and is_reliable(factor, self._gram):
+        factor = self._reliable_factor(ridge)
+        if factor is not None:
             return factor.solve(B)
-        self._factor = factor = None  # the eigenvectors need the memory
         solution, rank = minimum_norm_solve(self._gram, B, ridge)
         warn(
             f"At ridge={ridge:.3g} the problem is singular to working precision (rank {rank} of "
@@ -163,6 +172,13 @@ class LocalSystem(RidgeSystem):
             "minimum-norm solution. A larger ridge avoids this."
         )
         return solution
+
+    def _reliable_factor(self, ridge: float) -> Cholesky | None:
+        factor = self._factorise(ridge)
+        if factor is not None and is_reliable(factor, self._gram):
+            return factor
+        self._factor = None  # the eigenvectors that replace it need the memory
+        return None
 
     def _factorise(self, ridge: float) -> Cholesky | None:
         factor = self._factor

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_bls.errors import IllConditionedError
+from torch_bls.ridge.cholesky import Cholesky
 from torch_bls.ridge.gram import add_gram, add_padded, spans
 from torch_bls.ridge.local import LocalSystem
 from torch_bls.ridge.report import Meter
@@ -71,16 +72,16 @@ class MixedSystem(LocalSystem):
             rows = self._gram[low:high, :high]
             rows.add_(products[low:high, :high]).addmm_(left[low:high], right[:, :high])
 
-    def _inverse_times(self, B: Tensor, ridge: float) -> Tensor:
+    def _reliable_factor(self, ridge: float) -> Cholesky:
         if self._factor and self._factor.ridge == ridge and self._found_sound == (ridge, self.rows):
-            return self._factor.solve(B)
+            return self._factor
         gram_error = mixed_error(self._gram, self._sketch)  # before the factor takes its memory
         factor = self._factorise(ridge)
         if factor is not None:
             error = float(factor.solve(gram_error).norm() / self._probes.norm())
             if error <= LARGEST_WEIGHT_ERROR:
                 self._found_sound = (ridge, self.rows)
-                return factor.solve(B)
+                return factor
         suggested = round_ridge_up(max(self.smallest_ridge(), 2 * ridge))
         raise IllConditionedError(
             f"ridge={ridge:.3g} is too small for precision='mixed': float32 rounding would swamp "

@@ -118,6 +118,10 @@ class RidgeSystem(ABC):
     def apply_inverse(self, X: Tensor, ridge: float) -> Tensor:
         """(AᵀA + λI)⁻¹X, for a float64 X in the basis of `rhs`."""
 
+    def leverages(self, X: Tensor, ridge: float) -> Tensor:
+        """xᵀ(AᵀA + λI)⁻¹x for each column x of such an X."""
+        return (X * self.apply_inverse(X, ridge)).sum(dim=0)
+
     @abstractmethod
     def sums(self) -> Sums:
         """Those of the rows so far, fetched from a worker if need be. No row may follow."""

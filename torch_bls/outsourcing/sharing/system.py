@@ -80,6 +80,9 @@ class SharingSystem(OutsourcedSystem):
     def apply_inverse(self, X: Tensor, ridge: float) -> Tensor:
         return self._local.apply_inverse(X, ridge)
 
+    def leverages(self, X: Tensor, ridge: float) -> Tensor:
+        return self._local.leverages(X, ridge)
+
     def sums(self) -> Sums:
         return Sums(
             rows=self.rows,

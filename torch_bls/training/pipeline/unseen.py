@@ -139,7 +139,7 @@ class Sample:
         for x in rows.x.split(_LEVERAGE_ROWS):
             columns = self._matrix(x).to(system.rhs).T.contiguous()
             with system.meter.phase("ridge"):
-                parts.append((columns * system.apply_inverse(columns, ridge)).sum(dim=0).cpu())
+                parts.append(system.leverages(columns, ridge).cpu())
         return torch.cat(parts) * weight / counts
 
     def fitted_scores(self, rows: Rows, W: Tensor) -> Tensor:

@@ -111,8 +111,10 @@ def test_a_terminal_gets_a_progress_bar(digits, monkeypatch):
 
 
 def test_importing_is_light():
-    modules = python("-c", "import sys, torch_bls; print(*sys.modules)").split()
-    assert not {"scipy", "sklearn", "starlette", "torchvision", "urllib3", "uvicorn"} & set(modules)
+    code = "import sys, torch_bls; print(*sys.modules); import torch_bls.cli; print(*sys.modules)"
+    library, command_line = (set(line.split()) for line in python("-c", code).splitlines())
+    assert not {"scipy", "sklearn", "starlette", "torchvision", "urllib3", "uvicorn"} & library
+    assert not {"matplotlib", "sklearn", "torchvision"} & command_line
 
 
 @pytest.mark.parametrize("outputs", [(), (1,), (3,)])

@@ -5,8 +5,6 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from torch_bls.datasets.small_norb import SmallNORB
-
 _TORCHVISION = {
     "mnist": "MNIST",
     "fashion-mnist": "FashionMNIST",
@@ -19,6 +17,8 @@ NAMES = [*_TORCHVISION, *_EMNIST, "smallnorb"]
 
 def named_split(name: str, root: Path, train: bool, download: bool) -> tuple[Any, Any]:
     from torchvision import datasets
+
+    from torch_bls.datasets.small_norb import SmallNORB
 
     try:
         with contextlib.redirect_stdout(sys.stderr):  # stdout is for the result

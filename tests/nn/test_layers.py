@@ -49,7 +49,9 @@ def test_sparse_nodes_keep_more_of_the_input_than_random_ones(digits):
 @pytest.mark.parametrize("activation", ACTIVATIONS)
 def test_every_activation_learns(activation, digits):
     activations = {"feature_activation": activation, "enhancement_activation": activation}
-    model = torch_bls.fit(digits.head(400), enhancement_nodes=200, seed=0, **activations)
+    model = torch_bls.fit(
+        digits.head(400), enhancement_nodes=200, normalise="sample", seed=0, **activations
+    )
     assert digits.accuracy(model) > 0.88
     assert f"activation={activation!r}" in repr(model)
 

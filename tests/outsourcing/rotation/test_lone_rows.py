@@ -12,6 +12,7 @@ from benchmarks.support import table_exposure
 from tests.support.clouds import Recorder, outsourced
 
 SMALL = {"nodes": 150, "rows": 1500, "chunk_rows": 512}
+PLAIN = {"enhancement_nodes": 40, "normalise": "column"}  # which spares most of the recipe search
 
 
 def sent_rows(cloud):
@@ -32,7 +33,7 @@ def test_equal_rows_travel_once_and_give_the_weights_of_all_of_them(seed):
     x = x[rng.integers(len(x), size=2000)]
     y = np.sin(x[:, 0]) + rng.normal(size=len(x))
     weights = rng.uniform(0.5, 2, len(x))
-    options = {"sample_weight": weights, "enhancement_nodes": 40, "ridge": 0.1, "seed": 0}
+    options = {"sample_weight": weights, "ridge": 0.1, "seed": 0, **PLAIN}
     cloud = Recorder()
 
     model = torch_bls.fit((x, y), solver=outsourced(cloud, wire_bits=32, chunk_rows=256), **options)
@@ -46,7 +47,7 @@ def test_rows_that_differ_in_one_digit_are_not_merged():
     x = np.random.default_rng(0).normal(size=(300, 4))
     x = np.concatenate([x, x + np.array([1e-3, 0, 0, 0])])
     cloud = Recorder()
-    torch_bls.fit((x, x[:, 1]), enhancement_nodes=40, solver=outsourced(cloud))
+    torch_bls.fit((x, x[:, 1]), solver=outsourced(cloud), **PLAIN)
     assert sent_rows(cloud) == 600
 
 
@@ -80,7 +81,7 @@ def test_a_warning_that_is_made_an_error_stops_the_fit_before_any_row_is_sent(ma
     with warnings.catch_warnings():
         warnings.simplefilter("error", torch_bls.PrivacyWarning)
         with pytest.raises(torch_bls.PrivacyWarning, match=f"{cause}.*Fit locally.*sharing"):
-            torch_bls.fit(data, enhancement_nodes=40, solver=solver, **options)
+            torch_bls.fit(data, solver=solver, **options, **PLAIN)
     assert not any(request.tensors for request in cloud.requests)
 
 
@@ -90,7 +91,7 @@ def test_a_fit_warns_once_and_only_under_the_rotation():
         solver = outsourced(protocol=protocol, chunk_rows=256)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            torch_bls.fit(categories(2000), enhancement_nodes=40, solver=solver)
+            torch_bls.fit(categories(2000), solver=solver, **PLAIN)
         counts[protocol] = [each.category for each in caught].count(torch_bls.PrivacyWarning)
     assert counts == {"rotation": 1, "sharing": 0}
 
@@ -115,7 +116,7 @@ def test_an_increment_of_one_row_with_jitter_can_be_stopped():
     cloud = Recorder()
     with warnings.catch_warnings():
         warnings.simplefilter("error", torch_bls.PrivacyWarning)
-        model = torch_bls.fit((x, x[:, 1]), enhancement_nodes=40, seed=0, solver=outsourced(cloud))
+        model = torch_bls.fit((x, x[:, 1]), seed=0, solver=outsourced(cloud), **PLAIN)
         with pytest.raises(torch_bls.PrivacyWarning, match="nearly one row"):
             model.partial_fit((readings, readings[:, 1]))
     assert sent_rows(cloud) == 600

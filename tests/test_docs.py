@@ -57,6 +57,7 @@ def test_the_data_parallel_example(folder):
     assert torchrun("script.py").count("300 rows") == 2
 
 
+@pytest.mark.full
 def test_the_command_line_examples(folder, capsys):
     (folder / "configs").symlink_to(ROOT / "configs")
     (folder / "more-digits").mkdir()

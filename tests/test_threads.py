@@ -22,6 +22,7 @@ def test_the_clients_limit_is_its_own_threads_alone_and_is_lifted(digits, reques
     assert elsewhere == [3] and torch.get_num_threads() == 3
 
 
+@pytest.mark.full
 def test_the_limit_holds_for_mkl_after_set_num_threads():
     script = """
 import os, torch

@@ -113,7 +113,7 @@ def test_the_recipe_keeps_its_keys(saved):
     assert saved.expected["recipe"].items() <= from_file(saved).recipe.items()
 
 
-@pytest.mark.parametrize("ridge", [None, "auto"])
+@pytest.mark.parametrize("ridge", [None, pytest.param("auto", marks=pytest.mark.full)])
 @pytest.mark.parametrize("saved", [saved for saved in EVERY if saved.has_state], ids=str)
 def test_a_file_grows_by_rows_and_nodes(saved, ridge):
     x, y = saved.rows

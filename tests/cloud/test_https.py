@@ -157,6 +157,7 @@ def solve_against(answer, worker=None, timeout=0.2, patience=0.2):
 
 
 @given(st.data())
+@pytest.mark.full
 def test_the_client_takes_a_damaged_reply_only_if_it_is_still_right(data):
     # Damage is drawn against a blank reply, since the real one differs with every key.
     size = len(encoded(Message("ok", {}, {"result": Y[:4]})))

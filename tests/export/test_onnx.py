@@ -67,15 +67,21 @@ def assert_agrees(model, session, x):
     ("x", "y", "options"),
     [
         (np.exp(VECTORS), 1e9 + VECTORS[:, :2] ** 2, {}),
-        (VECTORS, (VECTORS > 1).astype(int), {"task": "multilabel", "dtype": torch.float64}),
+        pytest.param(
+            VECTORS,
+            (VECTORS > 1).astype(int),
+            {"task": "multilabel", "dtype": torch.float64},
+            marks=pytest.mark.full,
+        ),
         (IMAGES, CODES + 7, {}),
-        (
+        pytest.param(
             IMAGES[:, 0],
             CODES > 0,
             {
                 "features": torch_bls.ConvFeatureLayer(1, 4, pool=2, shrink=2, deskew=True, seed=0),
                 "dtype": torch.float64,
             },
+            marks=pytest.mark.full,
         ),
     ],
     ids=["float64 values", "labels", "images", "deskewed"],

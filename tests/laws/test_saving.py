@@ -59,7 +59,7 @@ def widths_stay_alike(story, path):
     return True
 
 
-@seeds(quick=14, full=126)
+@seeds(quick=7, full=126)
 def test_the_model_its_warnings_and_what_a_worker_sees(seed, tmp_path):
     # A file holds no key, and new ones can tip a chunk that is on the edge between two widths.
     stories = (replace(story_of(seed), key_seed=key_seed) for key_seed in range(3))

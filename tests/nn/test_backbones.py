@@ -68,6 +68,7 @@ def test_integer_pixels_reach_a_module_that_takes_only_floats(digits):
     )
 
 
+@pytest.mark.full
 def test_a_hugging_face_text_encoder_with_batches_of_any_length(tmp_path):
     transformers = pytest.importorskip("transformers")
     sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}

@@ -38,7 +38,16 @@ def test_deskewing_makes_slanted_strokes_alike():
     assert torch.sub(*deskewed(strokes)).norm() < 0.35 * torch.sub(*strokes).norm()
 
 
-@pytest.mark.parametrize("shape", [(16, 16), (1, 16, 16), (3, 16, 16), (16, 16, 3)], ids=str)
+@pytest.mark.parametrize(
+    "shape",
+    [
+        (16, 16),
+        pytest.param((1, 16, 16), marks=pytest.mark.full),
+        pytest.param((3, 16, 16), marks=pytest.mark.full),
+        (16, 16, 3),
+    ],
+    ids=str,
+)
 def test_conv_suits_grey_and_colour(shape, digits, tmp_path):
     def images(x):
         x = functional.interpolate(x[:, None], 16, mode="bilinear").expand(

@@ -61,6 +61,7 @@ def test_dense_nodes_win_where_single_pixels_matter():
     assert relative_error(model.predict(x[700:]), y[700:]) < 0.05
 
 
+@pytest.mark.full
 def test_a_given_ridge_has_about_the_strength_that_it_has_on_dense_nodes(textures):
     x, y = textures
     conv, dense = (

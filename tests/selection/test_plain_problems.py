@@ -50,7 +50,7 @@ def test_classes_that_lines_nearly_separate_are_priced_as_by_logistic_regression
     assert np.mean(ratios) < 1.1
 
 
-@pytest.mark.parametrize("columns", [60, 600])
+@pytest.mark.parametrize("columns", [60, pytest.param(600, marks=pytest.mark.full)])
 def test_wide_noisy_columns_score_as_with_a_ridge(columns):
     rng = np.random.default_rng(2)
     x = rng.normal(size=(2500, columns))

@@ -44,6 +44,7 @@ def test_series_keep_their_level_and_their_quiet_channels(rng):
     assert fit(x, y, normalise="sample")[1] < 0.7
 
 
+@pytest.mark.full
 def test_a_wide_table_keeps_its_columns(rng):
     x = rng.normal(size=(1500, 530))
     model, score = fit(x, y := x @ rng.normal(size=530))

@@ -78,6 +78,7 @@ def test_rows_are_the_same_however_they_are_batched_and_padded():
     assert relative_error(model.weight, from_scratch(model, PADDED[:50], Y[:50])) < 1e-2
 
 
+@pytest.mark.full
 def test_export_and_gradients(model):
     x = torch.tensor(PADDED[:6])
     exported = torch.export.export(model, (x[:2],), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))

@@ -15,7 +15,11 @@ SMALL = {"enhancement_nodes": 150, "seed": 0}
 
 
 @pytest.mark.parametrize("is_sorted", [False, True])
-@pytest.mark.parametrize("cuts", [[1, 2, 3, 8], [8], list(range(40, 1200, 40))], ids=len)
+@pytest.mark.parametrize(
+    "cuts",
+    [[1, 2, 3, 8], [8], pytest.param(list(range(40, 1200, 40)), marks=pytest.mark.full)],
+    ids=len,
+)
 def test_any_batches_do_about_as_well_as_one_fit(cuts, is_sorted, digits):
     order = digits.y.argsort(stable=True) if is_sorted else torch.arange(1200)
     model = torch_bls.BLS(**SMALL)

@@ -131,7 +131,7 @@ def random_problem(rng):
     return (A + rng.choice([0, 3])) * scale, Y, scale**2 * 10 ** rng.uniform(-2, 2)
 
 
-@cases(quick=200, full=1000)
+@cases(quick=80, full=1000)
 def test_wrong_answers_are_all_refused(count):
     rng = np.random.default_rng(0)
 
@@ -162,7 +162,7 @@ def refined_solution(A, B, ridge):
 
 
 @pytest.mark.filterwarnings("ignore:Rounding A before")
-@cases(quick=200, full=1000)
+@cases(quick=80, full=1000)
 def test_honest_answers_are_accepted_within_their_bounds(count):
     rng = np.random.default_rng(1)
     worker = InProcessExecutor()

@@ -147,7 +147,13 @@ def test_the_float32_sums_of_bytes_are_exact():
 @spoiled
 @pytest.mark.parametrize(
     "options",
-    [{}, {"wire_bits": 16}, {"wire_bits": 8}, {"wire_bits": 4}, {"protocol": "sharing"}],
+    [
+        {},
+        pytest.param({"wire_bits": 16}, marks=pytest.mark.full),
+        pytest.param({"wire_bits": 8}, marks=pytest.mark.full),
+        {"wire_bits": 4},
+        {"protocol": "sharing"},
+    ],
     ids=str,
 )
 def test_the_two_errors_cover_the_callers_own_problem(options):

@@ -202,6 +202,7 @@ def test_too_few_workers_or_one_twice_get_nothing():
         sharing().pinv(A, ridge=1)
 
 
+@pytest.mark.full
 def test_three_operators_from_the_command_line(https_worker, credentials, digits, tmp_path, capsys):
     others = []
     for name in "ab":

@@ -16,9 +16,10 @@ SMALLEST = 1e-9
 LARGEST = 1e3
 LARGEST_FOR_CLASSES = 30.0  # a larger one only scales the scores down, the intercept's too
 
+MOST_CLASSES = 16  # whose probabilities are compared, since each costs time at every ridge
+
 _PER_DECADE = 4
 _TIE = 1e-4  # losses this close, relatively, go to the larger ridge
-_MOST_SCORES = 2**21  # that are held at a time
 
 # The degrees of freedom that a nearly linear model's enhancement nodes may have without clear
 # evidence. `benchmarks.slices` judges it; values from 10 to 100 did alike on other slices.
@@ -41,9 +42,11 @@ def for_probabilities(ridge: float, sample: Sample, floor: float, is_nearly_line
 
     Squared error counts a score that is too sure as a mistake, and bends a boundary to avoid it.
     """
-    observations = sample.distinct.observations
+    encoded = sample.distinct
+    observations = encoded.observations
     ridges = _ridges(sample, floor, LARGEST_FOR_CLASSES)
-    losses = _log_losses(sample, [*ridges, max(ridge, floor)])
+    scores = sample.left_out_scores([*ridges, max(ridge, floor)])
+    losses = log_losses(scores, encoded.Y, encoded.capped_weight, float(observations.sum()))
     best = _best(losses[:, :-1], ridges, sample, is_nearly_linear)
     rival = Trial(losses[:, best], observations)
     holder = Trial(losses[:, -1], observations)
@@ -55,17 +58,6 @@ def for_probabilities(ridge: float, sample: Sample, floor: float, is_nearly_line
 def _ridges(sample: Sample, floor: float, largest: float) -> list[float]:
     energy = sample.left_out.row_energy
     return ridge_ladder(max(floor, SMALLEST * energy), max(floor, largest * energy), _PER_DECADE)
-
-
-def _log_losses(sample: Sample, ridges: list[float]) -> Tensor:
-    encoded = sample.distinct
-    count = float(encoded.observations.sum())
-    step = max(1, _MOST_SCORES // encoded.Y.numel())
-    parts = []
-    for first in range(0, len(ridges), step):
-        scores = sample.left_out_scores(ridges[first : first + step])
-        parts.append(log_losses(scores, encoded.Y, encoded.capped_weight, count))
-    return torch.cat(parts, dim=1)
 
 
 def _best(losses: Tensor, ridges: list[float], sample: Sample, is_nearly_linear: bool) -> int:

@@ -72,7 +72,7 @@ def best_ridge(
     if isinstance(sample.targets, ClassTargets):
         if not is_nearly_linear:
             ridge /= _discount_for_classes(estimate, sample, system.columns)
-        if may_leave_out:
+        if may_leave_out and len(sample.targets.labels) <= left_out_ridge.MOST_CLASSES:
             with system.meter.phase("ridge"):
                 ridge = left_out_ridge.for_probabilities(ridge, sample, floor, is_nearly_linear)
         elif is_nearly_linear:

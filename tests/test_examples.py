@@ -31,6 +31,7 @@ def accuracy(output):
     return float(re.search(r"accuracy +([\d.]+)%", output)[1])
 
 
+@pytest.mark.full
 def test_the_training_script(flags):
     assert accuracy(forked(ROOT / "examples/train.py", *flags)) > 95
 

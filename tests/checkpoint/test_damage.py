@@ -22,9 +22,10 @@ def path(tmp_path):
     return tmp_path / "model"
 
 
-def test_no_flipped_bit_goes_unnoticed(path):
+@pytest.mark.parametrize("flips", [40, pytest.param(300, marks=pytest.mark.full)])
+def test_no_flipped_bit_goes_unnoticed(flips, path):
     whole, rng = path.read_bytes(), np.random.default_rng(0)
-    for place in rng.integers(len(whole), size=300):
+    for place in rng.integers(len(whole), size=flips):
         damaged = bytearray(whole)
         damaged[place] ^= 1 << rng.integers(8)
         path.write_bytes(damaged)

@@ -212,6 +212,7 @@ def test_a_hostile_reply_ends_in_short_plain_words(kind):
     assert str(caught.value).isprintable() and len(str(caught.value)) < 600
 
 
+@pytest.mark.full
 def test_a_solve_may_take_longer_than_the_timeout():
     class Slow(Worker):
         def handle(self, request):

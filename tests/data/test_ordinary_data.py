@@ -166,9 +166,8 @@ def test_flattened_images_do_nearly_as_well(name, rows, nodes, request):
     assert (flat == images.test_y).double().mean() > images.accuracy(fit((x, y), **settings)) - 0.01
 
 
-@pytest.mark.parametrize(
-    ("name", "nodes"), [("noisy_digits", 300), pytest.param("mnist", 1000, marks=pytest.mark.full)]
-)
+@pytest.mark.full
+@pytest.mark.parametrize(("name", "nodes"), [("noisy_digits", 300), ("mnist", 1000)])
 def test_a_loader_sorted_by_class_does_as_well(name, nodes, request):
     images = request.getfixturevalue(name)
     x, y = images.head(30_000)

@@ -21,7 +21,7 @@ def row_weights(story, rows):
     return weights * [class_weight[label] for label in story.y[:rows]]
 
 
-@seeds(quick=14, full=168)
+@seeds(quick=7, full=168)
 def test_the_weights_are_exact_within_the_reported_error(seed):
     story = story_of(seed + 1000)
     model = story.new_model(story.new_solver())

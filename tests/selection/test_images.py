@@ -55,6 +55,7 @@ def test_shapes_that_no_convolution_suits_stay_dense(shape):
     assert "Conv" not in model.recipe["features"]
 
 
+@pytest.mark.full
 def test_dense_nodes_win_where_single_pixels_matter():
     x = torch.randn(900, 12, 12, generator=torch.Generator().manual_seed(0))
     model = fit(x[:700], (y := x[:, 3, 4] - x[:, 8, 1])[:700])

@@ -38,6 +38,7 @@ def test_few_noisy_rows_do_not_bend_a_line():
     assert max(ratios) < 1.25
 
 
+@pytest.mark.full
 def test_classes_that_lines_nearly_separate_are_priced_as_by_logistic_regression():
     ratios = []
     for seed in range(12):

@@ -35,6 +35,7 @@ def test_the_nodes_have_no_linear_part_and_span_what_plain_ones_do(digits):
     assert np.abs(A @ np.linalg.lstsq(A, np.tanh(p), rcond=None)[0] - np.tanh(p)).max() < 1e-8
 
 
+@pytest.mark.full
 def test_series_keep_their_level_and_their_quiet_channels(rng):
     y = rng.integers(2, size=800)
     x = rng.normal(size=(800, 3, 30))

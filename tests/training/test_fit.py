@@ -29,10 +29,11 @@ def test_the_weights_are_the_ridge_solution(digits, solver):
     assert model.classes.tolist() == list(range(10)) and model.report.rows == 1200
 
 
-def test_the_batch_size_changes_nothing_and_a_generator_works(digits):
+@pytest.mark.parametrize("sizes", [(7, 5000), pytest.param((1,), marks=pytest.mark.full)], ids=str)
+def test_the_batch_size_changes_nothing_and_a_generator_works(sizes, digits):
     x, y = digits.x.repeat(5, 1, 1) + torch.rand(6000, 8, 8), digits.y.repeat(5)
     expected = torch_bls.fit((x, y), normalise="sample", **SMALL)
-    for size in (1, 7, 5000):
+    for size in sizes:
         model = torch_bls.fit(iter(batches(x, y, size)), normalise="sample", **SMALL)
         assert torch.equal(model.weight, expected.weight)
 

@@ -82,6 +82,7 @@ def test_a_second_cut_long_after_the_first_is_survived():
     assert Scripted(outcomes, timeout=0.8).call(Message("solve")).op == "ok"
 
 
+@pytest.mark.full
 def test_a_worker_that_mixes_cuts_with_promises_is_given_up_on():
     with pytest.raises(CloudError, match="stalling"):
         Scripted(itertools.cycle(["pending", "cut"]), timeout=0.15).call(Message("solve"))

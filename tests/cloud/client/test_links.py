@@ -171,6 +171,7 @@ def test_a_lasting_refusal_is_heard_mid_upload_and_names_its_remedy(reply, words
     assert len(once.times) == 1
 
 
+@pytest.mark.full
 def test_a_steady_upload_is_not_silence(http_worker):
     solve(http_worker, once := Once(None), rate=6e5, shape=(4000, 50), timeout=0.7)
     assert len(once.times) == 1

@@ -102,6 +102,7 @@ def scores_of_both(x, y, **options):
     return *errors, remote.report
 
 
+@pytest.mark.full
 def test_a_nearly_noiseless_regression_gets_a_wider_wire():
     x, noise = (part.float() for part in problem(6000, 10, outputs=1))
     y = x.sum(dim=1) + 1e-3 * noise[:, 0]

@@ -33,7 +33,7 @@ def test_equal_rows_travel_once_and_give_the_weights_of_all_of_them(seed):
     x = x[rng.integers(len(x), size=2000)]
     y = np.sin(x[:, 0]) + rng.normal(size=len(x))
     weights = rng.uniform(0.5, 2, len(x))
-    options = {"sample_weight": weights, "ridge": 0.1, "seed": 0, **PLAIN}
+    options = {"sample_weight": weights, "enhancement_nodes": 40, "ridge": 0.1, "seed": 0}
     cloud = Recorder()
 
     model = torch_bls.fit((x, y), solver=outsourced(cloud, wire_bits=32, chunk_rows=256), **options)

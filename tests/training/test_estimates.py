@@ -58,6 +58,13 @@ def test_even_classes_with_nothing_to_learn_are_a_toss_of_a_coin():
     assert report.estimated_score == pytest.approx(0.5, abs=3 * report.standard_error)
 
 
+@pytest.mark.parametrize("classes", [2, 3])
+@pytest.mark.parametrize("x", [np.ones((60, 3)), np.eye(60)], ids=["constant", "identifiers"])
+def test_a_tie_among_even_classes_is_neither_won_nor_lost(x, classes):
+    report = torch_bls.fit((x, np.arange(60) % classes), **SMALL).report
+    assert report.estimated_score == pytest.approx(1 / classes, abs=0.05)
+
+
 @pytest.mark.parametrize("ridge", [1e6, 1e13])
 def test_a_ridge_that_shrinks_every_score_does_not_flatter_the_estimate(ridge):
     x = np.random.default_rng(0).normal(size=(200, 2))

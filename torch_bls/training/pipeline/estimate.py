@@ -20,14 +20,15 @@ def with_estimate(report: Report, unseen: UnseenScores, targets: Targets) -> Rep
     shares = _shares(unseen, targets)
     own_shares = shares / unseen.observations  # of one observation
     constant = (shares @ unseen.Y).expand_as(unseen.Y)
-    scores = unseen.scores
     if isinstance(targets, ClassTargets):
-        # Leaving a row out makes its class the rarer one, which alone would decide every tie.
-        # The scores would add up to one, but a ridge shrinks them, and that effect with them.
-        shrinkage = scores.sum(dim=1, keepdim=True)
-        scores = scores + shrinkage * own_shares[:, None] * (unseen.Y - constant)
-    metric, row_scores = _row_scores(scores, unseen.Y, targets)
-    _, baseline_scores = _row_scores(constant, unseen.Y, targets)
+        metric = "accuracy"
+        scores, row_effect = _with_own_class_restored(unseen, constant, own_shares)
+        row_scores = _hits(scores, unseen.Y, tie=row_effect)
+        baseline_scores = _hits(constant, unseen.Y, tie=0.0)
+    else:
+        scores = unseen.scores
+        metric, row_scores = _row_errors(scores, unseen.Y, targets)
+        _, baseline_scores = _row_errors(constant, unseen.Y, targets)
 
     score = float(shares @ row_scores)
     variance = float((shares * own_shares) @ (row_scores - score).square())
@@ -68,6 +69,25 @@ def miss_quantiles(unseen: UnseenScores, targets: Targets) -> Tensor:
     return torch.stack(quantiles, dim=1)
 
 
+def _with_own_class_restored(
+    unseen: UnseenScores, constant: Tensor, own_shares: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The scores, and how far one observation moves them through the classes' shares alone.
+
+    Leaving a row out makes its class the rarer one, which would decide every tie against it.
+    """
+    # The scores would add up to one, but a ridge shrinks them, and that effect with them.
+    shrinkage = unseen.scores.sum(dim=1, keepdim=True)
+    row_effect = shrinkage * (own_shares / (1 - own_shares).clamp(min=0.5))[:, None]
+    return unseen.scores + row_effect * (unseen.Y - constant), row_effect.abs()
+
+
+def _hits(scores: Tensor, Y: Tensor, tie: Tensor | float) -> Tensor:
+    """Each row's chance of being right, where a lead of no more than `tie` is a coin's toss."""
+    is_leading = scores >= scores.amax(dim=1, keepdim=True) - tie
+    return (is_leading * Y).sum(dim=1) / is_leading.sum(dim=1)
+
+
 def _lose_by_one(scores: Tensor, unseen: UnseenScores) -> Tensor:
     """Which rows lose for want of the one observation. All of theirs then do, on a coin's toss."""
     deficit = scores.amax(dim=1) - (scores * unseen.Y).sum(dim=1)
@@ -84,10 +104,8 @@ def _shares(unseen: UnseenScores, targets: Targets) -> Tensor:
     return weight / weight.sum()
 
 
-def _row_scores(scores: Tensor, Y: Tensor, targets: Targets) -> tuple[str, Tensor]:
+def _row_errors(scores: Tensor, Y: Tensor, targets: Targets) -> tuple[str, Tensor]:
     """The name of the metric that validation uses too, and its value for each row."""
-    if isinstance(targets, ClassTargets):
-        return "accuracy", (scores.argmax(dim=1) == Y.argmax(dim=1)).double()
     if targets.is_multilabel:
         cut = LABEL_CUT - Y.new_tensor(targets.offset)
         return "share of wrong labels", ((scores > cut) != (cut < Y)).double().mean(dim=1)

@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader
 from torchvision.transforms import ToTensor
 
 import torch_bls
+import torch_bls.datasets
 from tests.support.network import serving
 from torch_bls.cli import main
 from torch_bls.datasets import SmallNORB
@@ -75,3 +76,7 @@ def test_a_download_is_kept_only_if_its_checksum_is_right(tmp_path, monkeypatch)
         monkeypatch.setattr(SmallNORB, "checksums", sums)
         assert len(SmallNORB(tmp_path, download=True)) == 20
     assert len(SmallNORB(tmp_path, download=True)) == 20
+
+
+def test_the_package_lists_the_data_set_that_it_imports_late():
+    assert "SmallNORB" in dir(torch_bls.datasets)

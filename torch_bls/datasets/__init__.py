@@ -15,3 +15,7 @@ def __getattr__(name: str) -> Any:
     from torch_bls.datasets.small_norb import SmallNORB
 
     return SmallNORB
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import torch_bls
-from tests.support.clouds import SOLVERS
+from tests.support.clouds import SOLVERS, outsourced
 from torch_bls.cli import main
 from torch_bls.sklearn import BLSRegressor
 
@@ -36,6 +36,15 @@ def test_the_estimate_and_the_interval_hold_on_new_rows(solver, rows):
     for coverage in (0.5, 0.9):
         low, high = model.predict_interval(x, coverage)
         assert np.mean((low.numpy() < y) & (y < high.numpy())) == pytest.approx(coverage, abs=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::torch_bls.PrivacyWarning")
+def test_intervals_allow_for_the_wire_where_its_rounding_is_the_only_error():
+    x = np.random.default_rng(0).normal(size=(1100, 4))
+    y = x @ np.array([1.0, -2.0, 0.5, 0.0])
+    model = torch_bls.fit((x[:100], y[:100]), solver=outsourced(wire_bits=8), seed=0)
+    low, high = model.predict_interval(x[100:], 0.9)
+    assert np.mean((low.numpy() < y[100:]) & (y[100:] < high.numpy())) > 0.6
 
 
 @pytest.mark.parametrize("rows", [500, 3000])

@@ -208,6 +208,8 @@ def unseen_scores(
         encoded = sample.distinct
         with system.meter.phase("ridge"):
             scores = sample.left_out_scores([max(ridge, floor)])[:, 0]
+            if not isinstance(sample.targets, ClassTargets):
+                scores = _further_off(scores, sample.fitted_scores(encoded.rows, W), encoded.Y)
         return UnseenScores(scores, encoded.Y, encoded.capped_weight, encoded.observations)
 
     if ridge < _UNSURE_RIDGE_SHARE * floor:
@@ -219,6 +221,11 @@ def unseen_scores(
         residuals = Y - sample.fitted_scores(rows, W)
     residuals *= _enlargements_of(sample, encoded, system, ridge, path)[:, None]
     return UnseenScores(Y - residuals, Y, weight, counts)
+
+
+def _further_off(left_out: Tensor, fitted: Tensor, Y: Tensor) -> Tensor:
+    """After an exact solve, the left-out scores. But they know nothing of a wire's rounding."""
+    return torch.where((fitted - Y).abs() > (left_out - Y).abs(), fitted, left_out)
 
 
 def _enlargements_of(

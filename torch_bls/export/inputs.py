@@ -140,6 +140,7 @@ def _codes(column: Column) -> dict[str, int]:
     words += [word.removesuffix(".0") for word in column.levels]
     words += [f"{word}.0" for word in words if word.lstrip("-").isdigit()]
     words += [unicodedata.normalize("NFD", level) for level in levels]  # as macOS writes accents
+    words += [space.join(level.split()) for level in levels for space in " \N{NO-BREAK SPACE}"]
     words += [word for word, number in TRUTH.items() if str(number) in levels]
     cases = (str, str.lower, str.upper, str.title, str.capitalize)
     spellings = list(dict.fromkeys(case(word) for word in words for case in cases))

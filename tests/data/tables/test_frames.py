@@ -101,6 +101,13 @@ def test_categories_that_are_numbers_match_in_any_spelling():
         assert torch.equal(model(same), model(codes))
 
 
+def test_a_level_matches_with_any_kind_of_space_between_its_words():
+    towns = pd.DataFrame({"town": np.where(DAY % 2, "Bad Ems", "Bonn")})
+    model = fit((towns, DAY % 2 == 1))
+    for space in ("\N{NO-BREAK SPACE}", "  "):
+        assert torch.equal(model(towns.replace("Bad Ems", f"Bad{space}Ems")), model(towns))
+
+
 def test_a_large_frame_that_is_sorted_by_a_category():
     region = np.repeat(["north", "east", "south"], [4500, 500, 500])
     frame = pd.DataFrame({"region": region, "x": np.random.default_rng(0).normal(size=5500)})

@@ -225,7 +225,7 @@ def coded(
     """The code of each cell.
 
     `names` takes in the spelling of each level. With `in_any_case`, a level that the model does
-    not know counts as one that it knows in another letter case.
+    not know counts as one that it knows in another letter case, or with other spaces.
     """
     plain_numbers = _usable_plain_numbers(column, cells, origin)
     if plain_numbers is not None:
@@ -295,13 +295,13 @@ def _spellings(values: list[Any], column: Column) -> list[Any]:
 def _level_codes(
     column: Column, spellings: list[Any], names: dict[int, str] | None, in_any_case: bool
 ) -> dict[Any, float]:
-    known, by_folded_case = _known_levels(column.levels, column.verbatim)
+    known, by_folded_text = _known_levels(column.levels, column.verbatim)
     verbatim = set(column.verbatim)
     codes: dict[Any, float] = {}
     for spelling in spellings:
         level = level_of(spelling, verbatim)
         if level not in known and in_any_case:
-            level = by_folded_case.get(level.casefold(), level)
+            level = by_folded_text.get(_folded(level), level)
         if level not in known and _is_known_rounded(spelling, known):
             level = level_of(float(spelling))
         code = code_of(level)
@@ -336,9 +336,14 @@ def _warn_of_merged_codes(column: Column, spellings: list[Any]) -> None:
 def _known_levels(
     spellings: tuple[str, ...], verbatim: tuple[str, ...]
 ) -> tuple[set[str], dict[str, str]]:
-    """A model's levels, and the same by their case-folded text."""
+    """A model's levels, and the same by their folded text."""
     levels = [level_of(spelling, verbatim) for spelling in spellings]
-    return set(levels), {level.casefold(): level for level in levels}
+    return set(levels), {_folded(level): level for level in levels}
+
+
+def _folded(level: str) -> str:
+    """In one letter case, and with plain spaces: web pages and spreadsheets have no-break ones."""
+    return " ".join(level.casefold().split())
 
 
 def _parsed_codes(

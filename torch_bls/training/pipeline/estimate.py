@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bls.data.targets import ClassTargets, Targets
+from torch_bls.data.targets import ClassTargets, Targets, ValueTargets
 from torch_bls.nn.readout import LABEL_CUT, MISS_LEVELS
 from torch_bls.ridge.report import Report
 from torch_bls.training.pipeline.unseen import UnseenScores
@@ -104,7 +104,7 @@ def _shares(unseen: UnseenScores, targets: Targets) -> Tensor:
     return weight / weight.sum()
 
 
-def _row_errors(scores: Tensor, Y: Tensor, targets: Targets) -> tuple[str, Tensor]:
+def _row_errors(scores: Tensor, Y: Tensor, targets: ValueTargets) -> tuple[str, Tensor]:
     """The name of the metric that validation uses too, and its value for each row."""
     if targets.is_multilabel:
         cut = LABEL_CUT - Y.new_tensor(targets.offset)

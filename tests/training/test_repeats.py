@@ -117,3 +117,11 @@ def test_numbered_products_repeat_by_chance_and_tiled_measurements_do_not():
     tiled = np.tile(range(20), 50)
     measured = np.c_[rng.normal(size=(20, 3)), range(20)]
     assert not repeat_by_chance(rows_of(measured[tiled], rng.normal(size=20)[tiled]), {})
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rare_scores_whose_outcome_is_certain_are_not_taken_for_copies(seed):
+    rng = np.random.default_rng(seed)
+    score = rng.normal(scale=20, size=(3000, 1)).round()
+    has_passed = score[:, 0] + rng.normal(scale=8, size=3000) > 0
+    assert repeat_by_chance(rows_of(score, has_passed), {}, has_classes=True)

@@ -8,6 +8,8 @@ row, only one of the first kind is left out, and all of the second.
 from collections.abc import Collection, Mapping
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torch_bls.data.rows import Rows
 
@@ -33,10 +35,10 @@ def repeat_by_chance(
     if not repeats.any():
         return False
     inputs = _groups(rows.input_digests())
-    if _are_small_groups_purer(inputs, copies):
+    targets = _groups(rows.y)
+    if _are_small_groups_purer(rows, inputs, targets, copies):
         return False
 
-    targets = _groups(rows.y)
     has_rivals = np.bincount(inputs)[inputs] > 1  # which have its inputs, and another target
     share_of = _share if has_classes else _share_if_recurring
     target_share = np.where(has_rivals, share_of(targets, rows.weight), 1.0)
@@ -70,24 +72,52 @@ def _copies(rows: Rows) -> np.ndarray:
     return np.bincount(groups, counts)[first_rows.argsort()]
 
 
-def _are_small_groups_purer(inputs: np.ndarray, copies: np.ndarray) -> bool:
-    """Whether rows with equal inputs surely agree more in their targets where they are fewer.
+def _are_small_groups_purer(
+    rows: Rows, inputs: np.ndarray, targets: np.ndarray, copies: np.ndarray
+) -> bool:
+    """Whether small groups of equal inputs agree in their targets more than independent rows would.
 
-    Independent rows disagree as often in a small group as in a large one. But a small group of
-    weighted or resampled rows is often just one observation.
+    A small group of weighted or resampled rows is often just one observation, and so is purer than
+    a large one. But rare inputs may also lie where the target is certain, as at the ends of a
+    scale. Their groups then agree with their neighbours too.
     """
     sizes = np.bincount(inputs, copies)
-    agreeing_pairs = np.bincount(inputs, copies * (copies - 1))[sizes > 1]
-    sizes = sizes[sizes > 1]
-    if len(sizes) < _MANY_ROWS:
+    repeated = np.flatnonzero(sizes > 1)
+    if len(repeated) < _MANY_ROWS:
         return False
-    disagreement = 1 - agreeing_pairs / (sizes * (sizes - 1))
-    small = disagreement[sizes <= np.median(sizes)]
-    large = disagreement[sizes > np.median(sizes)]
-    if not len(large):
+    is_small = sizes[repeated] <= np.median(sizes[repeated])
+    if is_small.all():
         return False
-    standard_error = disagreement.std() * (1 / len(small) + 1 / len(large)) ** 0.5
-    return bool(large.mean() - small.mean() > _SURE * standard_error)
+
+    agreeing_pairs = np.bincount(inputs, copies * (copies - 1))
+    agreement = agreeing_pairs[repeated] / (sizes * (sizes - 1))[repeated]
+    if not _is_surely_greater(agreement[is_small], agreement[~is_small]):
+        return False
+
+    from scipy.sparse import csr_array
+
+    small = repeated[is_small]
+    _, first_rows = np.unique(inputs, return_index=True)
+    neighbours = _nearest(rows.x[first_rows], small)
+    target_shares = csr_array((copies / sizes[inputs], (inputs, targets)))
+    with_neighbours = (target_shares[small] * target_shares[neighbours]).sum(axis=1)
+    return _is_surely_greater(agreement[is_small], with_neighbours)
+
+
+def _is_surely_greater(values: np.ndarray, others: np.ndarray) -> bool:
+    """In the mean."""
+    spread = np.concatenate([values, others]).std()
+    standard_error = spread * (1 / len(values) + 1 / len(others)) ** 0.5
+    return bool(values.mean() - others.mean() > _SURE * standard_error)
+
+
+def _nearest(x: Tensor, places: np.ndarray) -> np.ndarray:
+    """For the rows at these places, the nearest other row. Ranks make the columns' units alike."""
+    ranks = np.stack([_groups(values) for values in x.flatten(1).double().numpy().T], axis=1)
+    points = torch.from_numpy(ranks / ranks.max(axis=0).clip(min=1))
+    distances = torch.cdist(points[places], points).numpy()
+    distances[np.arange(len(places)), places] = np.inf
+    return distances.argmin(axis=1)
 
 
 def _is_crowded(

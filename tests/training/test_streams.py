@@ -155,11 +155,14 @@ class Shade(str, enum.Enum):  # noqa: UP042
     ],
     ids=["periods", "durations", "enumeration"],
 )
-def test_a_saved_stream_keeps_the_text_of_its_levels(levels, tmp_path):
+@pytest.mark.parametrize("dtype", ["category", object])
+def test_a_saved_stream_keeps_the_text_of_its_levels(levels, dtype, tmp_path):
     level = np.repeat(range(4), 50)
-    frame = pd.DataFrame({"level": pd.Categorical(levels[level]), "x": np.sin(range(200))})
+    frame = pd.DataFrame({"level": pd.Series(levels[level], dtype=dtype), "x": np.sin(range(200))})
     y = level**2 + frame["x"].to_numpy()
-    model = torch_bls.BLS(enhancement_nodes=0, seed=0).partial_fit((frame[:100], y[:100]))
+    columns = None if dtype == "category" else {"level": "category"}
+    model = torch_bls.BLS(enhancement_nodes=0, seed=0, columns=columns)
+    model.partial_fit((frame[:100], y[:100]))
     model.save(tmp_path / "model", training_state=True)
     loaded = torch_bls.load(tmp_path / "model").partial_fit((frame[100:], y[100:]))
     assert loaded.predict(frame).numpy() == pytest.approx(y, abs=0.01)

@@ -16,6 +16,7 @@ from torch_bls.checkpoint.rows import Described
 from torch_bls.checkpoint.tensors import require
 from torch_bls.data.tables.cells import is_gap
 from torch_bls.data.tables.frames import Cells, Frame
+from torch_bls.data.tables.schema import Schema
 
 _KINDS = (None, "number", "date", "category")
 
@@ -28,17 +29,19 @@ def describe(frame: Frame) -> Described:
     return {"kinds": [cells.kind for cells in frame.columns]}, tensors
 
 
-def rebuild(record: dict[str, Any], tensors: Mapping[str, Tensor], names: tuple[str, ...]) -> Frame:
+def rebuild(record: dict[str, Any], tensors: Mapping[str, Tensor], schema: Schema) -> Frame:
     kinds = record["kinds"]
-    require(len(kinds) == len(names), "the kept cells do not fit the table")
+    require(len(kinds) == len(schema.columns), "the kept cells do not fit the table")
     columns = []
     for position, kind in enumerate(kinds):
         values: Any = tensors[f"cells.{position}"].numpy()
         require(kind in _KINDS and values.ndim == 1, "a column of kept cells is damaged")
         if values.dtype == np.uint8:
-            values = [_value(described) for described in json.loads(values.tobytes())]
+            # The user can call any column a category, whatever its own type says.
+            are_levels = "category" in (kind, schema.columns[position].kind)
+            values = [_cell(described, are_levels) for described in json.loads(values.tobytes())]
         columns.append(Cells.of(kind, values))
-    return Frame(names, columns)
+    return Frame(schema.names, columns)
 
 
 def _column_tensor(cells: Cells) -> Tensor:
@@ -49,17 +52,23 @@ def _column_tensor(cells: Cells) -> Tensor:
         if np.can_cast(values.dtype, np.int64):
             return torch.tensor(values.astype(np.int64))
         values = values.tolist()
-    described = _described_level if cells.kind == "category" else _described
-    text = json.dumps([described(value) for value in values])
+    text = json.dumps([_described_cell(value) for value in values])
     return torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8).clone()
 
 
-def _described_level(value: Any) -> Any:
+def _described_cell(value: Any) -> Any:
     """A level is known by its text, which a period or a duration would not get back."""
     described = _described(value)
     if described is None or str(_value(described)) == str(value):
         return described
-    return str(value)
+    return ["spelled", str(value), described]
+
+
+def _cell(described: Any, is_level: bool) -> Any:
+    match described:
+        case ["spelled", text, value]:
+            return str(text) if is_level else _value(value)
+    return _value(described)
 
 
 def _described(value: Any) -> Any:

@@ -122,7 +122,8 @@ def _describe_young(young: YoungStream) -> Described:
 
 def _young(record: dict[str, Any], tensors: Mapping[str, Tensor], form: InputForm) -> YoungStream:
     if "cells" in record:
-        frame = cells.rebuild(record["cells"], tensors, form.columns or ())
+        assert form.schema is not None
+        frame = cells.rebuild(record["cells"], tensors, form.schema)
         y, weight = rebuild_targets(record, tensors, len(frame))
         batch = CheckedBatch(frame, y, weight, EARLIER_ROWS)
     else:

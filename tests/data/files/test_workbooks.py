@@ -91,3 +91,17 @@ def test_a_sheet_by_name_or_number():
         assert len(read_table(Path("t.xlsx"), {"sheet": sheet}, ())) == 5
     with pytest.raises(ValueError, match="no sheet 'Other'.*'Later'"):
         read_table(Path("t.xlsx"), {"sheet": "Other"}, ())
+
+
+@pytest.mark.parametrize("count", [12, 63, 200])
+def test_several_rows_that_sum_up_the_table_are_skipped(count):
+    rows = (ROWS * 20)[:count]
+    write([HEADER, *rows, ["Total", 1, 999], ["Average", 1, 9], ["Max", 1, 99]])
+    with pytest.warns(UserWarning, match=f"lines {count + 2} to {count + 4} sum up"):
+        assert len(read_table(Path("t.xlsx"), {}, ())) == count
+
+
+@pytest.mark.parametrize("last", [["Max"], ["mean", "mean", "sum", "sum"]])
+def test_a_name_or_a_level_is_no_summary(last):
+    write([HEADER, *ROWS, *([word, 1, 2] for word in last)])
+    assert len(read_table(Path("t.xlsx"), {}, ())) == len(ROWS) + len(last)

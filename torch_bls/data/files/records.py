@@ -7,6 +7,10 @@ from typing import Any
 Record = tuple[int, list[Any]]  # the line on which it starts, and its cells; "" for an empty one
 
 _TOTAL = re.compile(r"(grand )?(totals?|totale|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
+# Alone, one of these may be a name, so they count only beside a total.
+_STATISTIC = re.compile(
+    r"(median|min(imum)?|max(imum)?|count|avg|sd|std|std?\.? ?dev\.?):?", re.IGNORECASE
+)
 
 
 def is_empty(cells: Sequence[Any]) -> bool:
@@ -30,3 +34,10 @@ def first_filled(cells: Sequence[Any]) -> Any:
 
 def is_total_word(cell: Any) -> bool:
     return isinstance(cell, str) and _TOTAL.fullmatch(cell.strip()) is not None
+
+
+def is_summary_word(cell: Any) -> bool:
+    """A word such as "Total", or one such as "Median"."""
+    if is_total_word(cell):
+        return True
+    return isinstance(cell, str) and _STATISTIC.fullmatch(cell.strip()) is not None

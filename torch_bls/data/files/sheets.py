@@ -2,10 +2,10 @@
 
 import functools
 import unicodedata
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, islice, pairwise
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,14 @@ import numpy as np
 from torch_bls.data.files import limits
 from torch_bls.data.files.headers import require_header
 from torch_bls.data.files.margins import warn_of_unnamed, without_notes, without_remarks
-from torch_bls.data.files.records import Record, first_filled, is_empty, is_total_word, span
+from torch_bls.data.files.records import (
+    Record,
+    first_filled,
+    is_empty,
+    is_summary_word,
+    is_total_word,
+    span,
+)
 from torch_bls.data.tables.cells import require_calculated
 from torch_bls.data.tables.frames import Cells, Frame, Origin
 from torch_bls.data.tables.spellings import plain_numbers
@@ -239,28 +246,43 @@ def _strips(rows: Iterator[Record]) -> Iterator[list[Record]]:
 
 
 def _without_total(strips: Iterator[list[Record]], file_name: str) -> Iterator[list[Record]]:
-    """Drop the last row if it begins with a word such as "Total", and no other row does."""
+    """Drop the last rows that sum the table up."""
     earlier_words: set[str] = set()
-    for strip, following in pairwise(chain(strips, [[]])):
-        if following:
-            earlier_words |= _total_words(strip)
-        else:
-            earlier_words |= _total_words(strip[:-1])
-            last_line, last_cells = strip[-1]
-            start = first_filled(last_cells)
-            if is_total_word(start) and start not in earlier_words:
-                warn(f"{file_name}: line {last_line} sums up the table, and is skipped.")
-                strip = strip[:-1]
-        if strip:
-            yield strip
+    held: deque[list[Record]] = deque()
+    for strip in strips:
+        held.append(strip)
+        if len(held) > 2:  # those rows may begin in the strip before the last
+            earlier_words |= _summary_words(held[0])
+            yield held.popleft()
+    rows = list(chain.from_iterable(held))
+    start = _summary_start(rows, earlier_words)
+    if start == len(rows) - 1:
+        warn(f"{file_name}: line {rows[start][0]} sums up the table, and is skipped.")
+    elif start < len(rows):
+        lines = f"{rows[start][0]} to {rows[-1][0]}"
+        warn(f"{file_name}: lines {lines} sum up the table, and are skipped.")
+    yield from _strips(iter(rows[:start]))
 
 
-def _total_words(rows: list[Record]) -> set[str]:
+def _summary_start(rows: list[Record], earlier_words: set[str]) -> int:
+    """Where the last rows begin that each start with a word such as "Total", as no other does."""
+    words = [first_filled(cells) for _, cells in rows]
+    start = len(rows)
+    for word in reversed(words):
+        if not is_summary_word(word) or word in earlier_words or words.count(word) > 1:
+            break
+        start -= 1
+    if any(map(is_total_word, words[start:])):
+        return start
+    return len(rows)
+
+
+def _summary_words(rows: list[Record]) -> set[str]:
     """The words such as "Total" with which any of these rows begin."""
     starts = {first_filled(cells) for _, cells in rows}
     # Digits sort before letters and the colon, so this spares numbers the slower pattern.
     words = [start for start in starts if isinstance(start, str) and start[-1:] > "9"]
-    return set(filter(is_total_word, words))
+    return set(filter(is_summary_word, words))
 
 
 def _packed_frames(

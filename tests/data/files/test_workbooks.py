@@ -105,3 +105,24 @@ def test_several_rows_that_sum_up_the_table_are_skipped(count):
 def test_a_name_or_a_level_is_no_summary(last):
     write([HEADER, *ROWS, *([word, 1, 2] for word in last)])
     assert len(read_table(Path("t.xlsx"), {}, ())) == len(ROWS) + len(last)
+
+
+@pytest.mark.parametrize(
+    ("rows", "line"),
+    [
+        ([*ROWS, [None, None, 99]], 14),
+        ([["All cities", 66.0, 99], *ROWS], 2),
+        ([*ROWS[:6], ["Bath Total", None, 22.5], *ROWS[6:], ["York Total", None, 76.5]], 8),
+    ],
+)
+def test_a_total_that_only_its_sum_shows_is_named(rows, line):
+    write([HEADER, *rows])
+    with pytest.warns(UserWarning, match=f"line {line}: its 'price' is the sum"):
+        labelled_table(Path("t.xlsx"), {"target": "price"})
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("counts", [[1, 1, 1, 1, 1, 5, 2, 3, 1, 4, 2, 2], [1, 1] + [1, -1] * 5])
+def test_counts_that_add_up_by_chance_are_no_total(counts):
+    write([HEADER, *([*row[:2], count] for row, count in zip(ROWS, counts, strict=True))])
+    labelled_table(Path("t.xlsx"), {"target": "price"}, "regression")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from torch_bls.data.files.tables import read_table
+from torch_bls.data.files.totals import warn_of_total
 from torch_bls.data.files.unpacked import name_of
 from torch_bls.data.tables.cells import differing_in_zeros, is_gap, level_of, require_calculated
 from torch_bls.data.tables.columns import Column, coded
@@ -77,6 +78,7 @@ def labelled_table(
         target = Column(name, "category", gaps=target.gaps)
     else:
         y = numbers.astype(np.float64)
+        warn_of_total(inputs, rows, y, name)
         has_time = target.kind == "date" and bool((y % _SECONDS_PER_DAY).any())
         target = replace(target, has_time=has_time)
 

@@ -58,6 +58,7 @@ def test_two_classes(command, printed):
     assert "on 60 rows" in text and "test" not in text
 
 
+@pytest.mark.filterwarnings("ignore:10 scored row")
 def test_many_classes_and_one_that_the_model_lacks(command, printed):
     y = np.arange(60) % 12
     saved(y, np.where(y < 2, 99, y))
@@ -134,3 +135,14 @@ def test_help_has_an_example(name, capsys):
 def test_every_class_keeps_a_row_however_large_the_test_share(command):
     np.savez("a.npz", x=X, y=np.arange(60) % 6)
     assert command("train", "a.npz", "--test-share", 0.95, *SMALL)["test"]["rows"] == 54
+
+
+@pytest.mark.filterwarnings("default::UserWarning")
+def test_labels_in_another_case_are_matched_and_unknown_ones_are_named(printed):
+    y = np.where(NOISY > 0.5, "yes", "no")
+    model = saved(y, np.char.title(y))
+    text = printed("evaluate", "model", "data.npz")
+    assert f"accuracy      {(model.predict(X) == y).mean():.2%}" in text
+    assert "'No' as 'no', 'Yes' as 'yes'" in text
+    np.savez("data.npz", x=X, y=(y == "yes").astype(int))
+    assert "60 scored row(s) count as wrong" in printed("evaluate", "model", "data.npz")

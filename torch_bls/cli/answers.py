@@ -1,6 +1,7 @@
 """A model's answers on labelled data, beside the true ones."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch_bls.cli.splits import Role
 from torch_bls.data.feed import Feed
 from torch_bls.data.source import Source
 from torch_bls.data.targets import labels_of
+from torch_bls.errors import listed, warn
 from torch_bls.model import BLS
 from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, Readout
 
@@ -94,9 +96,34 @@ def _coded(y: np.ndarray, classes: list[Any]) -> tuple[list[Any], np.ndarray]:
         keys = [str(label) for label in classes]
     places = {key: place for place, key in enumerate(keys)}
     distinct, inverse = np.unique(y, return_inverse=True)
-    codes = [places.setdefault(label, len(places)) for label in distinct.tolist()]
+    known_by_label = _in_other_case(distinct.tolist(), keys)
+    labels = [known_by_label.get(label, label) for label in distinct.tolist()]
+    codes = [places.setdefault(label, len(places)) for label in labels]
+    truth = np.array(codes)[inverse]
     unknown = list(places)[len(classes) :]
-    return [*classes, *unknown], np.array(codes)[inverse]
+    if unknown:
+        warn(
+            f"{(truth >= len(classes)).sum():,} scored row(s) count as wrong, since the model has "
+            f"no class {listed(map(repr, unknown), 5)}. Its classes are "
+            f"{listed(map(repr, classes), 12)}."
+        )
+    return [*classes, *unknown], truth
+
+
+def _in_other_case(labels: list[Any], classes: list[Any]) -> dict[str, str]:
+    """The class of each unknown label that differs from just one class, and only in letter case."""
+    classes_by_folded = defaultdict(list)
+    for known in classes:
+        classes_by_folded[str(known).casefold()].append(known)
+    known_by_label = {}
+    for label in labels:
+        alike = classes_by_folded[str(label).casefold()]
+        if len(alike) == 1 and alike[0] != label:
+            known_by_label[label] = alike[0]
+    if known_by_label:
+        pairs = [f"{label!r} as {known!r}" for label, known in known_by_label.items()]
+        warn(f"Labels are scored as the classes that differ only in case: {listed(pairs, 5)}.")
+    return known_by_label
 
 
 def _values(y: np.ndarray, predicted: np.ndarray, task: str) -> np.ndarray:

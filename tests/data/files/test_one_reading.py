@@ -152,6 +152,15 @@ def test_subfolders_give_columns():
     assert read_table(Path("parts"), {}, ()).columns[1].values == ["New York", None]
 
 
+def test_a_linked_subfolder_is_read_once():
+    for name in ("parts", "elsewhere"):
+        Path(name).mkdir()
+        parquet.write_table(pa.table({"a": [1, 2]}), f"{name}/0.parquet")
+    Path("parts/more").symlink_to("../elsewhere")
+    Path("elsewhere/back").symlink_to("../parts")
+    assert len(read_table(Path("parts"), {}, ())) == 4
+
+
 def test_a_long_text_leaves_the_csv_modules_limit_as_it_was():
     limit = csv.field_size_limit()
     text = "a" * (2**17 + 1)  # over the module's default

@@ -58,7 +58,13 @@ def folder_frames(folder: Path, origin: Origin, is_whole: bool) -> Iterator[Fram
 
 
 def _files_below(folder: Path) -> Iterator[Path]:
-    for parent, folders, names in os.walk(folder):
+    seen = set()  # since a link may lead back up
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        real = os.path.realpath(parent)
+        if real in seen:
+            folders.clear()
+            continue
+        seen.add(real)
         folders[:] = [name for name in folders if "=" in name or not name.startswith(_HIDDEN)]
         yield from (Path(parent, name) for name in names if not name.startswith(_HIDDEN))
 

@@ -161,6 +161,13 @@ def test_a_linked_subfolder_is_read_once():
     assert len(read_table(Path("parts"), {}, ())) == 4
 
 
+def test_a_delta_table_may_hold_old_rows():
+    Path("parts/_delta_log").mkdir(parents=True)
+    parquet.write_table(pa.table({"a": [1, 2]}), "parts/0.parquet")
+    with pytest.warns(UserWarning, match="Delta table"):
+        read_table(Path("parts"), {}, ())
+
+
 def test_a_long_text_leaves_the_csv_modules_limit_as_it_was():
     limit = csv.field_size_limit()
     text = "a" * (2**17 + 1)  # over the module's default

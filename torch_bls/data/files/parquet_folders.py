@@ -18,6 +18,7 @@ from torch_bls.data.tables.stacking import stacked
 from torch_bls.errors import listed, warn
 
 _HIDDEN = (".", "_")  # as in "_SUCCESS" and ".part-0.crc"
+_DELTA_LOG = "_delta_log"
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _INTEGER = re.compile(r"0|-?[1-9]\d{0,17}")
 _SPLIT = re.compile(r"(?<![a-z])(train|test)(?![a-z])")
@@ -79,6 +80,11 @@ def _parts(folder: Path) -> list[Path]:
     if others:
         warn(
             f"{folder}: skipped {len(others):,} file(s) that are not Parquet: {listed(others, 3)}."
+        )
+    if (folder / _DELTA_LOG).is_dir():
+        warn(
+            f"{folder} is a Delta table, whose log is not read. If rows were ever changed or "
+            "deleted, their old versions are read too; then export the table as plain Parquet."
         )
     parts = list(filter(_is_part, files))
     splits = set()

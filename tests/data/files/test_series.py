@@ -128,3 +128,10 @@ def test_a_model_knows_its_own_header_of_numbers(command):
     command("train", "t.tsv", "--target", 999, *SMALL)
     assert command("evaluate", "m", "t.tsv")["rows"] == len(WAVES)
     assert len(command("predict", "m", "t.tsv")["predictions"]) == len(WAVES)
+
+
+def test_a_series_of_another_length_than_the_declared_one_is_named():
+    tags = "@equalLength true\n@seriesLength 3\n@classLabel true a b\n@data\n"
+    Path("t.ts").write_text(tags + "1,2,3:a\n1,2:b\n")
+    with pytest.warns(UserWarning, match="line 6, does not have the 3 steps"):
+        labelled_series(Path("t.ts"), {})

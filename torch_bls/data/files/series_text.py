@@ -29,6 +29,7 @@ class TsHeader(NamedTuple):
     task: str | None  # None if the series have no targets
     has_timestamps: bool
     channels: int | None
+    steps: int | None  # of every series, if they are said to be equally long
     classes: frozenset[str]  # in lower case, as aeon compares them
 
 
@@ -69,8 +70,12 @@ def _header_of(tags: dict[str, list[str]], name: str) -> TsHeader:
         channels = int(count)
     elif "@univariate" in true_tags:
         channels = 1
+    steps = None
+    length = "".join(tags.get("@serieslength", []))
+    if length.isdecimal() and "@equallength" in true_tags:
+        steps = int(length)
     classes = frozenset(tags.get("@classlabel", [])[1:])
-    return TsHeader(task, "@timestamps" in true_tags, channels, classes)
+    return TsHeader(task, "@timestamps" in true_tags, channels, steps, classes)
 
 
 def ts_cases(lines: Lines, header: TsHeader, name: str) -> Iterator[Case]:
@@ -79,6 +84,7 @@ def ts_cases(lines: Lines, header: TsHeader, name: str) -> Iterator[Case]:
         warn(f"{name}: the timestamps are skipped, and the steps are taken as evenly spaced.")
     channel_count = header.channels
     undeclared: dict[str, int] = {}  # labels, each with its first line
+    odd_line = None  # the first whose series is not as long as the header says
     for line, text in lines:
         if text.startswith(_COMMENT_MARKS):
             continue
@@ -99,7 +105,15 @@ def ts_cases(lines: Lines, header: TsHeader, name: str) -> Iterator[Case]:
             )
         if header.classes and label and not is_gap(label) and label.lower() not in header.classes:
             undeclared.setdefault(label, line)
-        yield Case(line, [numbers_of(part.split(","), line, name) for part in parts], label)
+        channels = [numbers_of(part.split(","), line, name) for part in parts]
+        if header.steps and not odd_line and set(map(len, channels)) != {header.steps}:
+            odd_line = line
+        yield Case(line, channels, label)
+    if odd_line:
+        warn(
+            f"{name}, line {odd_line}, does not have the {header.steps:,} steps that @seriesLength "
+            "declares. Series are read as long as they are; check that none was cut off."
+        )
     if undeclared:
         label, line = next(iter(undeclared.items()))
         warn(f"{name}, line {line}: the class {label!r} is not among those after @classLabel.")

@@ -36,6 +36,8 @@ def test_a_ts_file_of_channels_and_unequal_lengths(command, refusal):
     assert command("train", "t.ts", *SMALL)["test"]["rows"] == 4
     assert command("evaluate", "m", "t.ts")["accuracy"] == 1
     assert command("predict", "m", "new.ts")["predictions"] == labels
+    Path("one.ts").write_text("@classLabel false\n@data\n1,2,3")
+    assert "1 channel(s), but the model reads 2" in refusal("predict", "m", "one.ts")
     assert "only predict" in refusal("train", "new.ts")
     assert "unequal lengths" in refusal("train", "t.ts", "--feature-nodes", 10)
 

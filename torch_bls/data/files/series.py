@@ -131,6 +131,13 @@ def for_model(x: np.ndarray, form: InputForm, path: Path) -> np.ndarray:
             "columns by name. Add a header."
         )
     _, channels, steps = x.shape
+    if len(form.shape) == 2 and form.time_axis is not None:
+        needed = form.shape[1 - form.time_axis]
+        if channels != needed:
+            raise ValueError(
+                f"{path} has series of {channels:,} channel(s), but the model reads {needed:,}. "
+                "Give it the channels that it was trained on, in the same order."
+            )
     if len(form.shape) == 2 and form.time_axis == 0:
         return x.swapaxes(1, 2)
     if form.time_axis is None and channels != steps and form.shape == (steps, channels):

@@ -137,3 +137,10 @@ def test_a_series_of_another_length_than_the_declared_one_is_named():
     Path("t.ts").write_text(tags + "1,2,3:a\n1,2:b\n")
     with pytest.warns(UserWarning, match="line 6, does not have the 3 steps"):
         labelled_series(Path("t.ts"), {})
+
+
+def test_whole_labels_that_seldom_repeat_may_be_quantities():
+    lines = [f"{100 + 7 * row}\t0.5\t0.1\t0.7\n" for row in range(20)]
+    Path("t_TRAIN.tsv").write_text("".join(lines))
+    with pytest.warns(UserWarning, match="--task regression"):
+        labelled_series(Path("t_TRAIN.tsv"), {})

@@ -27,6 +27,7 @@ from torch_bls.errors import warn
 _ARCHIVE_NAME = re.compile(r".+_(TRAIN|TEST)(?i:(\.tsv|\.txt)?(\.gz)?)")
 _JUDGED_LINES = 50
 _LEAST_STEPS = 8  # under another name, a shorter row is more likely of a table with no header
+_FEW_CLASSES = 10  # up to so many whole numbers are classes, however seldom they repeat
 _PADDING_STEPS = 2  # the fewest that show `fit` which axis is time
 
 
@@ -78,6 +79,8 @@ def labelled_series(
     if own_task is None:
         own_task = "regression" if any(map(_is_fraction, labels)) else "classification"
         labels = list(map(_without_exponent, labels))
+        if task == "auto" and own_task == "classification":
+            _warn_of_quantities(labels, path)
     if task == "auto":
         task = own_task
     if task == "regression":
@@ -143,6 +146,19 @@ def for_model(x: np.ndarray, form: InputForm, path: Path) -> np.ndarray:
     if form.time_axis is None and channels != steps and form.shape == (steps, channels):
         return x.swapaxes(1, 2)
     return x
+
+
+def _warn_of_quantities(labels: list[str], path: Path) -> None:
+    """The archive may have one series of each class, but then numbers its classes in turn."""
+    distinct = set(labels)
+    if len(distinct) <= max(_FEW_CLASSES, len(labels) / 2) or not all(map(_is_number, distinct)):
+        return
+    numbers = list(map(float, distinct))
+    if max(numbers) - min(numbers) >= len(numbers):
+        warn(
+            f"{path}: the {len(distinct):,} different labels of {len(labels):,} series are taken "
+            "as classes. If they are quantities, pass --task regression."
+        )
 
 
 def _has_header(rows: list[list[str]], has_archive_name: bool) -> bool:

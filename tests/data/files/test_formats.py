@@ -108,3 +108,9 @@ def test_targets_keep_their_spelling(labels, flags, capsys):
     capsys.readouterr()
     assert main(["predict", "m", "t.csv", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["predictions"] == labels.tolist()
+
+
+@pytest.mark.parametrize("orient", ["columns", "index", "split", "table", "records"])
+def test_a_json_document_is_not_taken_for_one_row(orient, refusal):
+    FRAME.to_json("t.json", orient=orient)
+    assert "lines=True" in refusal("train", "t.json", "--target", "price")

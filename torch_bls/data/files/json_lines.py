@@ -14,6 +14,8 @@ from torch_bls.data.files.unpacked import size_of
 from torch_bls.data.tables.frames import Frame, Origin
 from torch_bls.errors import listed, warn
 
+_ADVICE = "Write one object on each line, as pandas' to_json(orient='records', lines=True) does."
+
 
 def json_frames(
     file: IO[str], origin: Origin, expected: Collection[str], is_whole: bool
@@ -21,6 +23,8 @@ def json_frames(
     """A key that a line lacks is a gap. `expected` names some of the columns."""
     name_by_key = _column_names(file, origin.name, expected, is_whole)
     names = list(dict.fromkeys(name_by_key.values()))
+    file.seek(0)
+    _require_rows(file, origin.name)
     file.seek(0)
     objects = _objects(file, origin.name)
     while block := list(islice(objects, limits.block_rows(len(names)))):
@@ -62,6 +66,17 @@ def _column_names(
     return name_by_key
 
 
+def _require_rows(file: IO[str], name: str) -> None:
+    """Refuse a whole table in one object, such as pandas' `to_json` writes by default."""
+    first = list(islice(_objects(file, name), 2))
+    if len(first) != 1:
+        return
+    values = list(first[0][1].values())
+    # A lone row may have nested values too, but seldom nothing else.
+    if values and all(isinstance(value, list | dict) for value in values):
+        raise ValueError(f"{name} is one JSON document, not a row on each line. {_ADVICE}")
+
+
 def _folded(key: str) -> str:
     return unicodedata.normalize("NFC", key).strip().casefold()
 
@@ -81,7 +96,7 @@ def _objects(file: IO[str], name: str) -> Iterator[tuple[int, dict[str, Any]]]:
         except (ValueError, RecursionError):
             record = None
         if not isinstance(record, dict):
-            raise ValueError(f"{name}, line {line}, is no JSON object. Write one on each line.")
+            raise ValueError(f"{name}, line {line}, is no JSON object. {_ADVICE}")
         yield line, record
 
 

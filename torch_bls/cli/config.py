@@ -40,7 +40,7 @@ _TABLE: dict[str, dict[str, tuple[Any, str]]] = {
         "test": (str, "a file or folder to score on"),
         "test_share": (
             float,
-            "held out if there is no test split (default: 0.2 of a table, else 0)",
+            "held out if there is no test split (default: 0.2 of a table or series, else 0)",
         ),
         "decimal": (str, "a table's decimal mark, where it is not plain: . or ,"),
         "date_order": (str, "of a table's dates, where it is not plain: dmy or mdy"),

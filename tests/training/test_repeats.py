@@ -70,6 +70,14 @@ def test_groups_get_their_own_rates(rows):
     assert model.report.estimated_score == pytest.approx(best, abs=3 * model.report.standard_error)
 
 
+def test_groups_that_lack_some_classes_get_their_own_rates():
+    counts = np.array([[20, 60, 0], [25, 0, 30], [22, 0, 0]])
+    group, y = np.divmod(np.repeat(range(9), counts.ravel()), 3)
+    model = torch_bls.fit((pd.DataFrame({"group": np.array([*"abc"])[group]}), y), **SMALL)
+    chances = model.predict_proba(pd.DataFrame({"group": [*"abc"]}))
+    np.testing.assert_allclose(chances, counts / counts.sum(axis=1, keepdims=True), atol=0.04)
+
+
 def test_weights_are_repeats_in_a_table_of_categories():
     frame = pd.DataFrame({"group": [*"aabbcc"]})
     y, counts = np.arange(6) % 2, np.array([40, 5, 12, 30, 21, 20])

@@ -1,9 +1,12 @@
 """Turning scores into logits, at the greatest likelihood of the unseen scores.
 
-One factor serves classes of like sizes. A rare class has small scores, and needs a link of its own.
+One factor serves classes of like sizes. Where the scores are nearly the classes' rates, as in a
+table of categories, it must multiply their logarithm. A rare class has small scores, and needs a
+link of its own.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,9 +21,15 @@ _FINE_TOLERANCE = 1e-9  # of the logarithm of a model's factor
 _ROUGH_TOLERANCE = 0.01  # and of one that only compares fits, whose loss is flat at its least
 _MOST_LINKS = 100  # a limit on the time that Newton's method takes
 _BENDS = (100.0, 4.0, 1.0)  # a link's unit, over its class's variance: from a line to a logarithm
+_LOG_UNITS = (0.01, 0.04, 0.16)  # the score above which a link of all classes is a logarithm
 _PRIOR_SPREAD = 3.0  # of a logit's departure from the one factor
 _STRAIGHT_UNIT = 1e4  # of a link that is a line for any score
 _MOST_NEWTON_STEPS = 30
+
+
+class _Rival(NamedTuple):
+    link: Link
+    cost: float  # its log loss, plus its degrees of freedom
 
 
 def calibrate_probabilities(
@@ -88,24 +97,46 @@ def _label_sharpness(scores: Tensor, Y: Tensor, weight: Tensor, count: float) ->
 def _class_link(
     scores: Tensor, Y: Tensor, weight: Tensor, observations: Tensor, sharpness: float
 ) -> Link | None:
-    """None unless the rows show more gain than the link has parameters to fit by chance."""
     if not 2 <= Y.shape[1] <= _MOST_LINKS:
         return None
     weight = weight / _unit_weight(Y, weight, observations)
+    rivals = _links_by_class(scores, Y, weight, sharpness)
+    rivals.append(_logarithmic_link(scores, Y, weight, float(observations.sum())))
+    return _winner(rivals, _loss(scores * sharpness, Y, weight))
+
+
+def _winner(rivals: list[_Rival], plain_loss: float) -> Link | None:
+    """None unless the rows show more gain than a link has parameters to fit by chance."""
+    winners = [rival for rival in rivals if rival.cost < plain_loss]
+    if not winners:
+        return None
+    return min(winners, key=lambda rival: rival.cost).link
+
+
+def _links_by_class(scores: Tensor, Y: Tensor, weight: Tensor, sharpness: float) -> list[_Rival]:
     shares = ((weight @ Y + 0.5) / (weight.sum() + 1)).clamp(max=1 - 1e-9)
-    best = None
-    least_cost = _loss(scores * sharpness, Y, weight)
+    rivals = []
     for bend in _BENDS:
         unit = bend * shares * (1 - shares)
         shapes = torch.asinh((scores - shares) / unit)
         spread = shapes.square().mean(dim=0).sqrt().clamp(min=1e-12)
         start = torch.cat([sharpness * unit * spread, sharpness * shares])
         (slope, bias), cost = _fit_logits(shapes / spread, Y, weight, start)
-        if cost < least_cost and _is_rising(slope):
+        if _is_rising(slope):
             parts = (shares, unit, slope / spread, bias)
-            best = Link(*(tuple(part.tolist()) for part in parts))
-            least_cost = cost
-    return best
+            rivals.append(_Rival(Link(*(tuple(part.tolist()) for part in parts)), cost))
+    return rivals
+
+
+def _logarithmic_link(scores: Tensor, Y: Tensor, weight: Tensor, count: float) -> _Rival:
+    """The same for all classes, so that its unit is its only further parameter."""
+    shapes = torch.asinh(scores[:, None] / scores.new_tensor(_LOG_UNITS)[:, None])
+    best = int(log_losses(shapes, Y, weight, count).sum(dim=0).argmin())
+    slope = _class_sharpness(shapes[:, best], Y, weight, count)
+    classes = Y.shape[1]
+    zeros = (0.0,) * classes
+    link = Link(zeros, (_LOG_UNITS[best],) * classes, (slope,) * classes, zeros)
+    return _Rival(link, _loss(link.logits(scores), Y, weight) + 1)
 
 
 def _is_rising(slope: Tensor) -> bool:
@@ -125,7 +156,9 @@ def _label_link(
     for score, applies in zip(scores.T, Y.round().T, strict=True):
         two_scores = torch.stack([1 - score, score], dim=1)
         two_classes = torch.stack([1 - applies, applies], dim=1)
-        link = _class_link(two_scores, two_classes, weight, observations, sharpness / 2)
+        own_weight = weight / _unit_weight(two_classes, weight, observations)
+        rivals = _links_by_class(two_scores, two_classes, own_weight, sharpness / 2)
+        link = _winner(rivals, _loss(two_scores * sharpness / 2, two_classes, own_weight))
         if link is None:
             links.append((0.5, _STRAIGHT_UNIT, sharpness * _STRAIGHT_UNIT, 0.0))
         else:

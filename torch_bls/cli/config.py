@@ -144,14 +144,14 @@ def read_config(path: Path) -> Config:
 
 
 def starts_like_config(path: Path) -> bool:
-    """Whether the first line that is no comment is a section or a key, or there is none."""
+    """Whether the first line that is no comment is a section or a key; or all are comments."""
     with path.open("rb") as file:
         head = file.read(_HEAD_BYTES)
     text = head.replace(b"\0", b"").decode("ascii", "ignore")  # which suits UTF-16 and its mark too
     for line in map(str.strip, text.splitlines()):
         if line and not line.startswith("#"):
             return _CONFIG_LINE.fullmatch(line) is not None
-    return True
+    return bool(text.strip())
 
 
 def section_of(config: Config, section: str) -> dict[str, Any]:

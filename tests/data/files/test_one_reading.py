@@ -127,6 +127,8 @@ def test_faults_are_placed_in_the_users_file(refusal):
         assert f"{place}: the column 'area' holds infinity" in refusal("train", name)
     table.to_csv("t.txt", index=False, sep="\t")
     assert "line 61 has 'three'" in refusal("train", "t.txt")
+    Path("empty.txt").touch()
+    assert "empty.txt is empty" in refusal("train", "empty.txt", "--no-download")
     table.to_csv("t.csv", index=False, header=False)
     assert "no header" in refusal("train", "t.csv")
 

@@ -209,14 +209,20 @@ class InputForm:
         frame = self._as_frame(x, name)
         schema = self.schema or Schema(tuple(Column(column, "number") for column in frame.names))
         codes = torch.from_numpy(schema.coded(frame, name, names, to_predict=to_predict))
-        if not to_predict or not isinstance(x, Tensor):
+        if not isinstance(x, Tensor):
             return codes
         # A tensor may hold levels by their codes already, as `BLS.encode_table` gives them.
         for position, column in enumerate(schema.columns):
             if column.kind == "category":
                 given = x[:, position].detach().cpu().double()
                 known = codes.new_tensor(list(spellings_by_code(column)))
-                codes[:, position] = given.where(torch.isin(given, known), codes[:, position])
+                is_coded = torch.isin(given, known)
+                if is_coded.any() and not to_predict:
+                    raise ValueError(
+                        f"{name} comes from encode_table, which is only for prediction, since it "
+                        "has lost the names of the levels. Train on the table itself."
+                    )
+                codes[:, position] = given.where(is_coded, codes[:, position])
         return codes
 
     def _as_frame(self, x: Any, name: str) -> Frame:

@@ -149,3 +149,10 @@ def test_the_estimators(kind, form):
     estimator = kind(enhancement_nodes=60, random_state=0).fit(FORMS[form], Y)
     assert estimator.feature_names_in_.tolist() == list(COLUMNS) and estimator.n_features_in_ == 5
     assert pickle.loads(pickle.dumps(estimator)).score(FRAME[FRAME.columns[::-1]], Y) > 0.65
+
+
+def test_an_encoded_table_is_refused_for_training():
+    towns = pd.DataFrame({"town": np.where(DAY % 2, "Bath", "Bonn")})
+    model = fit((towns, DAY % 2 == 1))
+    with pytest.raises(ValueError, match="only for prediction"):
+        model.partial_fit((model.encode_table(towns), DAY % 2 == 1))

@@ -39,6 +39,7 @@ _TEXT_ROWS = 4096
 _OTHER_SCALE = 16.0
 _FEWEST_VALUES = 16  # in a row; with fewer, its largest can be far off by chance
 _JUDGED_ROWS = 256
+_MAGNITUDE_ROWS = 64  # measured at a time, which bounds the memory
 
 
 @dataclass(frozen=True)
@@ -332,7 +333,8 @@ def _is_vector(x: Any) -> bool:
 
 def _magnitudes(x: Tensor) -> Tensor:
     """Of the rows that are not blank."""
-    sizes = torch.cat([b.flatten(1).nan_to_num().abs().amax(dim=1) for b in x.split(64)])
+    blocks = x.split(_MAGNITUDE_ROWS)
+    sizes = torch.cat([block.flatten(1).nan_to_num().abs().amax(dim=1) for block in blocks])
     return sizes[sizes > 0]
 
 

@@ -23,6 +23,11 @@ from torch_bls.training.pipeline.unseen import Encoded, Sample
 
 _FIRST_PIVOT = 0.01  # in units of a row's energy
 _MOST_PIVOTS = 4  # each costs a factorisation
+_PER_DECADE = 16  # ridges that are compared, far finer than the steps of `_coarse`
+
+# The factors by which the next pivot's reach overlaps the last one's.
+_UPWARD_OVERLAP = 4
+_DOWNWARD_OVERLAP = 1.2
 
 # For classes the ridge is divided by a discount that rises with the rows for each column. These
 # were set on held-out training rows; `benchmarks.auto_ridge` shows what they lose.
@@ -33,6 +38,7 @@ _WELL_EXPLAINED = 0.5  # the share of the targets' variance from which the whole
 
 # The ridges, in units of a row's energy, among which a nearly linear classifier's is raised.
 _RANKING_RIDGES = (1e-3, left_out_ridge.LARGEST_FOR_CLASSES)
+_RANKING_PER_DECADE = 4
 _MOST_RAISE = 10.0
 
 
@@ -98,18 +104,17 @@ def _by_evidence(
     direction = 0  # in which the pivot has moved, so that it never turns back
     for _ in range(_MOST_PIVOTS):
         path = RidgePath(system, pivot)
-        ridges = ridge_ladder(max(floor, pivot / REACH), pivot * REACH, 16)
+        ridges = ridge_ladder(max(floor, pivot / REACH), pivot * REACH, _PER_DECADE)
         slopes = np.array([path.evidence_slope(ridge) for ridge in ridges])
         evidence = slopes.cumsum() - slopes / 2
         best = ridges[int(evidence.argmax())]
         if is_nearly_linear:  # among few weights, the intercept's would sway the evidence
             best = max(best, min(ridges, key=path.error_share))
-        # The next pivot's reach overlaps this one's.
         if best == ridges[-1] and best < left_out_ridge.LARGEST * energy and direction >= 0:
-            pivot = round_ridge_up(best * REACH / 4)
+            pivot = round_ridge_up(best * REACH / _UPWARD_OVERLAP)
             direction = 1
         elif best == ridges[0] and best > 2 * floor and direction <= 0:
-            pivot = round_ridge_up(max(floor, best / REACH * 1.2))
+            pivot = round_ridge_up(max(floor, best / REACH * _DOWNWARD_OVERLAP))
             direction = -1
         else:
             break
@@ -149,7 +154,7 @@ def _raise_for_ranking(sample: Sample) -> float:
     Y = (Y - weight @ Y / weight.sum()) * weight.sqrt()[:, None]
     low, high = _RANKING_RIDGES
     energy = sample.left_out.row_energy
-    ridges = ridge_ladder(low * energy, high * energy, 4)
+    ridges = ridge_ladder(low * energy, high * energy, _RANKING_PER_DECADE)
     errors = []
     agreements = []
     for ridge in ridges:

@@ -5,12 +5,13 @@ import onnxruntime
 import pandas as pd
 import pytest
 import torch
-from sklearn.tree import ExtraTreeRegressor
+from sklearn.tree import DecisionTreeRegressor
 
 import torch_bls
 from tests.support.clouds import outsourced
 from tests.support.data import exact_weight, relative_error
 from torch_bls.selection import trees
+from torch_bls.selection.branches import best_as_layer
 
 ROWS = 2400
 SMALL = {"enhancement_nodes": 300, "seed": 0}
@@ -32,18 +33,40 @@ def model():
 @pytest.mark.parametrize("seed", range(3))
 def test_each_node_marks_the_rows_of_one_branch(seed):
     x, y = steps(300, seed)
+    cuts = {column: trees._cuts(x[:, column]) for column in (0, 1, 3, 5)}
+    ranks = np.stack([cuts[column].searchsorted(x[:, column]) for column in cuts], axis=1)
     grown = [
-        ExtraTreeRegressor(max_leaf_nodes=leaves, random_state=seed).fit(x, y)
-        for leaves in (2, 40, 7)
+        DecisionTreeRegressor(max_leaf_nodes=leaves, random_state=seed).fit(ranks, y)
+        for leaves in (2, 120, 40)
     ]
-    layer = trees._layer([trees._smaller_branches(tree.tree_) for tree in grown])
+    branches = [each for tree in grown for each in trees._smaller_branches(tree.tree_, cuts)]
+    layer = best_as_layer(branches, 1000)
     reached = (layer(torch.from_numpy(x)) + layer.shares).round().numpy()
 
-    branches = np.hstack([tree.decision_path(x).toarray()[:, 1:] for tree in grown])
-    assert layer.nodes == 1 + 39 + 6
-    assert (reached[:, :, None] == branches[:, None]).all(axis=0).any(axis=1).all()
-    assert np.linalg.matrix_rank(np.c_[reached, np.ones(300)]) == np.linalg.matrix_rank(branches)
+    paths = np.hstack([tree.decision_path(ranks).toarray()[:, 1:] for tree in grown])
+    assert layer.nodes == 1 + 119 + 39
+    assert len(layer.columns) > 1
+    assert (reached[:, :, None] == paths[:, None]).all(axis=0).any(axis=1).all()
+    assert np.linalg.matrix_rank(np.c_[reached, np.ones(300)]) == np.linalg.matrix_rank(paths)
     np.testing.assert_allclose(reached.mean(axis=0), layer.shares, atol=1e-6)
+    best = best_as_layer(branches, 30)
+    assert torch.equal(best(torch.from_numpy(x)), layer(torch.from_numpy(x))[:, :30])
+
+
+def test_no_threshold_lies_where_rounding_would_decide():
+    values = np.float32([1, 3, 3, np.nextafter(np.float32(3), np.float32(4)), 7])
+    cuts = trees._cuts(values)
+    assert cuts.searchsorted(values).tolist() == [0, 1, 1, 1, 2]
+    assert np.abs(cuts - cuts.round()).min() > 0.1
+
+
+def test_the_trees_of_a_wide_table_read_the_columns_that_matter():
+    x, y = steps(1000)
+    x = np.c_[np.random.default_rng(1).normal(size=(1000, 150)), x]
+    examples = trees.Examples(torch.tensor(x), torch.tensor(y[:, None]), torch.ones(1000))
+    columns = set(trees.Forest(examples, seed=0).rules(100).columns.flatten().tolist())
+    assert columns >= {150, 151, 152, 153}
+    assert len(columns - {0}) <= 64  # a bundle is padded with the first column
 
 
 def test_rules_share_a_given_width_and_beat_smooth_nodes_on_jumps(model):
@@ -56,29 +79,33 @@ def test_rules_share_a_given_width_and_beat_smooth_nodes_on_jumps(model):
 
 
 @pytest.mark.parametrize("protocol", [None, "rotation"])
-def test_the_score_and_the_intervals_hold_on_new_rows(protocol, model):
-    if protocol:
-        model = torch_bls.fit(steps(ROWS), solver=outsourced(), **SMALL)
+def test_the_score_and_the_intervals_hold_on_new_rows(protocol):
     x, y = steps(20_000, seed=1)
-    error = np.square(model.predict(x).numpy() - y).mean()
-    low, high = (bound.numpy() for bound in model.predict_interval(x))
-    assert model.recipe["rule_nodes"]
-    assert abs(model.report.estimated_score - error) < 3 * model.report.standard_error
-    assert 0.86 < ((low <= y) & (y <= high)).mean() < 0.94
+    standard_errors_off = []
+    for seed in (0, 2, 3):
+        solver = outsourced() if protocol else None
+        model = torch_bls.fit(steps(ROWS, seed), solver=solver, **SMALL)
+        report = model.report
+        error = np.square(model.predict(x).numpy() - y).mean()
+        standard_errors_off.append((report.estimated_score - error) / report.standard_error)
+        low, high = (bound.numpy() for bound in model.predict_interval(x))
+        assert model.recipe["rule_nodes"]
+        assert 0.86 < ((low <= y) & (y <= high)).mean() < 0.94
+    assert abs(np.mean(standard_errors_off)) < 3 / 3**0.5
 
 
 def test_no_row_that_a_tree_saw_judges_the_model_though_every_row_is_doubled(monkeypatch):
     seen = []
-    grow = ExtraTreeRegressor.fit
+    begin = trees.Forest.__init__
     monkeypatch.setattr(
-        ExtraTreeRegressor, "fit", lambda *args, **more: seen.append(args[1]) or grow(*args, **more)
+        trees.Forest, "__init__", lambda *args: seen.append(args[1].x) or begin(*args)
     )
     x, y = steps(ROWS)
     model = torch_bls.fit((np.repeat(x, 2, axis=0), np.repeat(y > 1, 2)), **SMALL)
     model.partial_fit((x, y > 1))
     kept = model._fitted.state.kept
     judges = torch.cat([each.rows.x for each in (kept.sample, *kept.by_class.values())])
-    distances = torch.cdist(model.nodes.normalised(judges), torch.from_numpy(np.vstack(seen[:20])))
+    distances = torch.cdist(model.nodes.normalised(judges), torch.cat(seen))
     assert model.recipe["rule_nodes"]
     assert distances.min() > 0.01
 

@@ -234,14 +234,14 @@ def _late_levels(described: Any, tensors: Tensors, form: InputForm) -> LevelIndi
 
 def _rules(tensors: Tensors, shape: tuple[int, ...]) -> RuleLayer:
     columns = tensors.take("columns", None, None).long()
-    trees, splits = columns.shape
+    bundles, splits = columns.shape
     branches = tensors.take("branches", None).long()
-    for places, limit in ((columns, math.prod(shape)), (branches, trees * splits)):
+    for places, limit in ((columns, math.prod(shape)), (branches, bundles * splits)):
         require(bool(((places >= 0) & (places < limit)).all()), "the rules do not fit")
     return RuleLayer(
         columns=columns,
-        thresholds=tensors.take("thresholds", trees, splits),
-        paths=tensors.take("paths", trees, splits, splits).to(torch.int8),
+        thresholds=tensors.take("thresholds", bundles, splits),
+        paths=tensors.take("paths", bundles, splits, splits).to(torch.int8),
         branches=branches,
         shares=tensors.take("shares", len(branches)),
         size=tensors.take("size"),

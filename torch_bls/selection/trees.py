@@ -1,25 +1,36 @@
 """Growing the trees whose branches become rule nodes.
 
-Each is an extremely randomised tree of a random part of the rows, fitted to what the trees before
-it have left unexplained. `benchmarks.tables` judges the numbers, which were set on held-out rows.
+Each sees a random part of the rows, and is fitted to what the trees before it have left
+unexplained. `benchmarks.tables` judges the numbers, which were set on held-out rows.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torch_bls.nn.rules import RuleLayer
 from torch_bls.nn.seeds import generator
+from torch_bls.selection.branches import MOST_SPLITS, Branch, Split, best_as_layer
 
 _ROW_SHARE = 0.6  # that each tree sees
-_RATE = 0.25  # the share of a tree's answer that counts as explained
+_COLUMN_SHARE = 0.5  # among which each split chooses
+_RATE = 0.15  # the share of a tree's answer that counts as explained
+_BRANCHES_PER_RULE = 3  # most splits gain little, and a branch costs far less than a node
 _ROWS_PER_LEAF = 100
 _FEWEST_LEAVES = 8
-_MOST_LEAVES = 128
 _FEWEST_LEAF_ROWS = 5
-_MOST_BARREN_TREES = 8  # in a row, that find nothing to split
+_MOST_BARREN_TREES = 8  # in a row, that find no new branch
+
+# A split sorts each column that it tries, so these bound the time.
+_MOST_COLUMNS = 64
+_SCOUTS = 4  # trees that choose those columns
+_MOST_CUTS = 256  # of a column; few distinct values sort faster
+
+# A threshold lies so far from one value to the next. Midway, a new value could often equal it, and
+# rounding would then decide its side.
+_CUT_PLACE = (3 - 5**0.5) / 2
+_ROUNDING = 4e-6  # values that are relatively closer are one, and no threshold parts them
 
 
 class Examples(NamedTuple):
@@ -28,83 +39,93 @@ class Examples(NamedTuple):
     weight: Tensor  # with a mean of one
 
 
-class _Tree(NamedTuple):
-    columns: np.ndarray
-    thresholds: np.ndarray
-    paths: np.ndarray
-    shares: np.ndarray
-
-
 class Forest:
     """It grows as more rules are asked for."""
 
     def __init__(self, examples: Examples, seed: int) -> None:
         self._rng = generator(seed)
-        self._x = examples.x.float().numpy()
         self._weight = examples.weight.numpy()
         Y = examples.Y.numpy()
         self._residuals = Y - np.average(Y, axis=0, weights=self._weight)
-        self._trees: list[_Tree] = []
+        x = examples.x.float().numpy()
+        self._cuts = {column: _cuts(x[:, column]) for column in self._useful_columns(x)}
+        ranks = [cuts.searchsorted(x[:, column]) for column, cuts in self._cuts.items()]
+        self._ranks = np.stack(ranks, axis=1).astype(np.float32)
+        self._branches: dict[frozenset, Branch] = {}  # by their turns, so that each counts once
 
     def rules(self, nodes: int) -> RuleLayer | None:
-        """Fewer if the trees find nothing more to split, and None if they never did."""
+        """The best come first. Fewer if the trees find nothing new, and None if they never did."""
         barren = 0
-        while sum(len(tree.shares) for tree in self._trees) < nodes and barren < _MOST_BARREN_TREES:
-            barren = 0 if self._grow_tree() else barren + 1
-        return _layer(self._trees).first(nodes) if self._trees else None
+        while len(self._branches) < _BRANCHES_PER_RULE * nodes and barren < _MOST_BARREN_TREES:
+            known = len(self._branches)
+            for branch in self._grow_tree():
+                self._branches.setdefault(frozenset(branch.turns), branch)
+            barren = 0 if len(self._branches) > known else barren + 1
+        if not self._branches:
+            return None
+        return best_as_layer(list(self._branches.values()), nodes)
 
-    def _grow_tree(self) -> bool:
-        from sklearn.tree import ExtraTreeRegressor
+    def _useful_columns(self, x: np.ndarray) -> list[int]:
+        """Of a wide table, those that gain most in a few trees of cheap, random thresholds."""
+        from sklearn.ensemble import ExtraTreesRegressor
 
-        x = self._x
-        tree = ExtraTreeRegressor(
-            max_leaf_nodes=int(np.clip(len(x) // _ROWS_PER_LEAF, _FEWEST_LEAVES, _MOST_LEAVES)),
-            min_samples_leaf=_FEWEST_LEAF_ROWS,
-            random_state=int(self._rng.integers(2**31)),
-        )
-        rows = self._rng.random(len(x)) < _ROW_SHARE
-        tree.fit(x[rows], self._residuals[rows], sample_weight=self._weight[rows])
-        if tree.get_n_leaves() == 1:
-            return False
-        self._residuals -= _RATE * tree.predict(x).reshape(len(x), -1)
-        self._trees.append(_smaller_branches(tree.tree_))
-        return True
+        if x.shape[1] <= _MOST_COLUMNS:
+            return list(range(x.shape[1]))
+        scouts = ExtraTreesRegressor(_SCOUTS, n_jobs=1, **self._tree_settings())
+        scouts.fit(x, self._residuals.squeeze(), sample_weight=self._weight)
+        by_gain = np.argsort(-scouts.feature_importances_, kind="stable")
+        return sorted(by_gain[:_MOST_COLUMNS].tolist())
+
+    def _tree_settings(self) -> dict[str, int]:
+        leaves = len(self._weight) // _ROWS_PER_LEAF
+        return {
+            "max_leaf_nodes": int(np.clip(leaves, _FEWEST_LEAVES, MOST_SPLITS)),
+            "min_samples_leaf": _FEWEST_LEAF_ROWS,
+            "random_state": int(self._rng.integers(2**31)),
+        }
+
+    def _grow_tree(self) -> list[Branch]:
+        from sklearn.tree import DecisionTreeRegressor
+
+        ranks = self._ranks
+        tree = DecisionTreeRegressor(max_features=_COLUMN_SHARE, **self._tree_settings())
+        rows = self._rng.random(len(ranks)) < _ROW_SHARE
+        tree.fit(ranks[rows], self._residuals[rows], sample_weight=self._weight[rows])
+        self._residuals -= _RATE * tree.predict(ranks).reshape(len(ranks), -1)
+        return _smaller_branches(tree.tree_, self._cuts)
 
 
-def _smaller_branches(tree: Any) -> _Tree:
-    """One for each split. The other is what remains of their parent, and so would add nothing."""
-    splits = np.flatnonzero(tree.children_left >= 0)
-    left = tree.children_left[splits]
-    right = tree.children_right[splits]
-    paths = np.zeros((tree.node_count, len(splits)), np.int8)
-    for number, parent in enumerate(splits):  # a parent comes before its children
-        for child, turn in ((left[number], -1), (right[number], 1)):
-            paths[child] = paths[parent]
-            paths[child, number] = turn
+def _cuts(values: np.ndarray) -> np.ndarray:
+    """Thresholds between neighbouring values. Those below a value give its rank."""
+    ordered = np.sort(values).astype(np.float64)
+    sizes = np.abs(ordered)
+    steps = np.diff(ordered)
+    is_step = steps > _ROUNDING * (sizes[1:] + np.median(sizes))
+    cuts = (ordered[:-1] + _CUT_PLACE * steps)[is_step]
+    stride = 1 + len(cuts) // _MOST_CUTS
+    return cuts[stride // 2 :: stride]
+
+
+def _smaller_branches(tree: Any, cuts: dict[int, np.ndarray]) -> list[Branch]:
+    """One for each split. The other is what remains of their parent, and so would add nothing.
+
+    `cuts` has those of each column that the tree saw, by its place in the table.
+    """
+    columns = list(cuts)
     weights = tree.weighted_n_node_samples
-    smaller = np.where(weights[left] < weights[right], left, right)
-    shares = weights[smaller] / weights[0]
-    return _Tree(tree.feature[splits], tree.threshold[splits], paths[smaller].T, shares)
-
-
-def _layer(trees: list[_Tree]) -> RuleLayer:
-    splits = max(len(tree.columns) for tree in trees)
-    columns = np.zeros((len(trees), splits), np.int64)
-    thresholds = np.zeros((len(trees), splits), np.float32)
-    paths = np.zeros((len(trees), splits, splits), np.int8)
+    errors = weights * tree.impurity
+    turns: dict[int, tuple[tuple[Split, int], ...]] = {0: ()}
     branches = []
-    for number, tree in enumerate(trees):
-        count = len(tree.columns)
-        columns[number, :count] = tree.columns
-        thresholds[number, :count] = tree.thresholds
-        paths[number, :count, :count] = tree.paths
-        branches.append(number * splits + np.arange(count, dtype=np.int64))
-    shares = np.concatenate([tree.shares for tree in trees])
-    return RuleLayer(
-        columns=torch.from_numpy(columns),
-        thresholds=torch.from_numpy(thresholds),
-        paths=torch.from_numpy(paths),
-        branches=torch.from_numpy(np.concatenate(branches)),
-        shares=torch.from_numpy(shares).float(),
-        size=torch.from_numpy(np.ones((), np.float32)),
-    )
+    parents = np.flatnonzero(tree.children_left >= 0).tolist()
+    for parent in parents:  # each comes before its children
+        column = columns[tree.feature[parent]]
+        split = Split(column, float(cuts[column][int(tree.threshold[parent])]))
+        left = tree.children_left[parent]
+        right = tree.children_right[parent]
+        turns[left] = (*turns[parent], (split, -1))
+        turns[right] = (*turns[parent], (split, 1))
+
+        smaller = left if weights[left] < weights[right] else right
+        gain = errors[parent] - errors[left] - errors[right]
+        branches.append(Branch(turns[smaller], weights[smaller] / weights[0], gain))
+    return branches

@@ -40,6 +40,8 @@ _TRIAL_NODES = 1000  # of each kind. A model gets at least so many smooth ones.
 _WORTH_DOUBLING = 0.008
 _NEXT_GAIN = 0.7  # of a doubling, as a share of the one before
 
+_SAME_TREND = 1e-5  # two columns of dates that differ relatively less do so by rounding
+
 
 def may_have_rules(recipe: Recipe, options: ModelOptions) -> bool:
     """Only a table whose kinds of node were left to us."""
@@ -73,11 +75,12 @@ def with_rules_and_width(
         return Examples(x, Y[places], torch.from_numpy(weight[places] / weight[places].mean()))
 
     width = recipe.enhancement_nodes
-    small = replace(recipe, enhancement_nodes=min(width, _TRIAL_NODES), most_terms=_TRIAL_NODES)
+    smooth = replace(recipe, threshold_share=0.0)  # rules do the work of threshold nodes
+    small = replace(smooth, enhancement_nodes=min(width, _TRIAL_NODES), most_terms=_TRIAL_NODES)
     nodes = nodes_for(small)
     most_rules = int(_MOST_RULE_SHARE * width)
     seed = derived_seed(recipe.seed, 0, FOR_RULES)
-    forest = Forest(examples(seen, nodes.normalised), seed)
+    forest = Forest(_without_trends(examples(seen, nodes.normalised), recipe), seed)
     rules = forest.rules(min(most_rules, _TRIAL_NODES))
     if rules is None:
         return recipe
@@ -106,7 +109,7 @@ def with_rules_and_width(
     if may_narrow:
         width = min(width, smooth_nodes + rules.nodes)
     return replace(
-        recipe,
+        smooth,
         enhancement_nodes=width - rules.nodes,
         rules=rules,
         rule_share=mixed.rule_share,
@@ -120,6 +123,18 @@ def _inputs_in_effect(sample: Rows) -> float:
     _, inputs = np.unique(sample.input_digests(), return_inverse=True)
     weights = np.bincount(inputs, sample.weight)
     return effective_count(weights)
+
+
+def _without_trends(examples: Examples, recipe: Recipe) -> Examples:
+    """Trees would follow a trend in steps, which unlike its line end at the last date."""
+    if not recipe.trend_columns:
+        return examples
+    x, Y, weight = examples
+    dates = x[:, list(recipe.trend_columns)].to(Y)
+    dates -= weight @ dates / weight.sum()
+    root = weight.sqrt()[:, None]
+    slopes = torch.linalg.pinv(dates * root, rtol=_SAME_TREND) @ (Y * root)
+    return Examples(x, Y - dates @ slopes, weight)
 
 
 def _beside(nodes: Nodes, rules: RuleLayer) -> Callable[[Tensor], Tensor]:

@@ -188,3 +188,13 @@ def test_a_spoiled_answer_gets_a_warning_whose_fix_works():
 def test_a_width_that_cannot_be_served_is_named(options):
     with pytest.raises(ValueError, match="wire_bits must be one of"):
         outsourced(**options)
+
+
+@spoiled
+@pytest.mark.parametrize(("ridge", "most"), [(100.0, 3.0), (3.0, 300.0)])
+def test_the_rounding_error_of_many_weak_directions_is_of_the_true_size(ridge, most):
+    A, noise = problem(2000, 200, outputs=1, rank=20)
+    Y = A[:, :1] + 3 * noise
+    W = (solver := outsourced(wire_bits=8)).solve(A, Y, ridge=ridge)
+    exact = reference(A, Y, ridge)
+    assert max(relative_error(W, exact), relative_error(exact, W)) < covered(solver.report) < most

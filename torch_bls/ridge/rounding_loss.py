@@ -80,13 +80,20 @@ def measured_loss(curve: ErrorCurve, fit: RoundedFit) -> float | None:
         best = _best_within_reach(curve.errors, start)
         exact_error = min(curve.errors[best], np.interp(fit.ridge, ridges, curve.errors))
         # So far as the chosen ridge is above the noise's own, its faults are not the rounding's.
-        excused_ridge = min(fit.ridge, max(fit.noise_ridge, ridges[best]))
+        blamed_ridge = max(fit.noise_ridge, ridges[best]) * _ridge_inflation(curve, fit, start)
+        excused_ridge = min(fit.ridge, blamed_ridge)
         rounded_error = min(rounded_error, np.interp(excused_ridge, ridges, rounded_errors))
     else:
         exact_ridges = _ridges_beside_noise(curve, 0.0, fit.columns)
         exact_error = np.interp(fit.ridge, exact_ridges, curve.errors)
     rise = max(0.0, rounded_error + unforeseen - exact_error)
     return float(rise / (exact_error + NEGLIGIBLE_RISE * fit.target_energy))
+
+
+def _ridge_inflation(curve: ErrorCurve, fit: RoundedFit, place: int) -> float:
+    """The likeliest ridge is in proportion to the degrees of freedom, which the noise adds to."""
+    freedom = _freedom_with_noise(curve, fit.noise_ridge, fit.columns)
+    return float(freedom[place] / max(curve.freedom[place], 1.0))
 
 
 def _best_within_reach(errors: np.ndarray, start: int) -> int:
@@ -105,11 +112,15 @@ def _noise_shares(curve: ErrorCurve, noise_ridge: float) -> np.ndarray:
     return np.minimum(1.0, noise_ridge / curve.rows / curve.row_ridges)
 
 
+def _freedom_with_noise(curve: ErrorCurve, noise_ridge: float, columns: int) -> np.ndarray:
+    """The noise fills the directions that the rows leave empty, and the fit spends some on them."""
+    return curve.freedom + _noise_shares(curve, noise_ridge) * (columns - curve.freedom)
+
+
 def _ridges_beside_noise(curve: ErrorCurve, noise_ridge: float, columns: int) -> np.ndarray:
     """The λ that gives each κ, or zero where the noise alone gives more."""
     noise_shares = _noise_shares(curve, noise_ridge)
-    # The noise fills the directions that the rows leave empty, and the fit spends freedom on them.
-    freedom = curve.freedom + noise_shares * (columns - curve.freedom)
+    freedom = _freedom_with_noise(curve, noise_ridge, columns)
     ridges = curve.row_ridges * (1 - noise_shares) * np.maximum(0.0, curve.rows - freedom)
     return np.maximum.accumulate(ridges)
 

@@ -1,5 +1,7 @@
 """`report.rounding_loss` against the rise in squared error on held-out rows."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +9,7 @@ import torch
 import torch_bls
 from tests.support.clouds import outsourced
 from torch_bls.ridge.leave_one_out import LeaveOneOut
+from torch_bls.ridge.rounding_loss import ErrorCurve, RoundedFit, measured_loss
 
 SMALL = {"enhancement_nodes": 150, "seed": 0}
 ROWS = 2500
@@ -81,3 +84,40 @@ def test_the_shares_are_those_of_the_hat_matrix_of_every_observation(columns):
     unexplained, kept_noise = (part[:, 0].numpy().repeat(counts) for part in left_out.shares([2.0]))
     assert unexplained == pytest.approx(residual_maker.diagonal())
     assert kept_noise == pytest.approx((residual_maker @ residual_maker).diagonal())
+
+
+def curve_with(errors):
+    """Of 6,000 rows whose eigenvalues fall as a power. `errors` is a function of log₁₀ κ."""
+    row_ridges = np.logspace(-7, 3, 81)
+    values = 50.0 * np.arange(1, 2001)[:, None] ** -2.2
+    shares = values / (values + row_ridges)
+    return ErrorCurve(
+        rows=6000,
+        row_ridges=row_ridges,
+        freedom=shares.sum(axis=0),
+        square_freedom=np.square(shares).sum(axis=0),
+        errors=errors(np.log10(row_ridges)),
+    )
+
+
+def wide_fit(**changes):
+    fit = RoundedFit(
+        columns=5000,
+        ridge=0.2,
+        is_ridge_chosen=True,
+        noise_ridge=0.07,
+        weight_energy=0.0,
+        target_energy=1.0,
+        training_error=0.0,
+    )
+    return replace(fit, **changes)
+
+
+def test_a_ridge_that_the_noise_has_driven_up_is_blamed_on_it():
+    curve = curve_with(lambda place: 1 + 0.2 * (place + 5.2) ** 2)
+    assert measured_loss(curve, wide_fit()) > 1.3 * measured_loss(curve, wide_fit(ridge=0.07))
+
+
+def test_a_large_ridge_is_not_blamed_on_faint_noise():
+    curve = curve_with(lambda place: 1 + 0.2 * (place + 5.2) ** 2)
+    assert measured_loss(curve, wide_fit(ridge=20.0, noise_ridge=1e-4)) < 0.001

@@ -24,6 +24,7 @@ class RoundedFit:
     columns: int
     ridge: float
     is_ridge_chosen: bool  # so that a fit on exact rows could have chosen a smaller one
+    is_ridge_best: bool  # on held-out exact rows, so that a little more of it costs nothing
     noise_ridge: float
     weight_energy: float  # ‖W̃‖²
     target_energy: float  # ‖Y‖²
@@ -86,6 +87,9 @@ def measured_loss(curve: ErrorCurve, fit: RoundedFit) -> float | None:
     else:
         exact_ridges = _ridges_beside_noise(curve, 0.0, fit.columns)
         exact_error = np.interp(fit.ridge, exact_ridges, curve.errors)
+        if fit.is_ridge_best:
+            rounded_error -= _rise_by_slope(curve, fit.ridge, exact_ridges, ridges)
+            unforeseen = 0.0  # rule nodes do worse than foreseen on the sample, rounded or not
     rise = max(0.0, rounded_error + unforeseen - exact_error)
     return float(rise / (exact_error + NEGLIGIBLE_RISE * fit.target_energy))
 
@@ -94,6 +98,21 @@ def _ridge_inflation(curve: ErrorCurve, fit: RoundedFit, place: int) -> float:
     """The likeliest ridge is in proportion to the degrees of freedom, which the noise adds to."""
     freedom = _freedom_with_noise(curve, fit.noise_ridge, fit.columns)
     return float(freedom[place] / max(curve.freedom[place], 1.0))
+
+
+def _rise_by_slope(
+    curve: ErrorCurve, ridge: float, exact_ridges: np.ndarray, rounded_ridges: np.ndarray
+) -> float:
+    """The part of the rise with κ that the curve's slope at the exact fit accounts for.
+
+    The sample lacks the rows that rule nodes have seen, so its best ridge is not that of the fit.
+    """
+    places = np.arange(len(curve.errors))
+    exact = np.interp(ridge, exact_ridges, places)
+    rounded = np.interp(ridge, rounded_ridges, places)
+    slope = np.interp(exact, places, np.gradient(curve.errors))
+    rise = np.interp(rounded, places, curve.errors) - np.interp(exact, places, curve.errors)
+    return float(min(rise, slope * (rounded - exact)))
 
 
 def _best_within_reach(errors: np.ndarray, start: int) -> int:

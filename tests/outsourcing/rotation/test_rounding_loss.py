@@ -10,6 +10,7 @@ import torch_bls
 from tests.support.clouds import outsourced
 from torch_bls.ridge.leave_one_out import LeaveOneOut
 from torch_bls.ridge.rounding_loss import ErrorCurve, RoundedFit, measured_loss
+from torch_bls.training.pipeline import rounding_cost
 
 SMALL = {"enhancement_nodes": 150, "seed": 0}
 ROWS = 2500
@@ -105,6 +106,7 @@ def wide_fit(**changes):
         columns=5000,
         ridge=0.2,
         is_ridge_chosen=True,
+        is_ridge_best=False,
         noise_ridge=0.07,
         weight_energy=0.0,
         target_energy=1.0,
@@ -121,3 +123,23 @@ def test_a_ridge_that_the_noise_has_driven_up_is_blamed_on_it():
 def test_a_large_ridge_is_not_blamed_on_faint_noise():
     curve = curve_with(lambda place: 1 + 0.2 * (place + 5.2) ** 2)
     assert measured_loss(curve, wide_fit(ridge=20.0, noise_ridge=1e-4)) < 0.001
+
+
+@pytest.mark.parametrize("slope", [-0.03, 0.1])
+def test_the_slope_of_the_sample_does_not_count_at_a_ridge_that_is_known_to_be_best(slope):
+    fit = wide_fit(is_ridge_chosen=False, is_ridge_best=True)
+    sloping = measured_loss(curve_with(lambda place: 1 + slope * (place + 4)), fit)
+    assert sloping == pytest.approx(measured_loss(curve_with(np.ones_like), fit), rel=0.1)
+
+
+@pytest.mark.parametrize(("noise", "is_best"), [(1.0, True), (0.001, False)])
+@pytest.mark.filterwarnings("ignore:Rounding the rows")
+def test_the_ridge_of_rule_nodes_is_best_unless_the_noise_raised_it(noise, is_best, monkeypatch):
+    fits = []
+    monkeypatch.setattr(rounding_cost, "measured_loss", lambda curve, fit: fits.append(fit))
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(3000, 6)).astype(np.float32)
+    y = 3.0 * ((x[:, 0] > 0.3) & (x[:, 1] < 0)) + 2.0 * (x[:, 2] > 1) + np.floor(x[:, 3]) % 2
+    data = (x, y + noise * rng.normal(size=len(y)))
+    torch_bls.fit(data, solver=outsourced(wire_bits=4), enhancement_nodes=600, seed=0)
+    assert [(fit.is_ridge_best, fit.is_ridge_chosen) for fit in fits] == [(is_best, not is_best)]

@@ -8,7 +8,7 @@ from torch_bls.arrays import norm
 from torch_bls.errors import warn
 from torch_bls.ridge.report import Report
 from torch_bls.ridge.rounding_loss import ErrorCurve, RoundedFit, measured_loss
-from torch_bls.ridge.system import RidgeSystem
+from torch_bls.ridge.system import RidgeSystem, round_ridge_up
 from torch_bls.training.fitted import Fitted
 from torch_bls.training.pipeline.unseen import Sample
 
@@ -38,10 +38,14 @@ def _loss_on_sample(
     left_out = sample.all_left_out
     residuals = encoded.Y - sample.fitted_scores(encoded.rows, W)
     sample_error = float(encoded.capped_weight @ residuals.square().sum(dim=1))
+    # Rule nodes get their ridge from held-out exact rows, and the noise can only raise it.
+    is_raised = ridge <= round_ridge_up(system.smallest_ridge())
+    is_ridge_best = is_ridge_chosen and sample.has_rules and not is_raised
     fit = RoundedFit(
         columns=system.columns,
         ridge=ridge,
-        is_ridge_chosen=is_ridge_chosen,
+        is_ridge_chosen=is_ridge_chosen and not is_ridge_best,
+        is_ridge_best=is_ridge_best,
         noise_ridge=system.rounding.noise_ridge,
         weight_energy=norm(W) ** 2,
         target_energy=float(system.energy[system.problem.sign_columns :].sum()),

@@ -6,7 +6,7 @@ That works because a ridge λ on N rows shrinks as a ridge κ for each row would
 where λ = κ(N − the degrees of freedom). docs/security.md has the outline.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
@@ -70,6 +70,9 @@ class ErrorCurve:
 def measured_loss(curve: ErrorCurve, fit: RoundedFit) -> float | None:
     """The share by which the squared error rose; None if the sample cannot show this ridge."""
     ridges = _ridges_beside_noise(curve, fit.noise_ridge, fit.columns)
+    if fit.is_ridge_best and fit.ridge < ridges[0]:
+        # Little but the scatter counts there, and the sample's least ridge shows that too.
+        fit = replace(fit, ridge=float(ridges[0]))
     if not ridges[0] <= fit.ridge <= ridges[-1]:
         return None
     rounded_errors = _rounded_errors(curve, fit)

@@ -143,3 +143,10 @@ def test_the_ridge_of_rule_nodes_is_best_unless_the_noise_raised_it(noise, is_be
     data = (x, y + noise * rng.normal(size=len(y)))
     torch_bls.fit(data, solver=outsourced(wire_bits=4), enhancement_nodes=600, seed=0)
     assert [(fit.is_ridge_best, fit.is_ridge_chosen) for fit in fits] == [(is_best, not is_best)]
+
+
+def test_a_best_ridge_below_the_reach_of_the_sample_is_still_measured():
+    curve = curve_with(np.ones_like)
+    fit = wide_fit(ridge=1e-5, noise_ridge=1e-5, is_ridge_chosen=False)
+    assert measured_loss(curve, fit) is None
+    assert 0 < measured_loss(curve, replace(fit, is_ridge_best=True)) < 0.01

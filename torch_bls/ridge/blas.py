@@ -14,7 +14,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_SMALL_SIDE, _SMALL_VALUES = 512, 2**19
+_SMALL_SIDE = 512
+_SMALL_VALUES = 2**19
+# Of a product in float32 that may be rounded. A client that makes no larger one needs no SciPy,
+# whose import takes as long as fifty of them.
+_ROUGH_SIDE = 1024
 
 
 def gemm(C: Tensor, A: Tensor, B: Tensor, alpha: float = 1.0) -> None:
@@ -30,7 +34,8 @@ def gemm(C: Tensor, A: Tensor, B: Tensor, alpha: float = 1.0) -> None:
 
 def syrk(C: Tensor, A: Tensor, alpha: float = 1.0, *, may_round: bool = False) -> None:
     """C += alpha AᵀA, in the lower triangle at least."""
-    if not _has_blas(C, len(C), A.numel(), may_round):
+    is_rough = may_round and C.dtype == torch.float32 and max(A.shape) <= _ROUGH_SIDE
+    if is_rough or not _has_blas(C, len(C), A.numel()):
         C.addmm_(A.T, A, alpha=alpha)
     elif A.numel():
         k, n = A.shape
@@ -65,11 +70,11 @@ def potrf(C: Tensor) -> bool:
     return not failed and bool(C.diagonal().isfinite().all())
 
 
-def _has_blas(matrix: Tensor, side: int, values: int, may_round: bool = False) -> bool:
+def _has_blas(matrix: Tensor, side: int, values: int) -> bool:
     """For about `side` x `values` products. SciPy's threads spin long after a call, which slows
     torch's by more than a small call saves. In float32, torch may round as the user allows it."""
     is_small = side <= _SMALL_SIDE and values <= _SMALL_VALUES
-    suits_torch = is_small and (may_round or matrix.dtype == torch.float64)
+    suits_torch = is_small and matrix.dtype == torch.float64
     return matrix.device.type == "cpu" and not suits_torch
 
 

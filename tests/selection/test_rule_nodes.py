@@ -60,6 +60,15 @@ def test_no_threshold_lies_where_rounding_would_decide():
     assert np.abs(cuts - cuts.round()).min() > 0.1
 
 
+def test_values_that_a_far_code_crowds_together_still_get_rules():
+    x, y = steps(ROWS)
+    x[x > 0.5] = 9999
+    cuts = trees._cuts((x[:, 0] - x[:, 0].mean()) / x[:, 0].std())
+    assert len(cuts) > 30
+    model = torch_bls.fit((x, y), **SMALL)
+    assert np.square(model.predict(x).numpy() - y).mean() < 0.4
+
+
 def test_the_trees_of_a_wide_table_read_the_columns_that_matter():
     x, y = steps(1000)
     x = np.c_[np.random.default_rng(1).normal(size=(1000, 150)), x]

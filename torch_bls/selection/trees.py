@@ -30,7 +30,7 @@ _MOST_CUTS = 256  # of a column; few distinct values sort faster
 # A threshold lies so far from one value to the next. Midway, a new value could often equal it, and
 # rounding would then decide its side.
 _CUT_PLACE = (3 - 5**0.5) / 2
-_ROUNDING = 4e-6  # values that are relatively closer are one, and no threshold parts them
+_ROUNDING = 4e-6  # values that are relatively closer may be one value, rounded in two ways
 
 
 class Examples(NamedTuple):
@@ -98,12 +98,25 @@ class Forest:
 def _cuts(values: np.ndarray) -> np.ndarray:
     """Thresholds between neighbouring values. Those below a value give its rank."""
     ordered = np.sort(values).astype(np.float64)
-    sizes = np.abs(ordered)
-    steps = np.diff(ordered)
-    is_step = steps > _ROUNDING * (sizes[1:] + np.median(sizes))
-    cuts = (ordered[:-1] + _CUT_PLACE * steps)[is_step]
+    cuts = ordered[:-1] + _CUT_PLACE * np.diff(ordered)
+    cuts = cuts[_are_steps(ordered)]
     stride = 1 + len(cuts) // _MOST_CUTS
     return cuts[stride // 2 :: stride]
+
+
+def _are_steps(ordered: np.ndarray) -> np.ndarray:
+    """Whether each value is to be told from the one before it."""
+    sizes = np.abs(ordered)
+    rounding = _ROUNDING * (sizes + np.median(sizes))
+    is_jump = np.diff(ordered) > rounding[1:]
+
+    # Crowded values are each close to the last, yet may reach far. A long run is cut at intervals.
+    places = np.arange(len(ordered))
+    run_starts = np.maximum.accumulate(np.where(np.r_[True, is_jump], places, 0))
+    reach = ordered - ordered[run_starts]
+    interval = np.maximum(rounding[run_starts], np.finfo(np.float32).tiny)
+    is_long = np.bincount(run_starts)[run_starts] > len(ordered) / _MOST_CUTS
+    return is_jump | (is_long[1:] & (np.diff(reach // interval) > 0))
 
 
 def _smaller_branches(tree: Any, cuts: dict[int, np.ndarray]) -> list[Branch]:

@@ -69,9 +69,10 @@ def test_values_that_a_far_code_crowds_together_still_get_rules():
     assert np.square(model.predict(x).numpy() - y).mean() < 0.4
 
 
-def test_the_trees_of_a_wide_table_read_the_columns_that_matter():
+@pytest.mark.parametrize(("unit", "others_unit"), [(1, 1), (1e-9, 1), (1, 1e50), (1, 0)])
+def test_the_trees_of_a_wide_table_read_the_columns_that_matter(unit, others_unit):
     x, y = steps(1000)
-    x = np.c_[np.random.default_rng(1).normal(size=(1000, 150)), x]
+    x = np.c_[others_unit * np.random.default_rng(1).normal(size=(1000, 150)), unit * x]
     examples = trees.Examples(torch.tensor(x), torch.tensor(y[:, None]), torch.ones(1000))
     columns = set(trees.Forest(examples, seed=0).rules(100).columns.flatten().tolist())
     assert columns >= {150, 151, 152, 153}

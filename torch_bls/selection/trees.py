@@ -31,6 +31,7 @@ _MOST_CUTS = 256  # of a column; few distinct values sort faster
 # rounding would then decide its side.
 _CUT_PLACE = (3 - 5**0.5) / 2
 _ROUNDING = 4e-6  # values that are relatively closer may be one value, rounded in two ways
+_LARGEST = float(np.finfo(np.float32).max)  # that a threshold can be
 
 
 class Examples(NamedTuple):
@@ -47,7 +48,7 @@ class Forest:
         self._weight = examples.weight.numpy()
         Y = examples.Y.numpy()
         self._residuals = Y - np.average(Y, axis=0, weights=self._weight)
-        x = examples.x.float().numpy()
+        x = examples.x.float().clamp(-_LARGEST, _LARGEST).numpy()
         self._cuts = {column: _cuts(x[:, column]) for column in self._useful_columns(x)}
         ranks = [cuts.searchsorted(x[:, column]) for column, cuts in self._cuts.items()]
         self._ranks = np.stack(ranks, axis=1).astype(np.float32)
@@ -72,7 +73,10 @@ class Forest:
         if x.shape[1] <= _MOST_COLUMNS:
             return list(range(x.shape[1]))
         scouts = ExtraTreesRegressor(_SCOUTS, n_jobs=1, **self._tree_settings())
-        scouts.fit(x, self._residuals.squeeze(), sample_weight=self._weight)
+        # scikit-learn takes tiny columns for constant, and sums of huge ones overflow.
+        sizes = np.maximum(x.max(axis=0), -x.min(axis=0))
+        scaled = x / np.where(sizes > 0, sizes, 1)
+        scouts.fit(scaled, self._residuals.squeeze(), sample_weight=self._weight)
         by_gain = np.argsort(-scouts.feature_importances_, kind="stable")
         return sorted(by_gain[:_MOST_COLUMNS].tolist())
 

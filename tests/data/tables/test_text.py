@@ -73,6 +73,7 @@ def test_text_is_told_from_categories_and_identifiers():
     signs = list("山川田中本日月火水木")
     assert kind_of(TEXTS + TEXTS[:5] * 20 + [None]) == "text"
     assert kind_of(TEXTS * 5) == "text"
+    assert kind_of(["\u1361".join(rng.choice(["ሰላም", "ቤት", "ውሃ"], 6)) for _ in range(50)]) == "text"
     assert kind_of(["".join(rng.choice(signs, 12)) for _ in range(50)]) == "text"
     assert kind_of(["".join(rng.choice(list("😀😡🍕🚗⭐"), 8)) for _ in range(50)]) == "text"
     for values in (

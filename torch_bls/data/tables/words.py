@@ -42,6 +42,7 @@ _UNSPACED = (
 _EMOJI = "\u231a-\u23ff\u25a0-\u27bf\u2b00-\u2bff\U0001f000-\U0001faff"
 _SYMBOLS = f"!?%$€£¥{_EMOJI}"
 _UNSPACED_SIGN = re.compile(f"[{_UNSPACED}{_EMOJI}]")
+_ETHIOPIC_SPACE = "\u1361"  # which Unicode counts as punctuation
 _CODE_LETTER = re.compile(r"[\d@_=\\]|://")  # as in codes, addresses and links
 _LETTER = re.compile(r"[^\W\d_]")
 
@@ -128,6 +129,7 @@ def _judged(spellings: list[Any]) -> list[str]:
 def _plain_words(text: str) -> float:
     """How many words of a language it has. Numbers, codes and e-mail addresses are none."""
     spaced, signs = _UNSPACED_SIGN.subn(" ", text)
+    spaced = spaced.replace(_ETHIOPIC_SPACE, " ")
     words = signs / _SIGNS_PER_WORD
     for chunk in spaced.split(maxsplit=MOST_WORDS):
         if _LETTER.search(chunk) and not _CODE_LETTER.search(chunk):

@@ -104,6 +104,16 @@ def test_the_score_and_the_intervals_hold_on_new_rows(protocol):
     assert abs(np.mean(standard_errors_off)) < 3 / 3**0.5
 
 
+def test_a_common_input_leaves_the_rules_and_the_score_as_they_are():
+    x, y = steps(20_000, seed=1)
+    x[::25] = 0
+    y[::25] = 3 + 0.5 * np.random.default_rng(0).normal(size=800)
+    model = torch_bls.fit((x[:3000], y[:3000]), **SMALL)
+    error = np.square(model.predict(x[3000:]).numpy() - y[3000:]).mean()
+    assert model.recipe["rule_nodes"]
+    assert abs(model.report.estimated_score - error) < 3 * model.report.standard_error
+
+
 def test_no_row_that_a_tree_saw_judges_the_model_though_every_row_is_doubled(monkeypatch):
     seen = []
     begin = trees.Forest.__init__

@@ -27,6 +27,7 @@ SAMPLE_ROWS = 20_000  # of which the trees see five sixths
 _HELD_OUT_SHARE = 1 / 6
 _FEWEST_HELD_OUT = 512
 FEWEST_ROWS = 4 * _FEWEST_HELD_OUT
+_MOST_PASSED_OVER = 0.1  # of the rows, which moves that score by a standard error or two
 
 _FEWEST_NODES = 128  # of a width that the user gave, to be worth sharing with rules
 _MOST_RULE_SHARE = 0.75  # of the enhancement nodes
@@ -60,10 +61,10 @@ def with_rules_and_width(
     """`sample` has distinct rows, in a fair order. Without `may_narrow`, the width stays."""
     Y, weight = copy.deepcopy(targets).encode(sample)
     weight = weight * weight_caps(sample.weight)
-    if _inputs_in_effect(sample) < FEWEST_ROWS:
-        return recipe
     held_out_share = max(_HELD_OUT_SHARE, _FEWEST_HELD_OUT / len(sample))
     is_held_out = sample.are_among(held_out_share)
+    if _inputs_in_effect(sample, is_held_out) < FEWEST_ROWS:
+        return recipe
     seen = np.flatnonzero(~is_held_out & (weight > 0))
     held_out = np.flatnonzero(is_held_out & (weight > 0))
     if min(len(seen), len(held_out)) < _FEWEST_HELD_OUT / 2:  # whole classes may have no weight
@@ -118,11 +119,20 @@ def with_rules_and_width(
     )
 
 
-def _inputs_in_effect(sample: Rows) -> float:
-    """Equal inputs are held out together, so they count as one."""
-    _, inputs = np.unique(sample.input_digests(), return_inverse=True)
-    weights = np.bincount(inputs, sample.weight)
-    return effective_count(weights)
+def _inputs_in_effect(sample: Rows, is_held_out: np.ndarray) -> float:
+    """Equal inputs are held out together, so they count as one.
+
+    A common input, such as all zeros, would sway the held-out rows if it were among them. Where
+    the trees see it instead, the reported score only passes over its share of the rows.
+    """
+    _, first_rows, inputs = np.unique(
+        sample.input_digests(), return_index=True, return_inverse=True
+    )
+    shares = np.bincount(inputs, sample.weight) / sample.weight.sum()
+    is_passed_over = (shares > 1 / _FEWEST_HELD_OUT) & ~is_held_out[first_rows]
+    if shares[is_passed_over].sum() <= _MOST_PASSED_OVER:
+        shares = shares[~is_passed_over]
+    return effective_count(shares)
 
 
 def _without_trends(examples: Examples, recipe: Recipe) -> Examples:

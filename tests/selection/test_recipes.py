@@ -92,3 +92,12 @@ def test_noise_keeps_the_plain_recipe(rng):
 def test_small_noisy_tables_do_about_as_well_as_ridgecv_or_an_svm(name):
     *theirs, ours = table_scores(name, folds=3, enhancement_nodes=1000)
     assert ours > max(theirs) - 0.025
+
+
+@pytest.mark.parametrize(("rows", "seed"), [(60, 0), (60, 3), (300, 2), (300, 3)])
+def test_a_line_goes_on_into_the_long_tail_of_a_column(rows, seed):
+    rng = np.random.default_rng(seed)
+    x = np.c_[rng.lognormal(0, 1.5, rows + 3000), rng.normal(size=rows + 3000)]
+    y = x @ [2, 1] + rng.normal(size=len(x))
+    model = torch_bls.fit((x[:rows], y[:rows]), enhancement_nodes=100, seed=0)
+    assert np.square(model.predict(x[rows:]).numpy() - y[rows:]).mean() < 3

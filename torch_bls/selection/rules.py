@@ -49,8 +49,9 @@ OTHER_SCALING = Rule(share=0.003, standard_errors=1.5)
 # The holder's scaling was chosen for other feature nodes than the kept columns, so any gain counts.
 SCALING_OF_KEPT_COLUMNS = Rule(share=0.0, standard_errors=0.0)
 
-# Outliers are too rare to show in a sample, so it is the fence's harm that has to show.
-FENCE = Rule(share=0.05, standard_errors=1.5, favours_rival=True)
+# Outliers are too rare to show in a sample, so it is the fence's harm that has to show. That lies
+# in a row or two, which never make more than about one standard error.
+FENCE = Rule(share=0.05, standard_errors=0.0, favours_rival=True)
 
 # Another gain, linear share or weighting of the columns; or threshold nodes.
 OTHER_NODES = Rule(share=0.003, standard_errors=1.5, keeps_z=True)

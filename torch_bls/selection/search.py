@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torch_bls.nn.enhancement import PLAIN_GAIN
 from torch_bls.nn.feature_map import Convolution
+from torch_bls.nn.scaling import Fence
 from torch_bls.selection import rules
 from torch_bls.selection.candidates import WIDEST_TABLE, Candidates
 from torch_bls.selection.enhancement import NodeInputs
@@ -175,7 +176,7 @@ class _Search:
             return
 
         if may_fence and self.holder.trial.error > _NOISELESS_ERROR:
-            self.consider(replace(self.recipe, fenced=True), rules.FENCE)
+            self._choose_fence()
         if self.recipe.normalise == "column":
             self.consider(replace(self.recipe, warps=True), rules.OTHER_SCALING)
         self._choose_nodes()
@@ -227,6 +228,17 @@ class _Search:
             rule = rules.SCALING_OF_KEPT_COLUMNS if columns_matter else rules.OTHER_SCALING
             self._choose_scaling(rule)
 
+    def _choose_fence(self) -> None:
+        """A fence makes room for the rows that set it, so their trial would hide its harm to new
+        rows. It is judged as set without each column's least and greatest value instead."""
+        x = self._candidates.x
+        flat = x.flatten(1).double()
+        inner_values = flat.sort(dim=0).values[1:-1]
+        fence = Fence.around(inner_values, self.recipe.trend_columns)
+        rival = self._tried(self.recipe, fence(flat).reshape(x.shape))
+        if rules.FENCE.accepts(rival.trial, self.holder.trial):
+            self.holder = self._tried(replace(self.recipe, fenced=True))
+
     def _choose_nodes(self) -> None:
         if not self.recipe.enhancement_nodes or self.recipe.gain_is_scale:
             return
@@ -265,10 +277,12 @@ class _Search:
             errors[judged] = trial.errors[judged]
         return replace(self.holder.trial, errors=errors)
 
-    def _tried(self, recipe: Recipe) -> _Contender:
-        """The recipe with its own feature nodes, and their trial."""
+    def _tried(self, recipe: Recipe, x: Tensor | None = None) -> _Contender:
+        """The recipe with its own feature nodes, and their trial. `x` replaces the rows' inputs."""
+        if x is None:
+            x = self._candidates.x
         small_recipe = replace(recipe, features=_for_pilot(recipe.features))
-        features, Z = trial_features(small_recipe, self._candidates.x, self._template)
+        features, Z = trial_features(small_recipe, x, self._template)
         U = NodeInputs.of(features, Z).U.cpu()
         trial = self._pilot.trial(U, recipe)
         return _Contender(recipe, U, features.keeps_columns, trial)

@@ -133,3 +133,27 @@ def test_rare_scores_whose_outcome_is_certain_are_not_taken_for_copies(seed):
     score = rng.normal(scale=20, size=(3000, 1)).round()
     has_passed = score[:, 0] + rng.normal(scale=8, size=3000) > 0
     assert repeat_by_chance(rows_of(score, has_passed), {}, has_classes=True)
+
+
+@pytest.mark.parametrize("rows", [300, 8000])
+@pytest.mark.parametrize("factor", [0.0, 0.8])
+def test_a_price_list_with_discounts_is_learnt_and_knows_its_error(rows, factor):
+    rng = np.random.default_rng(0)
+    product = rng.integers(12, size=rows)
+    frame = pd.DataFrame({"product": [f"p{number}" for number in product]})
+    prices = rng.uniform(1, 100, size=12)[product]
+    paid = prices * np.where(rng.random(rows) < 0.1, factor, 1.0)
+    least_error = np.square(paid - pd.Series(paid).groupby(product).transform("mean")).mean()
+    model = torch_bls.fit((frame, paid), **SMALL)
+    assert np.square(model.predict(frame).numpy() - paid).mean() < 1.1 * least_error
+    assert model.report.estimated_score == pytest.approx(least_error, rel=0.3)
+
+
+def test_measured_targets_are_copies_however_often_they_are_tiled_or_weighted():
+    rng = np.random.default_rng(0)
+    x, y = rng.integers(4, size=(100, 2)), rng.normal(size=100)
+    levels = dict.fromkeys(range(2), range(4))
+    tiled = np.tile(range(100), 12)
+    assert not repeat_by_chance(rows_of(x[tiled], y[tiled]), levels)
+    weights = rng.integers(10, 1000, size=100).astype(float)
+    assert not repeat_by_chance(Rows(rows_of(x, y).x, y, weights), levels)

@@ -6,6 +6,7 @@ row, only one of the first kind is left out, and all of the second.
 """
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -40,8 +41,14 @@ def repeat_by_chance(
         return False
 
     has_rivals = np.bincount(inputs)[inputs] > 1  # which have its inputs, and another target
-    share_of = _share if has_classes else _share_if_recurring
-    target_share = np.where(has_rivals, share_of(targets, rows.weight), 1.0)
+    # A number that comes so often is no measurement, though no other input has it: a price, say.
+    is_common = _listings(sample) >= _MANY_COPIES
+    target_share = np.where(
+        has_classes | is_common,
+        _share(targets, rows.weight),
+        _share_if_recurring(targets, rows.weight),
+    )
+    target_share = np.where(has_rivals, target_share, 1.0)
     # A copy has the target of its original. So inputs with several targets came about separately.
     is_chance = has_rivals & (target_share > 0)
     if rows.x.ndim == 2:
@@ -70,6 +77,15 @@ def _copies(rows: Rows) -> np.ndarray:
     counts = rows.weight if are_counts else np.ones(len(rows))
     _, first_rows, groups = np.unique(rows.digests(), return_index=True, return_inverse=True)
     return np.bincount(groups, counts)[first_rows.argsort()]
+
+
+def _listings(rows: Rows) -> np.ndarray:
+    """How often each of `rows.merged()` is listed, but for a factor that multiplied them all.
+
+    Weights do not count here, since any measurement may have a large one.
+    """
+    counts = _copies(replace(rows, weight=np.ones(len(rows)))).astype(np.int64)
+    return counts // np.gcd.reduce(counts)
 
 
 def _are_small_groups_purer(

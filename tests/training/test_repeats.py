@@ -157,3 +157,19 @@ def test_measured_targets_are_copies_however_often_they_are_tiled_or_weighted():
     assert not repeat_by_chance(rows_of(x[tiled], y[tiled]), levels)
     weights = rng.integers(10, 1000, size=100).astype(float)
     assert not repeat_by_chance(Rows(rows_of(x, y).x, y, weights), levels)
+
+
+def test_the_class_of_each_dose_is_learnt():
+    level = np.random.default_rng(0).integers(8, size=3000)
+    frame = pd.DataFrame({"dose": np.array([0.1, 0.25, 0.5, 1, 2.5, 5, 7.5, 10])[level]})
+    y = np.array([0, 1, 1, 0, 0, 1, 1, 0])[level]
+    model = torch_bls.fit((frame, y), **SMALL)
+    assert (model.predict(frame).numpy() == y).all()
+    assert model.report.estimated_score > 0.99
+
+
+def test_large_weights_do_not_make_a_look_up_table_of_few_measurements():
+    rng = np.random.default_rng(0)
+    rows = rows_of(rng.normal(size=(20, 1)), rng.normal(size=20))
+    weights = rng.integers(10, 1000, size=20).astype(float)
+    assert not repeat_by_chance(Rows(rows.x, rows.y, weights), {})

@@ -53,7 +53,7 @@ def repeat_by_chance(
     is_chance = has_rivals & (target_share > 0)
     if rows.x.ndim == 2:
         expected = (inputs.max() + 1) * target_share
-        is_crowded = _is_crowded(rows, levels, expected)
+        is_crowded = _is_crowded(rows, levels, expected, is_common)
         if has_rivals.sum() >= _MANY_ROWS:  # targets vary, so a few that agree may well be copies
             is_crowded &= copies >= _MANY_COPIES
         is_chance |= is_crowded
@@ -137,9 +137,12 @@ def _nearest(x: Tensor, places: np.ndarray) -> np.ndarray:
 
 
 def _is_crowded(
-    rows: Rows, levels: Mapping[int, Collection[int]], expected: np.ndarray
+    rows: Rows, levels: Mapping[int, Collection[int]], expected: np.ndarray, is_common: np.ndarray
 ) -> np.ndarray:
-    """`expected` rows are spread over the columns' values, as if those were independent."""
+    """`expected` rows are spread over the columns' values, as if those were independent.
+
+    `is_common` marks the rows that are listed many times.
+    """
     categories = []
     codes = []
     numbers = []
@@ -149,7 +152,7 @@ def _is_crowded(
         groups = _groups(values)
         if position in levels or groups.max() <= 1:
             categories.append(groups)
-        elif _are_codes(values):
+        elif _are_codes(values) or _are_settings(groups, is_common):
             codes.append(groups)
         else:
             numbers.append(groups)
@@ -170,6 +173,13 @@ def _are_codes(values: np.ndarray) -> bool:
     if (distinct != distinct.round()).any():
         return False
     return len(distinct) < _MANY_ROWS or bool(np.ptp(distinct) < 2 * len(distinct))
+
+
+def _are_settings(groups: np.ndarray, is_common: np.ndarray) -> bool:
+    """Whether the values are few and most come many times, as sizes or doses do, whole or not."""
+    values = groups.max() + 1
+    common_values = len(np.unique(groups[is_common]))
+    return bool(values < _MANY_ROWS and common_values > values / 2)
 
 
 def _spread(

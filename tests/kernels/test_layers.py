@@ -73,6 +73,18 @@ def test_series_nodes(shape, filters, usual_steps, gaps, seed):
     check(lambda: layer(x), "series_statistics", 1e-5)
 
 
+@pytest.mark.parametrize("value", [torch.inf, -torch.inf, 1e39])
+@pytest.mark.parametrize("channels", [1, 3, 11])
+def test_a_series_that_is_not_finite_gives_such_nodes_and_spoils_no_other(value, channels):
+    x = noise(0, 3, channels, 40).double()
+    layer = SeriesConvLayer(channels, 40, 32, time_axis=1, seed=0).calibrate(x)
+    x[1, 0, 7] = value
+    with on_path(choice.TORCH):
+        reference = layer(x)
+    for nodes in [reference, *on_each_set(lambda: layer(x), "series_statistics")]:
+        assert nodes.isfinite().all(dim=1).tolist() == [True, False, True]
+
+
 def test_a_series_layer_is_calibrated_in_bfloat16():
     x = noise(0, 4, 1, 20)
     layer = SeriesConvLayer(1, 20, 8, time_axis=1, seed=0).bfloat16().calibrate(x)

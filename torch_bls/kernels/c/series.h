@@ -23,7 +23,9 @@ typedef struct {
     float *strengths; /* and what a win there adds to the strength */
 } Bank;
 
-FUNCTION void respond(const Bank *b, const float *weights, Size weights_step) {
+/* Returns zero, or NaN if the team met a value that is not finite. Comparisons would hide that. */
+FUNCTION float respond(const Bank *b, const float *weights, Size weights_step) {
+    Floats faults = {0};
     for (Size t = 0; t < b->length; t += LANES) {
         Floats sums[TEAM] = {0};
         for (Size channel = 0; channel < b->channels; channel++) {
@@ -42,7 +44,9 @@ FUNCTION void respond(const Bank *b, const float *weights, Size weights_step) {
         }
         store(b->to_win + t, best - b->tie);
         store(b->strengths + t, relu(best) * load(b->windows + WHOLE * b->length + t));
+        faults += best * 0;
     }
+    return sum_of(faults);
 }
 
 FUNCTION void sum_up(const Bank *b, int member, float cut, float *out, Size out_step) {
@@ -99,9 +103,11 @@ FUNCTION Status series_statistics(const Array *arrays, const double *numbers) {
             memcpy(b.windows + i * b.length, from, steps * sizeof(float));
         }
         for (Size first = 0; first < filters; first += TEAM) {
-            respond(&b, float_row(weight, first), weight->step);
+            float fault = respond(&b, float_row(weight, first), weight->step);
             for (int i = 0; i < TEAM; i++) {
-                sum_up(&b, i, *float_row(cut, first + i), float_row(out, row) + first + i, filters);
+                float *statistics = float_row(out, row) + first + i;
+                sum_up(&b, i, *float_row(cut, first + i), statistics, filters);
+                statistics[STRENGTH * filters] += fault;
             }
         }
     }

@@ -38,6 +38,15 @@ def test_image_nodes(shape, options, seed, is_transposed):
     check(lambda: layer(x) * layer(x).abs(), "image_nodes", 1e-4)
 
 
+@pytest.mark.parametrize("name", ["weight", "bias", "least_variance"])
+def test_any_one_buffer_of_an_image_layer_gets_its_gradient(name):
+    x = noise(0, 3, 1, 9, 9)
+    layer = torch_bls.ConvFeatureLayer(1, 5, contrast=True, seed=0).calibrate(x)
+    buffer = layer.get_buffer(name).requires_grad_()
+    layer(x).sum().backward()
+    assert buffer.grad.any()
+
+
 @given(image_shapes.filter(lambda shape: shape[2] > 1), seeds)
 def test_deskewing(shape, seed):
     x = noise(seed, *shape).relu() ** 3

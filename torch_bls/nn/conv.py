@@ -168,7 +168,10 @@ class ConvFeatureLayer(Convolution):
         return (nodes + self._nodes(self._shrunk_and_deskewed(mirrored))) / 2
 
     def _nodes(self, images: Tensor) -> Tensor:
-        if calls.can_take(images, self.weight, self.bias):
+        inputs = [images, self.weight, self.bias]
+        if self.contrast:
+            inputs.append(self.least_variance)
+        if calls.can_take(*inputs):
             return self._compiled_nodes(images)
         down = self._pooling(images.shape[2])
         across = self._pooling(images.shape[3])

@@ -173,3 +173,10 @@ def test_large_weights_do_not_make_a_look_up_table_of_few_measurements():
     rows = rows_of(rng.normal(size=(20, 1)), rng.normal(size=20))
     weights = rng.integers(10, 1000, size=20).astype(float)
     assert not repeat_by_chance(Rows(rows.x, rows.y, weights), {})
+
+
+def test_many_products_that_are_sometimes_free_repeat_by_chance():
+    rng = np.random.default_rng(0)
+    product = rng.integers(200, size=1500)
+    paid = rng.uniform(1, 100, size=200)[product] * (rng.random(1500) > 0.15)
+    assert repeat_by_chance(rows_of(product[:, None], paid), {0: range(200)})

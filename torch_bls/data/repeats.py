@@ -50,7 +50,8 @@ def repeat_by_chance(
     )
     target_share = np.where(has_rivals, target_share, 1.0)
     # A copy has the target of its original. So inputs with several targets came about separately.
-    is_chance = has_rivals & (target_share > 0)
+    has_common_target = np.bincount(inputs, target_share)[inputs] > 0
+    is_chance = has_rivals & has_common_target
     if rows.x.ndim == 2:
         expected = (inputs.max() + 1) * target_share
         is_crowded = _is_crowded(rows, levels, expected, is_common)

@@ -1,6 +1,7 @@
 """The default model suits the data, and obeys what is given."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from sklearn.metrics import r2_score
@@ -101,3 +102,13 @@ def test_a_line_goes_on_into_the_long_tail_of_a_column(rows, seed):
     y = x @ [2, 1] + rng.normal(size=len(x))
     model = torch_bls.fit((x[:rows], y[:rows]), enhancement_nodes=100, seed=0)
     assert np.square(model.predict(x[rows:]).numpy() - y[rows:]).mean() < 3
+
+
+def test_a_trend_goes_on_past_the_last_numbered_day():
+    rng = np.random.default_rng(0)
+    table = {"Day": np.arange(600.0), "x": rng.normal(size=600)}
+    frame = pd.DataFrame(table)
+    y = table["Day"] / 50 + table["x"] + rng.normal(scale=0.5, size=600)
+    model = torch_bls.fit((frame[:300], y[:300]), enhancement_nodes=100, seed=0)
+    assert model.recipe["fenced"]
+    assert abs((model.predict(frame[500:]).numpy() - y[500:]).mean()) < 0.5

@@ -100,10 +100,10 @@ class TableEncoder(nn.Module):
         codes = enumerate(self.codes)
         return {position: code.levels for position, code in codes if not code.is_numeric}
 
-    def places_of(self, kind: str, kinds: Sequence[str]) -> tuple[int, ...]:
-        """Where the encoded table has the numeric columns of this kind."""
+    def places_of(self, positions: Sequence[int]) -> tuple[int, ...]:
+        """Where the encoded table has these columns, as far as they are numeric."""
         places = enumerate(self._numbers)
-        return tuple(place for place, position in places if kinds[position] == kind)
+        return tuple(place for place, position in places if position in positions)
 
     def forward(self, x: Tensor) -> Tensor:
         numbers = x[:, self._numbers]

@@ -24,6 +24,9 @@ _TIME_NAME = re.compile(
     r"\b(t|time|timestamp|date|year|quarter|month|week|day|hour|minute|second|"
     r"step|period|epoch|age)s?\b"
 )
+_CALENDAR_NAME = re.compile(
+    r"(t|time|timestamp|date|year|quarter|month|week|day|step|period)( (index|no|nr|num|number))?"
+)
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+|[^\W_]+")
 
 _FEWEST_ROWS = 10  # in fewer, the values of most columns differ from each other
@@ -70,6 +73,16 @@ def screened(
     _warn_of_row_numbers([columns[position] for position in row_numbers])
     _warn_of_giveaways([columns[position] for position in suspects])
     return _without(encoder, row_numbers)
+
+
+def time_columns(form: InputForm) -> list[int]:
+    """The positions of dates, and of columns such as "year", whose later values are no outliers."""
+    assert form.schema is not None
+    return [
+        position
+        for position, column in enumerate(form.schema.columns)
+        if column.kind == "date" or _CALENDAR_NAME.fullmatch(_words(column))
+    ]
 
 
 def _without(encoder: TableEncoder, positions: list[int]) -> TableEncoder:

@@ -29,7 +29,7 @@ from torch_bls.training.calibration.sampling import (
     is_sorted,
     larger_sample,
 )
-from torch_bls.training.calibration.screening import screened
+from torch_bls.training.calibration.screening import screened, time_columns
 from torch_bls.training.calibration.setup import Setup
 from torch_bls.training.layers import first_nodes
 from torch_bls.training.ranks import Ranks
@@ -82,8 +82,8 @@ def calibrate(
     announce("comparing kinds of nodes")
     recipe = _chosen_recipe(rows, counts, x, targets, source.form, setup, may_drift)
     recipe = replace(recipe, repeats_are_chance=are_chance)
-    if encoder is not None and source.form.kinds:
-        recipe = replace(recipe, trend_columns=encoder.places_of("date", source.form.kinds))
+    if encoder is not None:
+        recipe = replace(recipe, trend_columns=encoder.places_of(time_columns(source.form)))
     if column_counts is not None and is_mostly_zero(x):
         recipe = sparse_columns.with_commonest_columns(recipe, column_counts, is_stream)
     recipe = _first_ranks_recipe(recipe, setup, ranks)

@@ -138,7 +138,7 @@ def test_the_ridge_of_rule_nodes_is_best_unless_the_noise_raised_it(noise, is_be
     fits = []
     monkeypatch.setattr(rounding_cost, "measured_loss", lambda curve, fit: fits.append(fit))
     rng = np.random.default_rng(0)
-    x = rng.normal(size=(3000, 6)).astype(np.float32)
+    x = rng.normal(size=(3000, 6)).round().astype(np.float32)  # which rules can fit exactly
     y = 3.0 * ((x[:, 0] > 0.3) & (x[:, 1] < 0)) + 2.0 * (x[:, 2] > 1) + np.floor(x[:, 3]) % 2
     data = (x, y + noise * rng.normal(size=len(y)))
     torch_bls.fit(data, solver=outsourced(wire_bits=4), enhancement_nodes=600, seed=0)

@@ -19,6 +19,7 @@ _SMALL_VALUES = 2**19
 # Of a product in float32 that may be rounded. A client that makes no larger one needs no SciPy,
 # whose import takes as long as fifty of them.
 _ROUGH_SIDE = 1024
+_THIN_COLUMNS = 32  # a solve for so few waits for memory, and further threads only get in its way
 
 
 def gemm(C: Tensor, A: Tensor, B: Tensor, alpha: float = 1.0) -> None:
@@ -45,7 +46,8 @@ def syrk(C: Tensor, A: Tensor, alpha: float = 1.0, *, may_round: bool = False) -
 
 def trsm(L: Tensor, B: Tensor, *, transpose: bool = False) -> None:
     """B = L⁻¹B, or L⁻ᵀB, reading only the lower triangle of L."""
-    if not _has_blas(L, len(L), B.numel()):
+    is_thin = B.shape[1] <= _THIN_COLUMNS and L.is_contiguous() and L.dtype == torch.float64
+    if is_thin or not _has_blas(L, len(L), B.numel()):
         B.copy_(torch.linalg.solve_triangular(L.T if transpose else L, B, upper=transpose))
     elif B.numel():
         n, k = B.shape

@@ -7,13 +7,14 @@ from torch import Tensor
 
 from torch_bls.cloud.worker import byte_products
 from torch_bls.memory import Recycler, zeros
-from torch_bls.ridge import blas
 from torch_bls.ridge.gram import add_gram, spans
+from torch_bls.threads import in_parallel
 
 SHARE_ROWS = 2048  # so many products of at most 2⁴² sum to at most 2⁵³
 
 _BYTE_ROWS = 1024  # so many products of at most 2¹⁴ sum to at most 2²⁴
 _PANEL_ROWS = 64
+_STRIP_ROWS = 256  # of the Gram matrix, that one thread adds to
 
 
 def add_chunk(
@@ -59,8 +60,12 @@ def _add_low_rank(gram: Tensor, chunk: Tensor, step: float, *factors: Tensor) ->
     for low, high in spans(len(chunk), _PANEL_ROWS):
         K.addmm_(C[low:high].T, _unpacked(chunk[low:high], len(gram)).to(gram), alpha=step)
     left, right = torch.cat([K, V]), torch.cat([V, K])
-    for low, high in spans(len(gram), _BYTE_ROWS):
-        blas.gemm(gram[low:high, :high], left[:, low:high].T, right[:, :high])
+
+    def add_strip(rows: tuple[int, int]) -> None:
+        low, high = rows
+        gram[low:high, :high].addmm_(left[:, low:high].T, right[:, :high])
+
+    in_parallel(add_strip, list(spans(len(gram), _STRIP_ROWS)))
 
 
 def add_shares(total: Tensor, blocks: Iterable[Tensor]) -> None:

@@ -1,5 +1,6 @@
 """The Cholesky factor of G + λI, and cheap ways to carry it over to more rows or columns."""
 
+import functools
 from dataclasses import dataclass
 
 import torch
@@ -8,9 +9,10 @@ from torch import Tensor
 from torch_bls.memory import zeros
 from torch_bls.ridge import blas
 from torch_bls.ridge.gram import enlarged, spans
+from torch_bls.threads import in_parallel
 
 # LAPACK's own threaded factorisation waits for all its threads at every small step, and so takes
-# twice as long when a core is busy. In tiles this small, only the large products are threaded.
+# twice as long when a core is busy. So each thread takes whole strips of rows below a tile.
 TILE = 512
 
 
@@ -54,10 +56,23 @@ def factorise(gram: Tensor, ridge: float, corner: Cholesky | None = None) -> Cho
     L = enlarged(known, size)
     for low, high in spans(size, TILE, len(known)):
         L[low:high, :high] = gram[low:high, :high]
-        left, diagonal = L[low:high, :low], L[low:high, low:high]
-        diagonal.diagonal().add_(ridge)
-        blas.trsm(L[:low, :low], left.T)
-        blas.syrk(diagonal, left.T, alpha=-1.0)
-        if not blas.potrf(diagonal):
-            return None
+    L.diagonal()[len(known) :] += ridge
+
+    for low, high in [*spans(len(known), TILE), *spans(size, TILE, len(known))]:
+        if low >= len(known):
+            left = L[low:high, :low]
+            diagonal = L[low:high, low:high]
+            diagonal.addmm_(left, left.T, alpha=-1.0)
+            if not blas.potrf(diagonal):
+                return None
+        strips = spans(size, TILE, max(high, len(known)))
+        in_parallel(functools.partial(_eliminate, L, slice(low, high)), list(strips))
     return Cholesky(L, ridge)
+
+
+def _eliminate(L: Tensor, tile: slice, strip: tuple[int, int]) -> None:
+    """Finish these rows' part of a tile's columns. The tile's own rows are finished already."""
+    rows = slice(*strip)
+    block = L[rows, tile]
+    block.addmm_(L[rows, : tile.start], L[tile, : tile.start].T, alpha=-1.0)
+    block.copy_(torch.linalg.solve_triangular(L[tile, tile].T, block, upper=True, left=False))

@@ -89,10 +89,12 @@ def assert_predicts_as_released(model, saved):
 
 
 def assert_exact(model, x, y):
-    if model.classes is not None:
-        assert relative_error(model.weight, from_scratch(model, x, y)) < 1e-2
-        return
+    """By the scores. The saved sums hold another processor's rounding of the nodes, which can move
+    the weights far in directions that change no score."""
     A = model.transform(x).double().numpy()
+    if model.classes is not None:
+        assert relative_error(model(x).numpy(), A @ from_scratch(model, x, y)) < 1e-3
+        return
     offset = model.readout.offset.numpy()
     expected = A @ reference(A, y.reshape(len(y), -1) - offset, model.ridge)
     assert relative_error(model(x).numpy() - offset, expected) < 1e-3

@@ -23,6 +23,7 @@ class NoiseBudget:
     ridges: tuple[float, ...]
     rises: tuple[float, ...]  # of the error at each ridge, as a share of the least error
     given_ridge: float | None  # the least that the user asked for
+    least_error: float = 0.0  # as a share of the targets' energy
 
     @classmethod
     def measured(cls, A: Tensor, Y: Tensor, given_ridge: float | None) -> "NoiseBudget":
@@ -31,12 +32,14 @@ class NoiseBudget:
         errors = left_out.errors(ridges.tolist()).sum(dim=0).numpy()
         is_above_best = np.arange(len(ridges)) > errors.argmin()
         rises = np.maximum.accumulate(np.where(is_above_best, errors - errors.min(), 0))
-        floor = NEGLIGIBLE_RISE / _HARMLESS_RISE * float(Y.square().sum()) + 1e-300
+        energy = float(Y.square().sum()) + 1e-290
+        floor = NEGLIGIBLE_RISE / _HARMLESS_RISE * energy
         return cls(
             rows=len(A),
             ridges=tuple(ridges.tolist()),
             rises=tuple((rises / (errors.min() + floor)).tolist()),
             given_ridge=given_ridge,
+            least_error=float(errors.min()) / energy,
         )
 
     @property
@@ -53,6 +56,10 @@ class NoiseBudget:
             narrowest = min(allowed, self.given_ridge / 4)
         # The wider one has a budget of its own on top, or a long stream would end up in floats.
         return narrowest, 2 * allowed
+
+    def unseen_error(self, rows: int) -> float:
+        """The least to expect of a fit on so many rows, as a share of the targets' energy."""
+        return self.least_error * min(1, self.rows / rows)
 
     def harm(self, noise_ridge: float, rows: int) -> float:
         """The share by which so much noise raises the error at least, through what it drowns."""

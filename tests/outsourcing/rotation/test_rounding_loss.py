@@ -150,3 +150,14 @@ def test_a_best_ridge_below_the_reach_of_the_sample_is_still_measured():
     fit = wide_fit(ridge=1e-5, noise_ridge=1e-5, is_ridge_chosen=False)
     assert measured_loss(curve, fit) is None
     assert 0 < measured_loss(curve, replace(fit, is_ridge_best=True)) < 0.01
+
+
+def test_a_fit_that_leaves_no_residual_is_not_said_to_be_hurt():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(300, 40)).astype(np.float32)
+    y = np.sin(x[:, 0]) + x[:, 1] * x[:, 2] + rng.normal(size=300)
+    solver = outsourced(wire_bits=16)
+    options = {"features": "random", "enhancement_nodes": 1500, "normalise": "column", "seed": 0}
+    report = torch_bls.fit((x, y), solver=solver, ridge=0.03, **options).report
+    assert report.prediction_change < 0.01
+    assert report.rounding_loss < 3 * report.prediction_change**2

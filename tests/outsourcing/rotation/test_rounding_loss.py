@@ -1,5 +1,6 @@
 """`report.rounding_loss` against the rise in squared error on held-out rows."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -161,3 +162,15 @@ def test_a_fit_that_leaves_no_residual_is_not_said_to_be_hurt():
     report = torch_bls.fit((x, y), solver=solver, ridge=0.03, **options).report
     assert report.prediction_change < 0.01
     assert report.rounding_loss < 3 * report.prediction_change**2
+
+
+def test_a_fine_wire_is_measured_only_where_its_estimate_would_warn(monkeypatch):
+    data = arm(600, seed=3)
+    estimated = torch_bls.fit(data, solver=outsourced(), **SMALL).report
+    assert "rounding" not in estimated.client_seconds
+
+    monkeypatch.setattr(rounding_cost, "_HARMFUL_LOSS", estimated.rounding_loss / 100)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # at such a limit, the measured loss may warn as well
+        measured = torch_bls.fit(data, solver=outsourced(), **SMALL).report
+    assert "rounding" in measured.client_seconds

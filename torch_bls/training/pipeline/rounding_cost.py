@@ -19,14 +19,27 @@ _GROWTH_TO_MEASURE = 1 + 1 / 16  # of the noise
 def with_measured_loss(
     report: Report, sample: Sample, system: RidgeSystem, W: Tensor, is_ridge_chosen: bool
 ) -> Report:
-    """Measuring takes a decomposition of the sample, which only a coarse wire is worth."""
-    if report.rounding_loss is None or not system.rounding.is_coarse:
+    if not _is_worth_measuring(report, system):
         return report
     with system.meter.phase("rounding"):
         loss = _loss_on_sample(sample, system, W, report.ridge, is_ridge_chosen)
     if loss is None:
         loss = report.rounding_loss
     return replace(report, rounding_loss=loss, client_seconds=dict(system.meter.seconds))
+
+
+def _is_worth_measuring(report: Report, system: RidgeSystem) -> bool:
+    """It takes a decomposition of the sample, so the estimate from the sums mostly has to do.
+
+    That is too low on a coarse wire. On a fine one it errs upwards, and could warn for nothing.
+    """
+    if report.rounding_loss is None:
+        return False
+    return system.rounding.is_coarse or _is_harmful(report)
+
+
+def _is_harmful(report: Report) -> bool:
+    return report.rounding_loss is not None and report.rounding_loss > _HARMFUL_LOSS
 
 
 def _loss_on_sample(
@@ -67,7 +80,7 @@ def standing_loss(earlier: Fitted, system: RidgeSystem) -> float | None:
 
 
 def warn_of_rounding(report: Report) -> None:
-    if report.rounding_loss is None or report.rounding_loss <= _HARMFUL_LOSS:
+    if not _is_harmful(report):
         return
     finer = "LocalRidgeSolver"
     if report.wire_bits in (4, 8, 16, 32):

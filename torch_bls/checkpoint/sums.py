@@ -106,7 +106,7 @@ def _budget(described: dict[str, Any] | None) -> NoiseBudget | None:
     if given_ridge is not None:
         given_ridge = checks.real_number("ridge", given_ridge, allow_zero=True)
     rows = checks.whole_number("rows", described["rows"])
-    least_error = checks.real_number("an error", described["least_error"], allow_zero=True)
+    least_error = checks.real_number("least_error", described["least_error"], allow_zero=True)
     return NoiseBudget(
         rows=rows, ridges=ridges, rises=rises, given_ridge=given_ridge, least_error=least_error
     )

@@ -23,7 +23,7 @@ class NoiseBudget:
     ridges: tuple[float, ...]
     rises: tuple[float, ...]  # of the error at each ridge, as a share of the least error
     given_ridge: float | None  # the least that the user asked for
-    least_error: float = 0.0  # as a share of the targets' energy
+    least_error: float = 0.0  # of left-out rows, as a share of the targets' energy
 
     @classmethod
     def measured(cls, A: Tensor, Y: Tensor, given_ridge: float | None) -> "NoiseBudget":
@@ -32,7 +32,7 @@ class NoiseBudget:
         errors = left_out.errors(ridges.tolist()).sum(dim=0).numpy()
         is_above_best = np.arange(len(ridges)) > errors.argmin()
         rises = np.maximum.accumulate(np.where(is_above_best, errors - errors.min(), 0))
-        energy = float(Y.square().sum()) + 1e-290
+        energy = float(Y.square().sum()) + 1e-290  # so that targets of zero can be divided by
         floor = NEGLIGIBLE_RISE / _HARMLESS_RISE * energy
         return cls(
             rows=len(A),
@@ -58,7 +58,7 @@ class NoiseBudget:
         return narrowest, 2 * allowed
 
     def unseen_error(self, rows: int) -> float:
-        """The least to expect of a fit on so many rows, as a share of the targets' energy."""
+        """The least error that a fit on so many rows makes on new ones, in `least_error`'s unit."""
         return self.least_error * min(1, self.rows / rows)
 
     def harm(self, noise_ridge: float, rows: int) -> float:

@@ -74,11 +74,12 @@ def effect_of(
     change = score_change(solved, noise) / solved.targets
     harmful_change = score_change(solved, noise, harmless_ridge) / solved.targets
     own_error = (solved.residual / solved.targets) ** 2 + _NEGLIGIBLE_ERROR
-    if budget is None:
-        return RoundingEffect(error, change, harmful_change**2 / own_error)
-    # A fit of few rows may leave almost no residual, and still errs on new ones.
-    own_error = max(own_error, budget.unseen_error(solved.rows))
-    loss = max(harmful_change**2 / own_error, budget.harm(rounding.noise_ridge, solved.rows))
+    least_loss = 0.0
+    if budget is not None:
+        # A fit of few rows may leave almost no residual, and still errs on new ones.
+        own_error = max(own_error, budget.unseen_error(solved.rows))
+        least_loss = budget.harm(rounding.noise_ridge, solved.rows)
+    loss = max(harmful_change**2 / own_error, least_loss)
     return RoundingEffect(error, change, loss)
 
 

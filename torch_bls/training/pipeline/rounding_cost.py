@@ -29,9 +29,10 @@ def with_measured_loss(
 
 
 def _is_worth_measuring(report: Report, system: RidgeSystem) -> bool:
-    """It takes a decomposition of the sample, so the estimate from the sums mostly has to do.
+    """Measuring is slow, so the report keeps its estimate from the sums unless that may mislead.
 
-    That is too low on a coarse wire. On a fine one it errs upwards, and could warn for nothing.
+    On a coarse wire the estimate is too low. On a fine one it is too high, which matters only
+    where it would cause a warning.
     """
     if report.rounding_loss is None:
         return False

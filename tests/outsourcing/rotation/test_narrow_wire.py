@@ -191,8 +191,9 @@ def test_a_width_that_cannot_be_served_is_named(options):
 
 
 @spoiled
-@pytest.mark.parametrize(("ridge", "most"), [(100.0, 3.0), (3.0, 300.0)])
-def test_the_rounding_error_of_many_weak_directions_is_of_the_true_size(ridge, most):
+# At the small ridge W is mostly noise, and a few keys in a hundred give a far larger figure.
+@pytest.mark.parametrize(("ridge", "most", "summary"), [(100.0, 3.0, max), (3.0, 300.0, np.median)])
+def test_the_rounding_error_of_many_weak_directions_is_of_the_true_size(ridge, most, summary):
     A, noise = problem(2000, 200, outputs=1, rank=20)
     Y = A[:, :1] + 3 * noise
     exact = reference(A, Y, ridge)
@@ -202,5 +203,4 @@ def test_the_rounding_error_of_many_weak_directions_is_of_the_true_size(ridge, m
         W = solver.solve(A, Y, ridge=ridge)
         figures.append(covered(solver.report))
         assert max(relative_error(W, exact), relative_error(exact, W)) < figures[-1]
-    # Every key's figure covers its error, but where W is mostly noise a few are far too large.
-    assert np.median(figures) < most
+    assert summary(figures) < most

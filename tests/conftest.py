@@ -66,8 +66,8 @@ def tiny_mnist(tmp_path_factory):
     return root
 
 
-OLDER_RELEASES = [pytest.param(commit, marks=pytest.mark.full) for commit in ("c648c2f", "e4c4ec2")]
-RELEASES = [*OLDER_RELEASES, "aa28a13"]
+OLDER_COMMITS = ("c648c2f", "e4c4ec2", "aa28a13")
+RELEASES = [*(pytest.param(commit, marks=pytest.mark.full) for commit in OLDER_COMMITS), "0cbf5c6"]
 
 
 @pytest.fixture(scope="session", params=RELEASES)

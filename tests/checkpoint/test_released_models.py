@@ -10,11 +10,16 @@ import pytest
 import torch
 
 import torch_bls
-from tests.support import released_models, released_models_2, released_models_3
+from tests.support import (
+    released_models,
+    released_models_2,
+    released_models_3,
+    released_models_4,
+)
 from tests.support.data import exact_weight, from_scratch, reference, relative_error
 from tests.support.workers import ROOT
 
-WRITERS = {1: released_models, 2: released_models_2, 3: released_models_3}
+WRITERS = {1: released_models, 2: released_models_2, 3: released_models_3, 4: released_models_4}
 
 
 def folder_of(release):
@@ -86,6 +91,9 @@ def assert_predicts_as_released(model, saved):
         assert model.predict(x).tolist() == expected["predictions"]
     if "probabilities" in expected:
         np.testing.assert_allclose(model.predict_proba(x), expected["probabilities"], atol=1e-4)
+    if "intervals" in expected:
+        bounds = torch.stack(model.predict_interval(x))
+        np.testing.assert_allclose(bounds, expected["intervals"], atol=1e-4, rtol=2e-6)
 
 
 def assert_exact(model, x, y):
@@ -161,7 +169,7 @@ def test_a_pickled_estimator_of_the_first_release(name):
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
-@pytest.mark.parametrize("release", [2, 3])
+@pytest.mark.parametrize("release", [2, 3, 4])
 def test_pickled_estimators_of_later_releases(release):
     data = released_models_2
     stream = unpickled(release, "BLSClassifier")

@@ -24,8 +24,8 @@ import torch_bls
 from tests.support.network import encoded
 from tests.support.released_models import CODES, FRAME, IMAGES, NAMES, TABLE, VALUES
 from torch_bls.checkpoint.file import checksum
+from torch_bls.cli.readers.labelled import labelled_table
 from torch_bls.cloud import Message, greeting, wire
-from torch_bls.data.files.labelled import labelled_table
 from torch_bls.datasets.norb_format import read_matrix
 
 ODD_VALUES = [None, True, -1, 0, 1, 3, 2**31, 10**30, 0.5, 1e308, float("nan"), "", "x", [], {}]

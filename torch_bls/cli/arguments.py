@@ -9,8 +9,8 @@ from typing import Any, NoReturn
 import torch
 
 from torch_bls.cli.config import OPTIONS, READING, Config, Option, read_config, starts_like_config
-from torch_bls.data.files.series import is_series
-from torch_bls.data.files.tables import is_table
+from torch_bls.cli.readers.series import is_series
+from torch_bls.cli.readers.tables import is_table
 
 _TITLE_BY_SECTION = {
     "data": "data",

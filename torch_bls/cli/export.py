@@ -6,8 +6,8 @@ from pathlib import Path
 from torch_bls.cli.arguments import add_examples, add_option_flags, merged_config
 from torch_bls.cli.config import READING
 from torch_bls.cli.outputs import require_new_place
+from torch_bls.cli.readers.tables import read_table
 from torch_bls.cli.terminal import show
-from torch_bls.data.files.tables import read_table
 from torch_bls.model import load
 
 

@@ -19,12 +19,12 @@ from torch_bls.cli.arguments import (
 )
 from torch_bls.cli.config import READING, Config
 from torch_bls.cli.outputs import csv_rows, json_lists, require_new_place
+from torch_bls.cli.readers import series
+from torch_bls.cli.readers.arrays import input_array
+from torch_bls.cli.readers.images import image_files, read_image, require_image_shape
+from torch_bls.cli.readers.tables import is_table, table_blocks
+from torch_bls.cli.readers.unpacked import name_of
 from torch_bls.cli.terminal import printable, say
-from torch_bls.data.files import series
-from torch_bls.data.files.arrays import input_array
-from torch_bls.data.files.images import image_files, read_image, require_image_shape
-from torch_bls.data.files.tables import is_table, table_blocks
-from torch_bls.data.files.unpacked import name_of
 from torch_bls.data.tables.frames import Frame
 from torch_bls.data.tables.schema import position_of
 from torch_bls.data.tables.spellings import date_text

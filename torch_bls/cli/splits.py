@@ -10,12 +10,12 @@ from torch.utils.data import Subset
 
 from torch_bls import checks
 from torch_bls.cli.config import Config, suggestion
-from torch_bls.data.files import series
-from torch_bls.data.files.arrays import labelled_arrays
-from torch_bls.data.files.images import LabelledImages, folder_split
-from torch_bls.data.files.labelled import labelled_table
-from torch_bls.data.files.tables import is_table
-from torch_bls.data.files.unpacked import STANDARD_INPUT
+from torch_bls.cli.readers import series
+from torch_bls.cli.readers.arrays import labelled_arrays
+from torch_bls.cli.readers.images import LabelledImages, folder_split
+from torch_bls.cli.readers.labelled import labelled_table
+from torch_bls.cli.readers.tables import is_table
+from torch_bls.cli.readers.unpacked import STANDARD_INPUT
 from torch_bls.datasets.named import NAMES, named_split
 from torch_bls.errors import warn
 from torch_bls.model import BLS

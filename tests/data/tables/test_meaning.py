@@ -7,7 +7,7 @@ import pytest
 
 import torch_bls
 from tests.support.data import exact_weight, relative_error
-from torch_bls.data.files.labelled import labelled_table
+from torch_bls.cli.readers.labelled import labelled_table
 from torch_bls.data.tables.frames import as_frame
 from torch_bls.data.tables.schema import Schema, TableOptions
 from torch_bls.data.tables.stacking import stacked

@@ -8,13 +8,13 @@ from torch.utils.data import Subset
 
 from torch_bls.cli import summary
 from torch_bls.cli.answers import Answers
+from torch_bls.cli.readers.images import LabelledImages
 from torch_bls.cli.report import markup, plots
 from torch_bls.cli.report.importance import importance
 from torch_bls.cli.report.pictures import picture_addresses, side_axes
 from torch_bls.cli.report.rows import inputs_at, random_places, worst_places
 from torch_bls.cli.scoring import Scores
 from torch_bls.cli.summary import share, shortened
-from torch_bls.data.files.images import LabelledImages
 from torch_bls.errors import listed
 from torch_bls.model import BLS
 from torch_bls.nn.readout import ValueReadout

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 from torch_bls.cli import main
-from torch_bls.data.files import limits
-from torch_bls.data.files.labelled import labelled_table
+from torch_bls.cli.readers import limits
+from torch_bls.cli.readers.labelled import labelled_table
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
 

@@ -8,9 +8,9 @@ from dataclasses import replace
 from itertools import islice
 from typing import IO, Any
 
-from torch_bls.data.files import limits
-from torch_bls.data.files.decoding import lines_of
-from torch_bls.data.files.unpacked import size_of
+from torch_bls.cli.readers import limits
+from torch_bls.cli.readers.decoding import lines_of
+from torch_bls.cli.readers.unpacked import size_of
 from torch_bls.data.tables.frames import Frame, Origin
 from torch_bls.errors import listed, warn
 

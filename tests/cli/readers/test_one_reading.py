@@ -12,8 +12,8 @@ from pyarrow import parquet
 
 import torch_bls
 from torch_bls.cli import main
-from torch_bls.data.files.labelled import labelled_table
-from torch_bls.data.files.tables import read_table, table_blocks
+from torch_bls.cli.readers.labelled import labelled_table
+from torch_bls.cli.readers.tables import read_table, table_blocks
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
 

@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from torch_bls.data.files.series import is_series, labelled_series
+from torch_bls.cli.readers.series import is_series, labelled_series
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
 

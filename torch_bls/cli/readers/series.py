@@ -10,14 +10,14 @@ from typing import IO, Any
 
 import numpy as np
 
-from torch_bls.data.files import limits, series_text
-from torch_bls.data.files.decoding import decoded, lines_of
-from torch_bls.data.files.delimited import require_few_fields
-from torch_bls.data.files.headers import are_consecutive, are_mostly_values, is_numbered_header
-from torch_bls.data.files.labelled import class_labels, is_missing_label
-from torch_bls.data.files.margins import is_value
-from torch_bls.data.files.series_text import Case, Lines
-from torch_bls.data.files.unpacked import size_of, unpacked
+from torch_bls.cli.readers import limits, series_text
+from torch_bls.cli.readers.decoding import decoded, lines_of
+from torch_bls.cli.readers.delimited import require_few_fields
+from torch_bls.cli.readers.headers import are_consecutive, are_mostly_values, is_numbered_header
+from torch_bls.cli.readers.labelled import class_labels, is_missing_label
+from torch_bls.cli.readers.margins import is_value
+from torch_bls.cli.readers.series_text import Case, Lines
+from torch_bls.cli.readers.unpacked import size_of, unpacked
 from torch_bls.data.inputs import InputForm
 from torch_bls.data.series import time_axis_of
 from torch_bls.data.tables.cells import is_gap

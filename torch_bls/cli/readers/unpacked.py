@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from torch_bls.data.files.limits import require_few_bytes
+from torch_bls.cli.readers.limits import require_few_bytes
 
 STANDARD_INPUT = Path("-")
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 from pyarrow import parquet
 
-from torch_bls.data.files import arrays, decoding, limits
+from torch_bls.cli.readers import arrays, decoding, limits
 from torch_bls.data.tables.frames import Frame
 
 

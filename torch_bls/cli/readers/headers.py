@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_bls.data.files.margins import is_value
+from torch_bls.cli.readers.margins import is_value
 from torch_bls.data.tables.cells import is_gap
 from torch_bls.data.tables.spellings import number_of
 from torch_bls.errors import listed, warn

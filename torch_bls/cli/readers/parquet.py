@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import IO, Any
 
-from torch_bls.data.files import limits
+from torch_bls.cli.readers import limits
 from torch_bls.data.tables.frames import Frame, Origin, as_frame
 
 SUFFIXES = (".parquet", ".pq")

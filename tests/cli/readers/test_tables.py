@@ -8,7 +8,7 @@ import pytest
 
 import torch_bls
 from torch_bls.cli import main
-from torch_bls.data.files.labelled import labelled_table
+from torch_bls.cli.readers.labelled import labelled_table
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
 

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
-from torch_bls.data.files.records import Record, is_empty, is_total_word
+from torch_bls.cli.readers.records import Record, is_empty, is_total_word
 from torch_bls.data.tables.cells import is_gap
 from torch_bls.data.tables.spellings import moment_of, number_of
 from torch_bls.errors import warn

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from torch_bls.data.files import limits
-from torch_bls.data.files.headers import require_header
-from torch_bls.data.files.margins import warn_of_unnamed, without_notes, without_remarks
-from torch_bls.data.files.records import (
+from torch_bls.cli.readers import limits
+from torch_bls.cli.readers.headers import require_header
+from torch_bls.cli.readers.margins import warn_of_unnamed, without_notes, without_remarks
+from torch_bls.cli.readers.records import (
     Record,
     first_filled,
     is_empty,

@@ -4,8 +4,8 @@ from pathlib import Path
 import openpyxl
 import pytest
 
-from torch_bls.data.files.labelled import labelled_table
-from torch_bls.data.files.tables import read_table, table_blocks
+from torch_bls.cli.readers.labelled import labelled_table
+from torch_bls.cli.readers.tables import read_table, table_blocks
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -10,12 +10,12 @@ from typing import IO, Any
 import numpy as np
 
 from torch_bls import checks
-from torch_bls.data.files import delimited, limits, parquet, parquet_folders
-from torch_bls.data.files.decoding import decoded
-from torch_bls.data.files.json_lines import json_frames
-from torch_bls.data.files.sheets import PackedCells, sheet_frames
-from torch_bls.data.files.unpacked import STANDARD_INPUT, name_of, size_of, unpacked
-from torch_bls.data.files.workbooks import workbook_frames
+from torch_bls.cli.readers import delimited, limits, parquet, parquet_folders
+from torch_bls.cli.readers.decoding import decoded
+from torch_bls.cli.readers.json_lines import json_frames
+from torch_bls.cli.readers.sheets import PackedCells, sheet_frames
+from torch_bls.cli.readers.unpacked import STANDARD_INPUT, name_of, size_of, unpacked
+from torch_bls.cli.readers.workbooks import workbook_frames
 from torch_bls.data.tables.cells import is_gap
 from torch_bls.data.tables.columns import Column
 from torch_bls.data.tables.frames import Cells, Frame, Origin

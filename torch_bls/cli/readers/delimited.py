@@ -9,11 +9,11 @@ from collections.abc import Collection, Iterator
 from itertools import islice
 from typing import IO
 
-from torch_bls.data.files import limits
-from torch_bls.data.files.decoding import lines_of
-from torch_bls.data.files.records import Record
-from torch_bls.data.files.sheets import HEAD_RECORDS
-from torch_bls.data.files.unpacked import size_of
+from torch_bls.cli.readers import limits
+from torch_bls.cli.readers.decoding import lines_of
+from torch_bls.cli.readers.records import Record
+from torch_bls.cli.readers.sheets import HEAD_RECORDS
+from torch_bls.cli.readers.unpacked import size_of
 
 _DELIMITERS = "\t;,|"  # of two that fit equally well, the earlier wins
 _HEAD_LETTERS = 2**20  # a limit on the text from which the delimiter is chosen

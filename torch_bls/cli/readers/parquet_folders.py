@@ -11,8 +11,8 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from torch_bls.data.files import parquet
-from torch_bls.data.files.images import is_image_name
+from torch_bls.cli.readers import parquet
+from torch_bls.cli.readers.images import is_image_name
 from torch_bls.data.tables.frames import Frame, Origin
 from torch_bls.data.tables.stacking import stacked
 from torch_bls.errors import listed, warn

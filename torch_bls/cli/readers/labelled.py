@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from torch_bls.data.files.tables import read_table
-from torch_bls.data.files.totals import warn_of_total
-from torch_bls.data.files.unpacked import name_of
+from torch_bls.cli.readers.tables import read_table
+from torch_bls.cli.readers.totals import warn_of_total
+from torch_bls.cli.readers.unpacked import name_of
 from torch_bls.data.tables.cells import differing_in_zeros, is_gap, level_of, require_calculated
 from torch_bls.data.tables.columns import Column, coded
 from torch_bls.data.tables.frames import Cells, Frame, Origin

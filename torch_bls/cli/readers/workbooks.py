@@ -8,10 +8,10 @@ from collections.abc import Collection, Iterator
 from itertools import chain, islice, repeat
 from typing import IO, Any
 
-from torch_bls.data.files import limits
-from torch_bls.data.files.records import Record, first_filled, is_total_word, span
-from torch_bls.data.files.sheet_survey import Survey
-from torch_bls.data.files.sheets import sheet_frames
+from torch_bls.cli.readers import limits
+from torch_bls.cli.readers.records import Record, first_filled, is_total_word, span
+from torch_bls.cli.readers.sheet_survey import Survey
+from torch_bls.cli.readers.sheets import sheet_frames
 from torch_bls.data.tables.cells import Uncalculated
 from torch_bls.data.tables.frames import Frame, Origin
 from torch_bls.data.tables.schema import position_of

@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 from torch_bls.cli import main
-from torch_bls.data.files.images import image_files, read_image
+from torch_bls.cli.readers.images import image_files, read_image
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
 

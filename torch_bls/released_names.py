@@ -8,12 +8,14 @@ import sys
 from types import ModuleType
 from typing import Any
 
+from torch_bls.checkpoint.upgrade.series import SeriesFeatureLayer
 from torch_bls.cloud.messages import RPC_ENTRY
 from torch_bls.cloud.worker.rpc import receive
 from torch_bls.outsourcing.options import ProtocolOptions
 
 _MOVED: dict[str, Any] = {
     RPC_ENTRY: receive,
+    "torch_bls.nn.series:SeriesFeatureLayer": SeriesFeatureLayer,
     "torch_bls.outsourcing.system:Terms": ProtocolOptions,
 }
 

@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader
 import torch_bls
 from tests.support.data import from_scratch, relative_error
 from torch_bls.nn.dilated import SeriesConvLayer
-from torch_bls.nn.gaps import filled
+from torch_bls.nn.resampler import filled
 
 ROWS = 90
 Y = np.arange(2 * ROWS) % 3

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from torch_bls import checks
 from torch_bls.checkpoint.tensors import Tensors, require
+from torch_bls.checkpoint.upgrade.series import SeriesFeatureLayer
 from torch_bls.data.inputs import InputForm
 from torch_bls.nn import conv
 from torch_bls.nn.columns import AllColumns, BusiestColumns
@@ -21,7 +22,6 @@ from torch_bls.nn.dilated import SeriesConvLayer
 from torch_bls.nn.feature_map import FeatureMap, FeatureNodes, is_own_layer
 from torch_bls.nn.features import FEATURE_METHODS, FeatureLayer
 from torch_bls.nn.frozen import FrozenFeatures
-from torch_bls.nn.series import SeriesFeatureLayer
 
 _CUSTOM = "custom"  # the kind of a user's module, whose code is not saved
 _ADDED_KINDS = ("dense",)  # those that `add_nodes` makes

@@ -24,7 +24,6 @@ from torch_bls.data.inputs import InputForm
 from torch_bls.nn.dense import FixedDense
 from torch_bls.nn.enhancement import EnhancementLayer
 from torch_bls.nn.frozen import FrozenFeatures
-from torch_bls.nn.gaps import resampler_for
 from torch_bls.nn.nodes import NodeGroup, Nodes
 from torch_bls.nn.readout import (
     MISS_LEVELS,
@@ -35,6 +34,7 @@ from torch_bls.nn.readout import (
     ValueReadout,
 )
 from torch_bls.nn.remainder import LowRankLayer, RemainderLayer
+from torch_bls.nn.resampler import resampler_for
 from torch_bls.nn.rules import RuleLayer
 from torch_bls.nn.scaling import NORMALISATIONS, ChannelNormaliser, Fence, Normaliser, Warp
 from torch_bls.nn.table import GAP, NUMBER_GAP, ColumnCode, LevelIndicators, TableEncoder

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch_bls.arrays import is_recording
 from torch_bls.kernels import calls
 from torch_bls.nn.feature_map import Convolution
-from torch_bls.nn.gaps import channels_first, filled
+from torch_bls.nn.resampler import channels_first, filled
 from torch_bls.nn.seeds import generator
 
 # `benchmarks.series` judges these. Saved layers rely on all but the last two.

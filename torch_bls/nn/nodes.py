@@ -8,12 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from torch_bls.arrays import on_device
-from torch_bls.nn.blocks import for_each_block
 from torch_bls.nn.cache import FeatureCache, through
 from torch_bls.nn.dense import FixedDense
 from torch_bls.nn.feature_map import FeatureNodes, takes_any_length
 from torch_bls.nn.frozen import FrozenFeatures
-from torch_bls.nn.gaps import Resampler
+from torch_bls.nn.resampler import Resampler
+from torch_bls.nn.row_blocks import for_each_block
 from torch_bls.nn.rules import RuleLayer
 from torch_bls.nn.scaling import Normaliser, Standardiser
 from torch_bls.nn.table import GAP, NUMBER_GAP, ColumnCode, LevelIndicators, TableEncoder

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torch_bls.nn.gaps import may_have_gaps
+from torch_bls.nn.resampler import may_have_gaps
 
 NORMALISATIONS = ("sample", "column", "channel", "shared", "none")
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_bls.nn.blocks import BLOCK_ROWS
+from torch_bls.nn.row_blocks import BLOCK_ROWS
 
 # A pair's code has the leading 31 of the 48 bits of each word's, and is negative.
 _KEPT_BITS = 31

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torch_bls.arrays import on_device, widest_float
-from torch_bls.nn.blocks import in_blocks
 from torch_bls.nn.cache import FeatureCache, through
 from torch_bls.nn.feature_map import Convolution, FeatureNodes, is_own_layer
 from torch_bls.nn.features import FeatureLayer
 from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.nodes import for_features
+from torch_bls.nn.row_blocks import in_blocks
 from torch_bls.nn.scaling import (
     ChannelNormaliser,
     Fence,

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_bls.neighbours import has_order, is_smooth
 from torch_bls.nn.feature_map import Convolution
-from torch_bls.nn.gaps import Resampler, channels_first, may_have_gaps
+from torch_bls.nn.resampler import Resampler, channels_first, may_have_gaps
 from torch_bls.selection.candidates import WIDEST_TABLE, Candidates
 from torch_bls.selection.images import (
     ImageCandidates,

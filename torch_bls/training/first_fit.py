@@ -14,7 +14,6 @@ from torch_bls.training.calibration.agreement import common_form
 from torch_bls.training.calibration.setup import Setup, set_up
 from torch_bls.training.calibration.stage import calibrate
 from torch_bls.training.call import Call
-from torch_bls.training.coverage import warn_of_unused_categories
 from torch_bls.training.fitted import Fitted, caching, form_for
 from torch_bls.training.growth import young_stream
 from torch_bls.training.growth.young_stream import YoungStream
@@ -24,6 +23,7 @@ from torch_bls.training.pipeline.progress import calibration_progress
 from torch_bls.training.pipeline.run import run
 from torch_bls.training.ranks import ALONE, Ranks
 from torch_bls.training.settings import Settings
+from torch_bls.training.unknown_levels import warn_of_unused_categories
 
 
 def first_fit(call: Call, settings: Settings, ranks: Ranks, is_stream: bool) -> Fitted:

@@ -14,21 +14,21 @@ from torch_bls.data.tables.recovery import with_guessed_levels
 from torch_bls.data.tables.schema import LevelNames, Schema
 from torch_bls.data.targets import Targets
 from torch_bls.errors import listed, warn
-from torch_bls.nn.blocks import in_blocks
 from torch_bls.nn.cache import FeatureCache
 from torch_bls.nn.conv import ConvFeatureLayer
 from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, Readout, ValueReadout
+from torch_bls.nn.row_blocks import in_blocks
 from torch_bls.ridge.report import Report
 from torch_bls.ridge.sums import Sums
 from torch_bls.ridge.system import RemoteSystem
 from torch_bls.selection.recipe import NodeRecipe
 from torch_bls.threads import one_core
 from torch_bls.training.balance import Balance
-from torch_bls.training.coverage import Coverage
 from torch_bls.training.growth.young_stream import YoungStream
 from torch_bls.training.pipeline.kept_rows import KeptRows
+from torch_bls.training.unknown_levels import UnknownLevels
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,13 +45,15 @@ class Predictor:
     def scores(self, batches: Iterable[Tensor]) -> Tensor:
         """For inputs that are converted already, in bounded memory."""
         parts = []
-        coverage = Coverage(self.form)
+        unknown_levels = UnknownLevels(self.form)
         for x in batches:
             if len(x):
                 self.warn_of_odd_inputs(x)
-                coverage.watch(self.nodes, x)
+                unknown_levels.watch(self.nodes, x)
                 parts.append(self._scores_of(x))
-        coverage.warn_of_unknown_levels("Check their spelling, or teach them with partial_fit.")
+        unknown_levels.warn_of_unknown_levels(
+            "Check their spelling, or teach them with partial_fit."
+        )
         if not parts:
             return self.readout(self.nodes.template.new_zeros(0, self.nodes.columns))
         return torch.cat(parts)

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torch_bls.arrays import rms
-from torch_bls.nn.blocks import in_blocks
 from torch_bls.nn.cache import FeatureCache
 from torch_bls.nn.feature_map import Convolution, FeatureNodes, takes_any_length
-from torch_bls.nn.gaps import resampler_for
 from torch_bls.nn.nodes import NodeGroup, Nodes
 from torch_bls.nn.remainder import RemainderLayer
+from torch_bls.nn.resampler import resampler_for
+from torch_bls.nn.row_blocks import in_blocks
 from torch_bls.nn.rules import RuleLayer
 from torch_bls.nn.scaling import Standardiser
 from torch_bls.nn.table import TableEncoder

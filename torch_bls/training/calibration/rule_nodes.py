@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torch_bls.data.rows import Rows, effective_count, weight_caps
 from torch_bls.data.targets import Targets
-from torch_bls.nn.blocks import in_blocks
 from torch_bls.nn.nodes import Nodes
+from torch_bls.nn.row_blocks import in_blocks
 from torch_bls.nn.rules import RuleLayer
 from torch_bls.nn.seeds import FOR_RULES, derived_seed
 from torch_bls.selection import rules as margins

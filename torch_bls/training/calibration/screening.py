@@ -12,7 +12,7 @@ from torch_bls.errors import listed, warn
 from torch_bls.nn.table import ColumnCode, TableEncoder
 from torch_bls.training.calibration.giveaways import giveaways
 from torch_bls.training.calibration.sampling import canonical
-from torch_bls.training.coverage import warn_of_unused_columns
+from torch_bls.training.unknown_levels import warn_of_unused_columns
 
 # These match a name as lower-case words, with one space between them.
 _IDENTIFIER_NAME = re.compile(

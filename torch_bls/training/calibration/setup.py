@@ -11,7 +11,7 @@ from torch_bls.data.inputs import InputForm
 from torch_bls.data.source import Source
 from torch_bls.nn.feature_map import Convolution
 from torch_bls.nn.frozen import FrozenFeatures
-from torch_bls.nn.gaps import resampler_for
+from torch_bls.nn.resampler import resampler_for
 from torch_bls.nn.seeds import resolve_seed
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.solver import RidgeSolver

@@ -15,8 +15,8 @@ from torch_bls.data.source import rows_that_fit
 from torch_bls.data.targets import Targets
 from torch_bls.nn.nodes import NodeGroup, Nodes
 from torch_bls.nn.table import FEW_LEVELS, GAP, NUMBER_GAP, LevelIndicators
-from torch_bls.training.coverage import has_unknown_level
 from torch_bls.training.pipeline.kept_rows import KeptRows
+from torch_bls.training.unknown_levels import has_unknown_level
 
 WINDOW_ROWS = 16_384  # in which levels are counted
 

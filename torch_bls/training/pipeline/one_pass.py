@@ -13,7 +13,7 @@ from torch_bls.data.rows import Rows, concatenate, random_signs, rechunk, weight
 from torch_bls.data.source import rows_that_fit
 from torch_bls.data.targets import ClassTargets
 from torch_bls.memory import zeros
-from torch_bls.nn.blocks import BLOCK_ROWS
+from torch_bls.nn.row_blocks import BLOCK_ROWS
 from torch_bls.nn.table import LevelIndicators
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.sums import Sums
@@ -22,12 +22,12 @@ from torch_bls.threads import allowed_threads
 from torch_bls.training.balance import added_totals, totals_of
 from torch_bls.training.calibration.sampling import canonical, few_of
 from torch_bls.training.call import Call
-from torch_bls.training.coverage import Coverage
 from torch_bls.training.pipeline import late_levels
 from torch_bls.training.pipeline.draft import Draft, Workspace
 from torch_bls.training.pipeline.drift import Drift
 from torch_bls.training.pipeline.progress import chunks_with_progress
 from torch_bls.training.ranks import Ranks, dealt_back
+from torch_bls.training.unknown_levels import UnknownLevels
 
 _MOST_BLOCKS = 8  # of nodes at once, which bounds what further threads add to the memory
 
@@ -43,7 +43,7 @@ class Pass:
         self._form = draft.source.form
         self._meter = workspace.meter
         self._drift = Drift(draft.nodes)
-        self._coverage = Coverage(self._form)
+        self._unknown_levels = UnknownLevels(self._form)
         self._rows_before = workspace.system.rows
         self._buffer: Tensor | None = None
 
@@ -67,8 +67,8 @@ class Pass:
         self._workspace.system.end_rows()
         if self._draft.warns_of_drift:
             self._drift.warn_of_any()
-            self._coverage.warn_of_unmarked_gaps()
-            self._coverage.warn_of_unknown_levels(
+            self._unknown_levels.warn_of_unmarked_gaps()
+            self._unknown_levels.warn_of_unknown_levels(
                 "A level is learnt once it has enough rows. If most stay rare, merge some."
             )
 
@@ -102,8 +102,8 @@ class Pass:
         nodes = self._draft.nodes
         with self._meter.phase("data"):
             self._drift.watch(rows)
-            self._coverage.watch(nodes, rows.x)
-            self._coverage.watch_gaps(nodes, rows.x)
+            self._unknown_levels.watch(nodes, rows.x)
+            self._unknown_levels.watch_gaps(nodes, rows.x)
         with self._meter.phase("features"):
             if self._buffer is None:
                 template = nodes.template

@@ -20,7 +20,7 @@ from torch import Tensor
 from torch_bls.data.repeats import observations
 from torch_bls.data.rows import Rows, concatenate, weight_caps
 from torch_bls.data.targets import ClassTargets, labels_of
-from torch_bls.nn.blocks import in_blocks
+from torch_bls.nn.row_blocks import in_blocks
 from torch_bls.ridge.leave_one_out import LeaveOneOut
 from torch_bls.ridge.path import RidgePath, unexplained_noise
 from torch_bls.ridge.system import RemoteSystem, RidgeSystem, round_ridge_up

@@ -15,7 +15,7 @@ _FEWEST_NOTABLE_GAPS = 20  # fewer may only be waiting for their indicator
 _MOST_NAMED_COLUMNS = 12
 
 
-class Coverage:
+class UnknownLevels:
     """Counts the rows whose level or gap has no indicator."""
 
     def __init__(self, form: InputForm) -> None:

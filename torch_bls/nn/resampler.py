@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torch_bls.arrays import is_recording
 from torch_bls.errors import warn
-from torch_bls.nn.blocks import in_blocks
+from torch_bls.nn.row_blocks import in_blocks
 
 # A gap gets a weighted mean of the values near it. `benchmarks.series` judges these.
 _REACH = 32  # steps to either side

@@ -34,7 +34,7 @@ test: $(READY)
 # The saved-model and seeded tests, without the kernels, and with the rounding of a processor that
 # lacks AVX and FMA.
 test-portable: $(READY)
-	$(NARROW) $(PYTEST) tests/checkpoint tests/laws tests/training tests/selection tests/nn tests/ridge \
+	$(NARROW) $(PYTEST) tests/checkpoint tests/laws tests/training tests/auto tests/nn tests/ridge \
 		tests/outsourcing/rotation tests/outsourcing/test_keys.py
 
 # The kernels with warnings as errors: by two compilers, under the sanitisers, and on an emulated

@@ -12,8 +12,8 @@ import torch_bls
 from tests.support.data import Split, shuffled_digits, write_small_mnist
 from tests.support.searches import remembering
 from tests.support.workers import ROOT, Credentials, Served, needs_rpc
+from torch_bls.auto import stage
 from torch_bls.cli import main
-from torch_bls.training.calibration import stage
 
 settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -13,25 +13,25 @@ from torch import Tensor, nn
 
 from torch_bls import checks
 from torch_bls.arrays import full_precision, is_recording
+from torch_bls.auto.settings import Ridge, Settings, check_solver
 from torch_bls.checkpoint import file, layout, pickling
 from torch_bls.checkpoint.tensors import within
 from torch_bls.checkpoint.training_state import local_state_of
+from torch_bls.data.ranks import ALONE, ranks_of
 from torch_bls.data.tables.recorded import coded_tensor
 from torch_bls.data.unlabelled import input_batches
 from torch_bls.nn.readout import ValueReadout
 from torch_bls.ridge.report import Report
 from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.threads import one_core
-from torch_bls.training.calibration.agreement import require_same_call
+from torch_bls.training.agreement import require_same_call
 from torch_bls.training.call import Call, RidgeRequest
 from torch_bls.training.description import describe_recipe
 from torch_bls.training.first_fit import first_fit
 from torch_bls.training.fitted import Fitted, Predictor
 from torch_bls.training.growth.new_nodes import add_nodes
 from torch_bls.training.growth.new_rows import add_rows
-from torch_bls.training.pipeline.run import training_mode
-from torch_bls.training.ranks import ALONE, ranks_of
-from torch_bls.training.settings import Ridge, Settings, check_solver
+from torch_bls.training.run import training_mode
 
 
 class BLS(nn.Module):

@@ -3,10 +3,11 @@ import secrets
 import pytest
 
 from tests.laws.stories import KEY_SOURCE, input_kind, restart_keys
+from torch_bls.auto import margins
+from torch_bls.auto.rules import offer as rule_nodes
+from torch_bls.auto.search import pilot
 from torch_bls.nn.dilated import SeriesConvLayer
 from torch_bls.outsourcing import randomness
-from torch_bls.selection import pilot, rules
-from torch_bls.training.calibration import rule_nodes
 
 
 @pytest.fixture(autouse=True)
@@ -33,5 +34,5 @@ def rules_on_few_rows(request, monkeypatch):
     monkeypatch.setattr(rule_nodes, "FEWEST_ROWS", 60)
     monkeypatch.setattr(rule_nodes, "_FEWEST_HELD_OUT", 20)
     monkeypatch.setattr(rule_nodes, "_FEWEST_NODES", 8)
-    always = rules.Rule(share=100.0, standard_errors=0.0, favours_rival=True)
-    monkeypatch.setattr(rules, "RULES", always)
+    always = margins.Margin(share=100.0, standard_errors=0.0, favours_rival=True)
+    monkeypatch.setattr(margins, "RULES", always)

@@ -12,9 +12,9 @@ import torch_bls
 from tests.laws.stories import input_kind, outputs_of, story_of
 from tests.support.clouds import SOLVERS, outsourced
 from tests.support.data import from_scratch, relative_error
+from torch_bls.auto.search import pilot
 from torch_bls.nn.dilated import SeriesConvLayer
-from torch_bls.selection import pilot
-from torch_bls.training.pipeline import late_levels
+from torch_bls.training import late_levels
 
 # The usual numbers of filters and of a pilot's nodes would take most of the time.
 SeriesConvLayer.__init__.__defaults__ = (16,)

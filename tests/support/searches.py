@@ -6,8 +6,8 @@ import hashlib
 import numpy as np
 from torch import nn
 
-from torch_bls.selection import pilot
-from torch_bls.selection.options import ModelOptions
+from torch_bls.auto.options import ModelOptions
+from torch_bls.auto.search import pilot
 
 MODEL_OPTIONS = [field.name for field in dataclasses.fields(ModelOptions)]
 

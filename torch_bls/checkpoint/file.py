@@ -17,6 +17,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from torch_bls.auto.settings import Settings
 from torch_bls.checkpoint import layout, training_state
 from torch_bls.checkpoint import settings as saved_settings
 from torch_bls.checkpoint.features import MissingModule
@@ -27,7 +28,6 @@ from torch_bls.checkpoint.upgrade.settings import settings_shown_by
 from torch_bls.data.tables.spellings import MissingZones
 from torch_bls.files import replacing
 from torch_bls.training.fitted import Fitted, Predictor
-from torch_bls.training.settings import Settings
 
 FORMAT_VERSION = 4
 

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_bls.auto.settings import Settings
 from torch_bls.checkpoint import layout
 from torch_bls.checkpoint.record import record_of, with_record
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.training.fitted import Fitted
-from torch_bls.training.settings import Settings
 
 
 def plain_state(state: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, Any]:

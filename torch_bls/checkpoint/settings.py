@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_bls.auto.settings import Settings
 from torch_bls.checkpoint import features
 from torch_bls.checkpoint.rows import Described
 from torch_bls.checkpoint.tensors import require
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.training.fitted import Fitted
-from torch_bls.training.settings import Settings
 
 _PLAIN = (
     "feature_nodes",

@@ -9,6 +9,7 @@ import numpy as np
 from torch.utils.data import Subset
 
 from torch_bls import checks
+from torch_bls.auto.settings import Settings
 from torch_bls.cli.config import Config, suggestion
 from torch_bls.cli.readers import series
 from torch_bls.cli.readers.arrays import labelled_arrays
@@ -19,7 +20,6 @@ from torch_bls.cli.readers.unpacked import STANDARD_INPUT
 from torch_bls.datasets.named import NAMES, named_split
 from torch_bls.errors import warn
 from torch_bls.model import BLS
-from torch_bls.training.settings import Settings
 
 # What the scored rows are to the model. Of "all" the rows of some data, that is not known.
 Role = Literal["test", "validation", "training", "all"]

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from torch_bls.auto.search.images import image_shape
 from torch_bls.cli import scoring, summary
 from torch_bls.cli.answers import answers_of, task_of
 from torch_bls.cli.arguments import (
@@ -42,7 +43,6 @@ from torch_bls.nn.conv import ConvFeatureLayer
 from torch_bls.outsourcing.solver import OutsourcedRidgeSolver
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.solver import RidgeSolver
-from torch_bls.selection.images import image_shape
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -14,6 +14,8 @@ from torch_bls.data.rows import Rows, rechunk
 from torch_bls.data.tables.schema import LevelNames, TableOptions
 from torch_bls.memory import CPU
 
+CALIBRATION_ROWS = 4096  # that set the layers
+
 _CHUNK_VALUES = 2**25
 _FEWEST_CHUNK_ROWS = 64
 

@@ -26,7 +26,7 @@ class FeatureNodes(nn.Module):
 class FeatureMap(FeatureNodes):
     """One of our own layers. Its weights are fixed, once `calibrate` has fitted them to a sample.
 
-    A new kind is a subclass. Some `Candidates` in `selection/` propose an instance of it, and an
+    A new kind is a subclass. Some `Candidates` in `auto/search/` propose an instance of it, and an
     entry in `checkpoint/features.py` rebuilds it from a file.
     """
 

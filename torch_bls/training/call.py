@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from torch_bls.auto.settings import Ridge, checked_ridge
 from torch_bls.data.feed import CheckedBatch, Feed
 from torch_bls.data.targets import labels_of
 from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.ridge.system import LIGHTEST
-from torch_bls.training.settings import Ridge, checked_ridge
 
 
 @dataclass(frozen=True)

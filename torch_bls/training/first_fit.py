@@ -4,26 +4,26 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from torch_bls.auto.screening import warn_of_unused_categories
+from torch_bls.auto.settings import Settings
+from torch_bls.auto.setup import Setup, set_up
+from torch_bls.auto.stage import calibrate
+from torch_bls.data.balance import Balance, Totals
+from torch_bls.data.kept_rows import KeptRows
+from torch_bls.data.ranks import ALONE, Ranks
 from torch_bls.data.source import Source
 from torch_bls.data.targets import ClassTargets
 from torch_bls.errors import warn
 from torch_bls.nn.cache import FeatureCache
 from torch_bls.ridge.system import RidgeSystem
-from torch_bls.training.balance import Balance, Totals
-from torch_bls.training.calibration.agreement import common_form
-from torch_bls.training.calibration.setup import Setup, set_up
-from torch_bls.training.calibration.stage import calibrate
+from torch_bls.training.agreement import common_form
 from torch_bls.training.call import Call
+from torch_bls.training.draft import Draft, Workspace
 from torch_bls.training.fitted import Fitted, caching, form_for
 from torch_bls.training.growth import young_stream
 from torch_bls.training.growth.young_stream import YoungStream
-from torch_bls.training.pipeline.draft import Draft, Workspace
-from torch_bls.training.pipeline.kept_rows import KeptRows
-from torch_bls.training.pipeline.progress import calibration_progress
-from torch_bls.training.pipeline.run import run
-from torch_bls.training.ranks import ALONE, Ranks
-from torch_bls.training.settings import Settings
-from torch_bls.training.unknown_levels import warn_of_unused_categories
+from torch_bls.training.progress import calibration_progress
+from torch_bls.training.run import run
 
 
 def first_fit(call: Call, settings: Settings, ranks: Ranks, is_stream: bool) -> Fitted:
@@ -67,7 +67,7 @@ def _fit(
     is_stream: bool,
     is_increment: bool,
 ) -> Fitted:
-    setup = set_up(settings, source, call.ridge, ranks)
+    setup = set_up(settings, source, call.ridge.is_auto, ranks)
     progress = call.progress if ranks.rank == 0 else False
     plan = _FirstFit(source, setup, ranks, cache, is_stream, is_increment, progress)
     with caching(setup.backbone, cache):

@@ -9,7 +9,10 @@ from torch import Tensor
 
 from torch_bls import checks
 from torch_bls.arrays import full_precision, widest_float
+from torch_bls.auto.recipe import NodeRecipe
+from torch_bls.data.balance import Balance
 from torch_bls.data.inputs import InputForm
+from torch_bls.data.kept_rows import KeptRows
 from torch_bls.data.tables.recovery import with_guessed_levels
 from torch_bls.data.tables.schema import LevelNames, Schema
 from torch_bls.data.targets import Targets
@@ -23,11 +26,8 @@ from torch_bls.nn.row_blocks import in_blocks
 from torch_bls.ridge.report import Report
 from torch_bls.ridge.sums import Sums
 from torch_bls.ridge.system import RemoteSystem
-from torch_bls.selection.recipe import NodeRecipe
 from torch_bls.threads import one_core
-from torch_bls.training.balance import Balance
 from torch_bls.training.growth.young_stream import YoungStream
-from torch_bls.training.pipeline.kept_rows import KeptRows
 from torch_bls.training.unknown_levels import UnknownLevels
 
 

@@ -1,4 +1,4 @@
-"""Telling the user of columns and levels that the model has nothing for."""
+"""Telling the user of levels and gaps that the model has nothing for."""
 
 from collections import Counter
 
@@ -6,13 +6,11 @@ import numpy as np
 from torch import Tensor
 
 from torch_bls.data.inputs import InputForm
-from torch_bls.data.tables.columns import Column
-from torch_bls.errors import listed, warn
+from torch_bls.errors import warn
 from torch_bls.nn.nodes import Nodes
 
 _NOTABLE_SHARE = 0.05  # of the rows
 _FEWEST_NOTABLE_GAPS = 20  # fewer may only be waiting for their indicator
-_MOST_NAMED_COLUMNS = 12
 
 
 class UnknownLevels:
@@ -57,22 +55,3 @@ def has_unknown_level(nodes: Nodes, x: Tensor, column: int) -> np.ndarray:
     codes = x[:, column].detach().cpu().numpy()
     known = list(nodes.known_levels.get(column, ()))
     return ~np.isnan(codes) & ~np.isin(codes, known)
-
-
-def warn_of_unused_categories(form: InputForm) -> None:
-    """After the pass, since until then any of them can still get a level."""
-    if form.schema is None:
-        return
-    unused = [form.schema.columns[position] for position in sorted(form.schema.unused)]
-    warn_of_unused_columns([column for column in unused if column.kind == "category"])
-
-
-def warn_of_unused_columns(columns: list[Column]) -> None:
-    names = [repr(column.name) for column in columns]
-    if names:
-        warn(
-            f"The model leaves out the column(s) {listed(names, _MOST_NAMED_COLUMNS)}: they are "
-            "empty, or no value comes often enough to learn from, as in identifiers. "
-            "Give their kinds, such as 'text', or 'ignore', in columns= (--columns on the command "
-            "line)."
-        )

@@ -11,7 +11,7 @@ import torch_bls
 from tests.support.clouds import outsourced
 from torch_bls.ridge.leave_one_out import LeaveOneOut
 from torch_bls.ridge.rounding_loss import ErrorCurve, RoundedFit, measured_loss
-from torch_bls.training.pipeline import rounding_cost
+from torch_bls.training import rounding_cost
 
 SMALL = {"enhancement_nodes": 150, "seed": 0}
 ROWS = 2500

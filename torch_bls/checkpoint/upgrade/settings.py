@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import nn
 
+from torch_bls.auto.settings import Settings
 from torch_bls.data.targets import ClassTargets
 from torch_bls.nn.feature_map import is_own_layer
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.training.fitted import Fitted
-from torch_bls.training.settings import Settings
 
 
 def settings_shown_by(record: dict[str, Any], fitted: Fitted) -> Settings:

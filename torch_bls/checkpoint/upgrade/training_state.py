@@ -11,10 +11,10 @@ from torch import Tensor
 from torch_bls import checks
 from torch_bls.checkpoint.rows import Described, describe_rows, prefixed, rebuild_rows
 from torch_bls.checkpoint.tensors import require, within
+from torch_bls.data.kept_rows import SAMPLE_ROWS
 from torch_bls.ridge.system import SIGN_COLUMNS
 from torch_bls.training.fitted import Fitted
-from torch_bls.training.pipeline.kept_rows import SAMPLE_ROWS
-from torch_bls.training.pipeline.late_levels import still_waiting
+from torch_bls.training.late_levels import still_waiting
 
 # Sharing's grid made a column's sum of squares about this, over a segment of at most so many rows.
 _GRID_ENERGY = 2**30 / 1.5

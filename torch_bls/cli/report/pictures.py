@@ -6,8 +6,8 @@ import io
 import numpy as np
 from torch import Tensor
 
+from torch_bls.auto.search.images import image_shape
 from torch_bls.data.inputs import InputForm
-from torch_bls.selection.images import image_shape
 
 _LEAST_SIDE = 4
 _THUMBNAIL_SIDE = 112

@@ -3,6 +3,11 @@
 import copy
 from dataclasses import dataclass
 
+from torch_bls.auto.layers import grown_nodes
+from torch_bls.auto.sampling import calibration_sample, canonical, few_of
+from torch_bls.data.balance import Balance
+from torch_bls.data.kept_rows import KeptRows
+from torch_bls.data.ranks import ALONE
 from torch_bls.data.source import Source
 from torch_bls.data.targets import ClassTargets, Targets
 from torch_bls.nn.cache import FeatureCache
@@ -10,15 +15,10 @@ from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.ridge.sums import Sums
 from torch_bls.ridge.system import Problem, RidgeSystem
-from torch_bls.training.balance import Balance
-from torch_bls.training.calibration.sampling import calibration_sample, canonical, few_of
 from torch_bls.training.call import Call
+from torch_bls.training.draft import Draft, Workspace
 from torch_bls.training.fitted import Fitted, caching
-from torch_bls.training.layers import grown_nodes
-from torch_bls.training.pipeline.draft import Draft, Workspace
-from torch_bls.training.pipeline.kept_rows import KeptRows
-from torch_bls.training.pipeline.run import run
-from torch_bls.training.ranks import ALONE
+from torch_bls.training.run import run
 
 
 def add_nodes(

@@ -3,19 +3,19 @@
 import copy
 from dataclasses import dataclass
 
+from torch_bls.auto.settings import Settings
+from torch_bls.data.balance import class_totals
 from torch_bls.data.source import Source
 from torch_bls.data.targets import ClassTargets
 from torch_bls.errors import CloudError, JobLostError
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.system import RemoteSystem, RidgeSystem
-from torch_bls.training.balance import class_totals
 from torch_bls.training.call import Call
+from torch_bls.training.draft import Draft, Workspace
 from torch_bls.training.first_fit import fit_afresh
 from torch_bls.training.fitted import Fitted, TrainingState, caching
 from torch_bls.training.growth.young_stream import YoungStream
-from torch_bls.training.pipeline.draft import Draft, Workspace
-from torch_bls.training.pipeline.run import run
-from torch_bls.training.settings import Settings
+from torch_bls.training.run import run
 
 
 def add_rows(earlier: Fitted, call: Call, settings: Settings) -> Fitted:

@@ -10,20 +10,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from torch_bls.auto.sampling import looks_sorted
+from torch_bls.auto.settings import Settings
 from torch_bls.data import first_rows
 from torch_bls.data.feed import CheckedBatch, Feed, like_first
 from torch_bls.data.inputs import InputForm, InputRule
+from torch_bls.data.ranks import Ranks, in_dealt_order
 from torch_bls.data.rows import concatenate, joined_targets
 from torch_bls.data.series import joined
-from torch_bls.data.source import Source
+from torch_bls.data.source import CALIBRATION_ROWS, Source
 from torch_bls.data.tables.frames import Frame
 from torch_bls.data.tables.schema import LevelNames, TableOptions
 from torch_bls.data.tables.stacking import fills_empty_column, stacked
 from torch_bls.data.targets import ClassTargets, Targets, labels_of
 from torch_bls.ridge.solver import RidgeSolver
-from torch_bls.training.calibration.sampling import CALIBRATION_ROWS, looks_sorted
-from torch_bls.training.ranks import Ranks, in_dealt_order
-from torch_bls.training.settings import Settings
 
 _FEW_ROWS = 256
 _GROWTH = 1.5  # at which it is fitted afresh, so that all those fits cost three times the last

@@ -1,0 +1,151 @@
+"""The layers from the input to Z, calibrated on a sample."""
+
+import copy
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_bls.arrays import on_device, widest_float
+from torch_bls.auto.recipe import NodeRecipe, Recipe
+from torch_bls.auto.search.row_span import in_own_span, is_worth_rotating
+from torch_bls.nn.cache import FeatureCache, through
+from torch_bls.nn.feature_map import Convolution, FeatureNodes, is_own_layer
+from torch_bls.nn.features import FeatureLayer
+from torch_bls.nn.frozen import FrozenFeatures
+from torch_bls.nn.nodes import for_features
+from torch_bls.nn.row_blocks import in_blocks
+from torch_bls.nn.scaling import (
+    ChannelNormaliser,
+    Fence,
+    Normaliser,
+    Standardiser,
+    Warp,
+    indicators,
+)
+from torch_bls.nn.seeds import FOR_FEATURES, derived_seed
+
+# The distance between the two values of an indicator that is set in half the rows, once it is
+# standardised.
+_INDICATOR_STEP = 2.0
+# A convolution is costly, so it is calibrated and scaled on only this many rows.
+CONVOLUTION_ROWS = 1024
+
+
+@dataclass(frozen=True)
+class FeatureExtractor:
+    normaliser: Normaliser
+    features: FeatureNodes
+    scaler: Standardiser
+    Z: Tensor  # of the sample
+
+
+def calibrated_extractor(
+    recipe: Recipe, x: Tensor, template: Tensor, cache: FeatureCache | None = None
+) -> FeatureExtractor:
+    """`template` has the model's dtype and device."""
+    normaliser, source = _normalised(recipe, x, template)
+    features = _calibrated_features(recipe, source, template)
+    shares_scale = recipe.shares_scale or features.keeps_columns
+    scaler, Z = scaled(features, source, template, shares_scale, cache)
+    return FeatureExtractor(normaliser.to(template.device), features, scaler, Z)
+
+
+def trial_features(recipe: Recipe, x: Tensor, template: Tensor) -> tuple[FeatureNodes, Tensor]:
+    """Feature nodes that may serve no other rows than `x`, and their scaled Z."""
+    _, source = _normalised(recipe, x, template)
+    if is_worth_rotating(recipe.features, source):
+        source = in_own_span(source)
+    features = _calibrated_features(recipe, source, template)
+    shares_scale = recipe.shares_scale or features.keeps_columns
+    _, Z = scaled(features, source, template, shares_scale)
+    return features, Z
+
+
+def _normalised(recipe: Recipe, x: Tensor, template: Tensor) -> tuple[Normaliser, Tensor]:
+    """A normaliser that is calibrated on `x`, and the rows for the feature nodes to read."""
+    x = x.to(torch.promote_types(x.dtype, template.dtype))
+    if widest_float(template.device) == torch.float32:
+        x = x.to(torch.float32)
+    normaliser = _calibrated_normaliser(recipe, x)
+
+    if isinstance(recipe.features, Convolution):
+        x = x[:CONVOLUTION_ROWS]
+
+    def normalised(block: Tensor) -> Tensor:
+        return for_features(normaliser(block), recipe.features, template.dtype)
+
+    return normaliser, on_device(in_blocks(normalised, x), template.device)
+
+
+def scaled(
+    features: FeatureNodes,
+    source: Tensor,
+    template: Tensor,
+    shares_scale: bool,
+    cache: FeatureCache | None = None,
+) -> tuple[Standardiser, Tensor]:
+    """A scaler that is calibrated on the features of `source`, and those features, scaled."""
+
+    def unscaled(block: Tensor) -> Tensor:
+        return through(cache, features, block).to(template.dtype)
+
+    is_thread_safe = isinstance(features, Convolution) and source.is_cpu
+    Z = in_blocks(unscaled, source, is_thread_safe=is_thread_safe)
+    scaler = Standardiser(Z.shape[1])
+    scaler.calibrate(Z, shared=shares_scale)
+    Z -= scaler.mean
+    Z *= scaler.gain
+    return scaler, Z
+
+
+def feature_layer(
+    recipe: NodeRecipe, method: str, group_number: int, source: Tensor, nodes: int
+) -> FeatureLayer:
+    """Dense feature nodes, calibrated on `source`."""
+    layer = FeatureLayer(
+        source[0].numel(),
+        nodes,
+        method=method,
+        activation=recipe.feature_activation,
+        seed=derived_seed(recipe.seed, group_number, FOR_FEATURES),
+    )
+    return layer.to(source).calibrate(source)
+
+
+def _calibrated_features(recipe: Recipe, source: Tensor, template: Tensor) -> FeatureNodes:
+    if isinstance(recipe.features, str):
+        return feature_layer(recipe, recipe.features, 0, source, recipe.feature_nodes)
+    if isinstance(recipe.features, FrozenFeatures):
+        return recipe.features
+    # The recipe's layer may be the user's, or may be calibrated again on other rows.
+    layer = copy.deepcopy(recipe.features).to(template)
+    assert is_own_layer(layer)
+    if not layer.calibrated:
+        layer.calibrate(source)
+    return layer
+
+
+def _calibrated_normaliser(recipe: Recipe, x: Tensor) -> Normaliser:
+    if isinstance(recipe.features, Convolution) and recipe.normalise != "column":
+        channel_axis = recipe.features.channel_axis(x.shape[1:])
+        by_channel = ChannelNormaliser(recipe.normalise, channel_axis)
+        by_channel.calibrate(x)
+        return by_channel
+
+    flat = x.flatten(1)
+    warp = Warp.of_skewed(flat) if recipe.warps else None
+    fence = Fence.around(flat, recipe.trend_columns) if recipe.fenced else None
+    normaliser = Normaliser(recipe.normalise, flat.shape[1], warp, fence)
+    normaliser.calibrate(x)
+    if normaliser.columns is not None:
+        _adjust_gains(normaliser.columns, recipe, flat)
+    return normaliser
+
+
+def _adjust_gains(columns: Standardiser, recipe: Recipe, flat: Tensor) -> None:
+    if recipe.evens_indicators:
+        ranges = flat.amax(dim=0) - flat.amin(dim=0)
+        columns.gain = torch.where(indicators(flat), _INDICATOR_STEP / ranges, columns.gain)
+    if recipe.column_weights is not None:
+        columns.gain = columns.gain * recipe.column_weights.to(columns.gain)

@@ -1,0 +1,67 @@
+"""When a rival recipe takes the place of the holder, which is the best recipe so far.
+
+Each margin lies between the two pilots' leave-one-out errors, and says which of the two has
+to win by it. The search was developed on folds of the training rows of `benchmarks.tables`, which
+judges the margins. `benchmarks.series` and `benchmarks.time_to_accuracy` do so for other inputs.
+"""
+
+from dataclasses import dataclass
+
+from torch_bls.auto.search.pilot import Trial
+
+_CLEAR_HARM = (0.1, 3.0)  # to one class: a share of its error, and standard errors
+
+
+@dataclass(frozen=True, kw_only=True)
+class Margin:
+    share: float  # of the loser's error, that the winner must gain
+    standard_errors: float  # that the winner must gain too
+    favours_rival: bool = False  # the rival is then accepted unless the holder wins
+    keeps_z: bool = False  # the rival is tried on the holder's feature nodes
+    spares_classes: bool = False  # whatever it gains overall, it must clearly harm no class
+
+    def accepts(self, rival: Trial, holder: Trial) -> bool:
+        if self.spares_classes:
+            pairs = zip(holder.by_class(), rival.by_class(), strict=True)
+            if any(ours.beats(theirs, *_CLEAR_HARM) for ours, theirs in pairs):
+                return False
+        if self.favours_rival:
+            return not holder.beats(rival, self.share, self.standard_errors)
+        return rival.beats(holder, self.share, self.standard_errors)
+
+
+# Another kind of input, such as a series for a table, is searched unless its default is far behind.
+KIND_WORTH_SEARCHING = Margin(share=0.2, standard_errors=3.0, favours_rival=True)
+
+# Other feature nodes may cost much more time, so they must be surely better.
+OTHER_FEATURES = Margin(share=0.03, standard_errors=3.0)
+
+# Mirroring helps most photographs, but makes one class of two signs that point opposite ways.
+MIRROR = Margin(share=0.003, standard_errors=1.5, spares_classes=True)
+
+# Keeping a wide input's columns. A faint signal in them does not show in a pilot, but it does in
+# all the rows.
+KEPT_COLUMNS = Margin(share=0.003, standard_errors=1.5, favours_rival=True)
+
+# Another scaling or a warp costs nothing, so it need only be clearly better.
+OTHER_SCALING = Margin(share=0.003, standard_errors=1.5)
+
+# The holder's scaling was chosen for other feature nodes than the kept columns, so any gain counts.
+SCALING_OF_KEPT_COLUMNS = Margin(share=0.0, standard_errors=0.0)
+
+# Outliers are too rare to show in a sample, so it is the fence's harm that has to show. That lies
+# in a row or two, which never make more than about one standard error.
+FENCE = Margin(share=0.05, standard_errors=0.0, favours_rival=True)
+
+# Another gain, linear share or weighting of the columns; or threshold nodes.
+OTHER_NODES = Margin(share=0.003, standard_errors=1.5, keeps_z=True)
+
+# No enhancement nodes. The holder has won many trials by then, some by luck, so it needs more
+# standard errors than usual.
+PLAIN_LINE = Margin(share=0.003, standard_errors=3.0, favours_rival=True, keeps_z=True)
+
+# Rule nodes. They cost time, and leave fewer rows for the reported score.
+RULES = Margin(share=0.01, standard_errors=0.5)
+
+# A classifier's ridge by log loss, which is noisier on few rows than the squared error's ridge.
+RIDGE_FOR_PROBABILITIES = Margin(share=0.003, standard_errors=0.5)

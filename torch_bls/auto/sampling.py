@@ -1,0 +1,108 @@
+"""The rows that calibrate a model."""
+
+import math
+
+import numpy as np
+import torch
+from torch import nn
+
+from torch_bls.data.ranks import Ranks, dealt_back
+from torch_bls.data.reservoir import Reservoir
+from torch_bls.data.rows import Rows
+from torch_bls.data.source import CALIBRATION_ROWS, Source, rows_that_fit
+from torch_bls.errors import warn
+
+_WIRE_ROWS = 512
+_SORTING_COLUMNS = 256  # enough to tell rows apart, and to notice a trend
+_FEWEST_TREND_ROWS = 16
+# Between neighbours in shuffled rows, the mean squared step is twice the variance.
+_SORTED_STEP = 0.2
+
+
+def calibration_sample(source: Source, ranks: Ranks) -> Rows:
+    """The first rows; or, where those stand for only a part of the data, an even sample."""
+    size = rows_that_fit(CALIBRATION_ROWS, source.form)
+    heads = ranks.gather(source.head(size))
+    is_repeatable = all(ranks.gather(source.feed.is_repeatable))
+    head = dealt_back(heads)[:size]
+    if len(head) < size:
+        return head
+
+    parts = [head]
+    if ranks.size > 1:  # each shard may be sorted, though they take turns in the head
+        parts += [own[: size // ranks.size] for own in heads]
+    if not is_repeatable:
+        if any(looks_sorted(part.y) for part in parts):
+            warn(
+                "The data looks sorted by its targets and can be read only once, so the layers are "
+                f"calibrated on its first {size:,} rows, which can cost accuracy. Shuffle it, or "
+                "pass a DataLoader or a list."
+            )
+        return head
+    is_table = bool(source.form.kinds)  # tables are often sorted by some column
+    if is_table or any(is_sorted(part) for part in parts):
+        del heads, head, parts  # large samples would otherwise be held all through the pass
+        return _even_sample(source, size, ranks)
+    return head
+
+
+def larger_sample(source: Source, size: int, ranks: Ranks) -> Rows:
+    """An even sample of that size, or the first rows of data that can be read only once."""
+    size = rows_that_fit(size, source.form)
+    head = dealt_back(ranks.gather(source.head(size)))[:size]
+    if len(head) == size and all(ranks.gather(source.feed.is_repeatable)):
+        return _even_sample(source, size, ranks)
+    return head
+
+
+def _even_sample(source: Source, size: int, ranks: Ranks) -> Rows:
+    reservoir = Reservoir(size)
+    for rows in source.chunks(CALIBRATION_ROWS):
+        reservoir.add(rows, ranks.positions(reservoir.seen, len(rows)))
+    return Reservoir.pooled(ranks.gather(reservoir)).rows
+
+
+def few_of(rows: Rows) -> Rows:
+    """Enough canonical rows to show a narrow wire how much rounding they can bear."""
+    if len(rows) <= _WIRE_ROWS:
+        return rows
+    return rows[np.arange(_WIRE_ROWS)]  # a copy, since a slice would keep all the rows alive
+
+
+def is_sorted(rows: Rows) -> bool:
+    """By the targets; or by a column that trends, such as a time."""
+    if looks_sorted(rows.y):
+        return True
+    if rows.x.ndim > 2 or len(rows) < _FEWEST_TREND_ROWS:
+        return False
+    early, late = rows.x[:, :_SORTING_COLUMNS].double().tensor_split(2)
+    shift = (early.mean(dim=0) - late.mean(dim=0)).abs()
+    return bool((shift > early.std(dim=0) + late.std(dim=0)).any())
+
+
+def looks_sorted(y: np.ndarray) -> bool:
+    """Whether neighbouring targets are far closer in rank than those of shuffled rows would be."""
+    if len(y) < 2:
+        return False
+    ranks = np.unique(y, axis=0, return_inverse=True)[1].ravel().astype(np.float64)
+    return bool(np.square(np.diff(ranks)).mean() <= _SORTED_STEP * ranks.var())
+
+
+def canonical(sample: Rows, encoder: nn.Module | None) -> Rows:
+    return sample[canonical_order(sample, encoder)]
+
+
+def canonical_order(sample: Rows, encoder: nn.Module | None) -> np.ndarray:
+    """A shuffle of the rows that depends neither on their order nor on their units."""
+    x = sample.x if encoder is None else encoder(sample.x)
+    x = x.flatten(1)
+    step = math.ceil(x.shape[1] / _SORTING_COLUMNS)
+    x = x[:, ::step].double().nan_to_num()
+
+    # Sorting along a random direction gives one order, whatever order the rows came in.
+    low = x.amin(dim=0)
+    extent = x.amax(dim=0) - low
+    rng = np.random.default_rng(0)
+    direction = torch.from_numpy(rng.normal(size=x.shape[1])) / extent.where(extent > 0, 1.0)
+    order = (x - low).mul_(direction).sum(dim=1).argsort(stable=True).numpy()
+    return order[rng.permutation(len(order))]

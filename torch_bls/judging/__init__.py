@@ -1,0 +1,1 @@
+"""What unseen scores decide: the ridge, the probabilities, the intervals and the estimate."""

@@ -1,0 +1,113 @@
+"""What the unseen scores say of a model: how well it will do, and how far off it may be."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_bls.data.targets import ClassTargets, Targets, ValueTargets
+from torch_bls.judging.unseen import UnseenScores
+from torch_bls.nn.readout import LABEL_CUT, MISS_LEVELS
+from torch_bls.ridge.report import Report
+
+
+def with_estimate(report: Report, unseen: UnseenScores, targets: Targets) -> Report:
+    """The report with the score of the model on new rows, and that of the best constant."""
+    if unseen.observations.sum() < 2:  # one row has no others to be predicted from
+        return report
+    shares = _shares(unseen, targets)
+    own_shares = shares / unseen.observations  # of one observation
+    constant = (shares @ unseen.Y).expand_as(unseen.Y)
+    if isinstance(targets, ClassTargets):
+        metric = "accuracy"
+        scores, row_effect = _with_own_class_restored(unseen, constant, own_shares)
+        row_scores = _hits(scores, unseen.Y, tie=row_effect)
+        baseline_scores = _hits(constant, unseen.Y, tie=0.0)
+    else:
+        scores = unseen.scores
+        metric, row_scores = _row_errors(scores, unseen.Y, targets)
+        _, baseline_scores = _row_errors(constant, unseen.Y, targets)
+
+    score = float(shares @ row_scores)
+    variance = float((shares * own_shares) @ (row_scores - score).square())
+    if isinstance(targets, ClassTargets):
+        variance += float(shares @ own_shares) ** 2  # no mistake so far does not rule one out
+        variance += float((shares / 2).square() @ _lose_by_one(scores, unseen))
+    return replace(
+        report,
+        metric=metric,
+        estimated_score=score,
+        baseline_score=float(shares @ baseline_scores),
+        standard_error=math.sqrt(variance),
+    )
+
+
+def with_estimate_of(report: Report, earlier: Report) -> Report:
+    return replace(
+        report,
+        metric=earlier.metric,
+        estimated_score=earlier.estimated_score,
+        baseline_score=earlier.baseline_score,
+        standard_error=earlier.standard_error,
+    )
+
+
+def miss_quantiles(unseen: UnseenScores, targets: Targets) -> Tensor:
+    """(MISS_LEVELS, outputs): the sizes of the residuals, at even steps of coverage from 0 to 1."""
+    shares = _shares(unseen, targets)
+    observations = 1 / float((shares.square() / unseen.observations).sum())
+    # As in conformal prediction, a new row is one more among these, and may miss by the most.
+    levels = np.linspace(0, 1, MISS_LEVELS) * (observations + 1) / observations
+    quantiles = []
+    for misses in (unseen.Y - unseen.scores).abs().T:
+        misses, order = misses.sort()
+        covered = shares[order].cumsum(dim=0)
+        places = torch.searchsorted(covered, torch.from_numpy(levels - 1e-9))
+        quantiles.append(misses[places.clamp(max=len(misses) - 1)])
+    return torch.stack(quantiles, dim=1)
+
+
+def _with_own_class_restored(
+    unseen: UnseenScores, constant: Tensor, own_shares: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The scores, and how far one observation moves them through the classes' shares alone.
+
+    Leaving a row out makes its class the rarer one, which would decide every tie against it.
+    """
+    # The scores would add up to one, but a ridge shrinks them, and that effect with them.
+    shrinkage = unseen.scores.sum(dim=1, keepdim=True)
+    row_effect = shrinkage * (own_shares / (1 - own_shares).clamp(min=0.5))[:, None]
+    return unseen.scores + row_effect * (unseen.Y - constant), row_effect.abs()
+
+
+def _hits(scores: Tensor, Y: Tensor, tie: Tensor | float) -> Tensor:
+    """Each row's chance of being right, where a lead of no more than `tie` is a coin's toss."""
+    is_leading = scores >= scores.amax(dim=1, keepdim=True) - tie
+    return (is_leading * Y).sum(dim=1) / is_leading.sum(dim=1)
+
+
+def _lose_by_one(scores: Tensor, unseen: UnseenScores) -> Tensor:
+    """Which rows lose for want of the one observation. All of theirs then do, on a coin's toss."""
+    deficit = scores.amax(dim=1) - (scores * unseen.Y).sum(dim=1)
+    is_close = (deficit > 0) & (deficit < 1 / unseen.observations)
+    return (is_close & (unseen.observations > 1)).double()
+
+
+def _shares(unseen: UnseenScores, targets: Targets) -> Tensor:
+    """Of new rows, which no class weight makes any more common."""
+    weight = unseen.weight
+    if isinstance(targets, ClassTargets):
+        class_weights = [targets.class_weight.get(label, 1.0) for label in targets.labels]
+        weight = weight / (unseen.Y @ weight.new_tensor(class_weights))
+    return weight / weight.sum()
+
+
+def _row_errors(scores: Tensor, Y: Tensor, targets: ValueTargets) -> tuple[str, Tensor]:
+    """The name of the metric that validation uses too, and its value for each row."""
+    if targets.is_multilabel:
+        cut = LABEL_CUT - Y.new_tensor(targets.offset)
+        return "share of wrong labels", ((scores > cut) != (cut < Y)).double().mean(dim=1)
+    errors = (scores - Y) * Y.new_tensor(targets.scale)
+    return "mean squared error", errors.square().mean(dim=1)

@@ -1,1 +1,0 @@
-"""Which model suits these rows: calibration rows in, one recipe out."""

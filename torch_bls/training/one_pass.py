@@ -1,0 +1,268 @@
+"""The one pass: rows to nodes to a ridge system."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_bls.auto.sampling import canonical, few_of
+from torch_bls.data.balance import added_totals, totals_of
+from torch_bls.data.ranks import Ranks, dealt_back
+from torch_bls.data.rows import Rows, concatenate, random_signs, rechunk, weight_caps
+from torch_bls.data.source import rows_that_fit
+from torch_bls.data.targets import ClassTargets
+from torch_bls.memory import zeros
+from torch_bls.nn.row_blocks import BLOCK_ROWS
+from torch_bls.nn.table import LevelIndicators
+from torch_bls.ridge.local_solver import LocalRidgeSolver
+from torch_bls.ridge.sums import Sums
+from torch_bls.ridge.system import SIGN_COLUMNS, Problem
+from torch_bls.threads import allowed_threads
+from torch_bls.training import late_levels
+from torch_bls.training.call import Call
+from torch_bls.training.draft import Draft, Workspace
+from torch_bls.training.drift import Drift
+from torch_bls.training.progress import chunks_with_progress
+from torch_bls.training.unknown_levels import UnknownLevels
+
+_MOST_BLOCKS = 8  # of nodes at once, which bounds what further threads add to the memory
+
+
+class Pass:
+    """`run` adds every row to the system and to the draft, whose targets take in new classes."""
+
+    def __init__(self, draft: Draft, workspace: Workspace, call: Call, ranks: Ranks) -> None:
+        self._draft = draft
+        self._workspace = workspace
+        self._call = call
+        self._ranks = ranks
+        self._form = draft.source.form
+        self._meter = workspace.meter
+        self._drift = Drift(draft.nodes)
+        self._unknown_levels = UnknownLevels(self._form)
+        self._rows_before = workspace.system.rows
+        self._buffer: Tensor | None = None
+
+        # A step has a block of nodes for each thread, even where the system takes fewer rows.
+        parallel_rows = BLOCK_ROWS * min(_MOST_BLOCKS, allowed_threads())
+        self._step_rows = rows_that_fit(max(workspace.system.block_rows, parallel_rows), self._form)
+
+    def run(self) -> None:
+        self._workspace.system.foresee_weights(self._call.feed.known_weights())
+        self._calibrate_wire()
+        if not self._form.kinds:  # only a table's wire is calibrated again
+            self._draft.even_rows = None
+        progress = self._call.progress if self._ranks.rank == 0 else False
+        with closing(chunks_with_progress(self._draft.source, self._step_rows, progress)) as chunks:
+            if self._form.kinds:
+                self._add_windows(chunks)
+            else:
+                while (rows := self._next(chunks)) is not None:
+                    self._add_step(rows)
+                    del rows  # before the next chunk is gathered
+        self._workspace.system.end_rows()
+        if self._draft.warns_of_drift:
+            self._drift.warn_of_any()
+            self._unknown_levels.warn_of_unmarked_gaps()
+            self._unknown_levels.warn_of_unknown_levels(
+                "A level is learnt once it has enough rows. If most stay rare, merge some."
+            )
+
+    def _next(self, parts: Iterator[Rows]) -> Rows | None:
+        with self._meter.phase("data"):
+            return next(parts, None)
+
+    def _add_windows(self, chunks: Iterator[Rows]) -> None:
+        """A table's new levels and gaps get their columns before the window that has them."""
+        window_rows = rows_that_fit(late_levels.WINDOW_ROWS, self._form) // self._ranks.size
+        windows = late_levels.windows(chunks, max(window_rows, 1))
+        while True:
+            window = self._next(windows)
+            shards = [shard for shard in self._ranks.gather(window) if shard is not None]
+            if not shards:
+                return
+            unsummed = window
+            if self._may_gain_columns():
+                indicators = self._new_indicators(dealt_back(shards))
+                if indicators is not None:
+                    unsummed = self._widen(indicators, window)
+            if window is not None and unsummed is not None:
+                self._add_steps(unsummed)
+                self._note_waiting(window)
+
+    def _add_steps(self, window: Rows) -> None:
+        for rows in rechunk([window], self._step_rows):
+            self._add_step(rows)
+
+    def _add_step(self, rows: Rows) -> None:
+        nodes = self._draft.nodes
+        with self._meter.phase("data"):
+            self._drift.watch(rows)
+            self._unknown_levels.watch(nodes, rows.x)
+            self._unknown_levels.watch_gaps(nodes, rows.x)
+        with self._meter.phase("features"):
+            if self._buffer is None:
+                template = nodes.template
+                self._buffer = zeros(
+                    self._step_rows, nodes.columns, template.dtype, template.device
+                )
+            A = nodes.matrix(rows.x, out=self._buffer[: len(rows)])
+        block_rows = self._workspace.system.block_rows
+        for low in range(0, len(rows), block_rows):
+            self._add_block(rows[low : low + block_rows], A[low : low + block_rows])
+
+    def _add_block(self, rows: Rows, A: Tensor) -> None:
+        draft = self._draft
+        system = self._workspace.system
+        with self._meter.phase("data"):
+            Y, weight = draft.targets.encode(rows)
+            digests = rows.digests()
+            positions = self._ranks.positions(system.rows, len(rows))
+            is_unseen = rows.are_among(draft.recipe.held_out_share)
+            draft.kept.note(rows, A, positions, is_unseen)
+            draft.fingerprint = (draft.fingerprint + rows.fingerprint(digests)) % 2**64
+            if isinstance(draft.targets, ClassTargets):
+                draft.kept.note_by_class(rows, positions, is_unseen)
+                draft.class_totals = added_totals([draft.class_totals, totals_of(rows)])
+            if draft.recipe.repeats_are_chance:
+                digests = self._told_apart(rows, digests, positions)
+            A, Y = _weighted(A, _with_signs(Y, rows, digests), weight)
+        system.add_rows(A, Y, weight)
+
+    def _told_apart(self, rows: Rows, digests: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Digests that give equal observations random signs of their own."""
+        offsets = positions.astype(np.uint64)
+        if self._form.kinds:
+            # A waiting row must get the same signs again, when its position is no longer known.
+            offsets[late_levels.lack_an_indicator(rows, self._draft.nodes, self._form)] = 0
+        return digests + offsets
+
+    def _calibrate_wire(self) -> None:
+        draft = self._draft
+        if draft.even_rows is None and not draft.kept.sample.seen:
+            return
+
+        def sample() -> tuple[Tensor, Tensor]:
+            rows = draft.even_rows
+            if rows is None:
+                rows = few_of(canonical(draft.kept.sample.rows.merged(), draft.nodes.encoder))
+            Y, weight = copy.deepcopy(draft.targets).encode(rows)
+            return _weighted(draft.nodes.matrix(rows.x).cpu(), Y, weight)
+
+        self._workspace.system.calibrate(sample, min(self._call.ridge.given, default=None))
+
+    @property
+    def _is_under_way(self) -> bool:
+        return self._workspace.system.rows > self._rows_before
+
+    def _may_gain_columns(self) -> bool:
+        solver = self._workspace.solver
+        if not self._draft.may_gain_levels:
+            return False
+        if self._workspace.system.rows and not solver.takes_sums:
+            return False
+        # The moment at which the nodes grew would show a worker where in the rows a level came.
+        return not (self._is_under_way and solver.shows_only_sizes)
+
+    def _new_indicators(self, rows: Rows) -> LevelIndicators | None:
+        draft = self._draft
+        # Only a call's first window can be small, and only then do all ranks keep the same rows.
+        earlier = None if self._is_under_way else draft.kept
+        fewest_rows = self._workspace.solver.min_level_rows if self._workspace.system.rows else 0
+        company = late_levels.Company(fewest_rows, draft.recipe.repeats_are_chance)
+        found = late_levels.new_indicators(
+            draft.nodes, self._form, rows, draft.targets, earlier, company
+        )
+        return self._ranks.first(found)
+
+    def _widen(self, indicators: LevelIndicators, window: Rows | None) -> Rows | None:
+        """Go on with a wider system. Returns the rows of the window that it still lacks."""
+        draft = self._draft
+        workspace = self._workspace
+        draft.nodes = late_levels.with_indicators(draft.nodes, indicators)
+        draft.kept.node_sample = None  # its rows lack the new columns
+        self._buffer = None
+
+        start = None
+        if workspace.system.rows:
+            if self._is_under_way:
+                workspace.system.end_rows()
+            gram_rows, rhs_rows = self._sums_of_waiting_rows(len(indicators.levels))
+            start = workspace.system.sums().widened(gram_rows, rhs_rows, self._ridge_in_use())
+        if start is not None and window is not None and workspace.solver.min_level_rows > 1:
+            # A chunk that had one row of a new level would show that row. Here they all add up.
+            is_rare = late_levels.of_rarest_levels(window, indicators)
+            if is_rare.any():
+                start = self._summed_here(start, window[is_rare])
+                window = window[~is_rare]
+        workspace.open(draft.nodes.columns, draft.nodes.template, start)
+        self._calibrate_wire()
+        return window
+
+    def _summed_here(self, start: Sums, rows: Rows) -> Sums:
+        nodes = self._draft.nodes
+        problem = Problem.of_fit(nodes.columns, nodes.template)
+        self._workspace.take(LocalRidgeSolver().open(problem, self._meter, start))
+        self._add_steps(rows)
+        self._workspace.system.end_rows()
+        return self._workspace.system.sums()
+
+    def _sums_of_waiting_rows(self, new_columns: int) -> tuple[Tensor, Tensor]:
+        """UᵀA and UᵀY over the rows that were summed before the columns U were there."""
+        nodes = self._draft.nodes
+        outputs = self._workspace.system.rhs.shape[1]
+        gram_rows = zeros(new_columns, nodes.columns, torch.float64)
+        rhs_rows = zeros(new_columns, outputs, torch.float64)
+        waiting = self._draft.kept.waiting
+        if waiting is None:
+            return gram_rows, rhs_rows
+        indicators = list(nodes.each_group())[-1].levels
+        assert indicators is not None
+        for rows in rechunk([waiting], self._step_rows):
+            rows = rows[indicators(rows.x).any(dim=1).cpu().numpy()]
+            if not len(rows):
+                continue
+            Y, _ = copy.deepcopy(self._draft.targets).encode(rows)
+            A = nodes.matrix(rows.x).cpu()
+            A, Y = _weighted(A, _with_signs(Y, rows, rows.digests()), rows.weight)
+            U = A[:, -new_columns:].double()
+            gram_rows += U.T @ A.double()
+            rhs_rows += U.T @ Y
+        return gram_rows, rhs_rows
+
+    def _ridge_in_use(self) -> float:
+        earlier = self._draft.earlier
+        if self._call.ridge.given:
+            return min(self._call.ridge.given)
+        return 0.0 if earlier is None else earlier.predictor.ridge
+
+    def _note_waiting(self, window: Rows) -> None:
+        draft = self._draft
+        with self._meter.phase("data"):
+            parts = []
+            if draft.kept.waiting is not None:
+                parts.append(draft.kept.waiting)
+            if late_levels.still_waiting(window, draft.nodes, self._form) is not None:
+                _, weight = draft.targets.encode(window)
+                parts.append(replace(window, weight=weight)[weight > 0])
+            if parts:
+                rows = concatenate(parts)
+                draft.kept.waiting = late_levels.still_waiting(rows, draft.nodes, self._form)
+
+
+def _with_signs(Y: Tensor, rows: Rows, digests: np.ndarray) -> Tensor:
+    signs = random_signs(digests, SIGN_COLUMNS)
+    signs *= torch.from_numpy(np.sqrt(weight_caps(rows.weight)))[:, None]
+    return torch.cat([signs, Y], dim=1)
+
+
+def _weighted(A: Tensor, Y: Tensor, weight: np.ndarray) -> tuple[Tensor, Tensor]:
+    """Each row times the root of its weight. A is changed in place."""
+    if (weight == 1).all():
+        return A, Y
+    root = torch.from_numpy(np.sqrt(weight))[:, None]
+    return A.mul_(root.to(A.dtype).to(A.device)), Y * root

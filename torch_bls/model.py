@@ -15,12 +15,13 @@ from torch_bls import checks
 from torch_bls.arrays import full_precision, is_recording
 from torch_bls.auto.settings import Ridge, Settings, check_solver
 from torch_bls.checkpoint import file, layout, pickling
-from torch_bls.checkpoint.tensors import within
+from torch_bls.checkpoint.rows import prefixed
 from torch_bls.checkpoint.training_state import local_state_of
 from torch_bls.data.ranks import ALONE, ranks_of
 from torch_bls.data.tables.recorded import coded_tensor
 from torch_bls.data.unlabelled import input_batches
 from torch_bls.nn.readout import ValueReadout
+from torch_bls.nn.saved import within
 from torch_bls.ridge.report import Report
 from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.threads import one_core
@@ -301,9 +302,13 @@ class BLS(nn.Module):
         # torch calls this before it visits the children, so they can still be replaced.
         if len(state_dict.get(prefix + "layout", ())):
             custom = copy.deepcopy(pickling.custom_module(self._settings, self._fitted))
-            tensors = within(state_dict, prefix)
+            stored = within(state_dict, prefix)
+            tensors = layout.upgraded(stored, custom)
             self._adopt(pickling.rebuilt(tensors, custom, {}, self.layout.device))
-            state_dict[prefix + "layout"] = self.layout  # in today's words; the dict is a copy
+            # torch goes on with this dict, which is a copy, so it gets today's names.
+            for name in stored:
+                del state_dict[prefix + name]
+            state_dict.update(prefixed({**tensors, "layout": self.layout}, prefix))
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -29,7 +29,7 @@ def test_the_nodes_have_no_linear_part_and_span_what_plain_ones_do(digits):
     model = torch_bls.fit(
         digits.head(1000), feature_nodes=20, enhancement_nodes=50, dtype=torch.float64
     )
-    A, layer = model.transform(digits.x[:1000]).numpy(), model.nodes.groups[0].enhancement
+    A, layer = model.transform(digits.x[:1000]).numpy(), model.nodes.blocks[1].layer
     Z, H = A[:, :20], A[:, 20:70]
     p = Z @ layer.weight.numpy() + layer.bias.numpy()
     assert np.abs(((p - p.mean(0)) * H).mean(0)).max() < 1e-9

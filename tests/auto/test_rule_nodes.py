@@ -11,7 +11,7 @@ import torch_bls
 from tests.support.clouds import outsourced
 from tests.support.data import exact_weight, relative_error
 from torch_bls.auto.rules import trees
-from torch_bls.auto.rules.branches import best_as_layer
+from torch_bls.auto.rules.branches import best_as_block
 
 ROWS = 2400
 SMALL = {"enhancement_nodes": 300, "seed": 0}
@@ -40,8 +40,8 @@ def test_each_node_marks_the_rows_of_one_branch(seed):
         for leaves in (2, 120, 40)
     ]
     branches = [each for tree in grown for each in trees._smaller_branches(tree.tree_, cuts)]
-    layer = best_as_layer(branches, 1000)
-    reached = (layer(torch.from_numpy(x)) + layer.shares).round().numpy()
+    layer = best_as_block(branches, 1000)
+    reached = (layer.nodes_of(torch.from_numpy(x)) + layer.shares).round().numpy()
 
     paths = np.hstack([tree.decision_path(ranks).toarray()[:, 1:] for tree in grown])
     assert layer.nodes == 1 + 119 + 39
@@ -49,8 +49,10 @@ def test_each_node_marks_the_rows_of_one_branch(seed):
     assert (reached[:, :, None] == paths[:, None]).all(axis=0).any(axis=1).all()
     assert np.linalg.matrix_rank(np.c_[reached, np.ones(300)]) == np.linalg.matrix_rank(paths)
     np.testing.assert_allclose(reached.mean(axis=0), layer.shares, atol=1e-6)
-    best = best_as_layer(branches, 30)
-    assert torch.equal(best(torch.from_numpy(x)), layer(torch.from_numpy(x))[:, :30])
+    best = best_as_block(branches, 30)
+    assert torch.equal(
+        best.nodes_of(torch.from_numpy(x)), layer.nodes_of(torch.from_numpy(x))[:, :30]
+    )
 
 
 def test_no_threshold_lies_where_rounding_would_decide():
@@ -163,7 +165,7 @@ def test_rules_are_exported(model, tmp_path):
 
 def test_a_rule_on_a_column_that_is_not_there_is_refused(model):
     state = {name: tensor.clone() for name, tensor in model.state_dict().items()}
-    state["nodes.groups.0.rules.columns"][0, 0] = 6
+    state["nodes.blocks.2.columns"][0, 0] = 6
     with pytest.raises((ValueError, RuntimeError), match="rules do not fit"):
         torch_bls.BLS().load_state_dict(state)
 

@@ -23,5 +23,5 @@ def test_columns_are_counted_in_all_rows_of_sorted_data(monkeypatch, is_repeatab
 
     batches = [(sparse.csr_array(x[i : i + 81]), y[i : i + 81]) for i in range(0, 405, 81)]
     model = torch_bls.fit(batches if is_repeatable else iter(batches), enhancement_nodes=0, seed=0)
-    kept = model.state_dict()["nodes.groups.0.features.columns"]
+    kept = model.state_dict()["nodes.blocks.0.layer.columns"]
     assert kept.tolist() == list(range(4000, 4104))

@@ -4,7 +4,7 @@ import pytest
 
 from tests.laws.stories import KEY_SOURCE, input_kind, restart_keys
 from torch_bls.auto import margins
-from torch_bls.auto.rules import offer as rule_nodes
+from torch_bls.auto.rules import offer
 from torch_bls.auto.search import pilot
 from torch_bls.nn.dilated import SeriesConvLayer
 from torch_bls.outsourcing import randomness
@@ -31,8 +31,8 @@ def rules_on_few_rows(request, monkeypatch):
     """In their own stories, rules are grown from 60 rows on, whether or not they help."""
     if "seed" not in request.fixturenames or input_kind(request.getfixturevalue("seed")) != "rules":
         return
-    monkeypatch.setattr(rule_nodes, "FEWEST_ROWS", 60)
-    monkeypatch.setattr(rule_nodes, "_FEWEST_HELD_OUT", 20)
-    monkeypatch.setattr(rule_nodes, "_FEWEST_NODES", 8)
+    monkeypatch.setattr(offer, "_FEWEST_ROWS", 60)
+    monkeypatch.setattr(offer, "_FEWEST_HELD_OUT", 20)
+    monkeypatch.setattr(offer, "_FEWEST_NODES", 8)
     always = margins.Margin(share=100.0, standard_errors=0.0, favours_rival=True)
-    monkeypatch.setattr(margins, "RULES", always)
+    monkeypatch.setattr(offer, "_WORTH_HAVING", always)

@@ -9,11 +9,10 @@ import torch
 import torch_bls
 from tests.support.fuzzing import rewritten
 from tests.support.workers import ROOT
-from torch_bls.checkpoint.tensors import Tensors
 from torch_bls.checkpoint.upgrade.layout import upgraded_layout
 
 FIXTURES = ROOT / "tests/fixtures"
-LAYER_KEYS = ("version", "normaliser", "groups", "readout")
+LAYER_KEYS = ("version", "normaliser", "blocks", "readout")
 
 
 def layout_of(state):
@@ -28,27 +27,34 @@ def layout_of(state):
         ("release-2/multilabel", "remainder"),
         ("release-3/table", "remainder"),
         ("release-3/conv", "low-rank"),
+        ("release-4/rules-and-text", "remainder"),
+        ("release-4/grown", "remainder"),
     ],
 )
 def test_an_upgraded_layout_is_the_one_that_is_written_today(name, enhancement):
     path = FIXTURES / f"{name}.safetensors"
     state = safetensors.torch.load_file(path)
-    upgraded = upgraded_layout(layout_of(state), Tensors(state), None)
+    upgraded, _ = upgraded_layout(layout_of(state), state, None)
     today = layout_of(torch_bls.load(path).state_dict())
-    assert today["groups"][0]["enhancement"]["kind"] == enhancement
+    assert today["blocks"][1]["layer"]["kind"] == enhancement
     for key in LAYER_KEYS:
         assert upgraded[key] == today[key]
-    assert upgraded_layout(today, Tensors({}), None) == today
+    assert upgraded_layout(today, {}, None) == (today, {})
 
 
 @pytest.mark.parametrize(
     "change",
     [
-        lambda layout: layout.update(version=5),
+        lambda layout: layout.update(version=6),
         lambda layout: layout.pop("version"),
-        lambda layout: layout["groups"][0]["enhancement"].update(kind="low-rank"),
-        lambda layout: layout["groups"][0]["enhancement"].update(kind="other"),
-        lambda layout: layout["groups"][0]["enhancement"].pop("kind"),
+        lambda layout: layout["blocks"][1]["layer"].update(kind="low-rank"),
+        lambda layout: layout["blocks"][1]["layer"].update(kind="other"),
+        lambda layout: layout["blocks"][1]["layer"].pop("kind"),
+        lambda layout: layout["blocks"][1].update(reads=[1]),
+        lambda layout: layout["blocks"][1].update(reads=[0, 0]),
+        lambda layout: layout["blocks"][2].update(kind="other"),
+        lambda layout: layout["blocks"].pop(),
+        lambda layout: layout["blocks"].reverse(),
         lambda layout: layout["normaliser"].update(fenced=True, warped=True),
         lambda layout: layout["normaliser"].update(kind="channels", channel_axis=None),
         lambda layout: layout["readout"].update(kind="values"),

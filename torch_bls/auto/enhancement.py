@@ -67,14 +67,14 @@ def remainder_layer(
 
 
 def enhancement_layer(
-    recipe: NodeRecipe, group_number: int, features: FeatureNodes | None, Z: Tensor, nodes: int
+    recipe: NodeRecipe, draw: int, features: FeatureNodes | None, Z: Tensor, nodes: int
 ) -> FixedDense:
     """A model's nodes for the rows Z, which the layer `features` made, or if it is None several."""
     Z = Z[:LINE_ROWS]
     inputs = NodeInputs.of(features, Z)
-    seed = derived_seed(recipe.seed, group_number, FOR_ENHANCEMENT)
+    seed = derived_seed(recipe.seed, draw, FOR_ENHANCEMENT)
 
-    projection = _projection(recipe, group_number, inputs)
+    projection = _projection(recipe, draw, inputs)
     if projection is not None:
         projected = NodeInputs.as_they_are(Z @ projection)
         return LowRankLayer.behind(projection, remainder_layer(recipe, projected, nodes, seed))
@@ -93,13 +93,13 @@ def feature_scale(linear_share: float, enhancement_energy: float, columns: int) 
     return (linear_share * enhancement_energy / columns) ** 0.5
 
 
-def _projection(recipe: NodeRecipe, group_number: int, inputs: NodeInputs) -> Tensor | None:
+def _projection(recipe: NodeRecipe, draw: int, inputs: NodeInputs) -> Tensor | None:
     """Onto Z's strongest directions, if the nodes are to read only those."""
     if not recipe.rank or inputs.is_rotated or inputs.U.shape[1] <= recipe.rank:
         return None
     if recipe.enhancement_activation == "linear":
         return None  # low-rank nodes lose their lines, and nothing would remain of these
-    seed = derived_seed(recipe.seed, group_number, FOR_PROJECTION)
+    seed = derived_seed(recipe.seed, draw, FOR_PROJECTION)
     basis = principal_subspace(inputs.U, recipe.rank, seed)
     return basis / rms(inputs.Z @ basis)
 

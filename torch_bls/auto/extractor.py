@@ -100,7 +100,7 @@ def scaled(
 
 
 def feature_layer(
-    recipe: NodeRecipe, method: str, group_number: int, source: Tensor, nodes: int
+    recipe: NodeRecipe, method: str, draw: int, source: Tensor, nodes: int
 ) -> FeatureLayer:
     """Dense feature nodes, calibrated on `source`."""
     layer = FeatureLayer(
@@ -108,7 +108,7 @@ def feature_layer(
         nodes,
         method=method,
         activation=recipe.feature_activation,
-        seed=derived_seed(recipe.seed, group_number, FOR_FEATURES),
+        seed=derived_seed(recipe.seed, draw, FOR_FEATURES),
     )
     return layer.to(source).calibrate(source)
 

@@ -7,9 +7,37 @@ judges the margins. `benchmarks.series` and `benchmarks.time_to_accuracy` do so 
 
 from dataclasses import dataclass
 
-from torch_bls.auto.search.pilot import Trial
+from torch import Tensor
 
 _CLEAR_HARM = (0.1, 3.0)  # to one class: a share of its error, and standard errors
+_LEAST_GAIN = 1e-9  # a smaller gain is rounding
+
+
+@dataclass(frozen=True)
+class Trial:
+    errors: Tensor  # each row's, when it is left out; predicting the mean gives about 1
+    observations: Tensor  # that each row stands for, and whose errors it adds up
+    classes: Tensor | None = None  # (rows, classes or labels): whether the row has each
+
+    @property
+    def error(self) -> float:
+        return float(self.errors.mean())
+
+    def beats(self, other: "Trial", share: float, standard_errors: float) -> bool:
+        """By that share of the other's error, and by that many standard errors."""
+        gains = other.errors - self.errors
+        count = float(self.observations.sum())
+        deviations = gains / self.observations - gains.sum() / count
+        variance = float(self.observations @ deviations.square()) / max(count - 1, 1)
+        standard_error = (count * variance) ** 0.5 / len(gains)
+        needed = max(share * other.error, standard_errors * standard_error, _LEAST_GAIN)
+        return float(gains.mean()) > needed
+
+    def by_class(self) -> list["Trial"]:
+        if self.classes is None:
+            return []
+        each_class = [rows for rows in self.classes.T if rows.any()]
+        return [Trial(self.errors[rows], self.observations[rows]) for rows in each_class]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,8 +88,6 @@ OTHER_NODES = Margin(share=0.003, standard_errors=1.5, keeps_z=True)
 # standard errors than usual.
 PLAIN_LINE = Margin(share=0.003, standard_errors=3.0, favours_rival=True, keeps_z=True)
 
-# Rule nodes. They cost time, and leave fewer rows for the reported score.
-RULES = Margin(share=0.01, standard_errors=0.5)
 
 # A classifier's ridge by log loss, which is noisier on few rows than the squared error's ridge.
 RIDGE_FOR_PROBABILITIES = Margin(share=0.003, standard_errors=0.5)

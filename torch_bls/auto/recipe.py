@@ -1,15 +1,23 @@
 """How a model's nodes are made: the user's options, and what the search chose for the rest."""
 
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 from torch import Tensor, nn
 
+from torch_bls.nn.blocks import SizedBlock
 from torch_bls.nn.enhancement import PLAIN_GAIN
-from torch_bls.nn.rules import RuleLayer
 
 # The linear share of a model whose enhancement nodes did not beat a plain line. They then count
 # only where many rows speak for them. `benchmarks.tables` judges it.
 NEARLY_LINEAR = 2.0**15
+
+
+class FurtherBlock(NamedTuple):
+    """A block beside [Z | H | 1]."""
+
+    block: SizedBlock
+    share: float  # its energy over theirs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,12 +54,8 @@ class Recipe(NodeRecipe):
     normalise: str
     features: str | nn.Module  # a method of `FeatureLayer`, a layer to copy, or a backbone
     feature_nodes: int  # for a method; a layer has its own number
-    enhancement_nodes: int  # without the rules
-    rules: RuleLayer | None = None
-    rule_share: float = 0.0  # their energy over that of the other nodes
-    # For each vocabulary, the energy of a text's term nodes over that of Z and H.
-    term_shares: tuple[float, ...] = ()
-    most_terms: int | None = None  # that get a node, in a trial that cannot afford them all
+    enhancement_nodes: int  # of the first block of them
+    further_blocks: tuple[FurtherBlock, ...] = ()
     warps: bool = False
     fenced: bool = False
     trend_columns: tuple[int, ...] = ()  # dates, since a later one is no outlier

@@ -12,6 +12,7 @@ from torch_bls.data.rows import Rows
 from torch_bls.data.source import CALIBRATION_ROWS, Source, rows_that_fit
 from torch_bls.errors import warn
 
+LARGER_ROWS = 20_000  # for what needs more than the calibration rows: words, and trees
 _WIRE_ROWS = 512
 _SORTING_COLUMNS = 256  # enough to tell rows apart, and to notice a trend
 _FEWEST_TREND_ROWS = 16
@@ -46,9 +47,9 @@ def calibration_sample(source: Source, ranks: Ranks) -> Rows:
     return head
 
 
-def larger_sample(source: Source, size: int, ranks: Ranks) -> Rows:
-    """An even sample of that size, or the first rows of data that can be read only once."""
-    size = rows_that_fit(size, source.form)
+def larger_sample(source: Source, ranks: Ranks) -> Rows:
+    """An even one, or the first rows of data that can be read only once."""
+    size = rows_that_fit(LARGER_ROWS, source.form)
     head = dealt_back(ranks.gather(source.head(size)))[:size]
     if len(head) == size and all(ranks.gather(source.feed.is_repeatable)):
         return _even_sample(source, size, ranks)

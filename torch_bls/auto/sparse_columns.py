@@ -12,6 +12,7 @@ import torch
 
 from torch_bls.auto.options import ModelOptions
 from torch_bls.auto.recipe import Recipe
+from torch_bls.auto.sampling import LARGER_ROWS
 from torch_bls.auto.search.vectors import is_mostly_zero, may_choose_columns
 from torch_bls.auto.vocabulary import FEWEST_ROWS
 from torch_bls.data.ranks import Ranks
@@ -19,9 +20,7 @@ from torch_bls.data.rows import Rows, rechunk, scrambled
 from torch_bls.data.source import CALIBRATION_ROWS, Source, rows_that_fit
 from torch_bls.nn.columns import BusiestColumns
 
-# These bound the sample's memory.
-_SAMPLE_ROWS = 20_000
-_SAMPLE_ENTRIES = 2**24
+_SAMPLE_ENTRIES = 2**24  # which bounds the sample's memory
 
 _Sample = dict[int, np.ndarray]  # each distinct row's filled columns, by the row's digest
 
@@ -65,7 +64,7 @@ def _rows_to_count(source: Source) -> Iterator[Rows]:
     first = source.feed.first_batch().x
     is_compressed = hasattr(first, "nnz") or getattr(first, "is_sparse", False)
     chunk_rows = rows_that_fit(CALIBRATION_ROWS, source.form)
-    remaining = _SAMPLE_ROWS if is_compressed else chunk_rows
+    remaining = LARGER_ROWS if is_compressed else chunk_rows
     parts = (rows for batch in source.feed.ahead(remaining) for rows in source.rows_of(batch))
     for rows in rechunk(parts, chunk_rows):
         yield rows[:remaining]
@@ -88,7 +87,7 @@ def _thinned(sample: _Sample) -> _Sample:
     """The rows with the lowest digests, which depend on neither their order nor their copies."""
     kept = {}
     entries = 0
-    for digest in sorted(sample)[:_SAMPLE_ROWS]:
+    for digest in sorted(sample)[:LARGER_ROWS]:
         kept[digest] = sample[digest]
         entries += len(sample[digest])
         if entries > _SAMPLE_ENTRIES:

@@ -1,6 +1,7 @@
 """From a sample of the rows to fixed layers and an encoding of the targets."""
 
 import copy
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -9,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_bls.auto import sparse_columns, texts
-from torch_bls.auto.layers import first_nodes
+from torch_bls.auto.layers import basic_nodes
+from torch_bls.auto.offers import OFFERS
 from torch_bls.auto.recipe import Recipe
-from torch_bls.auto.rules import offer as rule_nodes
 from torch_bls.auto.sampling import (
     calibration_sample,
     canonical,
@@ -26,6 +27,7 @@ from torch_bls.auto.search.search import choose_recipe
 from torch_bls.auto.search.vectors import is_mostly_zero
 from torch_bls.auto.settings import Settings
 from torch_bls.auto.setup import Setup
+from torch_bls.auto.workbench import Workbench
 from torch_bls.data.balance import Balance, added_totals, class_totals
 from torch_bls.data.inputs import InputForm
 from torch_bls.data.ranks import Ranks
@@ -89,27 +91,35 @@ def calibrate(
         recipe = sparse_columns.with_commonest_columns(recipe, column_counts, is_stream)
     recipe = _first_ranks_recipe(recipe, setup, ranks)
 
-    def nodes_for(recipe: Recipe) -> Nodes:
-        may_rescale = settings.features == "conv"
-        return first_nodes(recipe, x, setup.template, encoder, source.form.shape, may_rescale)
+    @functools.cache
+    def larger_rows() -> Rows:
+        return canonical(larger_sample(source, ranks).merged(), encoder)
 
-    if encoder is not None and encoder.vocabularies:
-        announce("choosing words")
-        recipe = ranks.first(texts.with_terms(recipe, rows, targets, nodes_for, settings))
-
-    unseen_rows = rows
-    if len(distinct) >= rule_nodes.FEWEST_ROWS and rule_nodes.may_have_rules(recipe, settings):
-        announce("trying rule nodes")
-        larger = canonical(larger_sample(source, rule_nodes.SAMPLE_ROWS, ranks).merged(), encoder)
+    bench = Workbench(
+        rows=rows,
+        larger_sample=larger_rows,
+        targets=targets,
+        vocabularies=[] if encoder is None else encoder.vocabularies,
+        options=settings,
         # A stream will have more rows than these, and a width would tell of the targets.
-        may_narrow = settings.has_open_width and not is_stream and not setup.solver.shows_only_sizes
-        recipe = rule_nodes.with_rules_and_width(recipe, larger, targets, nodes_for, may_narrow)
-        recipe = ranks.first(recipe)
-        if recipe.rules is not None:
-            unseen_rows = larger[larger.are_among(recipe.held_out_share)]
-
+        may_narrow=settings.has_open_width and not is_stream and not setup.solver.shows_only_sizes,
+        basic_nodes=functools.partial(
+            basic_nodes,
+            x=x,
+            template=setup.template,
+            encoder=encoder,
+            input_shape=source.form.shape,
+            may_rescale=settings.features == "conv",
+        ),
+    )
+    announce("trying further nodes")
+    for offer in OFFERS:
+        recipe = _first_ranks_recipe(offer(recipe, bench), setup, ranks)
     announce("making the nodes")
-    nodes = nodes_for(recipe)
+    nodes = bench.nodes(recipe)
+    unseen_rows = rows
+    if nodes.has_seen_targets:
+        unseen_rows = larger_rows()[larger_rows().are_among(recipe.held_out_share)]
     ranks.copy_from_first(nodes)
     form = source.form.calibrated(rows.x, recipe.time_axis, nodes.normaliser.mode)
     return Calibration(

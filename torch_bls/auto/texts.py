@@ -1,42 +1,28 @@
 """For a table with free text: its vocabularies, and the size of their nodes."""
 
-import copy
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bls.auto.options import ModelOptions
 from torch_bls.auto.recipe import Recipe
 from torch_bls.auto.sampling import larger_sample
-from torch_bls.auto.search.pilot import few_outputs
-from torch_bls.auto.term_shares import term_shares
 from torch_bls.auto.vocabulary import FEWEST_ROWS, learnt_vocabularies
+from torch_bls.auto.workbench import Workbench
 from torch_bls.data.ranks import Ranks
-from torch_bls.data.rows import Rows, weight_caps
 from torch_bls.data.source import Source
 from torch_bls.data.tables.schema import Schema
 from torch_bls.data.tables.words import SENTENCE_WORDS
-from torch_bls.data.targets import Targets
 from torch_bls.errors import listed, warn
-from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.table import TableEncoder
-from torch_bls.nn.text import TermNodes
+from torch_bls.nn.terms import TermBlock
 
-# These bound the time and the memory of counting the terms.
-_VOCABULARY_ROWS = 20_000
-_VOCABULARY_WORDS = 2**22
+_VOCABULARY_WORDS = 2**22  # that are counted, which bounds the time and the memory
 
 _LEAST_REPEATED_SHARE = 1 / 4  # of the rows, for short texts to be the names of levels
 
 _ENHANCEMENT_NODES = 2000  # by default, since the terms take many columns themselves
-
-# These bound the time of the trials.
-_TRIAL_ROWS = 2048
-_TRIAL_NODES = 1000
-_FEWEST_TRIAL_ROWS = 32
 
 
 def with_vocabularies(
@@ -44,7 +30,7 @@ def with_vocabularies(
 ) -> TableEncoder:
     schema = source.form.schema
     assert schema is not None
-    sample = larger_sample(source, _VOCABULARY_ROWS, ranks)
+    sample = larger_sample(source, ranks)
     _warn_of_names(sample.x, schema)
 
     # Copies of a row count once, even if their targets or their identifiers differ.
@@ -90,29 +76,14 @@ def _are_names(words: Tensor) -> bool:
     return counts[counts > 1].sum() > _LEAST_REPEATED_SHARE * int(lengths.count_nonzero())
 
 
-def with_terms(
-    recipe: Recipe,
-    rows: Rows,
-    targets: Targets,
-    nodes_for: Callable[[Recipe], Nodes],
-    options: ModelOptions,
-) -> Recipe:
-    """`rows` are distinct, and in a fair order."""
-    if options.enhancement_nodes is None:
+def offer_terms(recipe: Recipe, bench: Workbench) -> Recipe:
+    if not bench.vocabularies:
+        return recipe
+    if bench.options.enhancement_nodes is None:
         width = min(recipe.enhancement_nodes, _ENHANCEMENT_NODES)
         recipe = replace(recipe, enhancement_nodes=width)
-    small = replace(recipe, enhancement_nodes=min(recipe.enhancement_nodes, _TRIAL_NODES))
-    nodes = nodes_for(small)
-    widths = [len(vocabulary) for vocabulary in nodes.vocabularies]
-
-    rows = rows[:_TRIAL_ROWS]
-    Y, weight = copy.deepcopy(targets).encode(rows)
-    weight = weight * weight_caps(rows.weight)
-    if np.count_nonzero(weight) < _FEWEST_TRIAL_ROWS:
-        return replace(recipe, term_shares=(1.0,) * len(widths))
-    layer = TermNodes(widths, torch.ones(len(widths), device="cpu"))
-    terms = layer(rows.x, nodes.vocabularies).split(widths, dim=1)
-    others = nodes.matrix(rows.x).cpu()
-    weights = torch.from_numpy(weight / weight.mean())
-    shares = term_shares(others, list(terms), few_outputs(Y), weights)
-    return replace(recipe, term_shares=tuple(shares))
+    blocks = [
+        TermBlock(number, len(vocabulary), size=torch.ones((), device="cpu"))
+        for number, vocabulary in enumerate(bench.vocabularies)
+    ]
+    return bench.with_blocks(recipe, blocks)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_bls.nn.seeds import generator
-from torch_bls.nn.text import Vocabulary, terms_in
+from torch_bls.nn.vocabulary import Vocabulary, terms_in
 
 MOST_TERMS = 5000  # of all columns together, which bounds the cost of the solve
 FEWEST_ROWS = 3  # that have a term. A rarer one teaches little, and may point to one person.

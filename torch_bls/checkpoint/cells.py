@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from torch_bls.checkpoint.rows import Described
-from torch_bls.checkpoint.tensors import require
 from torch_bls.data.tables.cells import is_gap
 from torch_bls.data.tables.frames import Cells, Frame
 from torch_bls.data.tables.schema import Schema
+from torch_bls.nn.saved import require
 
 _KINDS = (None, "number", "date", "category")
 

@@ -5,26 +5,26 @@ against a tensor before it builds anything.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor, nn
 
 from torch_bls import checks
-from torch_bls.checkpoint.tensors import Tensors, require
 from torch_bls.checkpoint.upgrade.series import SeriesFeatureLayer
 from torch_bls.data.inputs import InputForm
 from torch_bls.nn import conv
+from torch_bls.nn.blocks import Block, SavedBlock
 from torch_bls.nn.columns import AllColumns, BusiestColumns
 from torch_bls.nn.conv import ConvFeatureLayer
 from torch_bls.nn.dilated import SeriesConvLayer
 from torch_bls.nn.feature_map import FeatureMap, FeatureNodes, is_own_layer
 from torch_bls.nn.features import FEATURE_METHODS, FeatureLayer
 from torch_bls.nn.frozen import FrozenFeatures
+from torch_bls.nn.saved import Tensors, require
 
-_CUSTOM = "custom"  # the kind of a user's module, whose code is not saved
-_ADDED_KINDS = ("dense",)  # those that `add_nodes` makes
+_ADDED_KINDS = (FeatureLayer.kind,)  # those that `add_nodes` makes
 _LENGTH_LIMIT = 2**31  # for a length that no tensor vouches for
 _MOST_NAME_LETTERS = 80  # of a name from the file that goes into a message
 _MISFIT = "the filters do not fit"
@@ -45,32 +45,29 @@ class Saved:
     seed: int = 0  # it matters only to a layer that will be calibrated again
 
 
-def describe(layer: nn.Module | None) -> dict[str, Any] | None:
-    if layer is None:
-        return None
-    if isinstance(layer, FrozenFeatures):
-        return {"kind": _CUSTOM, "class": layer.summary, "takes_integers": layer.takes_integers}
-    for name, kind in _KINDS.items():
-        if isinstance(layer, kind.layer_type):
-            return {"kind": name, **layer.options()}
-    raise TypeError(f"A model file has no entry for a {type(layer).__name__}.")
-
-
 def rebuild(
-    saved: Saved, form: InputForm, custom: nn.Module | None, is_first: bool
+    form: InputForm,
+    custom: nn.Module | None,
+    earlier: Sequence[Block],
+    block: SavedBlock,
+    nodes: int,
 ) -> FeatureNodes:
-    """`is_first` says whether the layer is that of the model's first group."""
-    allowed = (*_KINDS, _CUSTOM) if is_first else _ADDED_KINDS
+    """The layer of a block of so many feature nodes, which follows the `earlier` blocks."""
+    shape = block.shape
+    if earlier and isinstance(earlier[0].layer, FrozenFeatures):
+        shape = (earlier[0].nodes,)  # later layers read the backbone's features
+    saved = Saved(block.entry["layer"], block.tensors.within("layer."), shape, nodes)
+    allowed = _ADDED_KINDS if earlier else (*_KINDS, FrozenFeatures.kind)
     kind = checks.one_of("kind", saved.layout["kind"], allowed)
-    if kind == _CUSTOM:
+    if kind == FrozenFeatures.kind:
         return _custom(saved, form, custom)
-    return _KINDS[kind].rebuild(saved)
+    return _KINDS[kind](saved)
 
 
 def describe_given(layer: nn.Module) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """JSON and tensors for a layer of ours that a user passed as `features=`, calibrated or not."""
     assert is_own_layer(layer)
-    described = {"layer": describe(layer), "nodes": layer.nodes, "seed": layer.seed}
+    described = {"layer": layer.entry(), "nodes": layer.nodes, "seed": layer.seed}
     tensors = {
         name: tensor.detach().to("cpu", copy=True).contiguous()
         for name, tensor in layer.state_dict().items()
@@ -94,7 +91,7 @@ def rebuild_given(
         seed=checks.whole_number("seed", described["seed"]),
     )
     kind = checks.one_of("kind", saved.layout["kind"], _KINDS)
-    return _KINDS[kind].rebuild(saved)
+    return _KINDS[kind](saved)
 
 
 def _custom(saved: Saved, form: InputForm, module: nn.Module | None) -> FrozenFeatures:
@@ -115,7 +112,7 @@ def _columns(saved: Saved) -> FeatureMap:
 
 
 def _busiest(saved: Saved) -> FeatureMap:
-    columns = saved.tensors.take("columns", saved.nodes).long()
+    columns = saved.tensors.take("columns", saved.nodes, are_floats=False).long()
     exists = (columns >= 0) & (columns < math.prod(saved.shape))
     require(bool(exists.all()), "no such columns")
     return BusiestColumns.of(columns)
@@ -126,7 +123,7 @@ def _dense(saved: Saved) -> FeatureMap:
         saved.layout["activation"],
         weight=saved.tensors.take("weight", math.prod(saved.shape), saved.nodes),
         bias=saved.tensors.take("bias", saved.nodes),
-        calibrated=saved.tensors.take("calibrated"),
+        calibrated=saved.tensors.take("calibrated", are_floats=False),
     )
     layer.method = checks.one_of("method", saved.layout["method"], FEATURE_METHODS)
     layer._seed = saved.seed
@@ -174,20 +171,16 @@ def _series(saved: Saved) -> FeatureMap:
 def _with_saved_buffers(layer: FeatureMap, saved: Saved) -> FeatureMap:
     require(layer.nodes == saved.nodes, "the filters do not fit the feature nodes")
     for name, buffer in list(layer.named_buffers()):
-        setattr(layer, name, saved.tensors.take(name, *buffer.shape))
+        tensor = saved.tensors.take(name, *buffer.shape, are_floats=buffer.is_floating_point())
+        setattr(layer, name, tensor)
     return layer
 
 
-class _Kind(NamedTuple):
-    layer_type: type[FeatureMap]
-    rebuild: Callable[[Saved], FeatureMap]
-
-
-_KINDS = {
-    "dense": _Kind(FeatureLayer, _dense),
-    "columns": _Kind(AllColumns, _columns),
-    "busiest": _Kind(BusiestColumns, _busiest),
-    "conv": _Kind(ConvFeatureLayer, _conv),
-    "dilated": _Kind(SeriesConvLayer, _dilated),
-    "series": _Kind(SeriesFeatureLayer, _series),
+_KINDS: dict[str, Callable[[Saved], FeatureMap]] = {
+    FeatureLayer.kind: _dense,
+    AllColumns.kind: _columns,
+    BusiestColumns.kind: _busiest,
+    ConvFeatureLayer.kind: _conv,
+    SeriesConvLayer.kind: _dilated,
+    SeriesFeatureLayer.kind: _series,
 }

@@ -23,13 +23,13 @@ from torch_bls.checkpoint import settings as saved_settings
 from torch_bls.checkpoint.features import MissingModule
 from torch_bls.checkpoint.record import record_of, with_record
 from torch_bls.checkpoint.rows import prefixed
-from torch_bls.checkpoint.tensors import require, within
 from torch_bls.checkpoint.upgrade.settings import settings_shown_by
 from torch_bls.data.tables.spellings import MissingZones
 from torch_bls.files import replacing
+from torch_bls.nn.saved import require, within
 from torch_bls.training.fitted import Fitted, Predictor
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 _FORMAT = "torch_bls"
 _TRAINING = "training."
@@ -84,6 +84,7 @@ def read(path: Path, features: nn.Module | None, device: torch.device) -> tuple[
         has_checksum = int(metadata["version"]) != 1 or "sha256" in metadata
         if has_checksum:
             require(metadata.get("sha256") == checksum(metadata, tensors), "its checksum is wrong")
+        tensors = layout.upgraded(tensors, features)
         name = _first_non_finite(tensors)
         require(name is None, f"{name} holds NaN or infinity")
         record = json.loads(metadata["record"])
@@ -182,7 +183,7 @@ def _fill_custom_module(predictor: Predictor, state: dict[str, Tensor]) -> None:
         if math.prod(shape) <= _MOST_PROBED_VALUES and not backbone.fields:
             x = torch.zeros(1, *shape, device="cpu")
             width = backbone(x).shape[1]
-            wanted = next(predictor.nodes.each_group()).feature_nodes
+            wanted = predictor.nodes.feature_blocks[0].nodes
             if width != wanted:
                 raise RuntimeError(f"It gives {width} features, not {wanted}.")
     except RuntimeError as error:

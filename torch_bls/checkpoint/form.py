@@ -5,7 +5,6 @@ import math
 from typing import Any
 
 from torch_bls import checks
-from torch_bls.checkpoint.tensors import require
 from torch_bls.checkpoint.upgrade.form import upgraded_form
 from torch_bls.data.inputs import InputForm
 from torch_bls.data.named_inputs import Field
@@ -14,6 +13,7 @@ from torch_bls.data.tables.notations import NOTATIONS
 from torch_bls.data.tables.schema import Schema
 from torch_bls.data.tables.spellings import time_zone
 from torch_bls.data.tables.words import MOST_WORDS
+from torch_bls.nn.saved import require
 
 
 def describe(form: InputForm) -> dict[str, Any]:

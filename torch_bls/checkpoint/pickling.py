@@ -36,6 +36,7 @@ def settings_and_fit(state: dict[str, Any]) -> tuple[Settings, Fitted | None]:
     if state["_fitted"] is None:
         return settings, None
     tensors, custom, record = state["_fitted"]
+    tensors = layout.upgraded(tensors, custom)
     return settings, rebuilt(tensors, custom, record, state["_buffers"]["layout"].device)
 
 

@@ -4,10 +4,10 @@ import dataclasses
 from typing import Any
 
 from torch_bls.auto.recipe import NodeRecipe
-from torch_bls.checkpoint.tensors import require
 from torch_bls.checkpoint.upgrade.record import upgraded_history
 from torch_bls.data.balance import Balance
 from torch_bls.data.targets import ClassTargets, targets_from_json, targets_to_json
+from torch_bls.nn.saved import require
 from torch_bls.ridge.report import Report
 from torch_bls.training.fitted import Fitted, History, Predictor
 

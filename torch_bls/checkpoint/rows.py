@@ -8,12 +8,16 @@ import torch
 from torch import Tensor
 
 from torch_bls import checks
-from torch_bls.checkpoint.tensors import require, require_compact
 from torch_bls.data.inputs import InputForm
 from torch_bls.data.reservoir import Reservoir
 from torch_bls.data.rows import Rows
+from torch_bls.nn.saved import require
 
 Described = tuple[dict[str, Any], dict[str, Tensor]]  # a record for JSON, and its tensors
+
+# Labels may be padded to this many letters in all, plus this factor times the letters they have.
+_FREE_PADDING = 2**24
+_PADDING_FACTOR = 64
 
 
 def prefixed(tensors: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
@@ -88,3 +92,11 @@ def rebuild_reservoir(
         reservoir.add(rows, positions.numpy())
     reservoir.seen = seen
     return reservoir
+
+
+def require_compact(labels: list[Any], count: int) -> None:
+    """NumPy pads each of `count` strings to the longest, which must not exhaust the memory."""
+    lengths = [len(label) for label in labels if isinstance(label, str)]
+    padded = count * max(lengths, default=0)
+    allowed = _FREE_PADDING + _PADDING_FACTOR * sum(lengths)
+    require(padded <= allowed, "one label is far longer than the others")

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch_bls.auto.settings import Settings
 from torch_bls.checkpoint import features
 from torch_bls.checkpoint.rows import Described
-from torch_bls.checkpoint.tensors import require
+from torch_bls.nn.saved import require
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.training.fitted import Fitted
 
@@ -75,5 +75,5 @@ def _features(described: Any, tensors: Mapping[str, Tensor], fitted: Fitted) -> 
         return described
     shape = fitted.predictor.form.shape if nodes.encoder is None else (nodes.encoder.width,)
     # No tensor vouches for the number of a convolution's windows, but the model's own nodes do.
-    require(described["nodes"] == nodes.first_group.feature_nodes, "the given layer does not fit")
+    require(described["nodes"] == nodes.feature_blocks[0].nodes, "the given layer does not fit")
     return features.rebuild_given(described, tensors, shape)

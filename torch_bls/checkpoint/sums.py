@@ -10,8 +10,8 @@ from torch import Tensor
 from torch_bls import checks
 from torch_bls.arrays import widest_float
 from torch_bls.checkpoint.rows import Described
-from torch_bls.checkpoint.tensors import require
 from torch_bls.memory import CPU
+from torch_bls.nn.saved import require
 from torch_bls.ridge.dual import FewRows
 from torch_bls.ridge.noise_budget import NoiseBudget
 from torch_bls.ridge.sums import SKETCH_PROBES, Rounding, Sums

@@ -1,13 +1,12 @@
-"""A table's vocabularies and their nodes, rebuilt from their tensors."""
+"""A table's vocabularies, rebuilt from their tensors."""
 
 from typing import Any
 
 import torch
 
-from torch_bls.checkpoint.tensors import Tensors, require
 from torch_bls.data.inputs import InputForm
-from torch_bls.nn.table import TableEncoder
-from torch_bls.nn.text import TermNodes, Vocabulary
+from torch_bls.nn.saved import Tensors, require
+from torch_bls.nn.vocabulary import Vocabulary
 
 
 def vocabularies(positions: Any, tensors: Tensors, form: InputForm) -> dict[int, Vocabulary]:
@@ -17,14 +16,9 @@ def vocabularies(positions: Any, tensors: Tensors, form: InputForm) -> dict[int,
     for position in positions:
         require(position in spans, "a vocabulary belongs to no column of text")
         own = tensors.within(f"{position}.")
-        codes = own.take("codes", None)
+        codes = own.take("codes", None, are_floats=False)
         weights = own.take("weights", len(codes))
         require(codes.dtype == torch.int64 and bool((weights > 0).all()), "a vocabulary is damaged")
         topics = own.take("topics", len(codes), None)
         rebuilt[position] = Vocabulary(spans[position], codes, weights, topics)
     return rebuilt
-
-
-def term_nodes(tensors: Tensors, encoder: TableEncoder) -> TermNodes:
-    widths = [len(vocabulary) for vocabulary in encoder.vocabularies]
-    return TermNodes(widths, tensors.take("size", len(widths)))

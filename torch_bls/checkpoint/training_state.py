@@ -18,13 +18,13 @@ from torch_bls.checkpoint.rows import (
     rebuild_rows,
     rebuild_targets,
 )
-from torch_bls.checkpoint.tensors import within
 from torch_bls.checkpoint.upgrade.training_state import upgraded_state
 from torch_bls.data.feed import CheckedBatch
 from torch_bls.data.inputs import InputForm
 from torch_bls.data.kept_rows import KeptRows
 from torch_bls.data.rows import Rows
 from torch_bls.errors import CloudError, JobLostError
+from torch_bls.nn.saved import within
 from torch_bls.ridge.sums import Sums
 from torch_bls.training.fitted import Fitted, TrainingState
 from torch_bls.training.growth.young_stream import EARLIER_ROWS, YoungStream

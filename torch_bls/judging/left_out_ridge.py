@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from torch_bls.auto import margins
+from torch_bls.auto.margins import Trial
 from torch_bls.auto.recipe import NEARLY_LINEAR
-from torch_bls.auto.search.pilot import Trial
 from torch_bls.judging.probabilities import log_losses
 from torch_bls.judging.unseen import Sample
 from torch_bls.ridge.path import ridge_ladder

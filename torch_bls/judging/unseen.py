@@ -66,7 +66,7 @@ class Sample:
 
     def __init__(self, draft: Draft, all_rows: int) -> None:
         self.targets = draft.targets
-        self.has_rules = draft.nodes.first_group.rules is not None
+        self.is_held_out = draft.nodes.has_seen_targets
         self._kept = draft.kept
         self._nodes = draft.nodes
         self._repeats_are_chance = draft.recipe.repeats_are_chance
@@ -233,7 +233,7 @@ def _enlargements_of(
 ) -> Tensor:
     """1 / (1 − h) for each row's leverage h, or an estimate of it."""
     # To get exact leverages from a worker, these few rows would have to be sent by themselves.
-    if sample.has_rules and not isinstance(system, RemoteSystem):
+    if sample.is_held_out and not isinstance(system, RemoteSystem):
         return 1 / (1 - sample.leverages(system, ridge)).clamp(min=_LEAST_UNEXPLAINED)
 
     if path is not None and path.reaches(ridge):
@@ -241,11 +241,11 @@ def _enlargements_of(
     else:
         unexplained = unexplained_noise(system, ridge)
     has_classes = isinstance(sample.targets, ClassTargets) or sample.targets.is_multilabel
-    if has_classes and not sample.has_rules:
+    if has_classes and not sample.is_held_out:
         return torch.full_like(encoded.weight, 1 / unexplained)
     with system.meter.phase("ridge"):
         unusualness = sample.unusualness(encoded, ridge)
-    if sample.has_rules:
+    if sample.is_held_out:
         # Among a few rows, one may be alone in a rule that has many more among all the rows.
         unusualness = unusualness.sqrt()
     return _enlargements(unusualness, encoded.weight, unexplained)

@@ -11,6 +11,8 @@ from torch_bls.nn.feature_map import FeatureMap
 class AllColumns(FeatureMap):
     """Every value of a sample is a node."""
 
+    kind = "columns"
+
     def __init__(self, nodes: int) -> None:
         super().__init__()
         self.nodes = nodes
@@ -18,7 +20,7 @@ class AllColumns(FeatureMap):
 
     @property
     def summary(self) -> str:
-        return "columns"
+        return self.kind
 
     @property
     def keeps_columns(self) -> bool:
@@ -38,6 +40,7 @@ class AllColumns(FeatureMap):
 class BusiestColumns(FeatureMap):
     """The columns that vary most, of very many. Until `calibrate` it takes the first ones."""
 
+    kind = "busiest"
     columns: Tensor
 
     def __init__(self, nodes: int) -> None:
@@ -56,7 +59,7 @@ class BusiestColumns(FeatureMap):
 
     @property
     def summary(self) -> str:
-        return "busiest"
+        return self.kind
 
     def calibrate(self, x: Tensor) -> Self:
         variances = x.flatten(1).var(dim=0, correction=0)

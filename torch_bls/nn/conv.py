@@ -65,6 +65,7 @@ class ConvFeatureLayer(Convolution):
         seed: Fixes the filters. Without one they follow torch's generator.
     """
 
+    kind = "conv"
     weight: Tensor
     bias: Tensor
     least_variance: Tensor  # added to a patch's own, so that flat ones stay faint

@@ -43,6 +43,7 @@ class SeriesConvLayer(Convolution):
     often and how strongly it wins.
     """
 
+    kind = "dilated"
     time_axis: int
     mixing: Tensor  # (banks, channels of a bank, channels)
     weight: Tensor  # (banks, filters of a bank, channels of a bank · taps)

@@ -1,12 +1,18 @@
 """What the rest of the library asks of a layer of feature nodes."""
 
-from typing import Any, Self, TypeGuard
+from typing import Any, ClassVar, Self, TypeGuard
 
 from torch import Tensor, nn
 
 
 class FeatureNodes(nn.Module):
     """Any layer that makes Z of the normalised input. It tells the library how to treat it."""
+
+    kind: ClassVar[str]  # its name in a model's file
+
+    def entry(self) -> dict[str, Any]:
+        """What a model's file must know of the layer beside its tensors."""
+        raise NotImplementedError
 
     @property
     def summary(self) -> str:
@@ -39,8 +45,11 @@ class FeatureMap(FeatureNodes):
         """The seed from which `calibrate` draws."""
         return self._seed
 
+    def entry(self) -> dict[str, Any]:
+        return {"kind": self.kind, **self.options()}
+
     def options(self) -> dict[str, Any]:
-        """What a saved model needs to know of the layer beside its tensors."""
+        """The arguments with which it was made, as far as its tensors do not show them."""
         return {}
 
     def calibrate(self, x: Tensor) -> Self:

@@ -31,6 +31,7 @@ class FeatureLayer(FixedDense, FeatureMap):
         seed: Fixes the weights. Without one they follow torch's generator.
     """
 
+    kind = "dense"
     calibrated: Tensor
 
     def __init__(

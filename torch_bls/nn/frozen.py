@@ -39,6 +39,8 @@ class Field(Protocol):
 class FrozenFeatures(FeatureNodes):
     """Runs a module in eval mode without gradients, and makes one row of whatever it returns."""
 
+    kind = "custom"  # whose code is not saved
+
     def __init__(
         self, module: nn.Module, takes_integers: bool, fields: Sequence[Field] | None = None
     ) -> None:
@@ -78,6 +80,9 @@ class FrozenFeatures(FeatureNodes):
     @property
     def summary(self) -> str:
         return type(self.module).__name__
+
+    def entry(self) -> dict[str, Any]:
+        return {"kind": self.kind, "class": self.summary, "takes_integers": self.takes_integers}
 
     @contextmanager
     def caching(self, cache: FeatureCache) -> Iterator[None]:

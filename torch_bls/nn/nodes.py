@@ -2,94 +2,33 @@
 
 import functools
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple, cast
+from itertools import takewhile
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from torch_bls.arrays import on_device
+from torch_bls.nn.basic_blocks import Constant, FeatureBlock
+from torch_bls.nn.blocks import Block, Reading
 from torch_bls.nn.cache import FeatureCache, through
-from torch_bls.nn.dense import FixedDense
 from torch_bls.nn.feature_map import FeatureNodes, takes_any_length
 from torch_bls.nn.frozen import FrozenFeatures
+from torch_bls.nn.levels import NUMBER_GAP
 from torch_bls.nn.resampler import Resampler
 from torch_bls.nn.row_blocks import for_each_block
-from torch_bls.nn.rules import RuleLayer
-from torch_bls.nn.scaling import Normaliser, Standardiser
-from torch_bls.nn.table import GAP, NUMBER_GAP, ColumnCode, LevelIndicators, TableEncoder
-from torch_bls.nn.text import TermNodes, Vocabulary
-
-
-class NodeGroup(nn.Module):
-    """The nodes that were added at one time.
-
-    Enhancement nodes read their group's own feature nodes, or all earlier ones if it has none.
-    They never read the indicators of late `levels`. A table's `rules` count as enhancement nodes,
-    but read the normalised input. The `terms` of its texts count as feature nodes that none reads.
-    """
-
-    def __init__(
-        self,
-        features: FeatureNodes | None,
-        scaler: Standardiser | None,
-        enhancement: FixedDense | None,
-        levels: LevelIndicators | None = None,
-        rules: RuleLayer | None = None,
-    ) -> None:
-        super().__init__()
-        self.terms: TermNodes | None = None
-        self.rules = rules
-        self.levels = levels
-        self.features = features
-        self.scaler = scaler
-        self.enhancement = enhancement
-
-    @property
-    def feature_nodes(self) -> int:
-        if self.scaler is None:
-            return 0
-        return len(self.scaler.mean)
-
-    @property
-    def enhancement_nodes(self) -> int:
-        layers = (self.enhancement, self.rules)
-        return sum(layer.nodes for layer in layers if layer is not None)
-
-
-class _Part(NamedTuple):
-    """Neighbouring columns of A: `layer(values)`, or without a layer the values themselves."""
-
-    values: Tensor
-    layer: FixedDense | None = None
-
-    @property
-    def width(self) -> int:
-        if self.layer is None:
-            return self.values.shape[1]
-        return self.layer.nodes
-
-    def columns(self) -> Tensor:
-        if self.layer is None:
-            return self.values
-        return self.layer(self.values)
-
-    def fill(self, out: Tensor) -> None:
-        if self.layer is None:
-            out.copy_(self.values)
-        else:
-            self.layer.fill(self.values, out)
+from torch_bls.nn.scaling import Normaliser
+from torch_bls.nn.table import GAP, ColumnCode, TableEncoder
+from torch_bls.nn.vocabulary import Vocabulary
 
 
 class Nodes(nn.Module):
-    """A = [Z | H | 1], then each added group's [Z | H]: old columns never move.
-
-    The terms of a table's texts follow the 1.
-    """
+    """A is its blocks side by side: [Z | H | 1], and any others. Old columns never move."""
 
     def __init__(
         self,
         normaliser: Normaliser,
-        groups: Iterable[NodeGroup],
+        blocks: Iterable[Block],
         encoder: TableEncoder | None = None,
         resampler: Resampler | None = None,
     ) -> None:
@@ -97,54 +36,58 @@ class Nodes(nn.Module):
         self.encoder = encoder
         self.resampler = resampler
         self.normaliser = normaliser
-        self.cache: FeatureCache | None = None  # of the first group, until its fit ends
-        self.groups = nn.ModuleList(groups)
+        self.cache: FeatureCache | None = None  # of the first block, until its fit ends
+        self.blocks = nn.ModuleList(blocks)
 
-    def each_group(self) -> Iterator[NodeGroup]:
-        return cast(Iterator[NodeGroup], iter(self.groups))
+    def each_block(self) -> Iterator[Block]:
+        return cast(Iterator[Block], iter(self.blocks))
 
-    def with_group(self, group: NodeGroup) -> "Nodes":
-        return Nodes(self.normaliser, [*self.each_group(), group], self.encoder, self.resampler)
+    def with_blocks(self, blocks: Iterable[Block]) -> "Nodes":
+        """These nodes, and then further blocks."""
+        return Nodes(self.normaliser, [*self.each_block(), *blocks], self.encoder, self.resampler)
 
     @property
-    def first_group(self) -> NodeGroup:
-        return next(self.each_group())
+    def feature_blocks(self) -> list[FeatureBlock]:
+        return [block for block in self.each_block() if isinstance(block, FeatureBlock)]
 
     @property
     def first_features(self) -> FeatureNodes:
-        features = self.first_group.features
-        assert features is not None
-        return features
-
-    @property
-    def feature_nodes(self) -> int:
-        in_groups = sum(group.feature_nodes for group in self.each_group())
-        return in_groups + self.term_nodes + self.late_levels
-
-    @property
-    def term_nodes(self) -> int:
-        terms = self.first_group.terms
-        return 0 if terms is None else terms.nodes
+        return self.feature_blocks[0].layer
 
     @property
     def vocabularies(self) -> list[Vocabulary]:
         return [] if self.encoder is None else self.encoder.vocabularies
 
     @property
-    def enhancement_nodes(self) -> int:
-        return sum(group.enhancement_nodes for group in self.each_group())
+    def columns(self) -> int:
+        return sum(block.nodes for block in self.each_block())
 
     @property
-    def columns(self) -> int:
-        return self.feature_nodes + self.enhancement_nodes + 1
+    def enhancement_nodes(self) -> int:
+        return sum(block.nodes for block in self.each_block() if block.is_enhancement)
+
+    @property
+    def feature_nodes(self) -> int:
+        """All but the enhancement nodes and the constant."""
+        return self.columns - self.enhancement_nodes - 1
+
+    def count(self, kind: str) -> int:
+        """Of the nodes in blocks of this kind."""
+        return sum(block.nodes for block in self.each_block() if block.kind == kind)
 
     @property
     def intercept_column(self) -> int:
-        return self.first_group.feature_nodes + self.first_group.enhancement_nodes
+        before = takewhile(lambda block: not isinstance(block, Constant), self.each_block())
+        return sum(block.nodes for block in before)
 
     @property
-    def late_levels(self) -> int:
-        return sum(len(indicators.levels) for indicators in self._late_indicators())
+    def has_seen_targets(self) -> bool:
+        return any(block.has_seen_targets for block in self.each_block())
+
+    @functools.cached_property
+    def late_levels(self) -> list[tuple[int, int]]:
+        """The column and the code of each level that a block marks, and the encoder does not."""
+        return [level for block in self.each_block() for level in block.marked_levels]
 
     @functools.cached_property
     def known_levels(self) -> dict[int, set[int]]:
@@ -153,10 +96,9 @@ class Nodes(nn.Module):
         for column, code in enumerate(self._column_codes()):
             if code.levels:
                 known[column] = set(code.levels)
-        for indicators in self._late_indicators():
-            for column, level in zip(indicators.columns, indicators.levels, strict=True):
-                if level != NUMBER_GAP:
-                    known.setdefault(column, set()).add(level)
+        for column, level in self.late_levels:
+            if level != NUMBER_GAP:
+                known.setdefault(column, set()).add(level)
         return known
 
     @functools.cached_property
@@ -166,16 +108,10 @@ class Nodes(nn.Module):
         for column, code in enumerate(self._column_codes()):
             if code.is_numeric and not code.marks_gaps:
                 unmarked.add(column)
-        for indicators in self._late_indicators():
-            for column, level in zip(indicators.columns, indicators.levels, strict=True):
-                if level == NUMBER_GAP:
-                    unmarked.discard(column)
+        for column, level in self.late_levels:
+            if level == NUMBER_GAP:
+                unmarked.discard(column)
         return sorted(unmarked)
-
-    @property
-    def late_groups(self) -> int:
-        """How often the nodes have grown by indicators."""
-        return len(self._late_indicators())
 
     @property
     def unused_columns(self) -> list[int]:
@@ -194,9 +130,7 @@ class Nodes(nn.Module):
     @property
     def template(self) -> Tensor:
         """A tensor with the dtype and device of A."""
-        scaler = self.first_group.scaler
-        assert scaler is not None
-        return scaler.mean
+        return self.feature_blocks[0].scaler.mean
 
     @property
     def backbone(self) -> FrozenFeatures | None:
@@ -211,7 +145,8 @@ class Nodes(nn.Module):
         return self.backbone is None and self.template.device.type == "cpu"
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.cat([part.columns() for part in self._parts(x)], dim=1)
+        reading = self.read(x)
+        return torch.cat([block(reading) for block in self.each_block()], dim=1)
 
     def matrix(self, x: Tensor, out: Tensor | None = None) -> Tensor:
         """`forward` for any number of rows, written in place and without gradients."""
@@ -219,26 +154,33 @@ class Nodes(nn.Module):
             out = self.template.new_empty(len(x), self.columns)
 
         def fill(rows: slice) -> None:
+            reading = self.read(x[rows])
             start = 0
-            for part in self._parts(x[rows]):
-                end = start + part.width
-                part.fill(out[rows, start:end])
+            for block in self.each_block():
+                end = start + block.nodes
+                block.fill(reading, out[rows, start:end])
                 start = end
 
         for_each_block(fill, x, self.is_thread_safe)
         return out
 
+    def read(self, x: Tensor) -> Reading:
+        normalised = self.normalised(x)
+        features = self._features(normalised)
+        held_features = features
+        if self.normaliser.fence is not None and self.normaliser.fence.trends:
+            held_features = self._features(self.normalised(x, holds_trends=True))
+        return Reading(x, normalised, features, held_features, self.vocabularies)
+
     def all_features(self, x: Tensor) -> Tensor:
-        """Every group's Z, side by side."""
-        return torch.cat([Z for _, Z in self._each_z(x) if Z is not None], dim=1)
+        """Every block's Z, side by side."""
+        return torch.cat(self._features(self.normalised(x)), dim=1)
 
     def source_for_new_features(self, x: Tensor) -> Tensor:
         """The normalised input; or a custom module's features, since only it knows its input."""
         if self.backbone is None:
             return self._of_one_length(self.normalised(x).to(self.template.dtype))
-        _, Z = next(self._each_z(x))
-        assert Z is not None
-        return Z
+        return self._features(self.normalised(x))[0]
 
     def encoded(self, x: Tensor) -> Tensor:
         """What the normaliser reads: a table as numbers, or series at the length that Z needs."""
@@ -260,62 +202,23 @@ class Nodes(nn.Module):
             return ()
         return self.encoder.codes
 
-    def _late_indicators(self) -> list[LevelIndicators]:
-        return [group.levels for group in self.each_group() if group.levels is not None]
-
     def _of_one_length(self, source: Tensor) -> Tensor:
         if self.resampler is None:
             return source
         return self.resampler(source)
 
-    def _each_z(
-        self, x: Tensor, holds_trends: bool = False
-    ) -> Iterator[tuple[NodeGroup, Tensor | None]]:
-        """Each group with its scaled feature nodes, or with None if it has none."""
-        source = self.normalised(x, holds_trends)
-        source = for_features(source, self.first_features, self.template.dtype)
-        for number, group in enumerate(self.each_group()):
-            if group.features is None or group.scaler is None:
-                yield group, None
-                continue
-            if number == 0:
-                unscaled = through(self.cache, group.features, source)
-            else:
-                # Added feature nodes are dense, so they need series of one length.
-                source = self._of_one_length(source)
-                unscaled = group.features(source)
-            Z = group.scaler(unscaled.to(self.template.dtype))
-            if group.features is self.backbone:
-                source = Z
-            yield group, Z
-
-    def _parts(self, x: Tensor) -> Iterator[_Part]:
-        """A's columns, in order."""
-        # Past the last date a line goes on well and a curve does not, so only Z follows a trend.
-        held_z = None
-        if self.normaliser.fence is not None and self.normaliser.fence.trends:
-            held_z = [Z for _, Z in self._each_z(x, holds_trends=True)]
-
-        features: list[Tensor] = []  # as enhancement nodes read them
-        for number, (group, Z) in enumerate(self._each_z(x)):
-            if Z is not None:
-                yield _Part(Z)
-            if held_z is not None:
-                Z = held_z[number]
-            if Z is not None:
-                features.append(Z)
-            if group.enhancement is not None:
-                if Z is None:
-                    Z = _side_by_side(features)
-                yield _Part(Z, group.enhancement)
-            if group.rules is not None:
-                yield _Part(group.rules(self.normalised(x)))
-            if group.levels is not None:
-                yield _Part(group.levels(x))
-            if number == 0:
-                yield _Part(features[0].new_ones(x.shape[0], 1))
-            if group.terms is not None:
-                yield _Part(group.terms(x, self.vocabularies))
+    def _features(self, normalised: Tensor) -> list[Tensor]:
+        dtype = self.template.dtype
+        first, *added = self.feature_blocks
+        source = for_features(normalised, first.layer, dtype)
+        features = [first.scaler(through(self.cache, first.layer, source).to(dtype))]
+        if self.backbone is not None:
+            source = features[0]
+        for block in added:
+            # Added feature nodes are dense, so they need series of one length.
+            source = self._of_one_length(source)
+            features.append(block.scaler(block.layer(source).to(dtype)))
+        return features
 
 
 def for_features(source: Tensor, layer: str | nn.Module, dtype: torch.dtype) -> Tensor:
@@ -323,9 +226,3 @@ def for_features(source: Tensor, layer: str | nn.Module, dtype: torch.dtype) -> 
     if isinstance(layer, FrozenFeatures) and (layer.takes_integers or layer.fields):
         return source
     return source.to(dtype)
-
-
-def _side_by_side(matrices: list[Tensor]) -> Tensor:
-    if len(matrices) == 1:
-        return matrices[0]  # torch.cat would copy it
-    return torch.cat(matrices, dim=1)

@@ -10,7 +10,7 @@ FOR_FEATURES = 0
 FOR_ENHANCEMENT = 1
 FOR_PILOT = 2
 FOR_PROJECTION = 3
-FOR_RULES = 4
+FOR_TREES = 4
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -25,7 +25,7 @@ def generator(seed: int | None) -> np.random.Generator:
     return np.random.default_rng(resolve_seed(seed))
 
 
-def derived_seed(seed: int, group_number: int, purpose: int) -> int:
-    """An independent seed for one purpose in one group of nodes."""
-    sequence = np.random.SeedSequence(seed, spawn_key=(group_number, purpose))
+def derived_seed(seed: int, draw: int, purpose: int) -> int:
+    """An independent seed for one purpose. `draw` is 0 in a first fit, and new for each growth."""
+    sequence = np.random.SeedSequence(seed, spawn_key=(draw, purpose))
     return int(sequence.generate_state(1, np.uint64)[0])

@@ -8,10 +8,10 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
-from torch_bls.nn.text import Vocabulary
+from torch_bls.nn.vocabulary import Vocabulary
 
 GAP = -1  # the code of a missing category, which is a level like any other
-NUMBER_GAP = -2  # in place of a level, for the late indicator of a missing number or date
+CODE_LIMIT = 2**53  # a level's code travels in a float64, which holds smaller integers exactly
 
 # These bound the width of the encoded table.
 _MOST_LEVELS = 256  # of one column
@@ -116,27 +116,6 @@ class TableEncoder(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{len(self.codes)}, {self.width}"
-
-
-class LevelIndicators(nn.Module):
-    """Feature nodes for levels and gaps that the encoder lacks: they came late, or were rare."""
-
-    size: Tensor  # of each indicator, which sets how far the ridge shrinks it
-
-    def __init__(self, columns: Sequence[int], levels: Sequence[int], size: Tensor) -> None:
-        super().__init__()
-        self.columns = list(columns)
-        self.levels = list(levels)
-        self.register_buffer("size", size)
-
-    def forward(self, x: Tensor) -> Tensor:
-        values = x[:, self.columns]
-        levels = x.new_tensor(self.levels)
-        # A number may equal any code, so only NaN shows its gap.
-        is_of_number = levels == NUMBER_GAP
-        has_level = (values.nan_to_num(GAP) == levels) & ~is_of_number
-        lacks_number = values.isnan() & is_of_number
-        return (has_level | lacks_number).to(self.size) * self.size
 
 
 def _derived_columns(column: Tensor, code: ColumnCode) -> list[Tensor]:

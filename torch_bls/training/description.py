@@ -4,7 +4,9 @@ from typing import Any
 
 from torch_bls.data.inputs import InputForm
 from torch_bls.nn.nodes import Nodes
+from torch_bls.nn.rules import RuleBlock
 from torch_bls.nn.scaling import Normaliser
+from torch_bls.nn.terms import TermBlock
 from torch_bls.training.fitted import Fitted
 
 # These are known only from a fit's history, which a state_dict does not carry.
@@ -25,15 +27,15 @@ def describe_recipe(fitted: Fitted) -> dict[str, Any]:
         "features": nodes.first_features.summary,
         "feature_nodes": nodes.feature_nodes,
         "enhancement_nodes": nodes.enhancement_nodes,
-        "rule_nodes": 0 if nodes.first_group.rules is None else nodes.first_group.rules.nodes,
+        "rule_nodes": nodes.count(RuleBlock.kind),
         "fenced": nodes.normaliser.fence is not None,
         "warped_columns": _warped_columns(nodes.normaliser),
     }
     if fitted.history is not None:
         for name in _RECIPE_FIELDS:
             described[name] = getattr(fitted.history.recipe, name)
-    if nodes.term_nodes:
-        described["term_nodes"] = nodes.term_nodes
+    if nodes.vocabularies:
+        described["term_nodes"] = nodes.count(TermBlock.kind)
     if nodes.encoder is not None:
         described["columns"] = _column_kinds(fitted.predictor.form, nodes)
     return described

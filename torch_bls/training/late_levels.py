@@ -14,8 +14,9 @@ from torch_bls.data.kept_rows import KeptRows
 from torch_bls.data.rows import Rows, concatenate, effective_count
 from torch_bls.data.source import rows_that_fit
 from torch_bls.data.targets import Targets
-from torch_bls.nn.nodes import NodeGroup, Nodes
-from torch_bls.nn.table import FEW_LEVELS, GAP, NUMBER_GAP, LevelIndicators
+from torch_bls.nn.levels import NUMBER_GAP, LevelBlock
+from torch_bls.nn.nodes import Nodes
+from torch_bls.nn.table import FEW_LEVELS, GAP
 from torch_bls.training.unknown_levels import has_unknown_level
 
 WINDOW_ROWS = 16_384  # in which levels are counted
@@ -66,7 +67,7 @@ def new_indicators(
     targets: Targets,
     earlier: KeptRows | None,
     company: Company,
-) -> LevelIndicators | None:
+) -> LevelBlock | None:
     """For the levels and gaps that deserve a column now, if any do. They are on the CPU.
 
     The `earlier` rows that wait are counted too, so that small calls add up.
@@ -78,7 +79,7 @@ def new_indicators(
             found += _new_levels(column, nodes.known_levels.get(column, set()), evidence, targets)
     found = _in_company(found, rows, earlier, targets, company)
     found.sort(key=lambda level: (-level.rows, level.column, level.code))
-    found = found[: _MOST_LEVELS - nodes.late_levels]
+    found = found[: _MOST_LEVELS - len(nodes.late_levels)]
     if not found or not _is_worth_growing(nodes, found, len(rows)):
         return None
     # At full size, an indicator is as large as all the feature nodes together.
@@ -86,16 +87,16 @@ def new_indicators(
     full_energy = Z.square().sum(dim=1).median().clamp(min=1e-12)
     sizes = (Z.new_tensor([level.share for level in found]) * full_energy).sqrt()
     columns = [level.column for level in found]
-    return LevelIndicators(columns, [level.code for level in found], sizes)
+    return LevelBlock(columns, [level.code for level in found], sizes)
 
 
-def with_indicators(nodes: Nodes, indicators: LevelIndicators) -> Nodes:
-    return nodes.with_group(NodeGroup(None, None, None, indicators.to(nodes.template.device)))
+def with_indicators(nodes: Nodes, indicators: LevelBlock) -> Nodes:
+    return nodes.with_blocks([indicators.to(nodes.template.device)])
 
 
-def of_rarest_levels(rows: Rows, indicators: LevelIndicators) -> np.ndarray:
+def of_rarest_levels(rows: Rows, indicators: LevelBlock) -> np.ndarray:
     """Which rows have the rarest of these levels: as many as make a small share of the rows."""
-    levels = list(zip(indicators.columns, indicators.levels, strict=True))
+    levels = indicators.marked_levels
     levels.sort(key=lambda level: _has_level(rows, *level).sum())
     found = np.zeros(len(rows), bool)
     for level in levels:
@@ -162,7 +163,8 @@ def _in_company(
 def _is_worth_growing(nodes: Nodes, found: list[NewLevel], new_rows: int) -> bool:
     if any(level.is_due for level in found):
         return True
-    enough = _MORE_ROWS_PER_GROWTH * (nodes.late_groups + 1)
+    growths = sum(isinstance(block, LevelBlock) for block in nodes.each_block())
+    enough = _MORE_ROWS_PER_GROWTH * (growths + 1)
     return max(new_rows, sum(level.rows for level in found)) >= enough
 
 

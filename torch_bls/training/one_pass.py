@@ -16,8 +16,8 @@ from torch_bls.data.rows import Rows, concatenate, random_signs, rechunk, weight
 from torch_bls.data.source import rows_that_fit
 from torch_bls.data.targets import ClassTargets
 from torch_bls.memory import zeros
+from torch_bls.nn.levels import LevelBlock
 from torch_bls.nn.row_blocks import BLOCK_ROWS
-from torch_bls.nn.table import LevelIndicators
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.sums import Sums
 from torch_bls.ridge.system import SIGN_COLUMNS, Problem
@@ -168,7 +168,7 @@ class Pass:
         # The moment at which the nodes grew would show a worker where in the rows a level came.
         return not (self._is_under_way and solver.shows_only_sizes)
 
-    def _new_indicators(self, rows: Rows) -> LevelIndicators | None:
+    def _new_indicators(self, rows: Rows) -> LevelBlock | None:
         draft = self._draft
         # Only a call's first window can be small, and only then do all ranks keep the same rows.
         earlier = None if self._is_under_way else draft.kept
@@ -179,7 +179,7 @@ class Pass:
         )
         return self._ranks.first(found)
 
-    def _widen(self, indicators: LevelIndicators, window: Rows | None) -> Rows | None:
+    def _widen(self, indicators: LevelBlock, window: Rows | None) -> Rows | None:
         """Go on with a wider system. Returns the rows of the window that it still lacks."""
         draft = self._draft
         workspace = self._workspace
@@ -191,7 +191,7 @@ class Pass:
         if workspace.system.rows:
             if self._is_under_way:
                 workspace.system.end_rows()
-            gram_rows, rhs_rows = self._sums_of_waiting_rows(len(indicators.levels))
+            gram_rows, rhs_rows = self._sums_of_waiting_rows(indicators)
             start = workspace.system.sums().widened(gram_rows, rhs_rows, self._ridge_in_use())
         if start is not None and window is not None and workspace.solver.min_level_rows > 1:
             # A chunk that had one row of a new level would show that row. Here they all add up.
@@ -211,19 +211,18 @@ class Pass:
         self._workspace.system.end_rows()
         return self._workspace.system.sums()
 
-    def _sums_of_waiting_rows(self, new_columns: int) -> tuple[Tensor, Tensor]:
+    def _sums_of_waiting_rows(self, indicators: LevelBlock) -> tuple[Tensor, Tensor]:
         """UᵀA and UᵀY over the rows that were summed before the columns U were there."""
         nodes = self._draft.nodes
+        new_columns = indicators.nodes
         outputs = self._workspace.system.rhs.shape[1]
         gram_rows = zeros(new_columns, nodes.columns, torch.float64)
         rhs_rows = zeros(new_columns, outputs, torch.float64)
         waiting = self._draft.kept.waiting
         if waiting is None:
             return gram_rows, rhs_rows
-        indicators = list(nodes.each_group())[-1].levels
-        assert indicators is not None
         for rows in rechunk([waiting], self._step_rows):
-            rows = rows[indicators(rows.x).any(dim=1).cpu().numpy()]
+            rows = rows[indicators.marks(rows.x).any(dim=1).numpy()]
             if not len(rows):
                 continue
             Y, _ = copy.deepcopy(self._draft.targets).encode(rows)

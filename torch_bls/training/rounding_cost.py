@@ -54,7 +54,7 @@ def _loss_on_sample(
     sample_error = float(encoded.capped_weight @ residuals.square().sum(dim=1))
     # Rule nodes get their ridge from held-out exact rows, and the noise can only raise it.
     is_raised = ridge <= round_ridge_up(system.smallest_ridge())
-    is_ridge_best = is_ridge_chosen and sample.has_rules and not is_raised
+    is_ridge_best = is_ridge_chosen and sample.is_held_out and not is_raised
     fit = RoundedFit(
         columns=system.columns,
         ridge=ridge,

@@ -1,11 +1,11 @@
-"""Branches of trees, and packing some of them into a layer of rule nodes."""
+"""Branches of trees, and packing some of them into a block of rule nodes."""
 
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from torch_bls.nn.rules import RuleLayer
+from torch_bls.nn.rules import RuleBlock
 
 MOST_SPLITS = 128  # of a bundle, whose cost grows with their square
 
@@ -21,7 +21,7 @@ class Branch(NamedTuple):
     gain: float  # the squared error that its split removed
 
 
-def best_as_layer(branches: list[Branch], nodes: int) -> RuleLayer:
+def best_as_block(branches: list[Branch], nodes: int) -> RuleBlock:
     """Those that gained most, the best first. Those of one tree must lie side by side."""
     by_gain = np.argsort([-branch.gain for branch in branches], kind="stable")[:nodes]
     bundles = _bundles([branches[number] for number in sorted(by_gain)])
@@ -42,7 +42,7 @@ def best_as_layer(branches: list[Branch], nodes: int) -> RuleLayer:
 
     shares = np.array([branches[number].share for number in by_gain], np.float32)
     places_by_gain = np.array(places, np.int64)[by_gain.argsort().argsort()]
-    return RuleLayer(
+    return RuleBlock(
         columns=torch.from_numpy(columns),
         thresholds=torch.from_numpy(thresholds),
         paths=torch.from_numpy(paths),

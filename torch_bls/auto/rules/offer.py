@@ -1,122 +1,102 @@
 """For a table of many rows: whether it gets rule nodes, and how many nodes of each kind."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bls.auto import margins
-from torch_bls.auto.held_out import FIRST_RULE_POWER, FIRST_SMOOTH_POWER, HeldOutTrials
+from torch_bls.auto.margins import Margin, Trial
 from torch_bls.auto.options import ModelOptions
 from torch_bls.auto.recipe import Recipe
-from torch_bls.auto.rules.trees import Examples, Forest
-from torch_bls.auto.search.pilot import Trial, few_outputs
-from torch_bls.data.rows import Rows, effective_count, weight_caps
-from torch_bls.data.targets import Targets
+from torch_bls.auto.rules.trees import Forest
+from torch_bls.auto.sizes import Examples, SizeTrials, side_by_side
+from torch_bls.auto.workbench import TRIAL_NODES, Workbench, examples_of, with_shares
+from torch_bls.data.rows import Rows, effective_count
 from torch_bls.nn.nodes import Nodes
-from torch_bls.nn.row_blocks import in_blocks
-from torch_bls.nn.rules import RuleLayer
-from torch_bls.nn.seeds import FOR_RULES, derived_seed
-
-SAMPLE_ROWS = 20_000  # of which the trees see five sixths
+from torch_bls.nn.rules import RuleBlock
+from torch_bls.nn.seeds import FOR_TREES, derived_seed
 
 # What is held out also gives the reported score, the probabilities and the intervals.
 _HELD_OUT_SHARE = 1 / 6
 _FEWEST_HELD_OUT = 512
-FEWEST_ROWS = 4 * _FEWEST_HELD_OUT
+_FEWEST_ROWS = 4 * _FEWEST_HELD_OUT
 _MOST_PASSED_OVER = 0.1  # of the rows, which moves that score by a standard error or two
 
 _FEWEST_NODES = 128  # of a width that the user gave, to be worth sharing with rules
 _MOST_RULE_SHARE = 0.75  # of the enhancement nodes
-
-# These bound the time of the trials.
-_TRIAL_ROWS = 8192
-_TRIAL_NODES = 1000  # of each kind. A model gets at least so many smooth ones.
-
+_TRIAL_ROWS = 8192  # that are fitted, which bounds the time
+# Rules cost time, and leave fewer rows for the reported score.
+_WORTH_HAVING = Margin(share=0.01, standard_errors=0.5)
 # Nodes are doubled while that is expected to lower the root mean square error by this share of the
 # targets' spread. `benchmarks.tables` judges both numbers, which were set on held-out rows.
 _WORTH_DOUBLING = 0.008
 _NEXT_GAIN = 0.7  # of a doubling, as a share of the one before
-
 _SAME_TREND = 1e-5  # two columns of dates that differ relatively less do so by rounding
 
 
-def may_have_rules(recipe: Recipe, options: ModelOptions) -> bool:
-    """Only a table whose kinds of node were left to us."""
-    is_ours = options.features == "auto" and options.enhancement_activation == "auto"
-    is_table = recipe.features == "orthogonal" and recipe.normalise != "sample"
-    return is_ours and is_table and recipe.enhancement_nodes >= _FEWEST_NODES
-
-
-def with_rules_and_width(
-    recipe: Recipe,
-    sample: Rows,
-    targets: Targets,
-    nodes_for: Callable[[Recipe], Nodes],
-    may_narrow: bool,
-) -> Recipe:
-    """`sample` has distinct rows, in a fair order. Without `may_narrow`, the width stays."""
-    Y, weight = copy.deepcopy(targets).encode(sample)
-    weight = weight * weight_caps(sample.weight)
+def offer_rules(recipe: Recipe, bench: Workbench) -> Recipe:
+    """Rules share the width with the smooth enhancement nodes."""
+    if len(bench.rows) < _FEWEST_ROWS or not _may_have_rules(recipe, bench.options):
+        return recipe
+    sample = bench.larger_sample()
     held_out_share = max(_HELD_OUT_SHARE, _FEWEST_HELD_OUT / len(sample))
     is_held_out = sample.are_among(held_out_share)
-    if _inputs_in_effect(sample, is_held_out) < FEWEST_ROWS:
+    if _inputs_in_effect(sample, is_held_out) < _FEWEST_ROWS:
         return recipe
+    _, weight = copy.deepcopy(bench.targets).encode(sample)
     seen = np.flatnonzero(~is_held_out & (weight > 0))
     held_out = np.flatnonzero(is_held_out & (weight > 0))
     if min(len(seen), len(held_out)) < _FEWEST_HELD_OUT / 2:  # whole classes may have no weight
         return recipe
-    Y = few_outputs(Y)
-
-    def examples(places: np.ndarray, function: Callable[[Tensor], Tensor]) -> Examples:
-        x = in_blocks(function, sample[places].x, is_thread_safe=True).flatten(1).cpu()
-        return Examples(x, Y[places], torch.from_numpy(weight[places] / weight[places].mean()))
 
     width = recipe.enhancement_nodes
-    smooth = replace(recipe, threshold_share=0.0)  # rules do the work of threshold nodes
-    small = replace(smooth, enhancement_nodes=min(width, _TRIAL_NODES), most_terms=_TRIAL_NODES)
-    nodes = nodes_for(small)
     most_rules = int(_MOST_RULE_SHARE * width)
-    seed = derived_seed(recipe.seed, 0, FOR_RULES)
-    forest = Forest(_without_trends(examples(seen, nodes.normalised), recipe), seed)
-    rules = forest.rules(min(most_rules, _TRIAL_NODES))
+    smooth = replace(recipe, threshold_share=0.0)  # rules do the work of threshold nodes
+    nodes = bench.trial_nodes(smooth)
+    examples = examples_of(sample[seen], bench.targets, nodes, nodes.normalised)
+    forest = Forest(_without_trends(examples, recipe), derived_seed(recipe.seed, 0, FOR_TREES))
+    rules = forest.rules(min(most_rules, TRIAL_NODES))
     if rules is None:
         return recipe
-    both = _beside(nodes, rules)
-    trials = HeldOutTrials(examples(seen[:_TRIAL_ROWS], both), examples(held_out, both))
 
-    places = torch.arange(nodes.columns + rules.nodes, device="cpu")
-    all_smooth, all_rules = places.split([nodes.columns, rules.nodes])
+    tried = np.concatenate([seen[:_TRIAL_ROWS], held_out])
+    examples = examples_of(sample[tried], bench.targets, nodes, partial(_beside, nodes, rules))
+    trials = SizeTrials(examples, is_held_out=torch.from_numpy(is_held_out[tried]))
+    all_smooth, all_rules = side_by_side([examples.x.shape[1] - rules.nodes, rules.nodes])
     half_smooth = _with_every_second_enhancement_node(all_smooth, nodes)
-    plain = trials.tuned([all_smooth], (FIRST_SMOOTH_POWER,))
+    _, plain = trials.best([all_smooth], shares=[])
     # Rules must beat the smooth nodes that they might displace.
-    mixed = trials.tuned([half_smooth, all_rules], (*plain.powers, FIRST_RULE_POWER))
-
-    if not margins.RULES.accepts(mixed.trial, plain.trial):
-        if may_narrow:
+    _, mixed = trials.best([half_smooth, all_rules], shares=[1.0])
+    if not _WORTH_HAVING.accepts(mixed.trial, plain.trial):
+        if bench.may_narrow:
             halved = trials.trial([half_smooth], plain.powers)
-            width = min(width, _TRIAL_NODES * _growth(halved, plain.trial))
+            width = min(width, TRIAL_NODES * _growth(halved, plain.trial))
         return replace(recipe, enhancement_nodes=width)
 
     more_smooth = trials.trial([all_smooth, all_rules], mixed.powers)
     fewer_rules = trials.trial([half_smooth, all_rules.tensor_split(2)[0]], mixed.powers)
-    smooth_nodes = _TRIAL_NODES * _growth(mixed.trial, more_smooth)
+    smooth_nodes = TRIAL_NODES * _growth(mixed.trial, more_smooth)
     rule_nodes = rules.nodes * _growth(fewer_rules, mixed.trial)
-    rules = forest.rules(min(rule_nodes, most_rules, max(width - smooth_nodes, width // 2)))
-    assert rules is not None
-    if may_narrow:
-        width = min(width, smooth_nodes + rules.nodes)
+    block = forest.rules(min(rule_nodes, most_rules, max(width - smooth_nodes, width // 2)))
+    assert block is not None
+    if bench.may_narrow:
+        width = min(width, smooth_nodes + block.nodes)
     return replace(
-        smooth,
-        enhancement_nodes=width - rules.nodes,
-        rules=rules,
-        rule_share=mixed.rule_share,
+        with_shares(smooth, [block], mixed.shares),
+        enhancement_nodes=width - block.nodes,
         held_out_share=held_out_share,
         held_out_ridge=mixed.ridge,
     )
+
+
+def _may_have_rules(recipe: Recipe, options: ModelOptions) -> bool:
+    """Only a table whose kinds of node were left to us."""
+    is_ours = options.features == "auto" and options.enhancement_activation == "auto"
+    is_table = recipe.features == "orthogonal" and recipe.normalise != "sample"
+    return is_ours and is_table and recipe.enhancement_nodes >= _FEWEST_NODES
 
 
 def _inputs_in_effect(sample: Rows, is_held_out: np.ndarray) -> float:
@@ -147,16 +127,16 @@ def _without_trends(examples: Examples, recipe: Recipe) -> Examples:
     return Examples(x, Y - dates @ slopes, weight)
 
 
-def _beside(nodes: Nodes, rules: RuleLayer) -> Callable[[Tensor], Tensor]:
-    def both(x: Tensor) -> Tensor:
-        rule_nodes = rules(nodes.normalised(x).cpu())
-        return torch.cat([nodes.matrix(x).cpu().float(), rule_nodes], dim=1)
-
-    return both
+def _beside(nodes: Nodes, rules: RuleBlock, x: Tensor) -> Tensor:
+    """The nodes, and then the rules. A trial can afford only the first nodes of a wide block."""
+    reading = nodes.read(x)
+    features, *others = [block(reading).cpu() for block in nodes.each_block()]
+    parts = [features, *(part[:, :TRIAL_NODES] for part in others)]
+    return torch.cat([*parts, rules.nodes_of(reading.normalised.cpu())], dim=1)
 
 
 def _with_every_second_enhancement_node(places: Tensor, nodes: Nodes) -> Tensor:
-    is_enhancement = (places >= nodes.first_group.feature_nodes) & (places < nodes.intercept_column)
+    is_enhancement = (places >= nodes.feature_blocks[0].nodes) & (places < nodes.intercept_column)
     return places[~is_enhancement | (places % 2 == 0)]
 
 

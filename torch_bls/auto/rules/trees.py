@@ -4,13 +4,13 @@ Each sees a random part of the rows, and is fitted to what the trees before it h
 unexplained. `benchmarks.tables` judges the numbers, which were set on held-out rows.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from torch import Tensor
 
-from torch_bls.auto.rules.branches import MOST_SPLITS, Branch, Split, best_as_layer
-from torch_bls.nn.rules import RuleLayer
+from torch_bls.auto.rules.branches import MOST_SPLITS, Branch, Split, best_as_block
+from torch_bls.auto.sizes import Examples
+from torch_bls.nn.rules import RuleBlock
 from torch_bls.nn.seeds import generator
 
 _ROW_SHARE = 0.6  # that each tree sees
@@ -34,12 +34,6 @@ _ROUNDING = 4e-6  # values that are relatively closer may be one value, rounded 
 _LARGEST = float(np.finfo(np.float32).max)  # that a threshold can be
 
 
-class Examples(NamedTuple):
-    x: Tensor
-    Y: Tensor
-    weight: Tensor  # with a mean of one
-
-
 class Forest:
     """It grows as more rules are asked for."""
 
@@ -54,7 +48,7 @@ class Forest:
         self._ranks = np.stack(ranks, axis=1).astype(np.float32)
         self._branches: dict[frozenset, Branch] = {}  # by their turns, so that each counts once
 
-    def rules(self, nodes: int) -> RuleLayer | None:
+    def rules(self, nodes: int) -> RuleBlock | None:
         """The best come first. Fewer if the trees find nothing new, and None if they never did."""
         barren = 0
         while len(self._branches) < _BRANCHES_PER_RULE * nodes and barren < _MOST_BARREN_TREES:
@@ -64,7 +58,7 @@ class Forest:
             barren = 0 if len(self._branches) > known else barren + 1
         if not self._branches:
             return None
-        return best_as_layer(list(self._branches.values()), nodes)
+        return best_as_block(list(self._branches.values()), nodes)
 
     def _useful_columns(self, x: np.ndarray) -> list[int]:
         """Of a wide table, those that gain most in a few trees of cheap, random thresholds."""

@@ -16,6 +16,7 @@ from torch_bls.auto.enhancement import (
     feature_scale,
     remainder_layer,
 )
+from torch_bls.auto.margins import Trial
 from torch_bls.auto.recipe import Recipe
 from torch_bls.nn.activations import ACTIVATIONS
 from torch_bls.nn.remainder import RemainderLayer
@@ -34,34 +35,6 @@ _GRADIENT_ROWS = 1024  # over which a column's effect is averaged
 # From 10⁻⁴ to 10² times a row's energy, in half decades.
 _RIDGES = [10 ** (step / 2) for step in range(-8, 5)]
 _SLOPE_STEP = 0.05  # to either side, for the finite difference that gives an activation's slope
-_LEAST_GAIN = 1e-9  # a smaller gain is rounding
-
-
-@dataclass(frozen=True)
-class Trial:
-    errors: Tensor  # each row's, when it is left out; predicting the mean gives about 1
-    observations: Tensor  # that each row stands for, and whose errors it adds up
-    classes: Tensor | None = None  # (rows, classes or labels): whether the row has each
-
-    @property
-    def error(self) -> float:
-        return float(self.errors.mean())
-
-    def beats(self, other: "Trial", share: float, standard_errors: float) -> bool:
-        """By that share of the other's error, and by that many standard errors."""
-        gains = other.errors - self.errors
-        count = float(self.observations.sum())
-        deviations = gains / self.observations - gains.sum() / count
-        variance = float(self.observations @ deviations.square()) / max(count - 1, 1)
-        standard_error = (count * variance) ** 0.5 / len(gains)
-        needed = max(share * other.error, standard_errors * standard_error, _LEAST_GAIN)
-        return float(gains.mean()) > needed
-
-    def by_class(self) -> list["Trial"]:
-        if self.classes is None:
-            return []
-        each_class = [rows for rows in self.classes.T if rows.any()]
-        return [Trial(self.errors[rows], self.observations[rows]) for rows in each_class]
 
 
 @dataclass(frozen=True)

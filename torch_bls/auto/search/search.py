@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from torch_bls.auto import margins
 from torch_bls.auto.enhancement import NodeInputs
 from torch_bls.auto.extractor import trial_features
-from torch_bls.auto.margins import Margin
+from torch_bls.auto.margins import Margin, Trial
 from torch_bls.auto.recipe import Recipe
 from torch_bls.auto.search.candidates import WIDEST_TABLE, Candidates
-from torch_bls.auto.search.pilot import Pilot, Trial, with_unit_mean_square
+from torch_bls.auto.search.pilot import Pilot, with_unit_mean_square
 from torch_bls.auto.search.tables import TableCandidates
 from torch_bls.nn.enhancement import PLAIN_GAIN
 from torch_bls.nn.feature_map import Convolution

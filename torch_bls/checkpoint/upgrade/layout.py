@@ -1,16 +1,18 @@
-"""The layouts of formats 1 to 3, in today's words.
+"""The layouts of formats 1 to 4, in today's words.
 
-They carry no version, so each is completed with whatever it lacks. Nothing is trusted here: the
-result goes through the same checks as a layout that was written today. The keys that describe the
-input's form are passed on as they are.
+Those before format 4 carry no version, so each is completed with whatever it lacks. Nothing is
+trusted here: the result goes through the same checks as a layout that was written today. The keys
+that describe the input's form are passed on as they are.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
-from torch_bls.checkpoint.tensors import Tensors
+from torch_bls.checkpoint.upgrade.groups import groups_as_blocks
 from torch_bls.nn.frozen import starts_with_embedding
+from torch_bls.nn.saved import Tensors
 
 # What a convolution did before it had each of these options.
 _OLD_CONV_OPTIONS = {
@@ -23,12 +25,19 @@ _OLD_CONV_OPTIONS = {
 
 
 def upgraded_layout(
+    layout: dict[str, Any], state: Mapping[str, Tensor], custom: nn.Module | None
+) -> tuple[dict[str, Any], Mapping[str, Tensor]]:
+    """With the state_dict under today's names. `custom` is the user's features module, if any."""
+    if "version" not in layout:
+        layout = _in_format_4(layout, Tensors(state), custom)
+    if layout["version"] == 4:
+        return groups_as_blocks(layout, state)
+    return layout, state
+
+
+def _in_format_4(
     layout: dict[str, Any], tensors: Tensors, custom: nn.Module | None
 ) -> dict[str, Any]:
-    """`tensors` is the whole state_dict, and `custom` the user's features module, if any."""
-    if "version" in layout:
-        return layout
-
     # Format 2 brought tables and probabilities, and format 3 the probabilities' link.
     upgraded = {"version": 4, "encoder": None, "sharpness": None, "link": None, **layout}
 

@@ -26,6 +26,7 @@ class SeriesFeatureLayer(Convolution):
     the peak and the mean of the excess.
     """
 
+    kind = "series"
     weight: Tensor  # (dilations, filters of a dilation, channels, taps)
     bias: Tensor
 

@@ -68,7 +68,7 @@ def _of_young_stream(early: dict[str, Any], fitted: Fitted) -> dict[str, Any]:
 def _layer_as_given(fitted: Fitted, asked_normalisation: str) -> nn.Module:
     """Only the model's calibrated copy of the user's layer was saved."""
     nodes = fitted.predictor.nodes
-    layer = copy.deepcopy(next(nodes.each_group()).features)
+    layer = copy.deepcopy(nodes.first_features)
     assert is_own_layer(layer)
     # One that came calibrated got its inputs as they are, unless the user asked otherwise.
     came_calibrated = asked_normalisation == "auto" and nodes.normaliser.mode == "none"

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torch_bls import checks
 from torch_bls.checkpoint.rows import Described, describe_rows, prefixed, rebuild_rows
-from torch_bls.checkpoint.tensors import require, within
 from torch_bls.data.kept_rows import SAMPLE_ROWS
+from torch_bls.nn.saved import require, within
 from torch_bls.ridge.system import SIGN_COLUMNS
 from torch_bls.training.fitted import Fitted
 from torch_bls.training.late_levels import still_waiting

@@ -1,18 +1,10 @@
 """Tensors from outside, each handed over only if it has the shape that its place calls for."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from torch import Tensor
 
 from torch_bls.nn.scaling import Standardiser
-
-# Tensors of these names hold flags or positions. All others hold floats.
-_NOT_FLOATS = ("calibrated", "columns", "branches", "paths", "codes")
-
-# Labels may be padded to this many letters in all, plus this factor times the letters they have.
-_FREE_PADDING = 2**24
-_PADDING_FACTOR = 64
 
 
 class Tensors:
@@ -28,7 +20,7 @@ class Tensors:
     def __contains__(self, name: str) -> bool:
         return self._prefix + name in self._state
 
-    def take(self, name: str, *shape: int | None) -> Tensor:
+    def take(self, name: str, *shape: int | None, are_floats: bool = True) -> Tensor:
         """A copy on the CPU. None stands for any length but zero."""
         key = self._prefix + name
         tensor = self._state[key]
@@ -36,8 +28,7 @@ class Tensors:
 
         # torch cannot compute with floats of one byte.
         is_float = tensor.is_floating_point() and tensor.element_size() > 1
-        should_be_float = name not in _NOT_FLOATS
-        require(is_float == should_be_float, f"{key} is of {tensor.dtype}")
+        require(is_float == are_floats, f"{key} is of {tensor.dtype}")
         return tensor.detach().to("cpu", copy=True)
 
 
@@ -65,11 +56,3 @@ def within(state: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
 def require(condition: bool, fault: str) -> None:
     if not condition:
         raise ValueError(fault)
-
-
-def require_compact(labels: list[Any], count: int) -> None:
-    """NumPy pads each of `count` strings to the longest, which must not exhaust the memory."""
-    lengths = [len(label) for label in labels if isinstance(label, str)]
-    padded = count * max(lengths, default=0)
-    allowed = _FREE_PADDING + _PADDING_FACTOR * sum(lengths)
-    require(padded <= allowed, "one label is far longer than the others")

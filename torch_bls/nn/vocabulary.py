@@ -1,10 +1,9 @@
-"""A table's texts as TF-IDF: a node for each term, and a few topics for the other nodes to read.
+"""A table's texts as TF-IDF: their terms, and a few topics for enhancement nodes to read.
 
 A term is a word, a pair of neighbouring words, or all the words of a longer text. The last does
 what a level's indicator would, for a name that means more than its words do.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -94,28 +93,3 @@ class Vocabulary(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{len(self)} terms, {self.topics.shape[1]} topics"
-
-
-class TermNodes(nn.Module):
-    """Feature nodes for the first terms of each vocabulary. No other node reads them."""
-
-    size: Tensor  # (vocabularies,), which sets how far the ridge shrinks each one's nodes
-
-    def __init__(self, widths: Sequence[int], size: Tensor) -> None:
-        super().__init__()
-        self.widths = tuple(widths)
-        self.nodes = sum(widths)
-        self.register_buffer("size", size)
-
-    def forward(self, x: Tensor, vocabularies: Sequence[Vocabulary]) -> Tensor:
-        out = self.size.new_zeros(len(x), self.nodes)
-        parts = out.split(list(self.widths), dim=1)
-        for part, vocabulary, size in zip(parts, vocabularies, self.size.tolist(), strict=True):
-            rows, places, values = vocabulary.terms(x)
-            has_node = places < part.shape[1]
-            values = size * values[has_node]
-            part[rows[has_node], places[has_node]] = values.to(out.dtype).to(out.device)
-        return out
-
-    def extra_repr(self) -> str:
-        return str(self.nodes)

@@ -59,7 +59,6 @@ def compare(name, bits, options):
         f"{report.rounding_loss:.1%}",
         verdict(report.rounding_loss, rises.mean(), standard_error),
         "yes" if has_warned else "no",
-        f"{report.client_seconds.get('rounding', 0.0):.1f} s",
     )
 
 
@@ -74,7 +73,7 @@ def main():
     options = {"seed": arguments.seed}
     if arguments.enhancement_nodes is not None:
         options["enhancement_nodes"] = arguments.enhancement_nodes
-    header("Table", "Bits", "Real rise", "Reported", "Within a factor of two", "Warned", "Took")
+    header("Table", "Bits", "Real rise", "Reported", "Within a factor of two", "Warned")
     for name in arguments.tables or NAMES + LARGE_NAMES:
         compare(name, bits, options)
 

@@ -104,6 +104,12 @@ def norm(X: Tensor) -> float:
     return largest * float(torch.linalg.vector_norm(X / largest)) if largest else 0.0
 
 
+def raw_bytes(values: Tensor) -> memoryview:
+    """For a digest. A contiguous tensor on the CPU is not copied."""
+    flat = values.detach().cpu().contiguous().reshape(-1)
+    return flat.view(torch.uint8).numpy().data if len(flat) else memoryview(b"")
+
+
 def rms(values: Tensor) -> float:
     return float(torch.linalg.vector_norm(values)) / values.numel() ** 0.5 or 1.0
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from torch_bls.data.ranks import Ranks, dealt_back
+from torch_bls.data.ranks import Ranks
 from torch_bls.data.reservoir import Reservoir
 from torch_bls.data.rows import Rows
 from torch_bls.data.source import CALIBRATION_ROWS, Source, rows_that_fit
@@ -20,47 +20,59 @@ _FEWEST_TREND_ROWS = 16
 _SORTED_STEP = 0.2
 
 
-def calibration_sample(source: Source, ranks: Ranks) -> Rows:
-    """The first rows; or, where those stand for only a part of the data, an even sample."""
-    size = rows_that_fit(CALIBRATION_ROWS, source.form)
-    heads = ranks.gather(source.head(size))
-    is_repeatable = all(ranks.gather(source.feed.is_repeatable))
-    head = dealt_back(heads)[:size]
-    if len(head) < size:
-        return head
+class Samples:
+    """Of the rows of all the ranks. Data that can be read only once gives its first rows."""
 
-    parts = [head]
-    if ranks.size > 1:  # each shard may be sorted, though they take turns in the head
-        parts += [own[: size // ranks.size] for own in heads]
-    if not is_repeatable:
-        if any(looks_sorted(part.y) for part in parts):
-            warn(
-                "The data looks sorted by its targets and can be read only once, so the layers are "
-                f"calibrated on its first {size:,} rows, which can cost accuracy. Shuffle it, or "
-                "pass a DataLoader or a list."
-            )
-        return head
-    is_table = bool(source.form.kinds)  # tables are often sorted by some column
-    if is_table or any(is_sorted(part) for part in parts):
-        del heads, head, parts  # large samples would otherwise be held all through the pass
-        return _even_sample(source, size, ranks)
-    return head
+    def __init__(self, source: Source, ranks: Ranks) -> None:
+        self._source = source
+        self._ranks = ranks
+        self._is_repeatable = all(ranks.gather(source.feed.is_repeatable))
+        self._larger: Rows | None = None
 
+    def for_calibration(self) -> Rows:
+        """The first rows; or, where those stand for only a part of the data, an even sample."""
+        size = rows_that_fit(CALIBRATION_ROWS, self._source.form)
+        own = self._source.head(size)
+        head = self._ranks.head(own, size)
+        if len(head) < size:
+            return head
+        parts = [head]
+        if self._ranks.size > 1:  # each shard may be sorted, though they take turns in the head
+            parts.append(own[: size // self._ranks.size])
 
-def larger_sample(source: Source, ranks: Ranks) -> Rows:
-    """An even one, or the first rows of data that can be read only once."""
-    size = rows_that_fit(LARGER_ROWS, source.form)
-    head = dealt_back(ranks.gather(source.head(size)))[:size]
-    if len(head) == size and all(ranks.gather(source.feed.is_repeatable)):
-        return _even_sample(source, size, ranks)
-    return head
+        if not self._is_repeatable:
+            if any(self._ranks.gather(any(looks_sorted(part.y) for part in parts))):
+                warn(
+                    "The data looks sorted by its targets and can be read only once, so the layers "
+                    f"are calibrated on its first {size:,} rows, which can cost accuracy. Shuffle "
+                    "it, or pass a DataLoader or a list."
+                )
+            return head
+        is_table = bool(self._source.form.kinds)  # tables are often sorted by some column
+        if not (is_table or any(self._ranks.gather(any(is_sorted(part) for part in parts)))):
+            return head
+        del own, head, parts  # large samples would otherwise be held all through the pass
+        if not is_table:
+            return self._even(CALIBRATION_ROWS).rows
+        larger = self._even(LARGER_ROWS)  # which a table will need too, so one pass gives both
+        self._larger = larger.rows
+        sample = Reservoir(size)
+        sample.add(*larger.contents())
+        return sample.rows
 
+    def larger(self) -> Rows:
+        if self._larger is None:
+            size = rows_that_fit(LARGER_ROWS, self._source.form)
+            self._larger = self._ranks.head(self._source.head(size), size)
+            if len(self._larger) == size and self._is_repeatable:
+                self._larger = self._even(LARGER_ROWS).rows
+        return self._larger
 
-def _even_sample(source: Source, size: int, ranks: Ranks) -> Rows:
-    reservoir = Reservoir(size)
-    for rows in source.chunks(CALIBRATION_ROWS):
-        reservoir.add(rows, ranks.positions(reservoir.seen, len(rows)))
-    return Reservoir.pooled(ranks.gather(reservoir)).rows
+    def _even(self, size: int) -> Reservoir:
+        reservoir = Reservoir(rows_that_fit(size, self._source.form))
+        for rows in self._source.chunks(CALIBRATION_ROWS):
+            reservoir.add(rows, self._ranks.positions(reservoir.seen, len(rows)))
+        return self._ranks.pooled(reservoir)
 
 
 def few_of(rows: Rows) -> Rows:

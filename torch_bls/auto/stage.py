@@ -14,12 +14,11 @@ from torch_bls.auto.layers import basic_nodes
 from torch_bls.auto.offers import OFFERS
 from torch_bls.auto.recipe import Recipe
 from torch_bls.auto.sampling import (
-    calibration_sample,
+    Samples,
     canonical,
     canonical_order,
     few_of,
     is_sorted,
-    larger_sample,
 )
 from torch_bls.auto.screening import screened, time_columns
 from torch_bls.auto.search.pilot import Pilot
@@ -64,8 +63,9 @@ def calibrate(
     settings = setup.settings
     announce("sampling the rows")
     column_counts = sparse_columns.rows_by_column(source, settings, ranks)
-    sample = calibration_sample(source, ranks)
-    targets = _targets(sample, settings)
+    samples = Samples(source, ranks)
+    sample = samples.for_calibration()
+    targets = ranks.first(_targets(sample, settings))
     if settings.class_weight == "balanced" and isinstance(targets, ClassTargets):
         totals = added_totals(ranks.gather(class_totals(source, may_estimate_classes)))
         targets.class_weight = Balance().weights_for(totals)
@@ -73,7 +73,7 @@ def calibrate(
     encoder = _encoder(sample, source.form, targets)
     if encoder is not None and source.form.has_text:
         announce("counting words")
-        encoder = texts.with_vocabularies(encoder, source, ranks, is_stream)
+        encoder = texts.with_vocabularies(encoder, samples.larger(), source.form, ranks, is_stream)
     levels = {} if encoder is None else encoder.levels
     are_chance = repeat_by_chance(sample, levels, isinstance(targets, ClassTargets))
     distinct = sample.merged()
@@ -93,7 +93,7 @@ def calibrate(
 
     @functools.cache
     def larger_rows() -> Rows:
-        return canonical(larger_sample(source, ranks).merged(), encoder)
+        return canonical(samples.larger().merged(), encoder)
 
     bench = Workbench(
         rows=rows,
@@ -121,7 +121,7 @@ def calibrate(
     if nodes.has_seen_targets:
         unseen_rows = larger_rows()[larger_rows().are_among(recipe.held_out_share)]
     ranks.copy_from_first(nodes)
-    form = source.form.calibrated(rows.x, recipe.time_axis, nodes.normaliser.mode)
+    form = source.form.for_model(rows.x, recipe.time_axis, nodes.normaliser.mode)
     return Calibration(
         even_rows=few_of(unseen_rows), form=form, recipe=recipe, nodes=nodes, targets=targets
     )

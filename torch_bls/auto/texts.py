@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_bls.auto.recipe import Recipe
-from torch_bls.auto.sampling import larger_sample
 from torch_bls.auto.vocabulary import FEWEST_ROWS, learnt_vocabularies
 from torch_bls.auto.workbench import Workbench
+from torch_bls.data.inputs import InputForm
 from torch_bls.data.ranks import Ranks
-from torch_bls.data.source import Source
+from torch_bls.data.rows import Rows
 from torch_bls.data.tables.schema import Schema
 from torch_bls.data.tables.words import SENTENCE_WORDS
 from torch_bls.errors import listed, warn
@@ -26,11 +26,10 @@ _ENHANCEMENT_NODES = 2000  # by default, since the terms take many columns thems
 
 
 def with_vocabularies(
-    encoder: TableEncoder, source: Source, ranks: Ranks, is_stream: bool
+    encoder: TableEncoder, sample: Rows, form: InputForm, ranks: Ranks, is_stream: bool
 ) -> TableEncoder:
-    schema = source.form.schema
+    schema = form.schema
     assert schema is not None
-    sample = larger_sample(source, ranks)
     _warn_of_names(sample.x, schema)
 
     # Copies of a row count once, even if their targets or their identifiers differ.

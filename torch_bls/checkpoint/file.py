@@ -17,6 +17,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from torch_bls.arrays import raw_bytes
 from torch_bls.auto.settings import Settings
 from torch_bls.checkpoint import layout, training_state
 from torch_bls.checkpoint import settings as saved_settings
@@ -109,8 +110,7 @@ def checksum(metadata: Mapping[str, str], tensors: Mapping[str, Tensor]) -> str:
     index = [[name, str(tensors[name].dtype), list(tensors[name].shape)] for name in names]
     digest = hashlib.sha256(json.dumps([metadata["version"], metadata["record"], index]).encode())
     for name in names:
-        if tensors[name].numel():
-            digest.update(tensors[name].reshape(-1).view(torch.uint8).numpy())  # type: ignore[arg-type]
+        digest.update(raw_bytes(tensors[name]))
     return digest.hexdigest()
 
 

@@ -105,7 +105,7 @@ class InputForm:
             raise ValueError(f"{name} has no features: each sample has the shape {self.shape}.")
         return self
 
-    def calibrated(self, x: Tensor, time_axis: int | None, normalise: str) -> "InputForm":
+    def for_model(self, x: Tensor, time_axis: int | None, normalise: str) -> "InputForm":
         """As the model that was chosen on the rows `x` reads its inputs."""
         form = replace(self, time_axis=None if self.kinds else time_axis, magnitudes=None)
         are_tokens = self.is_integer and normalise == "none"

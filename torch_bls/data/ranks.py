@@ -1,6 +1,7 @@
 """The processes that share one fit. A fit in a single process has one rank, and exchanges nothing.
 
-Every rank runs the same stages on its own shard, and calls these methods in the same order.
+Every rank runs the same stages on its own shard, and calls these methods in the same order. What
+they exchange has a limit that does not depend on the number of rows.
 """
 
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ import numpy as np
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from torch_bls.data.reservoir import Reservoir
 from torch_bls.data.rows import Rows, concatenate
 from torch_bls.errors import BLSError
 
@@ -41,6 +43,25 @@ class Ranks:
             state = {name: tensor.cpu() for name, tensor in module.state_dict().items()}
             module.load_state_dict(self.first(state))
 
+    def head(self, own: Rows, size: int) -> Rows:
+        """So many first rows of all the data, had it been dealt in turn. No others are sent."""
+        if self.size == 1:
+            return own[:size]
+        lengths = self.gather(len(own))
+        owners = np.repeat(range(self.size), lengths)[in_dealt_order(lengths)]
+        count = np.count_nonzero(owners[:size] == self.rank)
+        shards = [shard for shard in self.gather(own[:count]) if len(shard)]
+        return concatenate(shards)[in_dealt_order([len(shard) for shard in shards])]
+
+    def pooled(self, own: Reservoir) -> Reservoir:
+        """The sample of all the ranks' rows. Only rows that get into it are sent."""
+        if self.size == 1:
+            return own
+        tickets = np.sort(np.concatenate(self.gather(own.tickets)))
+        if len(tickets) > own.size:
+            own = own.up_to(tickets[own.size - 1])
+        return Reservoir.pooled(self.gather(own))
+
     def positions(self, first_row: int, rows: int) -> np.ndarray:
         """Where so many of this rank's rows stand in all the data, had it been dealt in turn."""
         return self.rank + self.size * np.arange(first_row, first_row + rows)
@@ -53,12 +74,6 @@ def in_dealt_order(lengths: list[int]) -> np.ndarray:
     """The order that undoes dealing rows in turn, as a DistributedSampler deals them."""
     turns = np.concatenate([np.arange(length) for length in lengths])
     return turns.argsort(kind="stable")
-
-
-def dealt_back(shards: list[Rows]) -> Rows:
-    if len(shards) == 1:
-        return shards[0]
-    return concatenate(shards)[in_dealt_order([len(shard) for shard in shards])]
 
 
 @contextmanager

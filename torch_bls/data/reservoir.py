@@ -69,6 +69,19 @@ class Reservoir:
         return pool
 
     @property
+    def tickets(self) -> np.ndarray:
+        """Of the rows that it holds, in their order."""
+        return np.zeros(0, np.uint64) if self.is_empty else scrambled(self.contents()[1])
+
+    def up_to(self, ticket: np.uint64) -> "Reservoir":
+        """Without the rows that have a higher one."""
+        fewer = Reservoir(self.size)
+        if not self.is_empty:
+            fewer.add(*self.contents(), may_keep=self.tickets <= ticket)
+        fewer.seen = self.seen
+        return fewer
+
+    @property
     def is_empty(self) -> bool:
         return not self._parts
 

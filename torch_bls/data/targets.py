@@ -56,6 +56,7 @@ class ClassTargets:
                     "Keep to one kind of label, or pass task='regression' if these are values."
                 )
             self.labels.append(label)
+            known.add(label)
 
     def sorted_columns(self) -> list[int]:
         """The columns of Y, in the order of their sorted labels."""

@@ -59,7 +59,7 @@ class _Estimate:
 
 
 def best_ridge(
-    sample: Sample, system: RidgeSystem, recipe: NodeRecipe, near: float | None = None
+    sample: Sample | None, system: RidgeSystem, recipe: NodeRecipe, near: float | None = None
 ) -> RidgeChoice:
     """Never less than can be solved and certified. `near` is a guess, which may save work."""
     floor = system.smallest_ridge()
@@ -68,11 +68,14 @@ def best_ridge(
         return RidgeChoice(max(_coarse(ridge), round_ridge_up(floor)))
 
     is_nearly_linear = recipe.is_nearly_linear
+    if sample is None:
+        estimate = _by_evidence(system, floor, near, is_nearly_linear)
+        return RidgeChoice(max(_coarse(estimate.ridge), round_ridge_up(floor)), estimate.path)
     may_leave_out = sample.is_whole_and_small or not sample.is_of_all_rows
     if may_leave_out:
         estimate = _by_leaving_out(sample, system, floor, is_nearly_linear)
     else:
-        estimate = _by_evidence(sample, system, floor, near, is_nearly_linear)
+        estimate = _by_evidence(system, floor, near, is_nearly_linear)
 
     ridge = estimate.ridge
     if isinstance(sample.targets, ClassTargets):
@@ -96,7 +99,7 @@ def _by_leaving_out(
 
 
 def _by_evidence(
-    sample: Sample, system: RidgeSystem, floor: float, near: float | None, is_nearly_linear: bool
+    system: RidgeSystem, floor: float, near: float | None, is_nearly_linear: bool
 ) -> _Estimate:
     """From one factorisation; or if the best lies beyond its reach, from another out there."""
     energy = system.trace / system.rows
@@ -118,7 +121,7 @@ def _by_evidence(
             direction = -1
         else:
             break
-    error = path.error_share(best) * _mean_square(sample.distinct, is_centred=False)
+    error = path.error_share(best)  # one-hot targets have a mean square of one
     return _Estimate(best, error, system.rows, path)
 
 

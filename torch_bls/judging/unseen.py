@@ -4,8 +4,8 @@ With few rows, each is left out exactly. With more, every residual is scaled up 
 leverage, which the system measures on its columns of random signs. A regression's error lies mostly
 in its unusual rows, so there the sample shows how that leverage is shared among them.
 
-With rule nodes, the sample has only rows that the trees did not see. Their leverages differ widely,
-so they are computed exactly wherever the Gram matrix is on this machine.
+Where nodes have seen the targets, the sample has only rows that they did not. Their leverages
+differ widely, so they are computed exactly wherever the Gram matrix is on this machine.
 """
 
 import functools
@@ -17,15 +17,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bls.data.kept_rows import EXACT_ROWS
+from torch_bls.data.kept_rows import EXACT_ROWS, KeptRows
 from torch_bls.data.repeats import observations
 from torch_bls.data.rows import Rows, concatenate, weight_caps
-from torch_bls.data.targets import ClassTargets, labels_of
+from torch_bls.data.targets import ClassTargets, Targets, labels_of
+from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.row_blocks import in_blocks
 from torch_bls.ridge.leave_one_out import LeaveOneOut
 from torch_bls.ridge.path import RidgePath, unexplained_noise
 from torch_bls.ridge.system import RemoteSystem, RidgeSystem, round_ridge_up
-from torch_bls.training.draft import Draft
 
 # So far below the smallest sure ridge, the leverage that a system measures is rounding error.
 _UNSURE_RIDGE_SHARE = 1 / 8
@@ -64,14 +64,21 @@ class UnseenScores(NamedTuple):
 class Sample:
     """The kept rows, with what is worked out from them once for the ridge and for the scores."""
 
-    def __init__(self, draft: Draft, all_rows: int) -> None:
-        self.targets = draft.targets
-        self.is_held_out = draft.nodes.has_seen_targets
-        self._kept = draft.kept
-        self._nodes = draft.nodes
-        self._repeats_are_chance = draft.recipe.repeats_are_chance
+    def __init__(
+        self,
+        kept: KeptRows,
+        nodes: Nodes,
+        targets: Targets,
+        repeats_are_chance: bool,
+        all_rows: int,
+    ) -> None:
+        self.targets = targets
+        self.is_held_out = nodes.has_seen_targets
+        self._kept = kept
+        self._nodes = nodes
+        self._repeats_are_chance = repeats_are_chance
         self._all_rows = all_rows
-        self._reservoir = draft.kept.node_sample or draft.kept.sample
+        self._reservoir = kept.node_sample or kept.sample
 
     @property
     def is_of_all_rows(self) -> bool:
@@ -102,18 +109,6 @@ class Sample:
         _, Y, weight, _ = self.left_out_rows
         residuals = self.left_out.residuals(ridges) / weight.sqrt()[:, None, None]
         return Y[:, None] - residuals
-
-    @functools.cached_property
-    def all_left_out(self) -> LeaveOneOut:
-        """Of every distinct row, where `left_out` may have only the first."""
-        if len(self.distinct.rows) <= EXACT_ROWS:
-            return self.left_out
-        return self._left_out(self.distinct)
-
-    @property
-    def share(self) -> float:
-        """Of all the rows, that it holds."""
-        return len(self._reservoir.rows) / self._all_rows
 
     def _left_out(self, encoded: Encoded) -> LeaveOneOut:
         rows, Y, weight, counts = encoded
@@ -172,7 +167,7 @@ class Sample:
             return [(rows, 1.0)]
         strata = []
         for label, apart in self._kept.by_class.items():
-            if apart.is_empty:  # rule nodes have seen all its rows
+            if apart.is_empty:  # some nodes have seen all its rows
                 continue
             own = rows[np.flatnonzero(labels_of(rows.y) == label)]
             if len(apart.rows) > 2 * len(own):
@@ -246,7 +241,7 @@ def _enlargements_of(
     with system.meter.phase("ridge"):
         unusualness = sample.unusualness(encoded, ridge)
     if sample.is_held_out:
-        # Among a few rows, one may be alone in a rule that has many more among all the rows.
+        # Among a few rows, one may be alone in a node that has many more among all the rows.
         unusualness = unusualness.sqrt()
     return _enlargements(unusualness, encoded.weight, unexplained)
 

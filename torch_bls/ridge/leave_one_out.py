@@ -54,26 +54,6 @@ class LeaveOneOut:
             shrunk = shrunk * self._values
         return (self._basis.square() @ shrunk.to(self._basis)).double().clamp(0, 1)
 
-    def shares(self, ridges: list[float]) -> tuple[Tensor, Tensor]:
-        """(rows, ridges) of 1 − h, and of the share of even noise that stays in a residual.
-
-        With H the hat matrix, they are the diagonals of I − H and (I − H)², for one observation.
-        """
-        values = self._values[:, None]
-        ridge = self._values.new_tensor(ridges)
-        squares = self._basis.double().square()
-        if self._is_dual:
-            left = ridge / (values + ridge)
-            unexplained = squares @ left
-            kept_noise = squares @ left.square()
-        else:
-            unexplained = 1 - squares @ (1 / (values + ridge))
-            kept_noise = unexplained - squares @ (ridge / (values + ridge).square())
-        share = self._left_out_share[:, 0]
-        unexplained = (share * unexplained + (1 - share)).clamp(min=1e-12)
-        kept_noise = share * kept_noise + (1 - share)
-        return unexplained, kept_noise.maximum(unexplained.square())
-
     def errors(self, ridges: list[float]) -> Tensor:
         """(rows, ridges) of squared residuals."""
         step = max(1, 2**21 // self._Y.numel())

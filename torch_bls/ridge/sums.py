@@ -1,4 +1,4 @@
-"""The sums of a ridge problem as a value, which can be saved, widened and handed to any solver."""
+"""The sums of a ridge problem as a value, to be added, saved, widened, or handed to any solver."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -36,13 +36,6 @@ class Rounding:
         return self.noise is None and not self.least_ridge and not self.gram_error
 
     @property
-    def is_coarse(self) -> bool:
-        """Whether the wire was narrower than a fit would have chosen for itself."""
-        if self.has_four_bits:
-            return True
-        return self.budget is not None and self.noise_ridge > max(self.budget.limits())
-
-    @property
     def smallest_ridge(self) -> float:
         # Far below the noise's own ridge, the weights would follow the noise.
         return max(self.least_ridge, self.noise_ridge / 4)
@@ -52,6 +45,23 @@ class Rounding:
         worst = noise if self.noise is None else self.noise.maximum(noise)
         noise_ridge = self.noise_ridge + rows * float(noise.median()) ** 2
         return replace(self, noise=worst, noise_ridge=noise_ridge)
+
+    def __add__(self, other: "Rounding") -> "Rounding":
+        """Of the rows of both. Their errors may point the same way, so they add up in full."""
+        noise = other.noise if self.noise is None else self.noise
+        if self.noise is not None and other.noise is not None:
+            noise = self.noise.maximum(other.noise)
+        return Rounding(
+            noise=noise,
+            noise_ridge=self.noise_ridge + other.noise_ridge,
+            wire_bits=max(self.wire_bits or 0, other.wire_bits or 0) or None,
+            has_four_bits=self.has_four_bits or other.has_four_bits,
+            budget=self.budget or other.budget,
+            least_ridge=self.least_ridge + other.least_ridge,
+            lacks_rows=self.lacks_rows or other.lacks_rows,
+            gram_error=self.gram_error + other.gram_error,
+            fetches=self.fetches + other.fetches,
+        )
 
     def after_fetch(self, gram_error: float) -> "Rounding":
         """A worker could make all its errors point the same way, so they add up in full."""
@@ -76,6 +86,24 @@ class Sums:
     @property
     def columns(self) -> int:
         return len(self.rhs)
+
+    def __add__(self, other: "Sums") -> "Sums":
+        """Of the rows of both, which must have the same columns of A and of Y."""
+        first = self.with_gram()
+        second = other.with_gram()
+        if first.precision != second.precision:
+            first = first.in_double()
+            second = second.in_double()
+        return Sums(
+            rows=first.rows + second.rows,
+            trace=first.trace + second.trace,
+            rhs=first.rhs + second.rhs.to(first.rhs),
+            energy=first.energy + second.energy,
+            gram=_added(first.gram, second.gram),
+            precision=first.precision,
+            sketch=_added(first.sketch, second.sketch),
+            rounding=first.rounding + second.rounding,
+        )
 
     def with_gram(self) -> "Sums":
         """The same sums, with a Gram matrix in place of any rows that were held."""
@@ -150,6 +178,12 @@ def least_mixed_ridge(gram: Tensor, sketch: Tensor) -> float:
     # Few columns can gather all the error in one direction; many spread it.
     margin = 1.5 + 8 / math.sqrt(len(gram))
     return margin * noise / LARGEST_WEIGHT_ERROR
+
+
+def _added(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+    if first is None or second is None:
+        return None
+    return first + second.to(first)
 
 
 def _widened_rounding(rounding: Rounding, corner: Tensor, columns: int, ridge: float) -> Rounding:

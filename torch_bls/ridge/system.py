@@ -75,7 +75,7 @@ class RidgeSystem(ABC):
         self._buffers = Recycler()
         self._rounding_effects: dict[float, RoundingEffect] = {}  # by ridge
 
-    def calibrate(  # noqa: B027
+    def budget_noise(  # noqa: B027
         self, sample: Callable[[], tuple[Tensor, Tensor]], given_ridge: float | None
     ) -> None:
         """Before any row is added. `sample` gives A and Y of a few even rows, on demand."""

@@ -1,21 +1,19 @@
-"""A model in the making: what a pass begins with, adds to, and hands to the finish."""
+"""A summary in the making: what a pass begins with, and adds to."""
 
 from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from torch_bls.auto.recipe import NodeRecipe
 from torch_bls.data.balance import Balance, Totals
 from torch_bls.data.kept_rows import KeptRows
 from torch_bls.data.rows import Rows
 from torch_bls.data.source import Source
-from torch_bls.data.targets import Targets
 from torch_bls.nn.cache import FeatureCache
-from torch_bls.nn.nodes import Nodes
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.ridge.sums import Sums
 from torch_bls.ridge.system import Problem, RidgeSystem
+from torch_bls.training.basis import Basis
 from torch_bls.training.fitted import Fitted
 from torch_bls.training.growth.young_stream import YoungStream
 
@@ -49,12 +47,10 @@ class Workspace:
 
 @dataclass(kw_only=True)
 class Draft:
-    """It shares nothing with an earlier model that the pass or the finish would change."""
+    """It shares nothing with an earlier model that the pass would change."""
 
     source: Source
-    nodes: Nodes
-    targets: Targets
-    recipe: NodeRecipe
+    basis: Basis  # whose targets take in new classes, and whose nodes may gain levels
     kept: KeptRows
     fingerprint: int = 0  # of the rows so far
     balance: Balance | None = None  # before this pass, with class_weight="balanced"

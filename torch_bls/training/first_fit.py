@@ -15,15 +15,17 @@ from torch_bls.data.source import Source
 from torch_bls.data.targets import ClassTargets
 from torch_bls.errors import warn
 from torch_bls.nn.cache import FeatureCache
-from torch_bls.ridge.system import RidgeSystem
+from torch_bls.training import late_levels
 from torch_bls.training.agreement import common_form
+from torch_bls.training.basis import Basis
 from torch_bls.training.call import Call
 from torch_bls.training.draft import Draft, Workspace
-from torch_bls.training.fitted import Fitted, caching, form_for
+from torch_bls.training.fitted import Fitted, caching
 from torch_bls.training.growth import young_stream
 from torch_bls.training.growth.young_stream import YoungStream
 from torch_bls.training.progress import calibration_progress
 from torch_bls.training.run import run
+from torch_bls.training.summary import Summary
 
 
 def first_fit(call: Call, settings: Settings, ranks: Ranks, is_stream: bool) -> Fitted:
@@ -99,31 +101,38 @@ class _FirstFit:
                 may_estimate_classes=self.is_increment,
                 announce=announce,
             )
-        source.form = calibration.form
-        if calibration.nodes.columns != self.setup.columns:
-            workspace.open(calibration.nodes.columns, self.setup.template)
+            source.form = calibration.form
+            basis = Basis(
+                form=calibration.form,
+                nodes=calibration.nodes,
+                targets=calibration.targets,
+                recipe=calibration.recipe.for_later_nodes(),
+            )
+            basis, may_gain_levels = late_levels.surveyed(basis, source, self.ranks)
+        if basis.nodes.columns != self.setup.columns:
+            workspace.open(basis.nodes.columns, self.setup.template)
         is_balanced = self.setup.settings.class_weight == "balanced"
         return Draft(
             source=source,
-            nodes=calibration.nodes,
-            targets=calibration.targets,
-            recipe=calibration.recipe.for_later_nodes(),
-            kept=KeptRows.empty(calibration.form),
+            basis=basis,
+            kept=KeptRows.empty(basis.form),
             balance=Balance() if is_balanced else None,
             even_rows=calibration.even_rows,
             young=young,
             cache=self.cache,
+            may_gain_levels=may_gain_levels,
         )
 
-    def review(self, draft: Draft, system: RidgeSystem) -> None:
-        if isinstance(draft.targets, ClassTargets):
-            self._check_classes(draft.targets, draft.class_totals)
-        warn_of_unused_categories(form_for(draft.nodes, draft.source.form, {}))
-        if draft.young is not None and draft.young.is_grown_up(draft.targets, self.setup.solver):
+    def review(self, draft: Draft, summary: Summary) -> None:
+        targets = summary.basis.targets
+        if isinstance(targets, ClassTargets):
+            self._check_classes(targets, summary.class_totals)
+        warn_of_unused_categories(summary.basis.form)
+        if draft.young is not None and draft.young.is_grown_up(targets, self.setup.solver):
             draft.young = None
 
     def _check_classes(self, targets: ClassTargets, totals: Totals) -> None:
-        weighty = {label for label in totals if targets.class_weight.get(label, 1.0) > 0}
+        weighty = {label for label, total in totals.items() if total > 0}
         if len(weighty) < 2 and not self.is_stream:
             raise ValueError(
                 f"The data has only one class with any weight, {list(weighty)}, and "

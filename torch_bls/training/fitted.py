@@ -1,5 +1,6 @@
 """The outcome of a fit or an increment."""
 
+import copy
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
@@ -27,7 +28,9 @@ from torch_bls.ridge.report import Report
 from torch_bls.ridge.sums import Sums
 from torch_bls.ridge.system import RemoteSystem
 from torch_bls.threads import one_core
+from torch_bls.training.basis import Basis
 from torch_bls.training.growth.young_stream import YoungStream
+from torch_bls.training.summary import Summary
 from torch_bls.training.unknown_levels import UnknownLevels
 
 
@@ -165,6 +168,32 @@ class Fitted:
     history: History | None = None
     report: Report | None = None
     state: TrainingState | None = None
+
+    @property
+    def basis(self) -> Basis:
+        """With a copy of the targets' coding, to which a pass may add classes."""
+        history = self.require_history()
+        return Basis(
+            form=self.predictor.form,
+            nodes=self.predictor.nodes,
+            targets=copy.deepcopy(history.targets),
+            recipe=history.recipe,
+        )
+
+    @property
+    def summary(self) -> Summary:
+        """Of all the rows so far."""
+        basis = self.basis
+        if self.state is None:
+            raise ValueError(
+                "partial_fit needs the training state, which this model has dropped, or was saved "
+                "or copied without. Fit again on all the data. A model keeps its state across "
+                "save(path, training_state=True)."
+            )
+        fingerprint = self.require_history().fingerprint
+        return Summary(
+            basis=basis, sums=self.state.sums, fingerprint=fingerprint, kept=self.state.kept
+        )
 
     def require_history(self) -> History:
         if self.history is None:

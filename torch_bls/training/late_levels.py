@@ -11,12 +11,15 @@ from torch import Tensor
 
 from torch_bls.data.inputs import InputForm
 from torch_bls.data.kept_rows import KeptRows
+from torch_bls.data.ranks import Ranks
+from torch_bls.data.reservoir import Reservoir
 from torch_bls.data.rows import Rows, concatenate, effective_count
-from torch_bls.data.source import rows_that_fit
+from torch_bls.data.source import CALIBRATION_ROWS, Source, rows_that_fit
 from torch_bls.data.targets import Targets
 from torch_bls.nn.levels import NUMBER_GAP, LevelBlock
 from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.table import FEW_LEVELS, GAP
+from torch_bls.training.basis import Basis
 from torch_bls.training.unknown_levels import has_unknown_level
 
 WINDOW_ROWS = 16_384  # in which levels are counted
@@ -40,13 +43,6 @@ class NewLevel(NamedTuple):
     is_due: bool  # whether it is worth growing the nodes for this level alone
 
 
-class Company(NamedTuple):
-    """What a level needs before it may get a column, so that its rows hide each other."""
-
-    rows: int
-    counts_repeats: bool  # whether equal rows are observations of their own
-
-
 def windows(chunks: Iterable[Rows], rows: int) -> Iterator[Rows]:
     """Of so many rows, and the last of up to twice that, so that none is too short to mix."""
     held: list[Rows] = []
@@ -60,24 +56,49 @@ def windows(chunks: Iterable[Rows], rows: int) -> Iterator[Rows]:
         yield concatenate(held)
 
 
+def surveyed(basis: Basis, source: Source, ranks: Ranks) -> tuple[Basis, bool]:
+    """Before a first pass: with the levels that can be seen ahead; and whether more may come."""
+    if not basis.form.kinds:
+        return basis, False
+    size = rows_that_fit(WINDOW_ROWS, basis.form)
+    rows: Rows | None = ranks.head(source.head(size), size)
+    assert rows is not None
+    has_more = len(rows) == size
+    if has_more and all(ranks.gather(source.feed.is_repeatable)):
+        rows = _lacking_an_indicator(basis, source, ranks, size)
+        has_more = False
+    found = None if rows is None else new_indicators(basis, rows, earlier=None, fewest_rows=0)
+    found = ranks.first(found)
+    return basis if found is None else with_indicators(basis, found), has_more
+
+
+def _lacking_an_indicator(basis: Basis, source: Source, ranks: Ranks, size: int) -> Rows | None:
+    """An even sample of such rows, from a pass of its own."""
+    reservoir = Reservoir(size)
+    for rows in source.chunks(CALIBRATION_ROWS):
+        positions = ranks.positions(reservoir.seen, len(rows))
+        reservoir.add(rows, positions, may_keep=lack_an_indicator(rows, basis.nodes, basis.form))
+    reservoir = ranks.pooled(reservoir)
+    return None if reservoir.is_empty else reservoir.rows
+
+
 def new_indicators(
-    nodes: Nodes,
-    form: InputForm,
-    rows: Rows,
-    targets: Targets,
-    earlier: KeptRows | None,
-    company: Company,
+    basis: Basis, rows: Rows, earlier: KeptRows | None, fewest_rows: int
 ) -> LevelBlock | None:
     """For the levels and gaps that deserve a column now, if any do. They are on the CPU.
 
-    The `earlier` rows that wait are counted too, so that small calls add up.
+    The `earlier` rows that wait are counted too, so that small calls add up. A level needs
+    `fewest_rows`, so that they hide each other from a worker.
     """
+    nodes = basis.nodes
+    form = basis.form
+    targets = basis.targets
     found = _new_gaps(nodes, form, rows, earlier)
     for column in _categories(form):
         if has_unknown_level(nodes, rows.x, column).any():
             evidence = _with_earlier_rows(rows, earlier, nodes, column)
             found += _new_levels(column, nodes.known_levels.get(column, set()), evidence, targets)
-    found = _in_company(found, rows, earlier, targets, company)
+    found = _in_company(found, rows, earlier, basis, fewest_rows)
     found.sort(key=lambda level: (-level.rows, level.column, level.code))
     found = found[: _MOST_LEVELS - len(nodes.late_levels)]
     if not found or not _is_worth_growing(nodes, found, len(rows)):
@@ -90,8 +111,9 @@ def new_indicators(
     return LevelBlock(columns, [level.code for level in found], sizes)
 
 
-def with_indicators(nodes: Nodes, indicators: LevelBlock) -> Nodes:
-    return nodes.with_blocks([indicators.to(nodes.template.device)])
+def with_indicators(basis: Basis, indicators: LevelBlock) -> Basis:
+    block = indicators.to(basis.nodes.template.device)
+    return replace(basis, nodes=basis.nodes.with_blocks([block]))
 
 
 def of_rarest_levels(rows: Rows, indicators: LevelBlock) -> np.ndarray:
@@ -116,8 +138,8 @@ def lack_an_indicator(rows: Rows, nodes: Nodes, form: InputForm) -> np.ndarray:
     return found
 
 
-def still_waiting(rows: Rows, nodes: Nodes, form: InputForm) -> Rows | None:
-    """The latest of the rows that have a level or a gap with no indicator.
+def still_waiting(rows: Rows, nodes: Nodes, form: InputForm, shards: int = 1) -> Rows | None:
+    """The latest of the rows that have a level or a gap with no indicator, in one of the shards.
 
     Should that level get one, they are what the sums lack of its column.
     """
@@ -129,7 +151,8 @@ def still_waiting(rows: Rows, nodes: Nodes, form: InputForm) -> Rows | None:
         return None
     # An identifier makes every row wait. Those that wait for nothing else are given up first.
     by_priority = places[in_used_column[places].argsort(kind="stable")]
-    return rows[np.sort(by_priority[-rows_that_fit(WINDOW_ROWS, form) :])]
+    room = max(1, rows_that_fit(WINDOW_ROWS, form) // shards)
+    return rows[np.sort(by_priority[-room:])]
 
 
 def _categories(form: InputForm) -> list[int]:
@@ -142,20 +165,20 @@ def _has_level(rows: Rows, column: int, code: int) -> np.ndarray:
 
 
 def _in_company(
-    levels: list[NewLevel], rows: Rows, earlier: KeptRows | None, targets: Targets, company: Company
+    levels: list[NewLevel], rows: Rows, earlier: KeptRows | None, basis: Basis, fewest_rows: int
 ) -> list[NewLevel]:
-    if not levels or company.rows <= 1:
+    if not levels or fewest_rows <= 1:
         return levels
-    _, weight = copy.deepcopy(targets).encode(rows)
+    _, weight = copy.deepcopy(basis.targets).encode(rows)
     rows = replace(rows, weight=weight)
     if earlier is not None and earlier.waiting is not None:
         rows = concatenate([rows, earlier.waiting])
-    if not company.counts_repeats:
+    if not basis.recipe.repeats_are_chance:  # equal rows are then one observation
         rows = rows.merged()
     found = []
     for level in levels:
         weights = rows.weight[_has_level(rows, level.column, level.code)]
-        if weights.any() and effective_count(weights) > company.rows - 0.5:
+        if weights.any() and effective_count(weights) > fewest_rows - 0.5:
             found.append(level)
     return found
 

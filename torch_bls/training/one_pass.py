@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_bls.auto.sampling import canonical, few_of
 from torch_bls.data.balance import added_totals, totals_of
-from torch_bls.data.ranks import Ranks, dealt_back
+from torch_bls.data.ranks import Ranks
 from torch_bls.data.rows import Rows, concatenate, random_signs, rechunk, weight_caps
 from torch_bls.data.source import rows_that_fit
 from torch_bls.data.targets import ClassTargets
@@ -26,14 +26,17 @@ from torch_bls.training import late_levels
 from torch_bls.training.call import Call
 from torch_bls.training.draft import Draft, Workspace
 from torch_bls.training.drift import Drift
+from torch_bls.training.fitted import form_for
+from torch_bls.training.pooling import pooled_spellings
 from torch_bls.training.progress import chunks_with_progress
+from torch_bls.training.summary import FINGERPRINTS, Summary
 from torch_bls.training.unknown_levels import UnknownLevels
 
 _MOST_BLOCKS = 8  # of nodes at once, which bounds what further threads add to the memory
 
 
 class Pass:
-    """`run` adds every row to the system and to the draft, whose targets take in new classes."""
+    """`run` adds every row to the system and to the draft, and returns the summary."""
 
     def __init__(self, draft: Draft, workspace: Workspace, call: Call, ranks: Ranks) -> None:
         self._draft = draft
@@ -42,7 +45,7 @@ class Pass:
         self._ranks = ranks
         self._form = draft.source.form
         self._meter = workspace.meter
-        self._drift = Drift(draft.nodes)
+        self._drift = Drift(draft.basis.nodes)
         self._unknown_levels = UnknownLevels(self._form)
         self._rows_before = workspace.system.rows
         self._buffer: Tensor | None = None
@@ -51,26 +54,37 @@ class Pass:
         parallel_rows = BLOCK_ROWS * min(_MOST_BLOCKS, allowed_threads())
         self._step_rows = rows_that_fit(max(workspace.system.block_rows, parallel_rows), self._form)
 
-    def run(self) -> None:
+    def run(self) -> Summary:
+        draft = self._draft
         self._workspace.system.foresee_weights(self._call.feed.known_weights())
-        self._calibrate_wire()
-        if not self._form.kinds:  # only a table's wire is calibrated again
-            self._draft.even_rows = None
+        self._budget_noise()
+        if not self._form.kinds:  # only a table's system is opened again
+            draft.even_rows = None
         progress = self._call.progress if self._ranks.rank == 0 else False
-        with closing(chunks_with_progress(self._draft.source, self._step_rows, progress)) as chunks:
+        with closing(chunks_with_progress(draft.source, self._step_rows, progress)) as chunks:
             if self._form.kinds:
                 self._add_windows(chunks)
             else:
                 while (rows := self._next(chunks)) is not None:
                     self._add_step(rows)
                     del rows  # before the next chunk is gathered
+        if self._ranks.size > 1 and draft.may_gain_levels:
+            self._widen_for_waiting_rows()
         self._workspace.system.end_rows()
-        if self._draft.warns_of_drift:
+        if draft.warns_of_drift:
             self._drift.warn_of_any()
             self._unknown_levels.warn_of_unmarked_gaps()
             self._unknown_levels.warn_of_unknown_levels(
                 "A level is learnt once it has enough rows. If most stay rare, merge some."
             )
+        nodes = draft.basis.nodes
+        spellings = pooled_spellings(draft.source.level_names, nodes, self._ranks)
+        return Summary(
+            basis=replace(draft.basis, form=form_for(nodes, self._form, spellings)),
+            sums=self._workspace.system,
+            fingerprint=draft.fingerprint,
+            kept=draft.kept,
+        )
 
     def _next(self, parts: Iterator[Rows]) -> Rows | None:
         with self._meter.phase("data"):
@@ -78,28 +92,37 @@ class Pass:
 
     def _add_windows(self, chunks: Iterator[Rows]) -> None:
         """A table's new levels and gaps get their columns before the window that has them."""
-        window_rows = rows_that_fit(late_levels.WINDOW_ROWS, self._form) // self._ranks.size
-        windows = late_levels.windows(chunks, max(window_rows, 1))
-        while True:
-            window = self._next(windows)
-            shards = [shard for shard in self._ranks.gather(window) if shard is not None]
-            if not shards:
-                return
-            unsummed = window
-            if self._may_gain_columns():
-                indicators = self._new_indicators(dealt_back(shards))
-                if indicators is not None:
-                    unsummed = self._widen(indicators, window)
-            if window is not None and unsummed is not None:
-                self._add_steps(unsummed)
-                self._note_waiting(window)
+        windows = late_levels.windows(chunks, rows_that_fit(late_levels.WINDOW_ROWS, self._form))
+        while (window := self._next(windows)) is not None:
+            indicators = self._new_indicators(window) if self._may_gain_columns() else None
+            self._add_steps(window if indicators is None else self._widen(indicators, window))
+            self._note_waiting(window)
+
+    def _widen_for_waiting_rows(self) -> None:
+        """Ranks cannot agree on each window without exchanging its rows, so they do at the end."""
+        draft = self._draft
+        shards = [rows for rows in self._ranks.gather(draft.kept.waiting) if rows is not None]
+        if not shards:
+            return
+        rows = concatenate(shards)
+        found = late_levels.new_indicators(draft.basis, rows, earlier=None, fewest_rows=0)
+        indicators = self._ranks.first(found)
+        if indicators is None:
+            return
+        narrower = draft.basis.nodes
+        self._widen(indicators, rows[:0])
+        waiting = draft.kept.waiting
+        if waiting is not None:
+            nodes = draft.basis.nodes
+            self._unknown_levels.watch_again(narrower, nodes, waiting.x)
+            draft.kept.waiting = late_levels.still_waiting(waiting, nodes, self._form)
 
     def _add_steps(self, window: Rows) -> None:
         for rows in rechunk([window], self._step_rows):
             self._add_step(rows)
 
     def _add_step(self, rows: Rows) -> None:
-        nodes = self._draft.nodes
+        nodes = self._draft.basis.nodes
         with self._meter.phase("data"):
             self._drift.watch(rows)
             self._unknown_levels.watch(nodes, rows.x)
@@ -119,16 +142,16 @@ class Pass:
         draft = self._draft
         system = self._workspace.system
         with self._meter.phase("data"):
-            Y, weight = draft.targets.encode(rows)
+            Y, weight = draft.basis.targets.encode(rows)
             digests = rows.digests()
             positions = self._ranks.positions(system.rows, len(rows))
-            is_unseen = rows.are_among(draft.recipe.held_out_share)
+            is_unseen = rows.are_among(draft.basis.recipe.held_out_share)
             draft.kept.note(rows, A, positions, is_unseen)
-            draft.fingerprint = (draft.fingerprint + rows.fingerprint(digests)) % 2**64
-            if isinstance(draft.targets, ClassTargets):
+            draft.fingerprint = (draft.fingerprint + rows.fingerprint(digests)) % FINGERPRINTS
+            if isinstance(draft.basis.targets, ClassTargets):
                 draft.kept.note_by_class(rows, positions, is_unseen)
                 draft.class_totals = added_totals([draft.class_totals, totals_of(rows)])
-            if draft.recipe.repeats_are_chance:
+            if draft.basis.recipe.repeats_are_chance:
                 digests = self._told_apart(rows, digests, positions)
             A, Y = _weighted(A, _with_signs(Y, rows, digests), weight)
         system.add_rows(A, Y, weight)
@@ -138,10 +161,10 @@ class Pass:
         offsets = positions.astype(np.uint64)
         if self._form.kinds:
             # A waiting row must get the same signs again, when its position is no longer known.
-            offsets[late_levels.lack_an_indicator(rows, self._draft.nodes, self._form)] = 0
+            offsets[late_levels.lack_an_indicator(rows, self._draft.basis.nodes, self._form)] = 0
         return digests + offsets
 
-    def _calibrate_wire(self) -> None:
+    def _budget_noise(self) -> None:
         draft = self._draft
         if draft.even_rows is None and not draft.kept.sample.seen:
             return
@@ -149,11 +172,11 @@ class Pass:
         def sample() -> tuple[Tensor, Tensor]:
             rows = draft.even_rows
             if rows is None:
-                rows = few_of(canonical(draft.kept.sample.rows.merged(), draft.nodes.encoder))
-            Y, weight = copy.deepcopy(draft.targets).encode(rows)
-            return _weighted(draft.nodes.matrix(rows.x).cpu(), Y, weight)
+                rows = few_of(canonical(draft.kept.sample.rows.merged(), draft.basis.nodes.encoder))
+            Y, weight = copy.deepcopy(draft.basis.targets).encode(rows)
+            return _weighted(draft.basis.nodes.matrix(rows.x).cpu(), Y, weight)
 
-        self._workspace.system.calibrate(sample, min(self._call.ridge.given, default=None))
+        self._workspace.system.budget_noise(sample, min(self._call.ridge.given, default=None))
 
     @property
     def _is_under_way(self) -> bool:
@@ -161,7 +184,7 @@ class Pass:
 
     def _may_gain_columns(self) -> bool:
         solver = self._workspace.solver
-        if not self._draft.may_gain_levels:
+        if not self._draft.may_gain_levels or self._ranks.size > 1:
             return False
         if self._workspace.system.rows and not solver.takes_sums:
             return False
@@ -170,20 +193,15 @@ class Pass:
 
     def _new_indicators(self, rows: Rows) -> LevelBlock | None:
         draft = self._draft
-        # Only a call's first window can be small, and only then do all ranks keep the same rows.
-        earlier = None if self._is_under_way else draft.kept
+        earlier = None if self._is_under_way else draft.kept  # only a first window can be small
         fewest_rows = self._workspace.solver.min_level_rows if self._workspace.system.rows else 0
-        company = late_levels.Company(fewest_rows, draft.recipe.repeats_are_chance)
-        found = late_levels.new_indicators(
-            draft.nodes, self._form, rows, draft.targets, earlier, company
-        )
-        return self._ranks.first(found)
+        return late_levels.new_indicators(draft.basis, rows, earlier, fewest_rows)
 
-    def _widen(self, indicators: LevelBlock, window: Rows | None) -> Rows | None:
+    def _widen(self, indicators: LevelBlock, window: Rows) -> Rows:
         """Go on with a wider system. Returns the rows of the window that it still lacks."""
         draft = self._draft
         workspace = self._workspace
-        draft.nodes = late_levels.with_indicators(draft.nodes, indicators)
+        draft.basis = late_levels.with_indicators(draft.basis, indicators)
         draft.kept.node_sample = None  # its rows lack the new columns
         self._buffer = None
 
@@ -193,18 +211,18 @@ class Pass:
                 workspace.system.end_rows()
             gram_rows, rhs_rows = self._sums_of_waiting_rows(indicators)
             start = workspace.system.sums().widened(gram_rows, rhs_rows, self._ridge_in_use())
-        if start is not None and window is not None and workspace.solver.min_level_rows > 1:
+        if start is not None and workspace.solver.min_level_rows > 1:
             # A chunk that had one row of a new level would show that row. Here they all add up.
             is_rare = late_levels.of_rarest_levels(window, indicators)
             if is_rare.any():
                 start = self._summed_here(start, window[is_rare])
                 window = window[~is_rare]
-        workspace.open(draft.nodes.columns, draft.nodes.template, start)
-        self._calibrate_wire()
+        workspace.open(draft.basis.nodes.columns, draft.basis.nodes.template, start)
+        self._budget_noise()
         return window
 
     def _summed_here(self, start: Sums, rows: Rows) -> Sums:
-        nodes = self._draft.nodes
+        nodes = self._draft.basis.nodes
         problem = Problem.of_fit(nodes.columns, nodes.template)
         self._workspace.take(LocalRidgeSolver().open(problem, self._meter, start))
         self._add_steps(rows)
@@ -213,7 +231,7 @@ class Pass:
 
     def _sums_of_waiting_rows(self, indicators: LevelBlock) -> tuple[Tensor, Tensor]:
         """UᵀA and UᵀY over the rows that were summed before the columns U were there."""
-        nodes = self._draft.nodes
+        nodes = self._draft.basis.nodes
         new_columns = indicators.nodes
         outputs = self._workspace.system.rhs.shape[1]
         gram_rows = zeros(new_columns, nodes.columns, torch.float64)
@@ -225,7 +243,7 @@ class Pass:
             rows = rows[indicators.marks(rows.x).any(dim=1).numpy()]
             if not len(rows):
                 continue
-            Y, _ = copy.deepcopy(self._draft.targets).encode(rows)
+            Y, _ = copy.deepcopy(self._draft.basis.targets).encode(rows)
             A = nodes.matrix(rows.x).cpu()
             A, Y = _weighted(A, _with_signs(Y, rows, rows.digests()), rows.weight)
             U = A[:, -new_columns:].double()
@@ -245,12 +263,14 @@ class Pass:
             parts = []
             if draft.kept.waiting is not None:
                 parts.append(draft.kept.waiting)
-            if late_levels.still_waiting(window, draft.nodes, self._form) is not None:
-                _, weight = draft.targets.encode(window)
+            if late_levels.still_waiting(window, draft.basis.nodes, self._form) is not None:
+                _, weight = draft.basis.targets.encode(window)
                 parts.append(replace(window, weight=weight)[weight > 0])
             if parts:
                 rows = concatenate(parts)
-                draft.kept.waiting = late_levels.still_waiting(rows, draft.nodes, self._form)
+                draft.kept.waiting = late_levels.still_waiting(
+                    rows, draft.basis.nodes, self._form, self._ranks.size
+                )
 
 
 def _with_signs(Y: Tensor, rows: Rows, digests: np.ndarray) -> Tensor:

@@ -1,53 +1,51 @@
-"""After the pass: leaving every rank with the classes, the sums and the kept rows of all."""
+"""After the pass, every rank adds up the summaries of all."""
 
+import functools
+import operator
 from dataclasses import replace
 
-from torch_bls.data.balance import added_totals
-from torch_bls.data.kept_rows import KeptRows
 from torch_bls.data.ranks import Ranks
 from torch_bls.data.tables.cells import note_spelling
-from torch_bls.data.targets import ClassTargets
-from torch_bls.ridge.sums import Sums
-from torch_bls.ridge.system import SIGN_COLUMNS
-from torch_bls.training.draft import Draft, Workspace
+from torch_bls.data.tables.schema import LevelNames
+from torch_bls.nn.nodes import Nodes
+from torch_bls.training.summary import Summary
 
 
-def pool_shards(draft: Draft, workspace: Workspace, ranks: Ranks) -> None:
+def pooled(own: Summary, ranks: Ranks) -> Summary:
+    """The ranks have one basis already, so that is not sent."""
     if ranks.size == 1:
-        return
-    draft.kept = KeptRows.pooled(ranks.gather(draft.kept))
-    draft.fingerprint = sum(ranks.gather(draft.fingerprint)) % 2**64
-    draft.class_totals = added_totals(ranks.gather(draft.class_totals))
-    for names in ranks.gather(draft.source.level_names):
-        for column, spellings in names.items():
-            own = draft.source.level_names.setdefault(column, {})
-            for code, spelling in spellings.items():
-                note_spelling(own, code, spelling)
-    with workspace.meter.phase("all-reduce"):
-        sums = workspace.system.sums().with_gram()
-        if isinstance(draft.targets, ClassTargets):
-            sums = _with_all_classes(sums, draft.targets, ranks)
-        workspace.open(draft.nodes.columns, draft.nodes.template, _added_up(sums, ranks))
-
-
-def _with_all_classes(sums: Sums, targets: ClassTargets, ranks: Ranks) -> Sums:
-    own_labels = targets.labels
-    targets.labels = []
-    for labels in ranks.gather(own_labels):
-        targets.include(labels)
-    places = list(range(SIGN_COLUMNS))
-    places += [SIGN_COLUMNS + targets.labels.index(label) for label in own_labels]
-    return sums.with_outputs(places, SIGN_COLUMNS + len(targets.labels))
-
-
-def _added_up(sums: Sums, ranks: Ranks) -> Sums:
+        return own
+    sums = own.own_sums().with_gram()
     assert sums.gram is not None
-    return replace(
+    # The Gram matrices are too large for each rank to hold all, so they are added up in place.
+    light = replace(
         sums,
-        rows=sum(ranks.gather(sums.rows)),
-        trace=sum(ranks.gather(sums.trace)),
-        gram=ranks.add_up(sums.gram),
-        rhs=ranks.add_up(sums.rhs),
-        energy=ranks.add_up(sums.energy.to(sums.rhs.device)).cpu(),
-        sketch=None if sums.sketch is None else ranks.add_up(sums.sketch),
+        gram=None,
+        factor=None,
+        rhs=sums.rhs.cpu(),
+        sketch=None if sums.sketch is None else sums.sketch.cpu(),
     )
+    shards = ranks.gather((own.basis.labels, light, own.fingerprint, own.kept))
+    summaries = [
+        Summary(basis=own.basis.with_labels(labels), sums=part, fingerprint=fingerprint, kept=kept)
+        for labels, part, fingerprint, kept in shards
+    ]
+    total = functools.reduce(operator.add, summaries)
+    light = total.own_sums()
+    gram = ranks.add_up(sums.gram)
+    sketch = None if light.sketch is None else light.sketch.to(gram)
+    return replace(total, sums=replace(light, gram=gram, rhs=light.rhs.to(gram), sketch=sketch))
+
+
+def pooled_spellings(own: LevelNames, nodes: Nodes, ranks: Ranks) -> LevelNames:
+    """Only of the levels that the nodes know, since each row may have another."""
+    known = {
+        column: {code: own[column][code] for code in codes if code in own.get(column, ())}
+        for column, codes in nodes.known_levels.items()
+    }
+    spellings: LevelNames = {column: {} for column in known}
+    for shard in ranks.gather(known):
+        for column, names in shard.items():
+            for code, name in names.items():
+                note_spelling(spellings[column], code, name)
+    return spellings

@@ -32,6 +32,14 @@ class UnknownLevels:
             counts = x[:, nodes.unmarked_gaps].isnan().sum(dim=0).tolist()
             self._gaps.update(dict(zip(nodes.unmarked_gaps, counts, strict=True)))
 
+    def watch_again(self, narrower: Nodes, nodes: Nodes, x: Tensor) -> None:
+        """For rows that were counted under `narrower`, and have since been learnt anew."""
+        for column in narrower.known_levels:
+            was_unknown = has_unknown_level(narrower, x, column)
+            self._unknown[column] -= int((was_unknown & ~has_unknown_level(nodes, x, column)).sum())
+        for column in set(narrower.unmarked_gaps) - set(nodes.unmarked_gaps):
+            self._gaps[column] -= int(x[:, column].isnan().sum())
+
     def warn_of_unmarked_gaps(self) -> None:
         for column, count in self._gaps.items():
             if count > max(_FEWEST_NOTABLE_GAPS, _NOTABLE_SHARE * self._rows):

@@ -63,7 +63,7 @@ class RotationSystem(MaskedSystem):
     def foresee_weights(self, weights: np.ndarray) -> None:
         self._exposure.check_weights(weights)
 
-    def calibrate(
+    def budget_noise(
         self, sample: Callable[[], tuple[Tensor, Tensor]], given_ridge: float | None
     ) -> None:
         if self.rounding.budget is None and self._wire.widths[0] < 32:

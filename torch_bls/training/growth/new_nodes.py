@@ -1,10 +1,9 @@
 """`add_nodes`: a pass over every row so far, with a further group of nodes."""
 
-import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch_bls.auto.layers import grown_nodes
-from torch_bls.auto.sampling import calibration_sample, canonical, few_of
+from torch_bls.auto.sampling import Samples, canonical, few_of
 from torch_bls.data.balance import Balance
 from torch_bls.data.kept_rows import KeptRows
 from torch_bls.data.ranks import ALONE
@@ -14,11 +13,12 @@ from torch_bls.nn.cache import FeatureCache
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.ridge.sums import Sums
-from torch_bls.ridge.system import Problem, RidgeSystem
+from torch_bls.ridge.system import Problem
 from torch_bls.training.call import Call
 from torch_bls.training.draft import Draft, Workspace
 from torch_bls.training.fitted import Fitted, caching
 from torch_bls.training.run import run
+from torch_bls.training.summary import Summary
 
 
 def add_nodes(
@@ -46,8 +46,9 @@ class _NewNodes:
 
     def begin(self, workspace: Workspace) -> Draft:
         history = self.earlier.require_history()
-        old_nodes = self.earlier.predictor.nodes
-        targets = copy.deepcopy(history.targets)
+        basis = self.earlier.basis
+        old_nodes = basis.nodes
+        targets = basis.targets
         if history.balance is not None and isinstance(targets, ClassTargets):
             # With every row at hand, the weights can be exact.
             targets.class_weight = Balance().weights_for(history.balance.counted)
@@ -61,15 +62,15 @@ class _NewNodes:
             workspace.take(workspace.solver.open_wider(problem, workspace.meter, sums))
 
         with workspace.meter.phase("calibration"):
-            rows = canonical(calibration_sample(self.source, ALONE).merged(), old_nodes.encoder)
+            rows = canonical(
+                Samples(self.source, ALONE).for_calibration().merged(), old_nodes.encoder
+            )
             nodes = grown_nodes(
                 old_nodes, history.recipe, rows.x, self.feature_nodes, self.enhancement_nodes
             )
         return Draft(
             source=self.source,
-            nodes=nodes,
-            targets=targets,
-            recipe=history.recipe,
+            basis=replace(basis, nodes=nodes),
             kept=KeptRows.empty(self.source.form),
             balance=None if history.balance is None else Balance(),
             even_rows=few_of(rows[rows.are_among(history.recipe.held_out_share)]),
@@ -79,11 +80,11 @@ class _NewNodes:
             may_gain_levels=False,
         )
 
-    def review(self, draft: Draft, system: RidgeSystem) -> None:
+    def review(self, draft: Draft, summary: Summary) -> None:
         history = self.earlier.require_history()
-        if system.rows != history.rows:
-            difference = f"it has {system.rows:,} rows, not {history.rows:,}"
-        elif draft.fingerprint != history.fingerprint:
+        if summary.rows != history.rows:
+            difference = f"it has {summary.rows:,} rows, not {history.rows:,}"
+        elif summary.fingerprint != history.fingerprint:
             difference = "their inputs, targets or weights differ"
         else:
             return

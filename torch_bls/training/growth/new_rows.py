@@ -1,6 +1,5 @@
 """`partial_fit` on a fitted model."""
 
-import copy
 from dataclasses import dataclass
 
 from torch_bls.auto.settings import Settings
@@ -9,24 +8,20 @@ from torch_bls.data.source import Source
 from torch_bls.data.targets import ClassTargets
 from torch_bls.errors import CloudError, JobLostError
 from torch_bls.ridge.local_solver import LocalRidgeSolver
-from torch_bls.ridge.system import RemoteSystem, RidgeSystem
+from torch_bls.ridge.system import RemoteSystem
 from torch_bls.training.call import Call
 from torch_bls.training.draft import Draft, Workspace
 from torch_bls.training.first_fit import fit_afresh
 from torch_bls.training.fitted import Fitted, TrainingState, caching
 from torch_bls.training.growth.young_stream import YoungStream
 from torch_bls.training.run import run
+from torch_bls.training.summary import Summary
 
 
 def add_rows(earlier: Fitted, call: Call, settings: Settings) -> Fitted:
-    targets = earlier.require_history().targets
+    targets = earlier.summary.basis.targets
     state = earlier.state
-    if state is None:
-        raise ValueError(
-            "partial_fit needs the training state, which this model has dropped, or was saved or "
-            "copied without. Fit again on all the data. A model keeps its state across "
-            "save(path, training_state=True)."
-        )
+    assert state is not None
     solver = settings.solver or LocalRidgeSolver()
     call.require_rows_to_mix(solver, getattr(targets, "class_weight", None))
     predictor = earlier.predictor
@@ -52,21 +47,19 @@ class _NewRows:
 
     def begin(self, workspace: Workspace) -> Draft:
         history = self.earlier.require_history()
-        nodes = self.earlier.predictor.nodes
+        basis = self.earlier.basis
         sums = self.state.sums
         if isinstance(sums, RemoteSystem):
             workspace.take(_forked(sums, workspace))
         else:
-            workspace.open(nodes.columns, nodes.template, start=sums)
-        targets = copy.deepcopy(history.targets)
+            workspace.open(basis.nodes.columns, basis.nodes.template, start=sums)
+        targets = basis.targets
         if history.balance is not None and isinstance(targets, ClassTargets):
             totals = class_totals(self.source, may_estimate=True)
             targets.class_weight = history.balance.weights_for(totals)
         return Draft(
             source=self.source,
-            nodes=nodes,
-            targets=targets,
-            recipe=history.recipe,
+            basis=basis,
             kept=self.state.kept.copy(),
             fingerprint=history.fingerprint,
             balance=history.balance,
@@ -76,7 +69,7 @@ class _NewRows:
             warns_of_drift=self.young is None,  # a young stream will be calibrated again
         )
 
-    def review(self, draft: Draft, system: RidgeSystem) -> None:
+    def review(self, draft: Draft, summary: Summary) -> None:
         """Any rows will do."""
 
 

@@ -1,11 +1,16 @@
-"""The finish: from the sums to a ridge, weights, probabilities and a report."""
+"""Solving: from a summary to a ridge, weights, probabilities and a report.
+
+The weights need only the sums. All that is said of new rows comes from the kept rows.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from torch import Tensor
 
 from torch_bls.arrays import widest_float
-from torch_bls.data.ranks import Ranks
+from torch_bls.data.feed import Feed
+from torch_bls.data.ranks import ALONE, Ranks
 from torch_bls.data.targets import ClassTargets, Targets
 from torch_bls.errors import IllConditionedError, warn
 from torch_bls.judging.estimate import miss_quantiles, with_estimate, with_estimate_of
@@ -14,86 +19,92 @@ from torch_bls.judging.ridge_choice import RidgeChoice, best_ridge
 from torch_bls.judging.unseen import Sample, UnseenScores, unseen_scores
 from torch_bls.judging.validation import best_scored, validation_scores
 from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, Readout, ValueReadout
-from torch_bls.ridge.path import RidgePath
-from torch_bls.ridge.system import RidgeSystem, round_ridge_up
-from torch_bls.training.call import Call, RidgeRequest
-from torch_bls.training.draft import Draft
-from torch_bls.training.fitted import Fitted, History, Predictor, TrainingState, form_for
-from torch_bls.training.rounding_cost import (
-    standing_loss,
-    warn_of_rounding,
-    with_measured_loss,
-)
+from torch_bls.ridge.local_solver import LocalRidgeSolver
+from torch_bls.ridge.report import Meter, Report
+from torch_bls.ridge.system import Problem, RidgeSystem, round_ridge_up
+from torch_bls.training.basis import Basis
+from torch_bls.training.call import RidgeRequest
+from torch_bls.training.fitted import Fitted, Predictor
+from torch_bls.training.summary import Summary
 
 # Less growth than this hardly moves the best ridge, and keeping it lets a few rows update a factor.
 _GROWTH_TO_TUNE = 1 + 1 / 16
 _FLOOR_MARGIN = 1.5  # that a system's smallest ridge has to spare
 
 
-def finish(draft: Draft, system: RidgeSystem, call: Call, ranks: Ranks) -> Fitted:
-    nodes = draft.nodes
-    form = form_for(nodes, draft.source.form, draft.source.level_names)
-    sample = Sample(draft, system.rows)
-    standing = _standing_tuning(draft, system)
+class Solution(NamedTuple):
+    predictor: Predictor
+    report: Report
+    tuned_trace: float  # of the Gram matrix, when the ridge and the probabilities were last set
 
-    ridges = call.ridge.given
-    path: RidgePath | None = None
-    if call.ridge.is_auto:
-        choice = _automatic_ridge(draft, sample, system, call.ridge, is_due=standing is None)
+
+def solve(
+    summary: Summary,
+    request: RidgeRequest,
+    validation: Feed | None = None,
+    earlier: Fitted | None = None,
+    ranks: Ranks = ALONE,
+) -> Solution:
+    """`earlier` is a model of some of these rows, whose tuning may still stand."""
+    basis = summary.basis
+    nodes = basis.nodes
+    system = _system_of(summary)
+    sample = _sample_of(summary)
+    standing = _standing_tuning(earlier, basis, system)
+    ridges = request.given
+    path = None
+    if request.is_auto:
+        choice = _automatic_ridge(basis, sample, system, request, earlier, is_due=standing is None)
         ridges = (ranks.first(choice.ridge),)
         path = choice.path
-
     weights = _weights_by_ridge(system, ridges)
-    readouts = {ridge: _readout(W, draft.targets, nodes.template) for ridge, W in weights.items()}
+    readouts = {ridge: _readout(W, basis.targets, nodes.template) for ridge, W in weights.items()}
+
     ridge = max(weights)
     scores: dict[float, float] = {}
-    if call.validation is not None:
+    if validation is not None:
         with system.meter.phase("validation"):
-            scores = validation_scores(call.validation, form, nodes, readouts, ranks)
-        ridge = best_scored(scores, are_accuracies=isinstance(draft.targets, ClassTargets))
+            scores = validation_scores(validation, basis.form, nodes, readouts, ranks)
+        ridge = best_scored(scores, are_accuracies=isinstance(basis.targets, ClassTargets))
     readout = readouts[ridge]
 
+    tuned_trace = system.trace
     if standing is not None and standing.predictor.ridge == ridge:
         assert standing.state is not None and standing.report is not None
         _copy_calibration(standing.predictor.readout, readout)
         report = with_estimate_of(system.report(ridge), standing.report)
         tuned_trace = standing.state.tuned_trace
-        loss = standing_loss(standing, system)
-    else:
+    elif sample is not None:
         unseen = unseen_scores(sample, system, ridge, weights[ridge], path)
-        _calibrate(readout, unseen, draft.targets)
-        report = with_estimate(system.report(ridge), unseen, draft.targets)
-        tuned_trace = system.trace
-        loss = None
-
-    if loss is None:
-        report = with_measured_loss(report, sample, system, weights[ridge], call.ridge.is_auto)
+        _calibrate(readout, unseen, basis.targets)
+        report = with_estimate(system.report(ridge), unseen, basis.targets)
     else:
-        report = replace(report, rounding_loss=loss)
-    report = replace(report, validation=scores)
-    warn_of_rounding(report)
-    nodes.cache = None
-    return Fitted(
-        predictor=Predictor(form=form, nodes=nodes, readout=readout, ridge=ridge),
-        history=_history(draft, system.rows, call.ridge),
-        report=report,
-        state=TrainingState(
-            sums=system.park(),
-            kept=draft.kept,
-            tuned_trace=tuned_trace,
-            young=draft.young,
-            cache=draft.cache,
-        ),
-    )
+        report = system.report(ridge)
+    predictor = Predictor(form=basis.form, nodes=nodes, readout=readout, ridge=ridge)
+    return Solution(predictor, replace(report, validation=scores), tuned_trace)
 
 
-def _standing_tuning(draft: Draft, system: RidgeSystem) -> Fitted | None:
-    """The earlier model, if the problem has changed too little to tune it again."""
-    earlier = draft.earlier
-    if earlier is None or earlier.state is None or draft.nodes is not earlier.predictor.nodes:
+def _system_of(summary: Summary) -> RidgeSystem:
+    if isinstance(summary.sums, RidgeSystem):
+        return summary.sums
+    nodes = summary.basis.nodes
+    problem = Problem.of_fit(nodes.columns, nodes.template)
+    return LocalRidgeSolver().open(problem, Meter(), start=summary.sums)
+
+
+def _sample_of(summary: Summary) -> Sample | None:
+    if summary.kept is None:
         return None
-    outputs_before = earlier.predictor.readout.weight.shape[1]
-    if isinstance(draft.targets, ClassTargets) and len(draft.targets.labels) > outputs_before:
+    basis = summary.basis
+    are_chance = basis.recipe.repeats_are_chance
+    return Sample(summary.kept, basis.nodes, basis.targets, are_chance, summary.rows)
+
+
+def _standing_tuning(earlier: Fitted | None, basis: Basis, system: RidgeSystem) -> Fitted | None:
+    """The earlier model, if the problem has changed too little to tune it again."""
+    if earlier is None or earlier.state is None or basis.nodes is not earlier.predictor.nodes:
+        return None
+    if len(basis.labels) > earlier.predictor.readout.weight.shape[1]:
         return None
     if system.trace >= _GROWTH_TO_TUNE * earlier.state.tuned_trace:
         return None
@@ -101,14 +112,20 @@ def _standing_tuning(draft: Draft, system: RidgeSystem) -> Fitted | None:
 
 
 def _automatic_ridge(
-    draft: Draft, sample: Sample, system: RidgeSystem, request: RidgeRequest, is_due: bool
+    basis: Basis,
+    sample: Sample | None,
+    system: RidgeSystem,
+    request: RidgeRequest,
+    earlier: Fitted | None,
+    is_due: bool,
 ) -> RidgeChoice:
-    if draft.earlier is None:
-        return best_ridge(sample, system, draft.recipe)
-    current = draft.earlier.predictor.ridge
+    if earlier is None:
+        return best_ridge(sample, system, basis.recipe)
+    current = earlier.predictor.ridge
     # A sample that lacks the earlier rows is too poor a reason to change a ridge unasked.
-    if not request.may_stay or (is_due and sample.is_of_all_rows):
-        return best_ridge(sample, system, draft.recipe, near=current)
+    may_judge = sample is None or sample.is_of_all_rows
+    if not request.may_stay or (is_due and may_judge):
+        return best_ridge(sample, system, basis.recipe, near=current)
     floor = system.smallest_ridge()
     if current < floor / _FLOOR_MARGIN:
         return RidgeChoice(round_ridge_up(floor))
@@ -156,17 +173,3 @@ def _copy_calibration(earlier: Readout, readout: Readout) -> None:
     else:
         assert isinstance(earlier, ValueReadout)
         readout.misses = earlier.misses
-
-
-def _history(draft: Draft, rows: int, ridge: RidgeRequest) -> History:
-    balance = draft.balance
-    if balance is not None and isinstance(draft.targets, ClassTargets):
-        balance = balance.after(draft.class_totals, draft.targets.class_weight)
-    return History(
-        recipe=draft.recipe,
-        targets=draft.targets,
-        rows=rows,
-        fingerprint=draft.fingerprint,
-        ridge_is_auto=ridge.is_auto,
-        balance=balance,
-    )

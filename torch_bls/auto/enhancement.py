@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torch_bls.arrays import rms
+from torch_bls.auto.options import COSTLY_ROWS
 from torch_bls.auto.random_weights import enhancement_weights, principal_subspace
 from torch_bls.auto.recipe import NodeRecipe
 from torch_bls.nn.dense import FixedDense
@@ -13,7 +14,6 @@ from torch_bls.nn.feature_map import FeatureNodes
 from torch_bls.nn.remainder import LowRankLayer, RemainderLayer
 from torch_bls.nn.seeds import FOR_ENHANCEMENT, FOR_PROJECTION, derived_seed
 
-LINE_ROWS = 1024  # on which each node's line is fitted
 ENERGY_ROWS = 64  # on which a model's nodes are measured; one mean over all nodes needs few
 LEAST_REMAINDER = 1e-6  # nodes with a smaller mean square are nothing but their lines
 
@@ -62,7 +62,7 @@ def remainder_layer(
     """Random nodes as the recipe describes them, less their lines. All others start from these."""
     weight, bias = enhancement_weights(recipe, inputs.U, nodes, seed)
     return RemainderLayer.fitted(
-        inputs.weight_for_z(weight), bias, recipe.enhancement_activation, inputs.Z[:LINE_ROWS]
+        inputs.weight_for_z(weight), bias, recipe.enhancement_activation, inputs.Z[:COSTLY_ROWS]
     )
 
 
@@ -70,7 +70,7 @@ def enhancement_layer(
     recipe: NodeRecipe, draw: int, features: FeatureNodes | None, Z: Tensor, nodes: int
 ) -> FixedDense:
     """A model's nodes for the rows Z, which the layer `features` made, or if it is None several."""
-    Z = Z[:LINE_ROWS]
+    Z = Z[:COSTLY_ROWS]
     inputs = NodeInputs.of(features, Z)
     seed = derived_seed(recipe.seed, draw, FOR_ENHANCEMENT)
 

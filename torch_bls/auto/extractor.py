@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_bls.arrays import on_device, widest_float
+from torch_bls.auto.options import COSTLY_ROWS
 from torch_bls.auto.recipe import NodeRecipe, Recipe
 from torch_bls.auto.search.row_span import in_own_span, is_worth_rotating
 from torch_bls.nn.cache import FeatureCache, through
@@ -21,15 +22,8 @@ from torch_bls.nn.scaling import (
     Normaliser,
     Standardiser,
     Warp,
-    indicators,
 )
 from torch_bls.nn.seeds import FOR_FEATURES, derived_seed
-
-# The distance between the two values of an indicator that is set in half the rows, once it is
-# standardised.
-_INDICATOR_STEP = 2.0
-# A convolution is costly, so it is calibrated and scaled on only this many rows.
-CONVOLUTION_ROWS = 1024
 
 
 @dataclass(frozen=True)
@@ -70,7 +64,7 @@ def _normalised(recipe: Recipe, x: Tensor, template: Tensor) -> tuple[Normaliser
     normaliser = _calibrated_normaliser(recipe, x)
 
     if isinstance(recipe.features, Convolution):
-        x = x[:CONVOLUTION_ROWS]
+        x = x[:COSTLY_ROWS]
 
     def normalised(block: Tensor) -> Tensor:
         return for_features(normaliser(block), recipe.features, template.dtype)
@@ -138,14 +132,7 @@ def _calibrated_normaliser(recipe: Recipe, x: Tensor) -> Normaliser:
     fence = Fence.around(flat, recipe.trend_columns) if recipe.fenced else None
     normaliser = Normaliser(recipe.normalise, flat.shape[1], warp, fence)
     normaliser.calibrate(x)
-    if normaliser.columns is not None:
-        _adjust_gains(normaliser.columns, recipe, flat)
-    return normaliser
-
-
-def _adjust_gains(columns: Standardiser, recipe: Recipe, flat: Tensor) -> None:
-    if recipe.evens_indicators:
-        ranges = flat.amax(dim=0) - flat.amin(dim=0)
-        columns.gain = torch.where(indicators(flat), _INDICATOR_STEP / ranges, columns.gain)
-    if recipe.column_weights is not None:
+    columns = normaliser.columns
+    if columns is not None and recipe.column_weights is not None:
         columns.gain = columns.gain * recipe.column_weights.to(columns.gain)
+    return normaliser

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_bls.auto.options import COSTLY_ROWS
 from torch_bls.data.rows import Rows
 from torch_bls.data.targets import labels_of
 from torch_bls.nn.table import ColumnCode, TableEncoder
 
-_JUDGED_ROWS = 1024  # a limit on the work for each column
 _FEWEST_ROWS = 100  # in fewer, an honest column often separates the classes by chance
 _FEWEST_CHANGES = 10  # rows whose target differs from both neighbours', before any sorting
 _FIXED_SCATTER = 0.01  # sorting by a column that fixes the target leaves at most this share
@@ -31,7 +31,7 @@ def giveaways(
 
     `counters` are the columns that may be row numbers, and so no measurements.
     """
-    rows = rows[:_JUDGED_ROWS]
+    rows = rows[:COSTLY_ROWS]
     x = rows.x.numpy()
     target = _ranks(labels_of(rows.y))
     if len(rows) < _FEWEST_ROWS or np.count_nonzero(_steps(target, has_classes)) < _FEWEST_CHANGES:

@@ -9,16 +9,15 @@ from torch import Tensor
 from torch_bls.arrays import rms
 from torch_bls.auto.enhancement import (
     ENERGY_ROWS,
-    LINE_ROWS,
     enhancement_layer,
     feature_scale,
 )
 from torch_bls.auto.extractor import (
-    CONVOLUTION_ROWS,
     calibrated_extractor,
     feature_layer,
     scaled,
 )
+from torch_bls.auto.options import COSTLY_ROWS
 from torch_bls.auto.recipe import FurtherBlock, NodeRecipe, Recipe
 from torch_bls.nn.basic_blocks import Constant, EnhancementBlock, FeatureBlock
 from torch_bls.nn.blocks import Block
@@ -52,7 +51,7 @@ def basic_nodes(
     """
     # If the convolution is calibrated on all of these rows, the fit need not run it on them again.
     cache = None
-    if isinstance(recipe.features, Convolution) and len(x) <= CONVOLUTION_ROWS:
+    if isinstance(recipe.features, Convolution) and len(x) <= COSTLY_ROWS:
         cache = FeatureCache()
     resampler = resampler_for(recipe.time_axis, input_shape)
     if resampler is not None and not takes_any_length(recipe.features):
@@ -72,7 +71,7 @@ def with_further_blocks(nodes: Nodes, further: Sequence[FurtherBlock], x: Tensor
     """The basic nodes, and each of these blocks at its share of their energy on the rows `x`."""
     if not further:
         return nodes
-    x = x[:LINE_ROWS]
+    x = x[:COSTLY_ROWS]
     energy = row_energy(nodes.matrix(x))
     reading = nodes.read(x)
     blocks = []
@@ -116,7 +115,7 @@ def _added_features(
     scaler, Z = scaled(layer, source, nodes.template, layer.keeps_columns)
     if enhancement_nodes == 0:
         # With nothing to be balanced against, they become as large as the first feature nodes.
-        earlier = in_blocks(nodes.all_features, x[:LINE_ROWS])
+        earlier = in_blocks(nodes.all_features, x[:COSTLY_ROWS])
         first = earlier[:, : nodes.feature_blocks[0].nodes]
         scaler.gain = scaler.gain * rms(first)
     features = FeatureBlock(layer, scaler, number=len(nodes.feature_blocks))
@@ -127,7 +126,7 @@ def _added_enhancement(
     nodes: Nodes, recipe: NodeRecipe, x: Tensor, enhancement_nodes: int
 ) -> EnhancementBlock:
     """Enhancement nodes that read all the feature nodes so far."""
-    Z = in_blocks(nodes.all_features, x[:LINE_ROWS])
+    Z = in_blocks(nodes.all_features, x[:COSTLY_ROWS])
     widths = [block.nodes for block in nodes.feature_blocks]
     # Each block's Z has a scale of its own, but the new nodes should read all of them alike.
     block_scales = [part.new_full(part.shape[1:], rms(part)) for part in Z.split(widths, dim=1)]
@@ -157,10 +156,7 @@ def _with_enhancement(
 
     if features.number == 0:
         energy = (1 + recipe.linear_share) * enhancement_energy
-        # A nearly linear model may need a ridge far above a row's energy, so its intercept gets
-        # full support however many rows there are.
-        rows = 1 if recipe.is_nearly_linear else len(Z)
-        _support_intercept(layer, energy, rows)
+        _support_intercept(layer, energy, len(Z))
     return blocks
 
 

@@ -5,7 +5,7 @@ to win by it. The search was developed on folds of the training rows of `benchma
 judges the margins. `benchmarks.series` and `benchmarks.time_to_accuracy` do so for other inputs.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -58,36 +58,22 @@ class Margin:
         return rival.beats(holder, self.share, self.standard_errors)
 
 
-# Another kind of input, such as a series for a table, is searched unless its default is far behind.
-KIND_WORTH_SEARCHING = Margin(share=0.2, standard_errors=3.0, favours_rival=True)
+# For a change that costs nothing, such as another scaling.
+CLEAR = Margin(share=0.003, standard_errors=1.5)
+# For one that may cost much more time, such as other feature nodes.
+SURE = Margin(share=0.03, standard_errors=3.0)
 
-# Other feature nodes may cost much more time, so they must be surely better.
-OTHER_FEATURES = Margin(share=0.03, standard_errors=3.0)
-
+# Another gain or weighting of the columns; or threshold nodes.
+OTHER_NODES = replace(CLEAR, keeps_z=True)
 # Mirroring helps most photographs, but makes one class of two signs that point opposite ways.
-MIRROR = Margin(share=0.003, standard_errors=1.5, spares_classes=True)
-
+MIRROR = replace(CLEAR, spares_classes=True)
 # Keeping a wide input's columns. A faint signal in them does not show in a pilot, but it does in
 # all the rows.
-KEPT_COLUMNS = Margin(share=0.003, standard_errors=1.5, favours_rival=True)
-
-# Another scaling or a warp costs nothing, so it need only be clearly better.
-OTHER_SCALING = Margin(share=0.003, standard_errors=1.5)
-
+KEPT_COLUMNS = replace(CLEAR, favours_rival=True)
 # The holder's scaling was chosen for other feature nodes than the kept columns, so any gain counts.
 SCALING_OF_KEPT_COLUMNS = Margin(share=0.0, standard_errors=0.0)
-
+# Another kind of input, such as a series for a table, is searched unless its default is far behind.
+KIND_WORTH_SEARCHING = Margin(share=0.2, standard_errors=3.0, favours_rival=True)
 # Outliers are too rare to show in a sample, so it is the fence's harm that has to show. That lies
 # in a row or two, which never make more than about one standard error.
 FENCE = Margin(share=0.05, standard_errors=0.0, favours_rival=True)
-
-# Another gain, linear share or weighting of the columns; or threshold nodes.
-OTHER_NODES = Margin(share=0.003, standard_errors=1.5, keeps_z=True)
-
-# No enhancement nodes. The holder has won many trials by then, some by luck, so it needs more
-# standard errors than usual.
-PLAIN_LINE = Margin(share=0.003, standard_errors=3.0, favours_rival=True, keeps_z=True)
-
-
-# A classifier's ridge by log loss, which is noisier on few rows than the squared error's ridge.
-RIDGE_FOR_PROBABILITIES = Margin(share=0.003, standard_errors=0.5)

@@ -13,6 +13,8 @@ from torch_bls.nn.scaling import NORMALISATIONS
 # The default number of enhancement nodes; or with a convolution, of all nodes.
 # `benchmarks.frontier` shows what other widths gain and cost.
 COLUMNS = 5000
+# Of the calibration rows, so many serve any step that is costly for each row.
+COSTLY_ROWS = 1024
 
 
 @dataclass(frozen=True, kw_only=True)

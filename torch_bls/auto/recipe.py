@@ -8,10 +8,6 @@ from torch import Tensor, nn
 from torch_bls.nn.blocks import SizedBlock
 from torch_bls.nn.enhancement import PLAIN_GAIN
 
-# The linear share of a model whose enhancement nodes did not beat a plain line. They then count
-# only where many rows speak for them. `benchmarks.tables` judges it.
-NEARLY_LINEAR = 2.0**15
-
 
 class FurtherBlock(NamedTuple):
     """A block beside [Z | H | 1]."""
@@ -31,15 +27,12 @@ class NodeRecipe:
     gain: float = PLAIN_GAIN
     threshold_share: float = 0.0  # of the enhancement nodes, that each read one to three columns
     linear_share: float | None = None  # Z's energy over H's; None leaves H its linear part
+    keeps_to_line: bool = False  # whether the automatic ridge must keep H from counting
     weighs_columns: bool = False
     rank: int | None = None  # of the projection of Z that enhancement nodes read; None for all Z
     repeats_are_chance: bool = False  # whether equal rows are independent observations
     held_out_share: float = 1.0  # of the rows, whose targets no node has seen; see `Rows.are_among`
     held_out_ridge: float | None = None  # the best on those rows, in units of a row's energy
-
-    @property
-    def is_nearly_linear(self) -> bool:
-        return self.linear_share is not None and self.linear_share >= NEARLY_LINEAR
 
     @property
     def gain_is_scale(self) -> bool:
@@ -59,7 +52,6 @@ class Recipe(NodeRecipe):
     warps: bool = False
     fenced: bool = False
     trend_columns: tuple[int, ...] = ()  # dates, since a later one is no outlier
-    evens_indicators: bool = False  # a rare category is then no farther away than a common one
     shares_scale: bool = False  # whether all columns of Z are scaled by one factor
     column_weights: Tensor | None = None
     time_axis: int | None = None  # of a sample, if it is a series and may have any length

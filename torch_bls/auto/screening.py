@@ -32,7 +32,6 @@ _FEWEST_ROWS = 10  # in fewer, the values of most columns differ from each other
 _LEAST_DISTINCT_SHARE = 0.95  # of a row number's values, since a few rows may be there twice
 _EVEN_SPREAD = 2.0  # the Kolmogorov-Smirnov statistic that 999 of 1,000 even samples stay under
 _SMOOTH_BEND = 0.1  # of its slope, from row to row; sorted random values bend by about all of it
-_MOST_NAMED_COLUMNS = 12
 
 
 def screened(
@@ -170,4 +169,4 @@ def _warn_of_giveaways(columns: list[Column]) -> None:
 
 
 def _names(columns: list[Column]) -> str:
-    return listed([repr(column.name) for column in columns], _MOST_NAMED_COLUMNS)
+    return listed([repr(column.name) for column in columns])

@@ -17,8 +17,7 @@ from torch_bls.nn.readout import ClassReadout, Link, MultiLabelReadout
 
 _LEAST_SHARPNESS = 1e-2
 _MOST_SHARPNESS = 1e4
-_FINE_TOLERANCE = 1e-9  # of the logarithm of a model's factor
-_ROUGH_TOLERANCE = 0.01  # and of one that only compares fits, whose loss is flat at its least
+_TOLERANCE = 1e-9  # of the logarithm of a factor
 _MOST_LINKS = 100  # a limit on the time that Newton's method takes
 _BENDS = (100.0, 4.0, 1.0)  # a link's unit, over its class's variance: from a line to a logarithm
 _LOG_UNITS = (0.01, 0.04, 0.16)  # the score above which a link of all classes is a logarithm
@@ -48,17 +47,17 @@ def calibrate_probabilities(
     readout.link = _label_link(scores + offset, Y + offset, weight, observations, readout.sharpness)
 
 
-def log_losses(scores: Tensor, Y: Tensor, weight: Tensor, count: float) -> Tensor:
+def _log_losses(scores: Tensor, Y: Tensor, weight: Tensor, count: float) -> Tensor:
     """(rows, fits), weighted, of the scores (rows, fits, classes), each fit at its best factor."""
     Y = _softened(Y, count)
-    sharpness = _sharpnesses(scores, Y, weight, _ROUGH_TOLERANCE)
+    sharpness = _sharpnesses(scores, Y, weight)
     log_chances = (scores * sharpness[:, None]).log_softmax(dim=2)
     return -(log_chances * Y[:, None]).sum(dim=2) * weight[:, None]
 
 
 def _class_sharpness(scores: Tensor, Y: Tensor, weight: Tensor, count: float) -> float:
     """For softmax. `Y` is one-hot, and stands for `count` observations."""
-    return float(_sharpnesses(scores[:, None], _softened(Y, count), weight, _FINE_TOLERANCE))
+    return float(_sharpnesses(scores[:, None], _softened(Y, count), weight))
 
 
 def _softened(Y: Tensor, count: float) -> Tensor:
@@ -66,14 +65,14 @@ def _softened(Y: Tensor, count: float) -> Tensor:
     return Y + (1 / Y.shape[1] - Y) / (count + 2)
 
 
-def _sharpnesses(scores: Tensor, Y: Tensor, weight: Tensor, tolerance: float) -> Tensor:
+def _sharpnesses(scores: Tensor, Y: Tensor, weight: Tensor) -> Tensor:
     """The best factor for each fit of (rows, fits, classes). The loss is convex in it."""
     # Classes come first, since a softmax along a short last axis is many times slower.
     scores = scores.permute(2, 1, 0).contiguous()
     true_scores = (scores * Y.T[:, None]).sum(dim=0) @ weight
     low = torch.full_like(true_scores, math.log(_LEAST_SHARPNESS))
     width = math.log(_MOST_SHARPNESS / _LEAST_SHARPNESS)
-    while width > tolerance:
+    while width > _TOLERANCE:
         width /= 2
         middle = low + width
         chances = (scores * middle.exp()[:, None]).softmax(dim=0)
@@ -131,7 +130,7 @@ def _links_by_class(scores: Tensor, Y: Tensor, weight: Tensor, sharpness: float)
 def _logarithmic_link(scores: Tensor, Y: Tensor, weight: Tensor, count: float) -> _Rival:
     """The same for all classes, so that its unit is its only further parameter."""
     shapes = torch.asinh(scores[:, None] / scores.new_tensor(_LOG_UNITS)[:, None])
-    best = int(log_losses(shapes, Y, weight, count).sum(dim=0).argmin())
+    best = int(_log_losses(shapes, Y, weight, count).sum(dim=0).argmin())
     slope = _class_sharpness(shapes[:, best], Y, weight, count)
     classes = Y.shape[1]
     zeros = (0.0,) * classes

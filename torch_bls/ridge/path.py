@@ -60,14 +60,6 @@ class RidgePath:
         change = shift * float((self._noise_weights / (1 + shift * self._values)).sum())
         return max(1e-9, (self._noise + change) / self._noise_energy)
 
-    def error_share(self, ridge: float) -> float:
-        """About the error on unseen rows, as a share of the targets' energy."""
-        shift = ridge - self.pivot
-        objective = self._targets + shift * float(
-            (self._weights / (1 + shift * self._values)).sum()
-        )
-        return objective / self.unexplained_noise(ridge) / self._target_energy
-
     def evidence_slope(self, ridge: float) -> float:
         """How fast the log marginal likelihood rises with log λ, for a row and up to a factor.
 

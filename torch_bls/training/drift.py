@@ -3,14 +3,13 @@
 import torch
 
 from torch_bls.data.rows import Rows
-from torch_bls.errors import warn
+from torch_bls.errors import listed, warn
 from torch_bls.nn.nodes import Nodes
 
 _NOTABLE_CHANGE = 0.01  # as a share of the rows: a pixel that is set once in a while is no loss
 # A fence leaves 1% of the calibration rows outside. This many more are no outliers.
 _NOTABLE_SHARE_BEYOND = 0.2
 _FEWEST_ROWS_BEYOND = 50
-_MOST_NAMED_COLUMNS = 10
 
 
 class Drift:
@@ -44,7 +43,7 @@ class Drift:
         varied = self._constant_columns[self._changes > _NOTABLE_CHANGE * self._rows].tolist()
         if varied:
             warn(
-                f"The input columns {varied[:_MOST_NAMED_COLUMNS]} were constant in the rows that "
+                f"The input columns [{listed(varied)}] were constant in the rows that "
                 "calibrated the model, so it ignores them, but they vary later. Fit on shuffled "
                 "data."
             )
@@ -52,7 +51,7 @@ class Drift:
         moved = (self._beyond_fence > notable).nonzero().flatten().tolist()
         if moved:
             warn(
-                f"The input columns {moved[:_MOST_NAMED_COLUMNS]} have moved beyond the range that "
+                f"The input columns [{listed(moved)}] have moved beyond the range that "
                 "calibrated the model, where it damps them as outliers. Fit again on all the rows, "
                 "shuffled, or with normalise='column'."
             )

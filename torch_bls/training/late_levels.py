@@ -7,15 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from torch_bls.auto.levels import full_level_size, rare_level_size
 from torch_bls.data.inputs import InputForm
 from torch_bls.data.kept_rows import KeptRows
 from torch_bls.data.ranks import Ranks
 from torch_bls.data.reservoir import Reservoir
 from torch_bls.data.rows import Rows, concatenate, effective_count
 from torch_bls.data.source import CALIBRATION_ROWS, Source, rows_that_fit
-from torch_bls.data.targets import Targets
 from torch_bls.nn.levels import NUMBER_GAP, LevelBlock
 from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.table import FEW_LEVELS, GAP
@@ -31,16 +30,18 @@ _FEWEST_GAPS = 5  # one or two would lend their own errors to every later gap
 # for rare levels waits for this many more rows than the last, and n rows cause about √(n/2).
 _MORE_ROWS_PER_GROWTH = 4
 _RARE_SHARE = 1 / 16  # of a window
-_SURE = 3.0  # standard errors
-_SIZING_ROWS = 256  # that show how large the feature nodes are
 
 
 class NewLevel(NamedTuple):
     column: int
     code: int
     rows: int
-    share: float  # of the full size, for its indicator; the smaller, the more the ridge shrinks it
     is_due: bool  # whether it is worth growing the nodes for this level alone
+
+    @property
+    def is_rare(self) -> bool:
+        """A gap is not, since a column has only one."""
+        return not self.is_due and self.code not in (GAP, NUMBER_GAP)
 
 
 def windows(chunks: Iterable[Rows], rows: int) -> Iterator[Rows]:
@@ -92,23 +93,31 @@ def new_indicators(
     """
     nodes = basis.nodes
     form = basis.form
-    targets = basis.targets
     found = _new_gaps(nodes, form, rows, earlier)
+    evidence = {}
     for column in _categories(form):
         if has_unknown_level(nodes, rows.x, column).any():
-            evidence = _with_earlier_rows(rows, earlier, nodes, column)
-            found += _new_levels(column, nodes.known_levels.get(column, set()), evidence, targets)
+            evidence[column] = _with_earlier_rows(rows, earlier, nodes, column)
+            found += _new_levels(column, nodes.known_levels.get(column, set()), evidence[column])
     found = _in_company(found, rows, earlier, basis, fewest_rows)
-    found.sort(key=lambda level: (-level.rows, level.column, level.code))
-    found = found[: _MOST_LEVELS - len(nodes.late_levels)]
-    if not found or not _is_worth_growing(nodes, found, len(rows)):
+    room = _MOST_LEVELS - len(nodes.late_levels)
+    if not room or not _is_worth_growing(nodes, found, len(rows)):
         return None
-    # At full size, an indicator is as large as all the feature nodes together.
-    Z = nodes.all_features(rows.x[:_SIZING_ROWS]).cpu()
-    full_energy = Z.square().sum(dim=1).median().clamp(min=1e-12)
-    sizes = (Z.new_tensor([level.share for level in found]) * full_energy).sqrt()
-    columns = [level.column for level in found]
-    return LevelBlock(columns, [level.code for level in found], sizes)
+
+    # Rare levels get columns only as far as their column tells something of the targets.
+    full_size = full_level_size(nodes, rows)
+    rare_sizes = {
+        column: min(full_size, rare_level_size(nodes, column, evidence[column], basis.targets))
+        for column in {level.column for level in found if level.is_rare}
+    }
+    sizes = {level: rare_sizes[level.column] if level.is_rare else full_size for level in found}
+    found = [level for level in found if sizes[level] > 0]
+    found.sort(key=lambda level: (-level.rows, level.column, level.code))
+    found = found[:room]
+    if not _is_worth_growing(nodes, found, len(rows)):
+        return None
+    size = torch.tensor([sizes[level] for level in found], dtype=nodes.template.dtype, device="cpu")
+    return LevelBlock([level.column for level in found], [level.code for level in found], size)
 
 
 def with_indicators(basis: Basis, indicators: LevelBlock) -> Basis:
@@ -184,6 +193,8 @@ def _in_company(
 
 
 def _is_worth_growing(nodes: Nodes, found: list[NewLevel], new_rows: int) -> bool:
+    if not found:
+        return False
     if any(level.is_due for level in found):
         return True
     growths = sum(isinstance(block, LevelBlock) for block in nodes.each_block())
@@ -205,7 +216,7 @@ def _new_gaps(
     for column, count in zip(columns, counts.tolist(), strict=True):
         if count >= _FEWEST_GAPS:
             code = GAP if column in categories else NUMBER_GAP
-            found.append(NewLevel(column, code, count, share=1.0, is_due=count >= _COMMON_ROWS))
+            found.append(NewLevel(column, code, count, is_due=count >= _COMMON_ROWS))
     return found
 
 
@@ -222,36 +233,12 @@ def _with_earlier_rows(rows: Rows, earlier: KeptRows | None, nodes: Nodes, colum
     return concatenate(parts)
 
 
-def _new_levels(column: int, known: set[int], rows: Rows, targets: Targets) -> list[NewLevel]:
-    """Rare levels get columns only as far as their column tells something of the targets."""
-    values = rows.x[:, column].numpy()
-    codes, groups, counts = np.unique(values, return_inverse=True, return_counts=True)
+def _new_levels(column: int, known: set[int], rows: Rows) -> list[NewLevel]:
+    codes, counts = np.unique(rows.x[:, column].numpy(), return_counts=True)
     is_new = ~np.isnan(codes) & ~np.isin(codes, list(known))
     are_few = bool(known) and len(known) + is_new.sum() <= FEW_LEVELS
     is_due = are_few | (counts >= _COMMON_ROWS)
-    shares = is_due.astype(np.float64)
-    is_rare = is_new & ~is_due & (counts > 1)
-    if is_rare.any():
-        Y, _ = copy.deepcopy(targets).encode(rows)
-        shares[is_rare] = _explained(Y, groups, counts)
     return [
-        NewLevel(column, int(codes[i]), int(counts[i]), float(shares[i]), bool(is_due[i]))
-        for i in np.flatnonzero(is_new & (shares > 0))
+        NewLevel(column, int(codes[i]), int(counts[i]), bool(is_due[i]))
+        for i in np.flatnonzero(is_new & (is_due | (counts > 1)))
     ]
-
-
-def _explained(Y: Tensor, groups: np.ndarray, counts: np.ndarray) -> float:
-    """The share of Y's variance between the groups, by a cautious analysis of variance."""
-    rows = len(Y)
-    levels = len(counts)
-    centred = Y - Y.mean(dim=0)
-    total = float(centred.square().sum())
-    if levels < 2 or rows <= levels or total == 0:
-        return 0.0
-    sums = centred.new_zeros(levels, Y.shape[1]).index_add_(0, torch.from_numpy(groups), centred)
-    between = float(sums.square().sum(dim=1).numpy() @ (1 / counts))
-    within = (total - between) / (rows - levels)
-    # How far chance alone could raise the variance between the groups above that within them.
-    chance = 1 + _SURE * (2 / (levels - 1) + 2 / (rows - levels)) ** 0.5
-    variance = (between / (levels - 1) - within * chance) * levels / rows
-    return float(np.clip(variance / (total / rows), 0, 1))

@@ -16,7 +16,6 @@ from torch_bls.nn.seeds import generator
 _ROW_SHARE = 0.6  # that each tree sees
 _COLUMN_SHARE = 0.5  # among which each split chooses
 _RATE = 0.15  # the share of a tree's answer that counts as explained
-_BRANCHES_PER_RULE = 3  # most splits gain little, and a branch costs far less than a node
 _ROWS_PER_LEAF = 100
 _FEWEST_LEAVES = 8
 _FEWEST_LEAF_ROWS = 5
@@ -51,7 +50,7 @@ class Forest:
     def rules(self, nodes: int) -> RuleBlock | None:
         """The best come first. Fewer if the trees find nothing new, and None if they never did."""
         barren = 0
-        while len(self._branches) < _BRANCHES_PER_RULE * nodes and barren < _MOST_BARREN_TREES:
+        while len(self._branches) < nodes and barren < _MOST_BARREN_TREES:
             known = len(self._branches)
             for branch in self._grow_tree():
                 self._branches.setdefault(frozenset(branch.turns), branch)

@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 from torch import Tensor, nn
 
 from torch_bls.auto.options import COLUMNS, ModelOptions
-from torch_bls.auto.recipe import NEARLY_LINEAR, Recipe
+from torch_bls.auto.recipe import Recipe
 from torch_bls.nn.feature_map import Convolution, is_pretrained
-from torch_bls.nn.scaling import indicators
 
 # With this many rows, the standard error of a trial is about a sixteenth of the rows' own spread.
 _FEW_ROWS = 256
@@ -17,12 +16,9 @@ _FEW_ROWS = 256
 FEATURE_NODES = 100  # by default
 WIDEST_TABLE = 512  # an input with more columns is treated as a vector
 _DEFAULT_SHARE = 8.0  # the linear share that a search starts from
-_SHARE_STEP = 8  # the factor by which its rivals differ from it
-_MANY_ROWS_DIVISOR = 8  # of the chosen share, for large data
 
 # Nodes on a convolution. `benchmarks.time_to_accuracy` and `benchmarks.series` judge these.
 _RANK = 96  # how many directions of Z the enhancement nodes read
-_LOW_RANK_SHARE_STEP = 4
 _RELU_GAIN = 0.15  # at which a node has the energy of a plain tanh, and a ridge the same strength
 _FEWEST_ENHANCEMENT_NODES = 512  # however many columns the convolution takes
 
@@ -103,10 +99,7 @@ class Candidates(ABC):
         if self.options.normalise != "auto":
             return []
         other_modes = [mode for mode in self._scalings() if mode != recipe.normalise]
-        rivals = [replace(recipe, normalise=mode) for mode in other_modes]
-        if recipe.normalise == "column" and bool(indicators(self.x.flatten(1)).any()):
-            rivals.append(replace(recipe, evens_indicators=True))
-        return rivals
+        return [replace(recipe, normalise=mode) for mode in other_modes]
 
     def other_features(self, recipe: Recipe) -> list[Recipe]:
         """With other feature nodes: a method of `FeatureLayer`, or an uncalibrated layer."""
@@ -115,25 +108,6 @@ class Candidates(ABC):
     def mirrored(self, recipe: Recipe) -> Recipe | None:
         """With feature nodes that are the same for an image and its mirror image."""
         return None
-
-    def other_windows(self, recipe: Recipe) -> list[Recipe]:
-        """With about as many feature nodes, from more filters in fewer windows or the reverse."""
-        return []
-
-    def other_balances(self, recipe: Recipe) -> list[Recipe]:
-        """With more of the energy in the feature nodes, and with less. The first to win is kept."""
-        more_linear = replace(recipe, linear_share=_DEFAULT_SHARE * _SHARE_STEP)
-        less_linear = replace(recipe, linear_share=_DEFAULT_SHARE / _SHARE_STEP)
-        return [more_linear, less_linear]
-
-    def nearly_linear(self, recipe: Recipe) -> Recipe | None:
-        """With enhancement nodes so small that they count only where many rows speak for them."""
-        return replace(recipe, linear_share=NEARLY_LINEAR)
-
-    def for_many_rows(self, recipe: Recipe) -> Recipe:
-        """A small share conditions the solve, and many rows need no help to find a line."""
-        share = recipe.linear_share or _DEFAULT_SHARE
-        return replace(recipe, linear_share=share / _MANY_ROWS_DIVISOR)
 
     @abstractmethod
     def _default_features(self) -> str | nn.Module: ...
@@ -159,38 +133,6 @@ class ConvolutionCandidates(Candidates):
         recipe = self._with_columns_filled(replace(recipe, rank=_RANK))
         if self.options.enhancement_activation in ("auto", "relu"):
             return replace(recipe, enhancement_activation="relu", gain=_RELU_GAIN)
-        return recipe
-
-    def other_balances(self, recipe: Recipe) -> list[Recipe]:
-        if recipe.rank is None:
-            return super().other_balances(recipe)
-        less_linear = replace(recipe, linear_share=_DEFAULT_SHARE / _LOW_RANK_SHARE_STEP)
-        return [self._more_linear(recipe), less_linear]
-
-    def for_many_rows(self, recipe: Recipe) -> Recipe:
-        if recipe.rank:
-            return recipe
-        return super().for_many_rows(recipe)
-
-    def nearly_linear(self, recipe: Recipe) -> Recipe | None:
-        return None
-
-    def _more_linear(self, recipe: Recipe) -> Recipe:
-        share = _DEFAULT_SHARE * _LOW_RANK_SHARE_STEP
-        recipe = replace(recipe, linear_share=share)
-
-        # Where enhancement nodes add little, more filters make better use of the columns.
-        layer = recipe.features
-        assert isinstance(layer, Convolution)
-        is_width_ours = self.options.enhancement_nodes is None and self.options.features == "auto"
-        if is_width_ours and 2 * layer.nodes < COLUMNS:
-            recipe = replace(recipe, features=layer.with_filters(2 * layer.filters))
-            recipe = self._with_columns_filled(recipe)
-
-        if recipe.gain_is_scale:
-            # Smaller nodes keep a row's energy as it was.
-            factor = ((1 + _DEFAULT_SHARE) / (1 + share)) ** 0.5
-            recipe = replace(recipe, gain=recipe.gain * factor)
         return recipe
 
     def _has_low_rank_nodes(self) -> bool:

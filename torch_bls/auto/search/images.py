@@ -52,17 +52,6 @@ class ImageCandidates(ConvolutionCandidates):
         filters = round(layer.filters * _MIRRORED_FILTERS)
         return self._with_layer(recipe, layer.with_filters(filters, mirror=True))
 
-    def other_windows(self, recipe: Recipe) -> list[Recipe]:
-        layer = self._own_layer(recipe)
-        if layer is None:
-            return []
-        rivals = []
-        for pool in (layer.pool - 1, layer.pool + 1):
-            filters = round(layer.filters * (layer.pool / max(1, pool)) ** 2)
-            if pool >= _FEWEST_WINDOWS and layer.in_channels * pool**2 <= _MOST_COLOUR_NODES:
-                rivals.append(self._with_layer(recipe, layer.with_filters(filters, pool=pool)))
-        return rivals
-
     def _with_layer(self, recipe: Recipe, layer: ConvFeatureLayer) -> Recipe:
         recipe = replace(recipe, features=layer)
         return self._with_columns_filled(recipe) if recipe.rank else recipe

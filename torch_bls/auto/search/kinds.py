@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_bls.auto.options import COLUMNS, ModelOptions
+from torch_bls.auto.options import COLUMNS, COSTLY_ROWS, ModelOptions
 from torch_bls.auto.search.candidates import WIDEST_TABLE, Candidates
 from torch_bls.auto.search.images import (
     ImageCandidates,
@@ -30,7 +30,6 @@ _LIKELY_STEPS = 16  # and so is a series with fewer steps
 # filters can beat a table's first trial merely by being nonlinear, and larger trials take too long.
 _SHORTEST_GUESS = 48
 _MOST_GUESSED_VALUES = 2**22
-_TRIAL_ROWS = 1024  # the most on which the search tries a convolution
 
 
 class _Limits(NamedTuple):
@@ -131,7 +130,7 @@ def _as_flat_series(x: Tensor) -> list[_Kind]:
     may_be_series = steps >= _LIKELY_STEPS and steps_share_a_unit(x)
     if may_be_series and is_smooth(x):
         return [_Kind(SeriesCandidates, 0)]
-    is_cheap_to_try = min(rows, _TRIAL_ROWS) * steps <= _MOST_GUESSED_VALUES
+    is_cheap_to_try = min(rows, COSTLY_ROWS) * steps <= _MOST_GUESSED_VALUES
     is_worth_a_guess = may_be_series and is_cheap_to_try and steps >= _SHORTEST_GUESS
     if is_worth_a_guess or has_order(x):
         return [_Kind(SeriesCandidates, 0, is_likely=False)]

@@ -17,7 +17,9 @@ from torch_bls.auto.enhancement import (
     remainder_layer,
 )
 from torch_bls.auto.margins import Trial
+from torch_bls.auto.options import COSTLY_ROWS
 from torch_bls.auto.recipe import Recipe
+from torch_bls.auto.sizes import Examples, SizeTrials, Sizing, side_by_side
 from torch_bls.nn.activations import ACTIVATIONS
 from torch_bls.nn.remainder import RemainderLayer
 from torch_bls.nn.scaling import varies
@@ -30,7 +32,6 @@ from torch_bls.ridge.singular import fixed_probes
 _NODES = 256
 _MOST_OUTPUTS = 16  # more are replaced by this many random mixtures of them
 _MOST_PRECISE_ROWS = 512  # above this, the pilot works in float32
-_GRADIENT_ROWS = 1024  # over which a column's effect is averaged
 
 # From 10⁻⁴ to 10² times a row's energy, in half decades.
 _RIDGES = [10 ** (step / 2) for step in range(-8, 5)]
@@ -68,6 +69,13 @@ class Pilot:
         return float(self._observations.sum())
 
     @property
+    def commonest_share(self) -> float:
+        """Of the weight, that the commonest class has."""
+        assert self._classes is not None
+        totals = self._weight @ self._classes.numpy()
+        return float(totals.max() / totals.sum())
+
+    @property
     def has_anything_to_learn(self) -> bool:
         return bool(varies(self._targets).any())
 
@@ -77,6 +85,15 @@ class Pilot:
 
     def trial(self, U: Tensor, recipe: Recipe) -> Trial:
         return Trial(self._solve(U, recipe).errors, self._observations, self._classes)
+
+    def sizings(self, U: Tensor, recipe: Recipe) -> tuple[Sizing, Sizing]:
+        """Of U beside the enhancement nodes: at the recipe's linear share, and at the best."""
+        U = _prepared(U)
+        H = _enhancement(recipe, U)(U)
+        weight = self._root_weight[:, 0].square()
+        examples = Examples(torch.cat([H, U], dim=1), self._targets, weight)
+        trials = SizeTrials(examples, self._observations)
+        return trials.best(side_by_side([H.shape[1], U.shape[1]]), [recipe.linear_share or 1.0])
 
     def column_effects(self, U: Tensor, recipe: Recipe) -> Tensor:
         """Each column's root mean square effect on the predictions.
@@ -155,7 +172,7 @@ def _mean_squared_gradients(solution: _Solution, U: Tensor) -> Tensor:
         return linear_weights.square().sum(dim=1)
 
     activation = ACTIVATIONS[layer.activation]
-    p = torch.addmm(layer.bias, U[:_GRADIENT_ROWS], layer.weight)
+    p = torch.addmm(layer.bias, U[:COSTLY_ROWS], layer.weight)
     rise = activation(p + _SLOPE_STEP) - activation(p - _SLOPE_STEP)
     node_slopes = rise / (2 * _SLOPE_STEP) - layer.slope
 

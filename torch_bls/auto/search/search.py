@@ -11,6 +11,7 @@ from torch_bls.auto import margins
 from torch_bls.auto.enhancement import NodeInputs
 from torch_bls.auto.extractor import trial_features
 from torch_bls.auto.margins import Margin, Trial
+from torch_bls.auto.options import COSTLY_ROWS
 from torch_bls.auto.recipe import Recipe
 from torch_bls.auto.search.candidates import WIDEST_TABLE, Candidates
 from torch_bls.auto.search.pilot import Pilot, with_unit_mean_square
@@ -22,17 +23,14 @@ from torch_bls.nn.scaling import Fence
 _FEWEST_ROWS = 32  # fewer show only large differences, as between kinds of input
 _FEWEST_TRIAL_ROWS = 4  # fewer cannot show even those, and get the default
 
-# These bound the time of a search.
-_TABLE_ROWS = 4096  # on which a narrow input's recipes are tried
-_WIDE_ROWS = 1024  # and those of any other input
-_PILOT_FEATURES = 400  # that a convolution is cut down to
+_PILOT_FEATURES = 400  # that a convolution is cut down to, which bounds the time
 
-# A calibration sample that is nearly full was probably drawn from many more rows.
-_MANY_ROWS = 0.9 * _TABLE_ROWS
 
 # `benchmarks.tables` judges these.
 _GAINS = (PLAIN_GAIN, 0.8, 1.6, 3.2)  # tried in this order, while each is better than the last
 _THRESHOLD_SHARE = 0.5  # of the enhancement nodes, if there are threshold nodes at all
+_RARE_EVENT = 0.05  # the share of the rows that all but the commonest class have, at most
+_LINE_SHARE = 2.0**15  # the linear share of a model that keeps to a line
 _NOISELESS_ERROR = 0.005  # up to this the target follows a law, which may hold beyond any fence
 _WEIGHT_ROUNDS = 2  # the second pilot is less distracted by the columns that do not matter
 _LEAST_WEIGHT = 0.15  # of a column, against the root mean square of all
@@ -68,7 +66,7 @@ def choose_recipe(
         finalist.refine(may_fence)
 
     winner = min(finalists, key=lambda finalist: finalist.holder.trial.error)
-    return winner.balanced_recipe(has_many_rows=rows >= _MANY_ROWS)
+    return winner.balanced_recipe()
 
 
 def _choose_kind(
@@ -78,15 +76,15 @@ def _choose_kind(
     likeliest = kinds[0]
     has_dense_nodes = isinstance(likeliest.default().features, str)
     if not has_dense_nodes or likeliest.sample_size > WIDEST_TABLE:
-        return _compare_kinds(kinds, pilot, template, _WIDE_ROWS)
-    if len(kinds) == 1 or len(likeliest.x) <= _WIDE_ROWS:
-        return _compare_kinds(kinds, pilot, template, _TABLE_ROWS)
+        return _compare_kinds(kinds, pilot, template, COSTLY_ROWS)
+    if len(kinds) == 1 or len(likeliest.x) <= COSTLY_ROWS:
+        return _compare_kinds(kinds, pilot, template, len(likeliest.x))
 
     # A convolution is tried on fewer rows than a table, and a contest needs the same ones.
-    default, best = _compare_kinds(kinds, pilot, template, _WIDE_ROWS)
+    default, best = _compare_kinds(kinds, pilot, template, COSTLY_ROWS)
     if isinstance(best.recipe.features, Convolution):
         return default, best
-    return _compare_kinds([likeliest], pilot, template, _TABLE_ROWS)
+    return _compare_kinds([likeliest], pilot, template, len(likeliest.x))
 
 
 def _compare_kinds(
@@ -103,7 +101,7 @@ def _compare_kinds(
         if not margins.KIND_WORTH_SEARCHING.accepts(rival_default.holder.trial, best.holder.trial):
             continue
         rival = rival_default.with_best_features()
-        if margins.OTHER_FEATURES.accepts(rival.holder.trial, best.holder.trial):
+        if margins.SURE.accepts(rival.holder.trial, best.holder.trial):
             default = rival_default
             best = rival
     return default, best
@@ -155,7 +153,7 @@ class _Search:
     def with_best_features(self) -> "_Search":
         """A copy that has chosen how to make Z: the scaling of the input, and the feature nodes."""
         search = copy.copy(self)
-        search._choose_scaling(margins.OTHER_SCALING)
+        search._choose_scaling(margins.CLEAR)
         search._choose_features()
         return search
 
@@ -164,7 +162,6 @@ class _Search:
         mirrored = self._candidates.mirrored(self.recipe)
         if mirrored is not None:
             self.consider(mirrored, margins.MIRROR)
-        self._consider_all(self._candidates.other_windows(self.recipe), margins.OTHER_FEATURES)
 
         may_treat_columns = (
             self._candidates.options.normalise == "auto"
@@ -178,29 +175,36 @@ class _Search:
         if may_fence and self.holder.trial.error > _NOISELESS_ERROR:
             self._choose_fence()
         if self.recipe.normalise == "column":
-            self.consider(replace(self.recipe, warps=True), margins.OTHER_SCALING)
+            self.consider(replace(self.recipe, warps=True), margins.CLEAR)
         self._choose_nodes()
         self._choose_column_weights()
         if self.recipe.weighs_columns:
             self._choose_nodes()
 
-    def balanced_recipe(self, has_many_rows: bool) -> Recipe:
+    def balanced_recipe(self) -> Recipe:
         """The last step: the recipe, with its balance of feature and enhancement nodes."""
         if not self.recipe.enhancement_nodes:
             return self.recipe
-        for recipe in self._candidates.other_balances(self.recipe):
-            if self.consider(recipe, margins.OTHER_NODES):
-                break
-
-        nearly_linear = self._candidates.nearly_linear(self.recipe)
-        if nearly_linear is not None:
-            line = replace(nearly_linear, enhancement_nodes=0)
-            if self.consider(line, margins.PLAIN_LINE):
-                return nearly_linear
-
-        if has_many_rows:
-            return self._candidates.for_many_rows(self.recipe)
+        if self._keeps_to_line():
+            return replace(self.recipe, linear_share=_LINE_SHARE, keeps_to_line=True)
+        given, best = self._pilot.sizings(self.holder.U, self.recipe)
+        # Beyond the rows a straighter regression is the safer one, so it need not win clearly.
+        is_safer = best.shares > given.shares and not self._candidates.has_classes
+        if is_safer or margins.CLEAR.accepts(best.trial, given.trial):
+            return replace(self.recipe, linear_share=best.shares[0])
         return self.recipe
+
+    def _keeps_to_line(self) -> bool:
+        """For a rare event, nodes lower the squared error by following the curve of a small risk.
+
+        That spoils the ranking of all the other rows, so there they must surely beat a line.
+        """
+        if not self._candidates.has_classes or isinstance(self.recipe.features, Convolution):
+            return False
+        if self._pilot.commonest_share < 1 - _RARE_EVENT:
+            return False
+        line = self._pilot.trial(self.holder.U, replace(self.recipe, enhancement_nodes=0))
+        return not margins.SURE.accepts(self.holder.trial, line)
 
     def _consider_all(self, recipes: list[Recipe], margin: Margin) -> None:
         """Of the recipes that beat the present holder by the margin, keep the best."""
@@ -218,14 +222,14 @@ class _Search:
         if rivals and columns_matter:
             self.consider(rivals[0], margins.KEPT_COLUMNS)
             rivals = rivals[1:]
-        self._consider_all(rivals, margins.OTHER_FEATURES)
+        self._consider_all(rivals, margins.SURE)
         if self.holder is first_holder:
             return
 
         # If the new feature nodes share one scale, the input's scaling shows in Z as it did not
         # before. So it is chosen again.
         if self.holder.keeps_columns or self.recipe.shares_scale:
-            margin = margins.SCALING_OF_KEPT_COLUMNS if columns_matter else margins.OTHER_SCALING
+            margin = margins.SCALING_OF_KEPT_COLUMNS if columns_matter else margins.CLEAR
             self._choose_scaling(margin)
 
     def _choose_fence(self) -> None:

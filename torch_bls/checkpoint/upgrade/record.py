@@ -11,6 +11,10 @@ _FIRST_RECIPE = {
     "rank": None,
 }
 
+_NEARLY_LINEAR = 2.0**15  # up to format 4, a classifier with this linear share kept to a line
+
 
 def upgraded_history(history: dict[str, Any]) -> dict[str, Any]:
-    return {"balance": None, **history, "recipe": {**_FIRST_RECIPE, **history["recipe"]}}
+    recipe = {**_FIRST_RECIPE, **history["recipe"]}
+    keeps_to_line = recipe["linear_share"] == _NEARLY_LINEAR and "labels" in history["targets"]
+    return {"balance": None, **history, "recipe": {"keeps_to_line": keeps_to_line, **recipe}}

@@ -32,8 +32,10 @@ from torch_bls.ridge.report import Meter
 
 PANEL_BYTES = 2**25
 
-_HEADER_ROOM = 1024
+_HEADER_ROOM = 1024  # bytes of a message that its tensors leave free
 _CLOSE_SECONDS = 2.0
+_FASTEST_BEAT_SECONDS = 0.1
+_ABSURD_SECONDS = 1e7
 
 # The identities of the workers on which a fit has had a job. Each fit has a meter of its own.
 _workers_used: weakref.WeakKeyDictionary[Meter, set[str | None]] = weakref.WeakKeyDictionary()
@@ -60,16 +62,17 @@ def greet(cloud: Executor, worker: int) -> Greeting:
     about = reply.params
     require_version(about.get("version"))
     abilities = about.get("abilities")
-    identity, url = (plain_text(about[k]) if about.get(k) else None for k in ("identity", "url"))
-    idle = about.get("idle_seconds")
-    idle = min(idle, 1e9) if isinstance(idle, int | float) else math.inf
+    if not isinstance(abilities, list):
+        abilities = []
+    # Only a pool of ours makes such a count. A worker's own word for it is not believed.
+    workers = about.get("workers")
     return Greeting(
-        workers=int(count) if isinstance(count := about.get("workers"), WorkerCount) else 1,
+        workers=int(workers) if isinstance(workers, WorkerCount) else 1,
         max_message_bytes=_bounded(about.get("max_message_bytes"), 2**62),
-        abilities=frozenset(map(plain_text, abilities if isinstance(abilities, list) else ())),
-        identity=identity,
-        url=url,
-        beat_seconds=min(HEARTBEAT_SECONDS, max(0.1, idle / 4)),
+        abilities=frozenset(map(plain_text, abilities)),
+        identity=_text_or_none(about.get("identity")),
+        url=_text_or_none(about.get("url")),
+        beat_seconds=_beat_seconds(about.get("idle_seconds")),
     )
 
 
@@ -86,39 +89,29 @@ class JobHandle:
         parent: "JobHandle | None" = None,
     ) -> None:
         """Open an empty job on the cloud's `worker`, or a copy of `parent`."""
-        self.cloud, self.columns, self.meter, self.chunk_bytes = cloud, columns, meter, chunk_bytes
-        self._address: dict[str, Any] = {"worker": worker}
+        self.cloud = cloud
+        self.columns = columns
+        self.meter = meter
+        self.chunk_bytes = chunk_bytes
         self._greeting = greet(cloud, worker)
-        self.workers, self._last_flops = self._greeting.workers, 0
+        self.workers = self._greeting.workers
+        self._address: dict[str, Any] = {"worker": worker}
         self._indices: itertools.count[int] = parent._indices if parent else itertools.count()
+        self._last_flops = 0
+        self._is_resting = threading.Event()
 
-        has_heartbeat = "heartbeat" in self._greeting.abilities
-        needs: dict[str, Any] = parent._address if parent else {"columns": columns}
-        if has_heartbeat:
-            needs = {**needs, "heartbeat": True, "message_bytes": chunk_bytes + _HEADER_ROOM}
-        # A worker that is draining takes a job only from a fit that it has begun to serve.
-        workers_used = _workers_used.setdefault(meter, set())
-        needs = {**needs, "resumes": self._greeting.identity in workers_used}
-        opening = Message("fork" if parent else "open_shares" if shares else "open", needs)
-        self._address["job"] = plain_text(self._call(opening).params.get("job"))
-        workers_used.add(self._greeting.identity)
+        if parent is not None:
+            self._open("fork", parent._address)
+        else:
+            self._open("open_shares" if shares else "open", {"columns": columns})
         # A collected job is closed too.
         self._farewell = Message("close", dict(self._address))
         self._finalizer = weakref.finalize(self, _close_later, cloud, self._farewell, os.getpid())
         self._finalizer.atexit = False
-        self._is_resting = threading.Event()
-        if has_heartbeat:
+        if self._has_heartbeat:
             ping = Message("ping", dict(self._address))
-            in_background(
-                partial(
-                    _beat,
-                    cloud,
-                    ping,
-                    self._greeting.beat_seconds,
-                    self._is_resting,
-                    weakref.ref(self),
-                )
-            )
+            seconds = self._greeting.beat_seconds
+            in_background(partial(_beat, cloud, ping, seconds, self._is_resting, weakref.ref(self)))
 
     def fork(self, meter: Meter) -> "JobHandle":
         return JobHandle(self.cloud, self.columns, meter, self.chunk_bytes, parent=self)
@@ -153,9 +146,8 @@ class JobHandle:
         **params: Any,
     ) -> Tensor:
         """Ask for a matrix of this shape and dtype. Anything else is Rejected."""
-        request = Message(
-            op, {**params, "reply_bytes": dtype.itemsize * shape[0] * shape[1]}, tensors
-        )
+        reply_bytes = dtype.itemsize * math.prod(shape)
+        request = Message(op, {**params, "reply_bytes": reply_bytes}, tensors)
         result = self._call(request).tensors.get("result")
         if (
             not isinstance(result, Tensor)
@@ -170,13 +162,32 @@ class JobHandle:
         """Free the job, without waiting long for a worker that may be gone."""
         self._is_resting.set()
         if self._finalizer.detach():
-            wait([in_background(lambda: _close(self.cloud, self._farewell))], _CLOSE_SECONDS)
+            closing = in_background(partial(_close, self.cloud, self._farewell))
+            wait([closing], _CLOSE_SECONDS)
+
+    @property
+    def _has_heartbeat(self) -> bool:
+        return "heartbeat" in self._greeting.abilities
+
+    def _open(self, op: str, needs: dict[str, Any]) -> None:
+        needs = dict(needs)
+        if self._has_heartbeat:
+            needs["heartbeat"] = True
+            needs["message_bytes"] = self.chunk_bytes + _HEADER_ROOM
+        # A worker that is draining takes a job only from a fit that it has begun to serve.
+        workers_used = _workers_used.setdefault(self.meter, set())
+        needs["resumes"] = self._greeting.identity in workers_used
+        reply = self._call(Message(op, needs))
+        self._address["job"] = plain_text(reply.params.get("job"))
+        workers_used.add(self._greeting.identity)
 
     def _call(self, request: Message) -> Message:
         # The worker may still be summing the last chunk, which this request has to wait for.
         flops = request.params.get("flops", 0)
-        waiting = {"flops": flops + self._last_flops} if self._last_flops else {}
-        params, self._last_flops = {**self._address, **request.params, **waiting}, flops
+        params = {**self._address, **request.params}
+        if self._last_flops:
+            params["flops"] = flops + self._last_flops
+        self._last_flops = flops
         request = Message(request.op, params, request.tensors)
         size = size_of(request)
         limit = self._greeting.max_message_bytes
@@ -186,9 +197,7 @@ class JobHandle:
                 f"{limit:,}. Lower chunk_rows, or raise its --max-message-mb."
             )
         reply = _deliver(self.cloud, request)
-        seconds = reply.params.get("seconds")
-        plausible = isinstance(seconds, float) and 0 <= seconds < 1e7
-        self.meter.add_exchange(size, size_of(reply), seconds if plausible else 0.0)  # type: ignore[arg-type]
+        self.meter.add_exchange(size, size_of(reply), _claimed_seconds(reply))
         if reply.op == "ok":
             return reply
         if reply.params.get("code") == "unknown_job":
@@ -230,6 +239,26 @@ def _beat(
             return
         with contextlib.suppress(Exception):  # the job's own next request reports any fault
             cloud.call(ping)
+
+
+def _text_or_none(value: object) -> str | None:
+    return plain_text(value) if value else None
+
+
+def _beat_seconds(idle_seconds: object) -> float:
+    """Several beats fit in the time after which the worker drops an idle job."""
+    if not isinstance(idle_seconds, int | float):
+        return HEARTBEAT_SECONDS
+    quarter = min(idle_seconds, 4 * HEARTBEAT_SECONDS) / 4
+    return max(_FASTEST_BEAT_SECONDS, quarter)
+
+
+def _claimed_seconds(reply: Message) -> float:
+    """The worker's account of its time, unless that is absurd."""
+    seconds = reply.params.get("seconds")
+    if isinstance(seconds, float) and 0 <= seconds < _ABSURD_SECONDS:
+        return seconds
+    return 0.0
 
 
 def _bounded(value: object, highest: int) -> int:

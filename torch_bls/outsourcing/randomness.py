@@ -14,7 +14,8 @@ from torch import Tensor
 
 def normal(*shape: int) -> Tensor:
     """Standard Gaussians in float64."""
-    uniform = ((_words(math.prod(shape)) >> np.uint64(12)).astype(np.float64) + 0.5) * 2.0**-52
+    top_bits = _words(math.prod(shape)) >> np.uint64(12)  # 52 of them, which float64 holds exactly
+    uniform = (top_bits.astype(np.float64) + 0.5) * 2.0**-52  # never 0 or 1
     return torch.special.ndtri(torch.from_numpy(uniform)).reshape(shape)
 
 
@@ -33,7 +34,8 @@ def integers(size: int, highest: int) -> Tensor:
 
 def centred_integers(rows: int, columns: int, bits: int) -> Tensor:
     """Uniform on the 2^bits integers around zero, in float64."""
-    values = (_words(rows * columns) >> np.uint64(64 - bits)).astype(np.float64) - 2.0 ** (bits - 1)
+    top_bits = _words(rows * columns) >> np.uint64(64 - bits)
+    values = top_bits.astype(np.float64) - 2.0 ** (bits - 1)
     return torch.from_numpy(values).reshape(rows, columns)
 
 

@@ -93,7 +93,7 @@ class OutsourcedRidgeSolver(RidgeSolver):
         return 0 if self.shows_only_sizes else self._options.min_increment_rows
 
     @property
-    def min_level_rows(self) -> int:
+    def min_new_column_rows(self) -> int:
         return min(_SMALLEST_GROUP, self.min_increment_rows)
 
     @property
@@ -117,8 +117,9 @@ class OutsourcedRidgeSolver(RidgeSolver):
         return self._with_warning(super().pinv(A, ridge=ridge))
 
     def _with_warning(self, answer: Tensor) -> Tensor:
-        error = self.report and self.report.rounding_error
-        if error and error > max(SPOILED, self._options.tolerance):
+        assert self.report is not None
+        error = self.report.rounding_error or 0.0
+        if error > max(SPOILED, self._options.tolerance):
             finer = "LocalRidgeSolver"
             if self.protocol == "rotation" and self._options.wire_bits != 64:
                 finer = "wire_bits=64"
@@ -153,7 +154,9 @@ class OutsourcedRidgeSolver(RidgeSolver):
         return twin
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({("_options" if k == "_terms" else k): v for k, v in state.items()})
+        vars(self).update(state)
+        if "_terms" in state:  # as earlier releases named them
+            self._options = vars(self).pop("_terms")
 
     def __repr__(self) -> str:
         return f"OutsourcedRidgeSolver(protocol={self.protocol!r})"
@@ -170,9 +173,11 @@ class _NoConnection(Executor):
 
 
 def _checked_bits(bits: int | None, protocol: str) -> int | None:
-    if bits is not None and checks.whole_number("wire_bits", bits) not in _WIRE_BITS[protocol]:
+    if bits is None:
+        return None
+    if checks.whole_number("wire_bits", bits) not in _WIRE_BITS[protocol]:
         choices = ", ".join(map(str, _WIRE_BITS[protocol]))
         raise ValueError(
             f"With protocol={protocol!r}, wire_bits must be one of {choices}, not {bits}."
         )
-    return None if bits is None else int(bits)
+    return int(bits)

@@ -10,6 +10,7 @@ from torch_bls.ridge import blas
 
 # Threaded OpenBLAS is known to crash in one very wide syrk or potrf. Tiles also let Ctrl-C in.
 TILE = 6144
+STRIP_VALUES = 2**18  # of a strip of rows that stays in the cache
 
 
 def spans(stop: int, step: int, start: int = 0) -> Iterator[tuple[int, int]]:

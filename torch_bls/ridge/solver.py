@@ -46,8 +46,8 @@ class RidgeSolver(ABC):
         return 0
 
     @property
-    def min_level_rows(self) -> int:
-        """The fewest for which a level may get a column once rows are summed."""
+    def min_new_column_rows(self) -> int:
+        """The fewest that a column may be added for, once other rows are summed."""
         return 0
 
     def solve(self, A: Any, Y: Any, *, ridge: float) -> Tensor:

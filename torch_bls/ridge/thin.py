@@ -4,10 +4,9 @@ import torch
 from torch import Tensor
 
 from torch_bls.kernels import calls
-from torch_bls.ridge.gram import spans
+from torch_bls.ridge.gram import STRIP_VALUES, spans
 
-# Short strips stay in the cache, and keep the rounding of equal rows from adding up.
-_STRIP_VALUES = 2**18
+# Short strips also keep the rounding of equal rows from adding up.
 _FEWEST_STRIP_ROWS = 32
 _MOST_STRIP_ROWS = 512
 
@@ -36,7 +35,7 @@ def _by_strips(A: Tensor, more_columns: Tensor, probes: Tensor, Y: Tensor) -> Te
     columns, count = probes.shape
     total = probes.new_zeros(count + Y.shape[1], columns)
     probes_by_row = probes.T.contiguous()
-    height = min(_MOST_STRIP_ROWS, max(_FEWEST_STRIP_ROWS, _STRIP_VALUES // columns))
+    height = min(_MOST_STRIP_ROWS, max(_FEWEST_STRIP_ROWS, STRIP_VALUES // columns))
     buffer = probes.new_empty(height, columns)
     for low, high in spans(len(A), height):
         strip = buffer[: high - low]

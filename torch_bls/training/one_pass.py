@@ -194,7 +194,7 @@ class Pass:
     def _new_indicators(self, rows: Rows) -> LevelBlock | None:
         draft = self._draft
         earlier = None if self._is_under_way else draft.kept  # only a first window can be small
-        fewest_rows = self._workspace.solver.min_level_rows if self._workspace.system.rows else 0
+        fewest_rows = self._workspace.solver.min_new_column_rows if self._workspace.system.rows else 0
         return late_levels.new_indicators(draft.basis, rows, earlier, fewest_rows)
 
     def _widen(self, indicators: LevelBlock, window: Rows) -> Rows:
@@ -211,7 +211,7 @@ class Pass:
                 workspace.system.end_rows()
             gram_rows, rhs_rows = self._sums_of_waiting_rows(indicators)
             start = workspace.system.sums().widened(gram_rows, rhs_rows, self._ridge_in_use())
-        if start is not None and workspace.solver.min_level_rows > 1:
+        if start is not None and workspace.solver.min_new_column_rows > 1:
             # A chunk that had one row of a new level would show that row. Here they all add up.
             is_rare = late_levels.of_rarest_levels(window, indicators)
             if is_rare.any():

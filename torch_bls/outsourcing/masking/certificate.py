@@ -36,7 +36,8 @@ class Ledger:
         The shares sum to one over every history of verdicts, so the probability covers the whole
         life of the probes against a cloud that adapts.
         """
-        t, r = self.checks + 1, self.refusals
+        t = self.checks + 1
+        r = self.refusals
         histories = t * math.comb(t - 1, r) * 2**r
         log_share = math.log(FAILURE_PROBABILITY) - math.log(t * (t + 1) * histories)
         u = math.exp(2 * log_share / PROBES - 1)  # solves (u·e)^(k/2) = share
@@ -75,13 +76,19 @@ class Verifier:
 
         A `split` is amounts and directions, whose product is added to step · A.
         """
-        amounts, directions = split or (A[:, :0], A[:0])
+        if split is None:
+            split = (A[:, :0], A[:0])
+        amounts, directions = split
         V = directions.double()
         columns = len(self.probes)
-        products = thin_products(A, torch.cat([step * self.probes, V @ self.probes]), Y, amounts)
-        sketch, rhs = (step * part[:columns] + V.T @ part[columns:] for part in products)
+        # The rows are [A | amounts] times [step · I; V], and that factor is applied on both sides.
+        probes = torch.cat([step * self.probes, V @ self.probes])
+        sketch, rhs = thin_products(A, probes, Y, amounts)
+        sketch = step * sketch[:columns] + V.T @ sketch[columns:]
+        rhs = step * rhs[:columns] + V.T @ rhs[columns:]
         self.sketch = self.sketch + sketch
-        return rhs, math.sqrt(max(0.0, float((self.probes * sketch).sum())) / PROBES)
+        trace = float((self.probes * sketch).sum()) / PROBES
+        return rhs, math.sqrt(max(0.0, trace))
 
     def smallest_ridge(self, rounding: float) -> float:
         # Rounding is yet to come, and gets a wider margin than an error that is known.
@@ -100,10 +107,12 @@ class Verifier:
         self, W: Tensor, probed_rhs: Tensor, ridge: float, rounding: Callable[[float], float]
     ) -> float:
         """A bound on ‖W − exact‖/‖W‖ for (G + λI)W = B, given ΓᵀB. Raises if it is too large."""
-        factor, allowance = self.ledger.safety_factor(), self._allowance(ridge, rounding)
+        factor = self.ledger.safety_factor()
+        allowance = self._allowance(ridge, rounding)
         self.ledger.checks += 1
         size = norm(W)
-        residual = norm((self.sketch + ridge * self.probes).T @ W - probed_rhs) / math.sqrt(PROBES)
+        probed_system = (self.sketch + ridge * self.probes).T  # Γᵀ(G + λI)
+        residual = norm(probed_system @ W - probed_rhs) / math.sqrt(PROBES)
         if size == 0 and residual == 0:
             return 0.0
         relative = residual / size if 0 < size < math.inf else math.nan

@@ -38,7 +38,8 @@ class MaskedSystem(OutsourcedSystem, RemoteSystem):
         super().__init__(problem, meter, start)
         self._options = options
         # The job comes first: a worker refuses an absurd width before anything is drawn for it.
-        self._attach(JobHandle(cloud, self.columns, meter, message_bytes_per_column * self.columns))
+        message_bytes = message_bytes_per_column * self.columns
+        self._attach(JobHandle(cloud, self.columns, meter, message_bytes))
         with meter.phase("blinding"):
             self._verifier = Verifier(self.columns, options.tolerance, self.rounding.gram_error)
 
@@ -79,9 +80,11 @@ class MaskedSystem(OutsourcedSystem, RemoteSystem):
     def _until_verified(self, ask: Callable[[bool], T]) -> T:
         """`ask(afresh)` fetches and checks an answer; `afresh` asks the worker to recompute it."""
         for attempt in range(1 + self._options.retries):
-            self.meter.retries += attempt > 0
+            is_retry = attempt > 0
+            if is_retry:
+                self.meter.retries += 1
             try:
-                return ask(attempt > 0)
+                return ask(is_retry)
             except Rejected as rejection:
                 reason = str(rejection)
                 _log.info("Rejected the cloud's answer: %s.", reason)

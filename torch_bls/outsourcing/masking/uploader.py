@@ -1,5 +1,6 @@
 """Dealing blinded chunks to the workers in the background, and gathering their sums."""
 
+import math
 from concurrent.futures import Future
 from functools import partial
 from typing import Any
@@ -45,7 +46,8 @@ class Uploader:
     def finish(self) -> None:
         """Wait for every chunk, then leave the whole Gram matrix with the lead worker."""
         while self._in_flight:
-            self._in_flight.popitem()[1].result()
+            _, sending = self._in_flight.popitem()
+            sending.result()
         for worker in list(self._jobs)[1:]:
             self._relay(self._jobs[worker])
             self._jobs.pop(worker).close()
@@ -56,12 +58,10 @@ class Uploader:
 
     def _relay(self, helper: JobHandle) -> None:
         # Through the client, a panel at a time: workers need no route to, or token for, each other.
-        for start, stop in spans(
-            helper.columns,
-            min(helper.panel_rows(), self._lead.panel_rows(), -(-helper.columns // 4)),
-        ):
+        quarter = math.ceil(helper.columns / 4)  # so that little above the diagonal travels
+        height = min(helper.panel_rows(), self._lead.panel_rows(), quarter)
+        for start, stop in spans(helper.columns, height):
             place = {"start": start, "stop": stop}
-            rows = helper.fetch(
-                "read_gram", (stop - start, stop), {}, torch.float64, width=stop, **place
-            )
+            shape = (stop - start, stop)
+            rows = helper.fetch("read_gram", shape, {}, torch.float64, width=stop, **place)
             self._lead.send("add_gram", {"rows": rows}, index=self._lead.next_index(), **place)

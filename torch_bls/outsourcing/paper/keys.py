@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_bls.memory import zeros
 from torch_bls.outsourcing import randomness
-from torch_bls.ridge.gram import spans
+from torch_bls.ridge.gram import STRIP_VALUES, spans
 
 
 class ScaledPermutation:
@@ -61,11 +61,14 @@ def sandwich(
     """left @ X @ right in float64, or only those rows and its first `width` columns."""
     start, stop = rows or (0, len(X))
     transposed = right.T
-    sources, scales = transposed.columns[:width], transposed.values[:width]
+    sources = transposed.columns[:width]
+    scales = transposed.values[:width]
     product = zeros(stop - start, len(sources), torch.float64)
-    for low, high in spans(stop, max(1, 2**18 // X.shape[1]), start):
+    height = max(1, STRIP_VALUES // X.shape[1])
+    for low, high in spans(stop, height, start):
         strip = product[low - start : high - start]
         picked = X.index_select(0, left.columns[low:high]).double()
         torch.gather(picked, 1, sources.expand_as(strip), out=strip)
-        strip.mul_(scales).mul_(left.values[low:high, None])
+        strip *= scales
+        strip *= left.values[low:high, None]
     return product

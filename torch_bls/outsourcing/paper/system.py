@@ -52,7 +52,8 @@ class PaperSystem(MaskedSystem):
 
     def fork(self, meter: Meter) -> Self:
         twin = super().fork(meter)
-        twin._unsent, twin._chunks = [], list(self._chunks)
+        twin._unsent = []
+        twin._chunks = list(self._chunks)
         return twin
 
     def sums(self) -> Sums:
@@ -61,7 +62,8 @@ class PaperSystem(MaskedSystem):
     def _add_rows(self, A: Tensor, Y: Tensor, weight: np.ndarray) -> None:
         # P permutes all the rows, so none can leave before the last has come.
         with self.meter.phase("blinding"):
-            self._unsent.append((zeros(len(A), self.columns, A.dtype).copy_(A), Y.cpu().double()))
+            own_copy = zeros(len(A), self.columns, A.dtype).copy_(A)
+            self._unsent.append((own_copy, Y.cpu().double()))
 
     def _end_rows(self) -> None:
         """The first round, which does not depend on the ridge."""
@@ -79,7 +81,8 @@ class PaperSystem(MaskedSystem):
         self._gram = self._until_verified(round_one)
 
     def solve(self, ridge: float) -> Tensor:
-        W, B = self._round_two(ridge)[1], self._target_rhs
+        _, W = self._round_two(ridge)
+        B = self._target_rhs
         residual = rounding_error.residual_norm(self._target_norm, W, B, self._bounds[ridge])
         # The certificate is about A itself, and only AᵀY is rounded.
         noise = 8 * 2.0**-53 * math.sqrt(self.trace / self.columns / self.rows)
@@ -88,7 +91,7 @@ class PaperSystem(MaskedSystem):
         return W
 
     def pseudoinverse(self, A: Tensor, ridge: float) -> Tensor:
-        R4 = self._round_two(ridge)[0]
+        R4, _ = self._round_two(ridge)
         self._record_rounding(ridge, 0.0, Norms(0.0, 0.0, 0.0, 0.0, 0.0))
         return R4
 
@@ -108,13 +111,15 @@ class PaperSystem(MaskedSystem):
         return max(super().smallest_ridge(), by_gram)
 
     def park(self) -> Self:
-        self._gram = self._factor = None
+        self._gram = None
+        self._factor = None
         return super().park()
 
     def _round_two(self, ridge: float) -> tuple[Tensor, Tensor]:
         """The verified R₄ and W."""
         self._verifier.require_certifiable(ridge, self._float64_error)
-        gram, self._factor = self._gram, None
+        self._factor = None
+        gram = self._gram
         assert gram is not None
 
         def ask(afresh: bool) -> tuple[Tensor, Tensor]:
@@ -140,7 +145,8 @@ class PaperSystem(MaskedSystem):
                 index = self._uploader.submit({"chunk": blinded}, keep=True)
             self._chunks.append((index, first + low, first + high))
         with self.meter.phase("verification"):
-            self.rhs = add_padded(self.rhs, self._verifier.add_rows(A, Y)[0])
+            rhs, _ = self._verifier.add_rows(A, Y)
+            self.rhs = add_padded(self.rhs, rhs)
             probed = [block.double() @ self._verifier.probes for block in A.split(128)]
         self._probed_rows = torch.cat([self._probed_rows, *probed])
         self._P = self._P.beside(P)
@@ -189,14 +195,14 @@ class PaperSystem(MaskedSystem):
 
     def recovery_2(self, R3: Iterator[tuple[int, Tensor]]) -> Tensor:
         """Step 6: R₄ = QR₃P."""
-        transposed, Qt = zeros(self.rows, self.columns, torch.float64), self._Q.T
+        transposed = zeros(self.rows, self.columns, torch.float64)
+        Qt = self._Q.T
         for low, panel in R3:
             with self.meter.phase("recovery"):
                 rows = slice(low, low + len(panel))
                 # Pᵀ gives each row its sign back, and then its place.
-                signs = ScaledPermutation(
-                    torch.arange(len(panel), device="cpu"), self._P.values[rows]
-                )
+                in_order = torch.arange(len(panel), device="cpu")
+                signs = ScaledPermutation(in_order, self._P.values[rows])
                 transposed.index_copy_(0, self._P.columns[rows], sandwich(signs, panel, Qt))
         return transposed.T
 
@@ -206,25 +212,27 @@ class PaperSystem(MaskedSystem):
             verifier = self._verifier
             bound = verifier.certify(R4, self._probed_rows.T, ridge, self._float64_error)
             if W.numel():
-                bound = verifier.certify(
-                    W, verifier.probes.T @ self._target_rhs, ridge, self._float64_error
-                )
+                probed_rhs = verifier.probes.T @ self._target_rhs
+                bound = verifier.certify(W, probed_rhs, ridge, self._float64_error)
         self._record_bound(ridge, bound)
 
     def _weights(self, R4: Tensor, gram: Tensor, ridge: float) -> Tensor:
         """W = R₄Y, refined once: R₄ can be so much larger than W that its rounding shows."""
         with self.meter.phase("recovery"):
             W = R4 @ self._Y[:, self.problem.sign_columns :]
-            return W + R4 @ (R4.T @ (self._target_rhs - gram @ W - ridge * W))
+            residual = self._target_rhs - gram @ W - ridge * W
+            return W + R4 @ (R4.T @ residual)
 
     def _take_unsent(self) -> tuple[Tensor, Tensor]:
-        blocks, self._unsent = self._unsent, []
-        outputs = blocks[-1][1].shape[1]
+        blocks = self._unsent
+        self._unsent = []
+        last_A, last_Y = blocks[-1]
+        outputs = last_Y.shape[1]
         Y = torch.cat([pad_columns(targets, outputs) for _, targets in blocks])
-        A = zeros(len(Y), self.columns, blocks[0][0].dtype)
+        A = zeros(len(Y), self.columns, last_A.dtype)
         end = len(A)
         while blocks:  # each block is freed as it is moved
-            block = blocks.pop()[0]
+            block, _ = blocks.pop()
             A[end - len(block) : end] = block
             end -= len(block)
         return A, Y

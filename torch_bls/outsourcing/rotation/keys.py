@@ -13,9 +13,8 @@ from torch import Tensor
 from torch_bls.kernels import calls
 from torch_bls.memory import zeros
 from torch_bls.outsourcing import randomness
-from torch_bls.ridge.gram import spans
+from torch_bls.ridge.gram import STRIP_VALUES, spans
 
-_STRIP_VALUES = 2**18
 _FEWEST_FOR_THREE_STAGES = 2048
 _NARROWEST_STRIP = 64  # any narrower, and BLAS spends too much on packing each block
 
@@ -32,14 +31,14 @@ class BlockRotation:
         self.dealt = dealt  # of the input, and of the output
 
     @classmethod
-    def random(cls, size: int, blocks: int) -> "BlockRotation":
+    def random(cls, size: int, blocks: int, reads_dealt: bool = False) -> "BlockRotation":
         """Uniformly random blocks. The first `size % blocks` are larger by one."""
         side, larger = divmod(size, blocks)
         stacks = []
         for count, width in ((larger, side + 1), (blocks - larger, side)):
             if count:
                 stacks.append(_uniform_rotations(count, width))
-        return cls(stacks)
+        return cls(stacks, dealt=(reads_dealt, False))
 
     @property
     def T(self) -> "BlockRotation":
@@ -49,7 +48,8 @@ class BlockRotation:
         return BlockRotation([stack.to(dtype).contiguous() for stack in self.stacks], self.dealt)
 
     def multiply(self, X: Tensor, out: Tensor) -> None:
-        sources, targets = self._blocks(X, self.dealt[0]), self._blocks(out, self.dealt[1])
+        sources = self._blocks(X, self.dealt[0])
+        targets = self._blocks(out, self.dealt[1])
         for stack, source, target in zip(self.stacks, sources, targets, strict=True):
             torch.bmm(stack, source, out=target)
 
@@ -59,7 +59,10 @@ class BlockRotation:
         return torch.cat([rows.flatten() for rows in blocks])
 
     def _blocks(self, X: Tensor, dealt: bool) -> Iterator[Tensor]:
-        (row, column), start, blocks = X.stride(), 0, sum(map(len, self.stacks))
+        """Views of X, each (blocks of a stack, rows of a block, columns)."""
+        row, column = X.stride()
+        blocks = sum(map(len, self.stacks))
+        start = 0
         for stack in self.stacks:
             count, side, _ = stack.shape
             steps = (row, blocks * row) if dealt else (side * row, row)
@@ -75,14 +78,16 @@ class Rotation:
     """
 
     def __init__(self, entry: Tensor, stages: Sequence[BlockRotation], exit: Tensor) -> None:
-        self._entry, self._stages, self._exit = entry, stages, exit
+        self._entry = entry
+        self._stages = stages
+        self._exit = exit
 
     @classmethod
     def random(cls, size: int) -> "Rotation":
         second_blocks = math.isqrt(size)
         # A first block is a run of at least `second_blocks` rows, so it meets every second one.
         first = BlockRotation.random(size, size // second_blocks)
-        second = BlockRotation(BlockRotation.random(size, second_blocks).stacks, (True, False))
+        second = BlockRotation.random(size, second_blocks, reads_dealt=True)
         # Uniformly random blocks hold random signs already, so more would only cost time.
         return cls(randomness.permutation(size), [first, second], randomness.permutation(size))
 
@@ -92,11 +97,10 @@ class Rotation:
         if size < _FEWEST_FOR_THREE_STAGES:
             return cls.random(size)
         # Each stage spreads a run over `side` times as many rows. The second's may be cut in two.
-        blocks = size // (8 * math.ceil((2 * size) ** (1 / 3) / 8))
-        stages = [
-            BlockRotation(BlockRotation.random(size, blocks).stacks, (number > 0, False))
-            for number in range(3)
-        ]
+        least_side = (2 * size) ** (1 / 3)
+        side = 8 * math.ceil(least_side / 8)  # in whole vectors of the processor
+        blocks = size // side
+        stages = [BlockRotation.random(size, blocks, reads_dealt=number > 0) for number in range(3)]
         return cls(randomness.permutation(size), stages, randomness.permutation(size))
 
     def __len__(self) -> int:
@@ -119,17 +123,23 @@ class Rotation:
         """out = self @ X. They may be one matrix, and either may be a transposed view."""
         if calls.can_take(X, out, self._stages[0].stacks[0]):
             if calls.has_plain_rows(X) and calls.has_plain_rows(out):
-                return self._multiply_compiled(X, out, by_rows=False)
+                self._multiply_compiled(X, out, by_rows=False)
+                return
             if calls.has_plain_rows(X.T) and calls.has_plain_rows(out.T):
-                return self._multiply_compiled(X, out, by_rows=True)
+                self._multiply_compiled(X, out, by_rows=True)
+                return
+        self._multiply_in_strips(X, out)
 
+    def _multiply_in_strips(self, X: Tensor, out: Tensor) -> None:
         size, width = X.shape
-        strip = max(_NARROWEST_STRIP, _STRIP_VALUES // size // 16 * 16)
+        strip = max(_NARROWEST_STRIP, STRIP_VALUES // size // 16 * 16)
         buffers = X.new_empty(2, size * min(width, strip))
         for low, high in spans(width, strip):
-            source, spare = (part.view(size, -1) for part in buffers[:, : size * (high - low)])
-            # Transposing, and then moving whole rows, is faster than picking single values.
-            given = spare.copy_(X[:, low:high]) if _is_by_columns(X) else X[:, low:high]
+            source, spare = buffers[:, : size * (high - low)].unflatten(1, (size, -1))
+            given = X[:, low:high]
+            if _is_by_columns(X):
+                # Transposing, and then moving whole rows, is faster than picking single values.
+                given = spare.copy_(given)
             torch.index_select(given, 0, self._entry, out=source)
             for stage in self._stages:
                 stage.multiply(source, spare)
@@ -176,7 +186,8 @@ def _uniform_rotations(count: int, size: int) -> Tensor:
     X[:, rows, columns] = randomness.normal(count, len(rows))
     first = X.diagonal(dim1=1, dim2=2)
     image = -torch.copysign(torch.linalg.vector_norm(X, dim=2), first)  # R's diagonal
-    Q = torch.linalg.householder_product((X / (first - image)[..., None]).mT, 1 - first / image)
+    reflectors = X / (first - image)[..., None]
+    Q = torch.linalg.householder_product(reflectors.mT, 1 - first / image)
     return Q * image.sign()[:, None, :]  # without which the blocks would be biased
 
 

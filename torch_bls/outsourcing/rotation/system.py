@@ -90,9 +90,8 @@ class RotationSystem(MaskedSystem):
         gram = zeros(self.columns, self.columns, torch.float64)
         for start, stop in spans(self.columns, self._job.panel_rows()):
             place: dict[str, Any] = {"start": start, "stop": stop, "width": stop}
-            gram[start:stop, :stop] = self._job.fetch(
-                "read_gram", (stop - start, stop), {}, **place
-            )
+            shape = (stop - start, stop)
+            gram[start:stop, :stop] = self._job.fetch("read_gram", shape, {}, **place)
         error = self._verifier.check_gram(mirrored(gram), self._float64_error, is_mixed=True)
         return gram, error.bound
 
@@ -220,8 +219,9 @@ class RotationSystem(MaskedSystem):
 
     def pseudoinverse(self, A: Tensor, ridge: float) -> Tensor:
         # Each chunk's rows go up again as right-hand sides, so the worker need keep none.
-        transposed, inverse = zeros(len(A), self.columns, torch.float64), math.inf
-        parts = -(-len(A) // self._options.chunk_rows)
+        transposed = zeros(len(A), self.columns, torch.float64)
+        inverse = math.inf
+        parts = math.ceil(len(A) / self._options.chunk_rows)
         for part in range(parts):
             low = part * len(A) // parts
             high = (part + 1) * len(A) // parts
@@ -236,20 +236,25 @@ class RotationSystem(MaskedSystem):
         return transposed.T
 
     def apply_inverse(self, X: Tensor, ridge: float) -> Tensor:
-        return self._ask(X, ridge)[0]
+        solution, _ = self._ask(X, ridge)
+        return solution
 
     def _solve_and_gauge(self, B: Tensor, ridge: float) -> tuple[Tensor, float]:
         """(G' + λI)⁻¹B, and an estimate from above of that inverse's Frobenius norm."""
         probes = randomness.normal(self.columns, rounding_error.GAIN_PROBES)
         # So faint that their solution is small beside B's, and costs the certificate nothing.
-        scale = norm(B) / norm(probes) * ridge / (self.trace + ridge) / 8 if ridge else 0.0
+        scale = 0.0
+        if ridge:
+            scale = norm(B) / norm(probes) * ridge / (self.trace + ridge) / 8
         both, bound = self._ask(torch.cat([B, probes * scale], dim=1), ridge)
-        W, probed = both[:, : B.shape[1]], both[:, B.shape[1] :]
-        slack = (bound + 2**-48) * norm(both)
-        self._record_bound(ridge, bound * norm(both) / norm(W) if norm(W) else 0.0)
-        return W, (norm(probed) + slack) / (
-            scale * math.sqrt(probed.shape[1])
-        ) if scale else math.inf
+        W, probed = both.tensor_split([B.shape[1]], dim=1)
+        # The bound is relative to both together, and all of that error may lie in either.
+        error = bound * norm(both)
+        self._record_bound(ridge, error / norm(W) if norm(W) else 0.0)
+        if not scale:
+            return W, math.inf
+        slack = error + 2**-48 * norm(both)
+        return W, (norm(probed) + slack) / (scale * math.sqrt(probed.shape[1]))
 
     def _ask(self, B: Tensor, ridge: float) -> tuple[Tensor, float]:
         """(G' + λI)⁻¹B and its certified bound. The cloud sees only B' = BM."""

@@ -5,6 +5,7 @@ in the other chunks, falls out of that comparison. So copies are merged here, an
 stand out are held back, to travel together in one chunk.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ _STRIP_ROWS = 128
 _SKETCH_COLUMNS = 32  # any few mixed columns are a sketch of them all
 _LEAST_FREED_SHARE = 1 / 16  # of the room, for which it is worth waiting on
 _HEAVY_ROWS = 32  # so many outweigh a row that is dropped, so that one alone cannot drop the rest
-_STANDS_OUT = 1.5  # times the median energy. `benchmarks.privacy` judges it, on rare levels.
+_STANDS_OUT = 1.5  # times the median energy. `benchmarks.privacy` judges it.
 
 # What is known of each waiting row.
 _FACTS = np.dtype([("energy", "f8"), ("weight", "f8"), ("copies", "i8")])
@@ -44,7 +45,7 @@ class Waiting:
     ) -> None:
         self._Q_transposed = Q.T.to(mixing)
         self._chunk_rows = chunk_rows
-        self._held_back = -(-chunk_rows // 2)
+        self._held_back = math.ceil(chunk_rows / 2)
         self._capacity = self._held_back + chunk_rows
         self._tolerance = _COPY_UNITS * torch.finfo(given).eps
         self._AQ = zeros(0, len(Q), mixing)
@@ -113,10 +114,12 @@ class Waiting:
 
     def last_chunks(self) -> list[Chunk]:
         """All the rows, in one chunk or in two of like size."""
+        if not len(self):
+            return []
         if len(self) <= self._chunk_rows:
-            return [self._chunk(0, len(self))] if len(self) else []
+            return [self._chunk(0, len(self))]
         self._hold_back()
-        middle = -(-len(self) // 2)
+        middle = math.ceil(len(self) / 2)
         return [self._chunk(0, middle), self._chunk(middle, len(self))]
 
     def _chunk(self, low: int, high: int) -> Chunk:

@@ -18,7 +18,7 @@ from torch_bls.errors import CloudError
 from torch_bls.kernels import calls
 from torch_bls.memory import Recycler
 from torch_bls.outsourcing.job_handle import greet
-from torch_bls.ridge.gram import spans
+from torch_bls.ridge.gram import STRIP_VALUES, spans
 from torch_bls.ridge.system import Problem
 
 _DTYPES = {4: torch.int8, 8: torch.int8, 16: torch.int16, 32: torch.float32, 64: torch.float64}
@@ -26,7 +26,6 @@ _MOST_DIRECTIONS = 32
 _VALUES_PER_DIRECTION = 128  # of a chunk's shorter side, so that the floats stay a small part
 _SAMPLE_ROWS = 128  # mixed rows are a sketch of their chunk already
 _FOUR_BIT_STEP = 0.35  # in standard deviations: the least error for Gaussian values
-_STRIP_VALUES = 2**18
 
 
 @dataclass(frozen=True)
@@ -38,20 +37,26 @@ class Wire:
 
     @classmethod
     def agreed(cls, cloud: Executor, wire_bits: int | None, problem: Problem) -> "Wire":
-        own = 8 * problem.dtype.itemsize
-        if (wire_bits or own) >= 32 and (wire_bits or own == 64 or not problem.is_fit):
-            return cls((wire_bits or own,), False)
+        may_choose = problem.is_fit and problem.dtype != torch.float64
+        if wire_bits is None and not may_choose:
+            wire_bits = 8 * problem.dtype.itemsize
+        if wire_bits is not None and wire_bits >= 32:  # every worker takes floats
+            return cls((wire_bits,), splits=False)
+
         first = greet(cloud, 0)
         greetings = [first, *(greet(cloud, worker) for worker in range(1, first.workers))]
         abilities = frozenset.intersection(*(greeting.abilities for greeting in greetings))
+        splits = "split" in abilities
         if wire_bits is None:
-            return cls((8, 16, 32) if "integers" in abilities else (32,), "split" in abilities)
-        if ("split" if wire_bits == 4 else "integers") not in abilities:
+            widths = (8, 16, 32) if "integers" in abilities else (32,)
+            return cls(widths, splits)
+        needed = "split" if wire_bits == 4 else "integers"  # four bits came with the split
+        if needed not in abilities:
             raise CloudError(
                 f"wire_bits={wire_bits} needs workers that take such integers, and one does not. "
                 "Upgrade torch_bls on the worker, or leave wire_bits out."
             )
-        return cls((wire_bits,), "split" in abilities)
+        return cls((wire_bits,), splits)
 
     @property
     def usual_bits(self) -> int:
@@ -81,7 +86,8 @@ class SplitChunk:
                 raise ValueError("The values are too large for float32. Use wire_bits=64.")
             return 1.0
         step = self._largest / (2 ** (bits - 1) - 1)
-        step = min(step, _FOUR_BIT_STEP * self._spread) if bits == 4 else step
+        if bits == 4:
+            step = min(step, _FOUR_BIT_STEP * self._spread)
         # Six bits, so that each integer times the step is exact in float32, and little is shown.
         fraction, exponent = math.frexp(max(step, 2.0**-120))
         return math.ldexp(math.ceil(fraction * 64) / 64, exponent)
@@ -91,7 +97,8 @@ class SplitChunk:
         if bits >= 32:
             about = torch.finfo(_DTYPES[bits])
             return about.eps * max(self._spread, about.tiny)
-        step, clipped = self.step(bits), 0.0
+        step = self.step(bits)
+        clipped = 0.0
         if bits == 4:
             beyond = (self.rest[:_SAMPLE_ROWS].abs() / step - 7.5).relu()
             clipped = float((beyond * (beyond + 1)).mean())
@@ -157,7 +164,7 @@ def _round(values: Tensor, factor: float, limit: int, out: Tensor) -> None:
 
 def _in_pairs(values: Tensor) -> Tensor:
     """Two values to a byte: the left half of a row in the high bits, the right half in the low."""
-    half = -(-values.shape[1] // 2)
+    half = math.ceil(values.shape[1] / 2)
     pairs = values[:, :half] * 16
     pairs += 8
     pairs[:, : values.shape[1] - half] += values[:, half:]
@@ -165,7 +172,7 @@ def _in_pairs(values: Tensor) -> Tensor:
 
 
 def _strips(chunk: Tensor) -> Iterator[tuple[int, int]]:
-    return spans(len(chunk), min(512, max(32, _STRIP_VALUES // chunk.shape[1])))
+    return spans(len(chunk), min(512, max(32, STRIP_VALUES // chunk.shape[1])))
 
 
 def _strong_directions(sample: Tensor, rank: int) -> Tensor:
@@ -174,6 +181,9 @@ def _strong_directions(sample: Tensor, rank: int) -> Tensor:
         return sample[:0].clone()
     X = sample.to(torch.float64, copy=True)
     X /= norm(X) or 1.0
-    values, vectors = (part[..., -rank:] for part in torch.linalg.eigh(X @ X.T))
+    values, vectors = torch.linalg.eigh(X @ X.T)
+    values = values[-rank:]
+    vectors = vectors[:, -rank:]
     is_real = values > 1e-13 * values[-1].clamp(min=1 / len(X))
-    return ((vectors[:, is_real] * values[is_real].rsqrt()).T @ X).to(sample.dtype)
+    mixtures = vectors[:, is_real] * values[is_real].rsqrt()  # of the rows, with a length of one
+    return (mixtures.T @ X).to(sample.dtype)

@@ -1,5 +1,7 @@
 """Checking the workers' Gram matrix exactly."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -17,7 +19,8 @@ class ExactCheck:
 
     def __init__(self, columns: int) -> None:
         bits = 23 - (columns - 1).bit_length()
-        self.probes = randomness.centred_integers(columns, -(-_CHECK_BITS // bits), bits)
+        count = math.ceil(_CHECK_BITS / bits)
+        self.probes = randomness.centred_integers(columns, count, bits)
         self.difference = torch.zeros_like(self.probes)  # qᵀ(qΓ), less the claimed rows' share
 
     def subtract_claim(self, rows: Tensor, start: int) -> None:

@@ -12,6 +12,7 @@ from torch_bls.ridge.gram import spans
 LIMIT = 2**30 - 1  # of a column's sum of squares, and so of every entry of qᵀq
 
 _HEADROOM = 1.5  # for the chunks that a grid has not seen
+_WHOLE_HEADROOM = 1.02  # for a grid that has seen all its rows
 _OUTLYING = 32.0  # times the median row's energy
 _STRIP_VALUES = 2**17
 
@@ -23,21 +24,25 @@ class Grid:
     """
 
     def __init__(self, chunk: Tensor, rows: int) -> None:
-        self._rows_left, self._rows = rows, rows
+        self._rows = rows
+        self._rows_left = rows
         self._used = torch.zeros(chunk.shape[1], dtype=torch.float64, device="cpu")
         energies = _row_norms(chunk).square()
-        usual = energies <= _OUTLYING * energies[energies > 0].median().nan_to_num()
+        median = energies[energies > 0].median().nan_to_num()
+        usual = energies <= _OUTLYING * median
         mean_square = _column_energies(chunk, usual) / max(1, int(usual.sum()))
-        headroom = 1.02
+        headroom = _WHOLE_HEADROOM
         if rows > len(chunk):
             # A column that is quiet so far may wake up.
-            mean_square, headroom = mean_square.clamp(min=mean_square.median() / 2), _HEADROOM
+            mean_square = mean_square.clamp(min=mean_square.median() / 2)
+            headroom = _HEADROOM
         # Rounding up or down adds at most one to a value's size.
         typical = math.sqrt(LIMIT / (headroom * rows)) - 1
         tiny = torch.finfo(chunk.dtype).tiny
-        self._gain = (typical / mean_square.sqrt().clamp(min=typical * tiny)).to(chunk.dtype)
+        sizes = mean_square.sqrt().clamp(min=typical * tiny)  # so that the gain stays finite
+        self._gain = (typical / sizes).to(chunk.dtype)
         self.steps = 1 / self._gain.double()
-        self._outlying = ~usual
+        self._first_outliers: Tensor | None = ~usual
 
     def round(self, chunk: Tensor, out: Tensor) -> Tensor:
         """Write q to the float32 `out`. Returns the rows that do not fit, and are left zero."""
@@ -47,24 +52,33 @@ class Grid:
         height = max(1, _STRIP_VALUES // chunk.shape[1])
         dither = torch.from_numpy(rng.random(2 * height * chunk.shape[1], np.float32))
         for low, high in spans(len(chunk), height):
-            strip, start = out[low:high], rng.integers(len(dither) // 2)
+            strip = out[low:high]
+            start = rng.integers(len(dither) // 2)
             noise = dither[start : start + strip.numel()].view_as(strip).to(chunk.dtype)
-            torch.floor(torch.addcmul(noise, chunk[low:high], self._gain).float(), out=strip)
-        left_out = (
-            self._outlying if len(self._outlying) else torch.zeros(len(chunk), dtype=torch.bool)
-        )
-        self._outlying = left_out[:0]
+            dithered = torch.addcmul(noise, chunk[low:high], self._gain)
+            torch.floor(dithered.float(), out=strip)
+        left_out = self._first_outliers
+        self._first_outliers = None
+        if left_out is None:
+            left_out = torch.zeros(len(chunk), dtype=torch.bool, device="cpu")
         self._leave_out(out, left_out)
         return left_out
 
     def _leave_out(self, q: Tensor, left_out: Tensor) -> None:
+        """Zero those rows, and ever more of the largest, until every column fits its room."""
         # Later chunks are sure of half their even share.
         room = LIMIT * (1 - self._rows_left / self._rows / 2) - self._used
-        q[left_out], count = 0, 1
-        while (over := (energies := _column_energies(q)) > room).any():
-            blame = q[:, over].abs().amax(dim=1)
-            worst = blame.topk(min(count, int((blame > 0).sum()))).indices
-            q[worst], left_out[worst], count = 0, True, 4 * count
+        q[left_out] = 0
+        energies = _column_energies(q)
+        count = 1
+        while (energies > room).any():
+            blame = q[:, energies > room].abs().amax(dim=1)
+            count = min(count, int((blame > 0).sum()))
+            worst = blame.topk(count).indices
+            q[worst] = 0
+            left_out[worst] = True
+            energies = _column_energies(q)
+            count *= 4
         self._used += energies
 
 

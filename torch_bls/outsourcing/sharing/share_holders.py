@@ -20,6 +20,7 @@ from torch_bls.ridge.gram import spans
 from torch_bls.ridge.report import Meter
 
 WORKERS = 3
+_MASK_VALUES = 2**16  # that are drawn at a time, so that they stay in the cache
 
 
 class ShareHolders:
@@ -27,7 +28,9 @@ class ShareHolders:
 
     def __init__(self, cloud: Executor, columns: int, chunk_rows: int, meter: Meter) -> None:
         _require_three_workers(cloud)
-        self._columns, self._meter, self._segment = columns, meter, 0
+        self._columns = columns
+        self._meter = meter
+        self._segment = 0
         self._buffers = Recycler()
         self._in_flight: list[Future[None]] = []
         with contextlib.ExitStack() as opened:
@@ -45,9 +48,11 @@ class ShareHolders:
         with self._meter.phase("blinding"):
             seed = randomness.seed(SEED_BYTES)
             masks = MaskStream(seed)
-            plus, minus = (self._buffers.take(rows, columns, torch.int32) for _ in range(2))
-            for low, high in spans(rows, max(1, 2**16 // columns)):
-                R, integers = masks.next_rows(high - low, columns), q[low:high].int()
+            plus = self._buffers.take(rows, columns, torch.int32)
+            minus = self._buffers.take(rows, columns, torch.int32)
+            for low, high in spans(rows, max(1, _MASK_VALUES // columns)):
+                R = masks.next_rows(high - low, columns)
+                integers = q[low:high].int()
                 torch.add(integers, R, out=plus[low:high])
                 torch.sub(integers, R, out=minus[low:high])
         common = {"segment": self._segment, "flops": 4 * rows * columns**2}
@@ -58,12 +63,14 @@ class ShareHolders:
         ]
         for job, (tensors, params) in zip(self._jobs, messages, strict=True):
             params = {**common, **params, "rows": rows, "index": job.next_index()}
-            self._in_flight.append(in_background(partial(job.send, "add_share", tensors, **params)))
+            send = partial(job.send, "add_share", tensors, **params)
+            self._in_flight.append(in_background(send))
 
     def sums(self) -> Iterator[tuple[int, list[Tensor]]]:
         """Panels of the three lower triangles, each with its first row. This ends the segment."""
         self._wait()
-        height = min(job.panel_rows() for job in self._jobs) // 2 or 1
+        panel_rows = min(job.panel_rows() for job in self._jobs)
+        height = max(1, panel_rows // 2)  # since three panels are held at once
         for start, stop in spans(self._columns, height):
             place = {"start": start, "stop": stop}
             shape = (stop - start, stop)

@@ -29,6 +29,7 @@ from torch_bls.ridge.thin import thin_products
 # Longer segments need a coarser grid; shorter ones cost more downloads of the sums.
 _SEGMENT_ROWS_PER_COLUMN = 4
 _MOST_ROWS = 2**16  # of a chunk or a segment
+_STRIP_ROWS = 32  # of a panel, that are recovered at a time
 
 
 class SharingSystem(OutsourcedSystem):
@@ -105,17 +106,20 @@ class SharingSystem(OutsourcedSystem):
         return LocalSystem(self.problem, self.meter, self.sums())
 
     def _add_rows(self, A: Tensor, Y: Tensor, weight: np.ndarray) -> None:
-        A, Y = A.cpu(), Y.cpu().double()
+        A = A.cpu()
+        Y = Y.cpu().double()
         while len(A):
             if len(self._Y) == self._chunk_rows:
                 self._send(is_last=False)
             if not len(self._A):
                 self._A = zeros(self._chunk_rows, self.columns, self._A.dtype)
-            held, count = len(self._Y), min(len(A), self._chunk_rows - len(self._Y))
+            held = len(self._Y)
+            count = min(len(A), self._chunk_rows - held)
             with self.meter.phase("blinding"):
                 self._A[held : held + count] = A[:count]
                 self._Y = torch.cat([pad_columns(self._Y, Y.shape[1]), Y[:count]])
-            A, Y = A[count:], Y[count:]
+            A = A[count:]
+            Y = Y[count:]
 
     def _end_rows(self) -> None:
         self._send(is_last=True)
@@ -123,7 +127,9 @@ class SharingSystem(OutsourcedSystem):
         self._workers.close()  # the client has all the sums
 
     def _send(self, is_last: bool) -> None:
-        A, Y, self._Y = self._A[: len(self._Y)], self._Y, self._Y[:0]
+        Y = self._Y
+        A = self._A[: len(Y)]
+        self._Y = Y[:0]
         with self.meter.phase("blinding"):
             if self._segment is None:
                 grid = Grid(A, len(A) if is_last else self._segment_rows)
@@ -148,19 +154,22 @@ class SharingSystem(OutsourcedSystem):
 
     def _collect(self, segment: "_Segment") -> None:
         """Add the segment's Gram matrix. Only the workers' errors decide whether this fails."""
-        steps, is_even = segment.grid.steps, True
+        steps = segment.grid.steps
+        is_even = True
         for start, panels in self._workers.sums():
             with self.meter.phase("recovery"):
-                for low, high in spans(len(panels[0]), 32):
-                    first, stop = start + low, start + high
+                for low, high in spans(len(panels[0]), _STRIP_ROWS):
+                    first = start + low
+                    stop = start + high
                     G1, G2, G3 = (panel[low:high, :stop] for panel in panels)
-                    doubled = (G1 + G2).sub_(G3, alpha=2)
-                    is_even &= not bool((doubled & 1).any())
+                    doubled = (G1 + G2).sub_(G3, alpha=2)  # 2qᵀq, since int32 wraps
+                    if (doubled & 1).any():
+                        is_even = False
                     rows = (doubled >> 1).double()
                     rows[:, first:].tril_()
                     segment.check.subtract_claim(rows, first)
-                    target = self._gram[first:stop, :stop]
-                    target.addcmul_(rows.mul_(steps[:stop]), steps[first:stop, None])
+                    rows *= steps[:stop]
+                    self._gram[first:stop, :stop].addcmul_(rows, steps[first:stop, None])
         if not (is_even and segment.check.passed):
             raise cheated("they do not match the rows that were sent")
 

@@ -19,7 +19,7 @@ from torch_bls.nn.features import FeatureLayer
 from torch_bls.outsourcing.solver import OutsourcedRidgeSolver
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 
-__version__ = "0.1.0"
+__version__ = "0.5.0"
 
 released_names.install()
 logging.getLogger(__name__).addHandler(logging.NullHandler())  # or Python would print its warnings

@@ -43,17 +43,17 @@ def rare_level_size(nodes: Nodes, column: int, rows: Rows, targets: Targets) -> 
     others, indicators = side_by_side([nodes.columns, levels.nodes])
     _, without = trials.best([others], shares=[])
     _, best = trials.best([others, indicators], shares=[1.0])
-    if not margins.CLEAR.accepts(best.trial, without.trial):
+    if not margins.FURTHER_BLOCK.accepts(best.trial, without.trial):
         return 0.0
     return (best.shares[0] * row_energy(examples.x[:, others])) ** 0.5
 
 
 def _some_of_each_level(rows: Rows, column: int) -> Rows:
-    """Of the levels that recur, in an order that owes nothing to their rows."""
+    """Of the levels that recur, whatever order the rows came in."""
     codes = rows.x[:, column].nan_to_num(GAP).numpy()
-    order = scrambled(codes.view(np.uint64)).argsort(kind="stable")
+    order = np.lexsort((rows.digests(), scrambled(codes.view(np.uint64))))
     _, starts, levels, counts = np.unique(
         codes[order], return_index=True, return_inverse=True, return_counts=True
     )
     is_early = np.arange(len(order)) - starts[levels] < _ROWS_PER_LEVEL
-    return rows[order[is_early & (counts[levels] > 1)][: COSTLY_ROWS // 2]]
+    return rows[order[is_early & (counts[levels] > 1)][:COSTLY_ROWS]]

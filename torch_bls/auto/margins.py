@@ -62,6 +62,8 @@ class Margin:
 CLEAR = Margin(share=0.003, standard_errors=1.5)
 # For one that may cost much more time, such as other feature nodes.
 SURE = Margin(share=0.03, standard_errors=3.0)
+# For a further block at its best size. It costs time, but can hardly do harm.
+FURTHER_BLOCK = Margin(share=0.01, standard_errors=0.5)
 
 # Another gain or weighting of the columns; or threshold nodes.
 OTHER_NODES = replace(CLEAR, keeps_z=True)

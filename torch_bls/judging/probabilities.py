@@ -19,7 +19,7 @@ _LEAST_SHARPNESS = 1e-2
 _MOST_SHARPNESS = 1e4
 _TOLERANCE = 1e-9  # of the logarithm of a factor
 _MOST_LINKS = 100  # a limit on the time that Newton's method takes
-_BENDS = (100.0, 4.0, 1.0)  # a link's unit, over its class's variance: from a line to a logarithm
+_BEND = 4.0  # over its class's variance, the score beyond which a link turns into a logarithm
 _LOG_UNITS = (0.01, 0.04, 0.16)  # the score above which a link of all classes is a logarithm
 _PRIOR_SPREAD = 3.0  # of a logit's departure from the one factor
 _STRAIGHT_UNIT = 1e4  # of a link that is a line for any score
@@ -113,18 +113,17 @@ def _winner(rivals: list[_Rival], plain_loss: float) -> Link | None:
 
 
 def _links_by_class(scores: Tensor, Y: Tensor, weight: Tensor, sharpness: float) -> list[_Rival]:
+    """One rival; or none, if a higher score would mean a lower probability."""
     shares = ((weight @ Y + 0.5) / (weight.sum() + 1)).clamp(max=1 - 1e-9)
-    rivals = []
-    for bend in _BENDS:
-        unit = bend * shares * (1 - shares)
-        shapes = torch.asinh((scores - shares) / unit)
-        spread = shapes.square().mean(dim=0).sqrt().clamp(min=1e-12)
-        start = torch.cat([sharpness * unit * spread, sharpness * shares])
-        (slope, bias), cost = _fit_logits(shapes / spread, Y, weight, start)
-        if _is_rising(slope):
-            parts = (shares, unit, slope / spread, bias)
-            rivals.append(_Rival(Link(*(tuple(part.tolist()) for part in parts)), cost))
-    return rivals
+    unit = _BEND * shares * (1 - shares)
+    shapes = torch.asinh((scores - shares) / unit)
+    spread = shapes.square().mean(dim=0).sqrt().clamp(min=1e-12)
+    start = torch.cat([sharpness * unit * spread, sharpness * shares])
+    (slope, bias), cost = _fit_logits(shapes / spread, Y, weight, start)
+    if not _is_rising(slope):
+        return []
+    parts = (shares, unit, slope / spread, bias)
+    return [_Rival(Link(*(tuple(part.tolist()) for part in parts)), cost)]
 
 
 def _logarithmic_link(scores: Tensor, Y: Tensor, weight: Tensor, count: float) -> _Rival:

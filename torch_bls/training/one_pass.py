@@ -194,7 +194,8 @@ class Pass:
     def _new_indicators(self, rows: Rows) -> LevelBlock | None:
         draft = self._draft
         earlier = None if self._is_under_way else draft.kept  # only a first window can be small
-        fewest_rows = self._workspace.solver.min_new_column_rows if self._workspace.system.rows else 0
+        workspace = self._workspace
+        fewest_rows = workspace.solver.min_new_column_rows if workspace.system.rows else 0
         return late_levels.new_indicators(draft.basis, rows, earlier, fewest_rows)
 
     def _widen(self, indicators: LevelBlock, window: Rows) -> Rows:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bls.auto.margins import Margin, Trial
+from torch_bls.auto.margins import FURTHER_BLOCK, Trial
 from torch_bls.auto.options import ModelOptions
 from torch_bls.auto.recipe import Recipe
 from torch_bls.auto.rules.trees import Forest
@@ -28,8 +28,6 @@ _MOST_PASSED_OVER = 0.1  # of the rows, which moves that score by a standard err
 _FEWEST_NODES = 128  # of a width that the user gave, to be worth sharing with rules
 _MOST_RULE_SHARE = 0.75  # of the enhancement nodes
 _TRIAL_ROWS = 8192  # that are fitted, which bounds the time
-# Rules cost time, and leave fewer rows for the reported score.
-_WORTH_HAVING = Margin(share=0.01, standard_errors=0.5)
 # Nodes are doubled while that is expected to lower the root mean square error by this share of the
 # targets' spread. `benchmarks.tables` judges both numbers, which were set on held-out rows.
 _WORTH_DOUBLING = 0.008
@@ -70,7 +68,7 @@ def offer_rules(recipe: Recipe, bench: Workbench) -> Recipe:
     _, plain = trials.best([all_smooth], shares=[])
     # Rules must beat the smooth nodes that they might displace.
     _, mixed = trials.best([half_smooth, all_rules], shares=[1.0])
-    if not _WORTH_HAVING.accepts(mixed.trial, plain.trial):
+    if not FURTHER_BLOCK.accepts(mixed.trial, plain.trial):
         if bench.may_narrow:
             halved = trials.trial([half_smooth], plain.powers)
             width = min(width, TRIAL_NODES * _growth(halved, plain.trial))

@@ -1,7 +1,7 @@
 """Growing the trees whose branches become rule nodes.
 
-Each sees a random part of the rows, and is fitted to what the trees before it have left
-unexplained. `benchmarks.tables` judges the numbers, which were set on held-out rows.
+Each is fitted to what the trees before it have left unexplained. `benchmarks.tables` judges
+the numbers, which were set on held-out rows.
 """
 
 from typing import Any
@@ -13,7 +13,6 @@ from torch_bls.auto.sizes import Examples
 from torch_bls.nn.rules import RuleBlock
 from torch_bls.nn.seeds import generator
 
-_ROW_SHARE = 0.6  # that each tree sees
 _COLUMN_SHARE = 0.5  # among which each split chooses
 _RATE = 0.15  # the share of a tree's answer that counts as explained
 _ROWS_PER_LEAF = 100
@@ -86,8 +85,7 @@ class Forest:
 
         ranks = self._ranks
         tree = DecisionTreeRegressor(max_features=_COLUMN_SHARE, **self._tree_settings())
-        rows = self._rng.random(len(ranks)) < _ROW_SHARE
-        tree.fit(ranks[rows], self._residuals[rows], sample_weight=self._weight[rows])
+        tree.fit(ranks, self._residuals, sample_weight=self._weight)
         self._residuals -= _RATE * tree.predict(ranks).reshape(len(ranks), -1)
         return _smaller_branches(tree.tree_, self._cuts)
 

@@ -35,8 +35,8 @@ class Candidates(ABC):
 
     @property
     def columns_matter(self) -> bool:
-        """Whether the first of `other_features`, which keeps the input's columns, is preferred to
-        the default. It is then projecting them away that needs evidence."""
+        """Whether `other_features`, which keep the input's columns, are preferred to the
+        default. It is then projecting them away that needs evidence."""
         return False
 
     @property

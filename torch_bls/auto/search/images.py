@@ -26,7 +26,6 @@ _PIXELS_PER_WINDOW = 8  # of a side, for each further window
 # Smaller and larger images are brought near to what those two data sets get.
 _PLACES = 32  # along a side, at which the filters are applied
 _SHORTEST_SHRUNK_SIDE = 8
-_SMALL_SIDE = 16  # an image with a shorter side gets the small kernel
 _SMALL_KERNEL = 3
 _STRIDED_KERNEL = 7
 
@@ -76,7 +75,7 @@ class ImageCandidates(ConvolutionCandidates):
         return ConvFeatureLayer(
             channels,
             size.filters,
-            kernel_size=_kernel_size(side, stride, channels),
+            kernel_size=_kernel_size(stride, channels),
             pool=min(size.most_windows, windows, affordable_windows),
             stride=stride,
             shrink=shrink,
@@ -106,9 +105,9 @@ class LastChannelCandidates(ImageCandidates):
     channel_axis = 2
 
 
-def _kernel_size(side: float, stride: int, channels: int) -> int:
+def _kernel_size(stride: int, channels: int) -> int:
     size = _STRIDED_KERNEL if stride > 1 else _KERNEL
-    if side < _SMALL_SIDE or channels * size**2 > _MOST_PATCH_VALUES:
+    if channels * size**2 > _MOST_PATCH_VALUES:
         return _SMALL_KERNEL
     return size
 

@@ -218,11 +218,8 @@ class _Search:
     def _choose_features(self) -> None:
         first_holder = self.holder
         columns_matter = self._candidates.columns_matter
-        rivals = self._candidates.other_features(self.recipe)
-        if rivals and columns_matter:
-            self.consider(rivals[0], margins.KEPT_COLUMNS)
-            rivals = rivals[1:]
-        self._consider_all(rivals, margins.SURE)
+        margin = margins.KEPT_COLUMNS if columns_matter else margins.SURE
+        self._consider_all(self._candidates.other_features(self.recipe), margin)
         if self.holder is first_holder:
             return
 

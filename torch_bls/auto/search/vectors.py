@@ -9,11 +9,7 @@ from torch_bls.auto.recipe import Recipe
 from torch_bls.auto.search.candidates import FEATURE_NODES, WIDEST_TABLE, Candidates
 from torch_bls.nn.columns import AllColumns, BusiestColumns
 
-# These limits bound the cost of the solve and the size of the model.
-_MOST_COLUMNS = 4096  # that become feature nodes as they are
-_MOST_PROJECTED_NODES = 2048  # of a random projection of more columns than that
-_MOST_WEIGHTS = 2**25  # of that projection
-_FEWEST_PROJECTED_NODES = 2 * FEATURE_NODES + 1  # fewer would hardly differ from the default
+_MOST_COLUMNS = 4096  # that become feature nodes as they are, which bounds the cost of the solve
 
 # Columns share a unit if the widest range is at most this many times the median range.
 _MOST_RANGE_RATIO = 4
@@ -45,15 +41,9 @@ class VectorCandidates(Candidates):
         return [replace(recipe, features="orthogonal", feature_nodes=max(FEATURE_NODES, size))]
 
     def _features_of_very_wide_input(self, recipe: Recipe) -> list[Recipe]:
-        rivals = []
-        if self.options.feature_activation == "linear" and not self._are_counts():
-            busiest = BusiestColumns(_MOST_COLUMNS)
-            rivals.append(replace(recipe, features=busiest, shares_scale=True))
-        nodes = min(_MOST_PROJECTED_NODES, _MOST_WEIGHTS // self.sample_size)
-        if nodes >= _FEWEST_PROJECTED_NODES:
-            projected = replace(recipe, features="random", feature_nodes=nodes, shares_scale=False)
-            rivals.append(projected)
-        return rivals
+        if self.options.feature_activation != "linear" or self._are_counts():
+            return []
+        return [replace(recipe, features=BusiestColumns(_MOST_COLUMNS), shares_scale=True)]
 
     def _default_features(self) -> str | nn.Module:
         return "sparse"

@@ -1,5 +1,6 @@
 """Several frames as one."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -10,8 +11,11 @@ from torch_bls.data.tables.cells import is_gap
 from torch_bls.data.tables.columns import FEW_SPELLINGS
 from torch_bls.data.tables.frames import Cells, Frame, are_positions, has_long_integers
 from torch_bls.data.tables.schema import position_of
-from torch_bls.data.tables.words import RECURRING_ROWS
+from torch_bls.data.tables.words import RECURRING_ROWS, by_hash
 
+_MOST_VALUES = 4096  # of a column, that stand for all
+_MOST_PATTERNS = 256  # so few that they do not pass for a large share of those values
+_DIGIT = re.compile(r"[1-9]|(?<=\d)0")  # but for a leading zero
 _MOST_REPEATS = 256  # of one of a few spellings: enough to show that another is rare
 
 
@@ -64,9 +68,20 @@ def _telling_cells(cells: Cells) -> Cells:
         return Cells.of(cells.kind, values[:1])
     most_repeats = _MOST_REPEATS if len(counts) <= FEW_SPELLINGS else RECURRING_ROWS
     telling = []
-    for value, count in counts.items():
-        telling += [value] * min(count, most_repeats)
+    for value in _some_values(list(counts)):
+        telling += [value] * min(counts[value], most_repeats)
     return Cells.of(cells.kind, telling)
+
+
+def _some_values(values: list[Any]) -> list[Any]:
+    """Of very many: a sample by their hashes, so that all frames choose alike; and the odd ones."""
+    if len(values) <= _MOST_VALUES:
+        return values
+    values = by_hash(values)
+    # A word among numbers, or a code with a leading zero, has a pattern of its own.
+    by_pattern = {_DIGIT.sub("9", str(value)): value for value in values}
+    odd = list(by_pattern.values()) if len(by_pattern) <= _MOST_PATTERNS else []
+    return list(dict.fromkeys([*values[:_MOST_VALUES], *odd]))
 
 
 def _same_column(frame: Frame, names: tuple[str, ...], position: int) -> Cells:

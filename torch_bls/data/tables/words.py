@@ -121,9 +121,16 @@ def _as_text(value: Any) -> str:
 
 def _judged(spellings: list[Any]) -> list[str]:
     """A sample that does not depend on their order."""
-    texts = [_as_text(spelling) for spelling in spellings]
-    texts.sort(key=lambda text: zlib.crc32(shortened(text).encode(errors="replace")))
-    return [shortened(text) for text in texts[:_JUDGED_TEXTS]]
+    return [shortened(_as_text(spelling)) for spelling in by_hash(spellings)[:_JUDGED_TEXTS]]
+
+
+def by_hash(values: list[Any]) -> list[Any]:
+    """In an order of which any leading part is a fair sample."""
+
+    def hashed(value: Any) -> int:
+        return zlib.crc32(shortened(_as_text(value)).encode(errors="replace"))
+
+    return sorted(values, key=hashed)
 
 
 def _plain_words(text: str) -> float:

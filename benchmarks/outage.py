@@ -67,6 +67,7 @@ def fit_with(fault: str, seconds: float, data: Path, *flags: str) -> dict:
             if fault == "cut":
                 run(*host, "ip", "link", "set", "eth0", "down")
                 time.sleep(seconds)
+                assert process.poll() is None, "the fit was over before the link was cut"
                 run(*host, "ip", "link", "set", "eth0", "up")
             elif fault == "replaced":
                 worker.kill(), worker.wait()

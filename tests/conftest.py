@@ -9,6 +9,7 @@ import torch
 from hypothesis import settings
 
 import torch_bls
+from tests.support.clouds import Fault
 from tests.support.data import Split, shuffled_digits, write_small_mnist
 from tests.support.searches import remembering
 from tests.support.workers import ROOT, Credentials, Served, needs_rpc
@@ -34,6 +35,15 @@ def remembered_searches():
 def seeded_layers():
     """A fit without a seed draws one from torch. Keys never do."""
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def faults_fire():
+    """A fault that never fired would let its test pass whatever the code does."""
+    yield
+    idle = [type(fault).__name__ for fault in Fault.planted if not fault.has_fired]
+    Fault.planted.clear()
+    assert not idle, "these faults never fired"
 
 
 @pytest.fixture(scope="session")

@@ -110,7 +110,7 @@ def watched(calls, *, weakened=False, nodes=1000, **options):
             waiting = "torch_bls.outsourcing.rotation.waiting.Waiting"
             stack.enter_context(mock.patch(f"{waiting}.tidy"))
             stack.enter_context(mock.patch(f"{waiting}._hold_back"))
-            stack.enter_context(mock.patch.object(type(solver), "min_level_rows", 0))
+            stack.enter_context(mock.patch.object(type(solver), "min_new_column_rows", 0))
         calls(model)
     has_warned = any(warning.category.__name__ == "PrivacyWarning" for warning in caught)
     return Seen(model, worker, keys[-1], has_warned)

@@ -123,6 +123,7 @@ def test_the_recipe_keeps_its_keys(saved):
     assert saved.expected["recipe"].items() <= from_file(saved).recipe.items()
 
 
+@pytest.mark.filterwarnings("ignore:Rounding the rows")  # of the files that had four bits
 @pytest.mark.parametrize("ridge", [None, pytest.param("auto", marks=pytest.mark.full)])
 @pytest.mark.parametrize("saved", [saved for saved in EVERY if saved.has_state], ids=str)
 def test_a_file_grows_by_rows_and_nodes(saved, ridge):

@@ -20,7 +20,7 @@ warnings.filterwarnings("ignore", "protocol='paper' reveals")
 torch.manual_seed(0)
 x = torch.randn(1800, 5)
 y = (x[:, 0] * x[:, 1] > 0).long()
-settings = dict(feature_nodes=5, enhancement_nodes=60, normalise="column", seed=0)
+settings = dict(feature_nodes=5, enhancement_nodes=120, normalise="column", seed=0)
 access = dict(token=token, ca=ca) if url.startswith("https") else {}
 with torch_bls.connect([url, url], **access) as cloud:
     for protocol in ("rotation", "paper"):

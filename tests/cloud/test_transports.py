@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torch_bls
-from tests.support.clouds import Recorder, outsourced
+from tests.support.clouds import Fault, Recorder, outsourced
 from tests.support.data import from_scratch, problem, reference, reference_pinv, relative_error
 from tests.support.workers import needs_rpc
 from torch_bls import CloudError
@@ -54,9 +54,10 @@ def test_four_clients_at_once(worker, connect):
 
 
 def test_a_request_sent_twice_counts_once(worker, connect):
-    class Stutter(Recorder):
+    class Stutter(Fault):
         def call(self, request):
             if request.op in ("accumulate", "add_gram"):
+                self.has_fired = True
                 super().call(request)
             return super().call(request)
 

@@ -18,7 +18,12 @@ def secrets_drawn(monkeypatch):
     drawn = []
 
     def spy(function, pick):
-        return lambda *arguments: drawn.extend(pick(result := function(*arguments))) or result
+        def spied(*arguments, **options):
+            result = function(*arguments, **options)
+            drawn.extend(pick(result))
+            return result
+
+        return spied
 
     monkeypatch.setattr(randomness, "normal", spy(randomness.normal, lambda values: [values]))
     blocks = spy(keys.BlockRotation.random, lambda rotation: rotation.stacks)

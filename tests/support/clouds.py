@@ -1,6 +1,9 @@
 """Executors that watch or alter what crosses them."""
 
 import warnings
+from typing import ClassVar
+
+import torch
 
 import torch_bls
 from torch_bls.cloud import Executor, InProcessExecutor, Message
@@ -25,7 +28,18 @@ class Recorder(Executor):
         return [request.tensors["share"] for request in dealt]
 
 
-class Dishonest(Recorder):
+class Fault(Recorder):
+    """A test that makes one fails unless it has fired by the end: see `faults_fire`."""
+
+    planted: ClassVar[list] = []
+
+    def __init__(self, inner=None):
+        super().__init__(inner)
+        self.has_fired = False
+        Fault.planted.append(self)
+
+
+class Dishonest(Fault):
     """Replaces the result of each `op` by `alter(result, request)`."""
 
     def __init__(self, op, alter, inner=None):
@@ -36,11 +50,13 @@ class Dishonest(Recorder):
         reply = super().call(request)
         if request.op != self.op or reply.op != "ok":
             return reply
-        result = self.alter(reply.tensors["result"].clone(), request)
+        honest = reply.tensors["result"]
+        result = self.alter(honest.clone(), request)
+        self.has_fired |= not is_same(result, honest)
         return Message("ok", reply.params, {"result": result})
 
 
-class Before(Recorder):
+class Before(Fault):
     """Runs `action` once, ahead of the `count`th request of `op`."""
 
     def __init__(self, op, count, action, inner=None):
@@ -51,8 +67,17 @@ class Before(Recorder):
         if request.op == self.op:
             self.count -= 1
             if self.count == 0:
+                self.has_fired = True
                 self.action()
         return super().call(request)
+
+
+def is_same(result, honest):
+    if not isinstance(result, torch.Tensor):
+        return False
+    if (result.layout, result.dtype) != (honest.layout, honest.dtype):
+        return False
+    return torch.equal(result, honest)
 
 
 def outsourced(cloud=None, protocol="rotation", **options):

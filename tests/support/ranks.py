@@ -37,7 +37,8 @@ for targets in (y, x[:, 0] * x[:, 1]):
 
 
 def assert_same(shared, alone, inputs):
-    assert (shared.recipe, shared.ridge) == (alone.recipe, alone.ridge)
+    assert shared.recipe == alone.recipe, (shared.recipe, alone.recipe)
+    assert shared.ridge == alone.ridge
     assert shared._predictor.form == alone._predictor.form  # which has each level's spelling
     actual, expected = outputs_of(shared, inputs), outputs_of(alone, inputs)
     torch.testing.assert_close(actual, expected, atol=2e-3, rtol=0)

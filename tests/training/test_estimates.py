@@ -68,9 +68,13 @@ def test_even_classes_with_nothing_to_learn_are_a_toss_of_a_coin():
 
 
 @pytest.mark.parametrize("classes", [2, 3])
-@pytest.mark.parametrize("x", [np.ones((60, 3)), np.eye(60)], ids=["constant", "identifiers"])
-def test_a_tie_among_even_classes_is_neither_won_nor_lost(x, classes):
-    report = torch_bls.fit((x, np.arange(60) % classes), **SMALL).report
+@pytest.mark.parametrize(
+    ("x", "nodes"),
+    [(np.ones((60, 3)), 100), (np.eye(60), 0)],  # random nodes of identifiers would break the tie
+    ids=["constant", "identifiers"],
+)
+def test_a_tie_among_even_classes_is_neither_won_nor_lost(x, nodes, classes):
+    report = torch_bls.fit((x, np.arange(60) % classes), enhancement_nodes=nodes, seed=0).report
     assert report.estimated_score == pytest.approx(1 / classes, abs=0.05)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from torch_bls.auto import margins
+from torch_bls.auto.enhancement import ENERGY_ROWS
 from torch_bls.auto.layers import row_energy
 from torch_bls.auto.options import COSTLY_ROWS
 from torch_bls.auto.sizes import SizeTrials, side_by_side
@@ -19,9 +20,9 @@ _UNKNOWN = 0.5  # no level has this code
 
 
 def full_level_size(nodes: Nodes, rows: Rows) -> float:
-    """As large as all the feature nodes together, so that the ridge hardly shrinks it."""
-    Z = nodes.all_features(rows.x[:COSTLY_ROWS])
-    return float(Z.square().sum(dim=1).median().clamp(min=1e-12).sqrt())
+    """As large as all the other nodes together, so that the ridge hardly shrinks it."""
+    A = nodes.matrix(rows.x[:ENERGY_ROWS])
+    return float(torch.linalg.vector_norm(A, dim=1).median())
 
 
 def rare_level_size(nodes: Nodes, column: int, rows: Rows, targets: Targets) -> float:

@@ -103,7 +103,8 @@ def test_a_proxy_whose_worker_is_starting_is_waited_for(status, http_worker):
 
 
 def test_a_first_connection_that_is_dropped_is_tried_again(http_worker):
-    solve(http_worker, Once(b"", b"hello"))
+    solve(http_worker, once := Once(b"", b"hello"))
+    assert len(once.times) > 1
 
 
 def test_a_connection_that_is_dropped_after_a_wait_for_the_worker_is_tried_again(http_worker):
@@ -144,6 +145,7 @@ def test_every_reply_may_be_cut_short_and_nothing_is_done_twice(framing, monkeyp
         assert cloud.call(Message("ping", {"job": "none"})).params["code"] == "unknown_job"
     assert relative_error(W, reference(A, Y, 1)) < 1e-9
     assert not len(worker.jobs)
+    assert {op for op, _ in seen} >= {"open", "accumulate", "solve", "close"}
 
 
 @pytest.mark.parametrize("is_date", [False, True])

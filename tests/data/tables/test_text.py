@@ -215,3 +215,17 @@ def test_a_sorted_loader_gets_the_words_of_its_last_class():
     model = fit(DataLoader(list(zip(texts, labels, strict=True)), batch_size=500))
     assert knows(model, "refund")
     assert (model.predict(texts[::50]).numpy() == labels[::50]).all()
+
+
+def test_words_of_two_signs_are_learnt_in_a_script_without_spaces():
+    """Both classes have the same signs, and only their order tells the words apart."""
+    rng = np.random.default_rng(0)
+    y = rng.integers(2, size=600)
+    signs = list("山川田中月火水木金土")
+    texts = [
+        "".join([*rng.choice(signs, 7), ("日本", "本日")[label], *rng.choice(signs, 7)])
+        for label in y
+    ]
+    frame = pd.DataFrame({"note": texts})
+    model = torch_bls.fit((frame[:400], y[:400]), enhancement_nodes=50, seed=0)
+    assert (model.predict(frame[400:]).numpy() == y[400:]).mean() > 0.95

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_bls
-from tests.support.clouds import SOLVERS, Dishonest, Recorder, outsourced
+from tests.support.clouds import SOLVERS, Dishonest, Fault, Recorder, outsourced
 from tests.support.data import problem, reference, relative_error
 from torch_bls import VerificationError
 from torch_bls.cloud import InProcessExecutor, Message
@@ -67,7 +67,7 @@ def test_one_bad_answer_costs_a_retry(protocol, op):
     assert solver.report.retries == 1
 
 
-class Lazy(Recorder):
+class Lazy(Fault):
     """Solves another problem than the one it was given."""
 
     def __init__(self, change):
@@ -77,6 +77,8 @@ class Lazy(Recorder):
     def call(self, request):
         params, tensors = dict(request.params), {k: v.clone() for k, v in request.tensors.items()}
         self.change(request.op, params, tensors)
+        are_same = (torch.equal(tensors[name], request.tensors[name]) for name in tensors)
+        self.has_fired |= params != request.params or not all(are_same)
         return super().call(Message(request.op, params, tensors))
 
 

@@ -60,7 +60,9 @@ def test_comparing_chunks_finds_distinct_rows_only_if_they_are_not_merged():
 
 
 def test_the_one_row_of_a_late_level_is_found_only_if_it_gets_a_column():
-    weakened, _ = table_exposure.late_level(1, weakened=True, **SMALL | {"rows": 3000})
+    weakened, _ = table_exposure.late_level(
+        1, weakened=True, wire_bits=16, **SMALL | {"rows": 3000}
+    )
     today, _ = table_exposure.late_level(1, **SMALL | {"rows": 3000})
     assert weakened > 0.995
     assert today < 0.99

@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 import torch_bls
-from tests.support.clouds import Before, Dishonest, Recorder, outsourced, three_workers
+from tests.support.clouds import Before, Dishonest, Fault, Recorder, outsourced, three_workers
 from tests.support.data import batches, from_scratch, problem, reference, relative_error
 from tests.support.workers import Credentials, Served
 from torch_bls import CloudError, VerificationError
@@ -143,11 +143,12 @@ def test_a_change_to_one_entry_is_caught_or_changes_nothing(workers, change):
 @pytest.mark.parametrize("workers", [(1,), (0, 1, 2)], ids=str)
 @pytest.mark.parametrize("copies", [0, 2])
 def test_a_dropped_or_repeated_chunk_is_caught_and_the_model_stays(workers, copies, digits):
-    class Careless(Recorder):
+    class Careless(Fault):
         is_on = False
 
         def call(self, request):
             if self.is_on and request.op == "add_share" and request.params["worker"] in workers:
+                self.has_fired = True
                 for index in range(1000, 1000 + copies):
                     super().call(
                         Message(request.op, {**request.params, "index": index}, request.tensors)

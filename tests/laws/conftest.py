@@ -35,4 +35,4 @@ def rules_on_few_rows(request, monkeypatch):
     monkeypatch.setattr(offer, "_FEWEST_HELD_OUT", 20)
     monkeypatch.setattr(offer, "_FEWEST_NODES", 8)
     always = margins.Margin(share=100.0, standard_errors=0.0, favours_rival=True)
-    monkeypatch.setattr(offer, "_WORTH_HAVING", always)
+    monkeypatch.setattr(offer, "FURTHER_BLOCK", always)

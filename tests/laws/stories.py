@@ -21,6 +21,8 @@ INPUTS = ("vectors", "table", "images", "series", "backbone", "layer", "wide")
 # These take longer, so they have few seeds, from FIRST_COSTLY_SEED on in each thousand.
 COSTLY_INPUTS = ("rules", "mirrored", "text")
 FIRST_COSTLY_SEED = 500
+RULES_SEED = 504  # one story of each is among the quick ones
+TEXT_SEED = 502
 SOLVERS = ("default", "mixed", "rotation", "four bits", "paper", "sharing")
 TARGETS = ("classes", "words", "rare", "values", "outputs", "labels")
 
@@ -35,14 +37,15 @@ def seeds(quick, full):
     """Consecutive seeds go through every pair of an input and a solver."""
     slow = [pytest.param(seed, marks=pytest.mark.full) for seed in range(quick, full)]
     costly = range(FIRST_COSTLY_SEED, FIRST_COSTLY_SEED + 2 * len(SOLVERS) * len(COSTLY_INPUTS))
-    slow += [pytest.param(seed, marks=pytest.mark.full) for seed in costly]
-    return pytest.mark.parametrize("seed", [*range(quick), *slow])
+    chosen = (RULES_SEED, TEXT_SEED)
+    slow += [pytest.param(seed, marks=pytest.mark.full) for seed in costly if seed not in chosen]
+    return pytest.mark.parametrize("seed", [*range(quick), *chosen, *slow])
 
 
 def input_kind(seed):
     if seed % 1000 < FIRST_COSTLY_SEED:
         return INPUTS[seed % len(INPUTS)]
-    return COSTLY_INPUTS[seed // len(SOLVERS) % len(COSTLY_INPUTS)]
+    return COSTLY_INPUTS[seed % 1000 // len(SOLVERS) % len(COSTLY_INPUTS)]
 
 
 def table_of(signal, rng):

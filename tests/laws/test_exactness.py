@@ -5,12 +5,16 @@ import warnings
 import numpy as np
 import pytest
 
-from tests.laws.stories import TEST_ROWS, seeds, story_of
+from tests.laws.stories import RULES_SEED, TEST_ROWS, TEXT_SEED, seeds, story_of
 from tests.support.data import exact_weight, relative_error
 
 # What a report leaves out: float32 nodes, and in mixed precision the limit that it documents.
 UNREPORTED = {"mixed": 0.05}
 FLOAT32 = 2e-3
+# A coarse wire can report an error above 1 for the weights, which weights of zero would meet. So
+# the scores have fixed tolerances too.
+OF_SCORES = {"four bits": 0.3}
+USUAL_OF_SCORES = 0.05
 
 
 def row_weights(story, rows):
@@ -19,6 +23,13 @@ def row_weights(story, rows):
     if class_weight is None:
         return weights
     return weights * [class_weight[label] for label in story.y[:rows]]
+
+
+def error_of_scores(model, x, exact):
+    """Relative to the exact scores, less a regression's centre. Weights of zero give at least 1."""
+    A = model.transform(x).double().numpy()
+    centre = 0 if model.classes is not None else model.readout.offset.numpy()
+    return relative_error(A @ model.weight.double().numpy() - centre, A @ exact - centre)
 
 
 @seeds(quick=7, full=168)
@@ -34,6 +45,18 @@ def test_the_weights_are_exact_within_the_reported_error(seed):
         allowed = reported + UNREPORTED.get(story.solver_name, FLOAT32)
         if np.any(exact):
             assert relative_error(model.weight, exact) <= allowed
+            tolerance = OF_SCORES.get(story.solver_name, USUAL_OF_SCORES)
+            assert error_of_scores(model, story.x[:rows], exact) <= tolerance
+
+
+@pytest.mark.parametrize(("seed", "nodes"), [(RULES_SEED, "rule_nodes"), (TEXT_SEED, "term_nodes")])
+def test_the_quick_stories_of_rules_and_text_have_such_nodes(seed, nodes):
+    for offset in range(0, 5000, 1000):  # each law has stories of its own
+        story = story_of(seed + offset)
+        model = story.new_model(None)
+        for step in story.steps:
+            story.take(step, model)
+        assert model.recipe[nodes] > 0, offset
 
 
 def as_others_write(x):

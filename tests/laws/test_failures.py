@@ -13,7 +13,8 @@ import torch_bls
 from tests.laws.stories import assert_close_but_for_noise, outputs_of, seeds, story_of
 
 PACKAGE = Path(torch_bls.__file__).parent
-WATCHED = tuple(str(PACKAGE / folder) for folder in ("training", "ridge", "outsourcing"))
+FOLDERS = ("training", "judging", "auto", "ridge", "outsourcing")
+WATCHED = tuple(str(PACKAGE / folder) for folder in FOLDERS)
 
 
 def is_in_search(frame):

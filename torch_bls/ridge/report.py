@@ -22,7 +22,8 @@ class Report:
             sent adds to that. The sum covers the distance to the solution for the caller's own A.
         prediction_change: An estimate of how far that rounding moved the scores, as a share of
             the targets' root mean square.
-        rounding_loss: An estimate of the share by which it raised the model's squared error.
+        rounding_loss: An estimate of the share by which it raised the model's squared error. At
+            four bits it can miss most of that.
         wire_bits: Of the widest chunk so far, under the rotation.
         restarts: How often a worker lost the job, so that every row was sent again.
         failure_probability: The chance that the bound is wrong, whatever the cloud does.

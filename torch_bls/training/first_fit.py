@@ -108,7 +108,8 @@ class _FirstFit:
                 targets=calibration.targets,
                 recipe=calibration.recipe.for_later_nodes(),
             )
-            basis, may_gain_levels = late_levels.surveyed(basis, source, self.ranks)
+            fewest_rows = workspace.solver.min_new_column_rows
+            basis, may_gain_levels = late_levels.surveyed(basis, source, self.ranks, fewest_rows)
         if basis.nodes.columns != self.setup.columns:
             workspace.open(basis.nodes.columns, self.setup.template)
         is_balanced = self.setup.settings.class_weight == "balanced"

@@ -57,30 +57,38 @@ def windows(chunks: Iterable[Rows], rows: int) -> Iterator[Rows]:
         yield concatenate(held)
 
 
-def surveyed(basis: Basis, source: Source, ranks: Ranks) -> tuple[Basis, bool]:
-    """Before a first pass: with the levels that can be seen ahead; and whether more may come."""
+def surveyed(basis: Basis, source: Source, ranks: Ranks, fewest_rows: int) -> tuple[Basis, bool]:
+    """Before a first pass: with the levels that can be seen ahead; and whether more may come.
+
+    In a table of more than a window, a level needs `fewest_rows`, as it would in a later window.
+    """
     if not basis.form.kinds:
         return basis, False
     size = rows_that_fit(WINDOW_ROWS, basis.form)
-    rows: Rows | None = ranks.head(source.head(size), size)
-    assert rows is not None
-    has_more = len(rows) == size
+    head = ranks.head(source.head(size), size)
+    has_more = len(head) == size
+    found = None
     if has_more and all(ranks.gather(source.feed.is_repeatable)):
-        rows = _lacking_an_indicator(basis, source, ranks, size)
+        del head
         has_more = False
-    found = None if rows is None else new_indicators(basis, rows, earlier=None, fewest_rows=0)
+        sample = _lacking_an_indicator(basis, source, ranks, size)
+        if not sample.is_empty:
+            found = new_indicators(basis, sample.rows, earlier=None, fewest_rows=fewest_rows)
+    else:
+        found = new_indicators(basis, head, earlier=None, fewest_rows=0)
     found = ranks.first(found)
-    return basis if found is None else with_indicators(basis, found), has_more
+    if found is not None:
+        basis = with_indicators(basis, found)
+    return basis, has_more
 
 
-def _lacking_an_indicator(basis: Basis, source: Source, ranks: Ranks, size: int) -> Rows | None:
+def _lacking_an_indicator(basis: Basis, source: Source, ranks: Ranks, size: int) -> Reservoir:
     """An even sample of such rows, from a pass of its own."""
     reservoir = Reservoir(size)
     for rows in source.chunks(CALIBRATION_ROWS):
         positions = ranks.positions(reservoir.seen, len(rows))
         reservoir.add(rows, positions, may_keep=lack_an_indicator(rows, basis.nodes, basis.form))
-    reservoir = ranks.pooled(reservoir)
-    return None if reservoir.is_empty else reservoir.rows
+    return ranks.pooled(reservoir)
 
 
 def new_indicators(

@@ -10,6 +10,8 @@ import torch
 import torch_bls
 from benchmarks.support import table_exposure
 from tests.support.clouds import Recorder, outsourced
+from torch_bls.auto import sampling
+from torch_bls.training import late_levels
 
 SMALL = {"nodes": 150, "rows": 1500, "chunk_rows": 512}
 PLAIN = {"enhancement_nodes": 40, "normalise": "column"}  # which spares most of the recipe search
@@ -66,6 +68,20 @@ def test_the_one_row_of_a_late_level_is_found_only_if_it_gets_a_column():
     today, _ = table_exposure.late_level(1, **SMALL | {"rows": 3000})
     assert weakened > 0.995
     assert today < 0.99
+
+
+@pytest.mark.parametrize(("count", "new_columns"), [(1, 0), (5, 1)])
+def test_a_level_far_down_a_long_table_gets_a_column_only_in_company(
+    count, new_columns, monkeypatch
+):
+    monkeypatch.setattr(late_levels, "WINDOW_ROWS", 500)
+    monkeypatch.setattr(sampling, "CALIBRATION_ROWS", 50)
+    x, y = table_exposure.ordinary(2000)
+    x.loc[2000 - count :, "kind"] = "new"
+    cloud = Recorder()
+    model = torch_bls.fit((x, y), solver=outsourced(cloud), enhancement_nodes=20, seed=0)
+    assert len(model.nodes.late_levels) == new_columns
+    assert "read_gram" not in {request.op for request in cloud.requests}  # nothing was widened
 
 
 def heavy_row(rows):

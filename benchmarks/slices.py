@@ -56,18 +56,24 @@ def compared(frame, y, train, test):
     return ours / theirs, standard_errors_off(model.report, predicted == y[test])
 
 
+def slice_of(tables, seed):
+    """A table's name, some of its columns, and rows to train and to test on."""
+    rng = np.random.default_rng(seed)
+    name = list(tables)[seed % len(tables)]
+    frame, _ = tables[name]
+    wanted = round(np.exp(rng.uniform(np.log(60), np.log(3000))))
+    train, test = rows_of(rng, len(frame), wanted)
+    width = min(rng.integers(1, 7), frame.shape[1])
+    return name, list(rng.choice(frame.columns, width, replace=False)), train, test
+
+
 def slices(tables, seeds):
     ratios = []
     distances = []
     header("Seed", "Table", "Rows", "Columns", "Ratio", "Estimate off by")
     for seed in seeds:
-        rng = np.random.default_rng(seed)
-        name = list(tables)[seed % len(tables)]
+        name, columns, train, test = slice_of(tables, seed)
         frame, y = tables[name]
-        wanted = round(np.exp(rng.uniform(np.log(60), np.log(3000))))
-        train, test = rows_of(rng, len(frame), wanted)
-        width = min(rng.integers(1, 7), frame.shape[1])
-        columns = list(rng.choice(frame.columns, width, replace=False))
         ratio, distance = compared(frame[columns], y, train, test)
         ratios.append(ratio)
         distances.append(distance)

@@ -1,6 +1,7 @@
 """Default models on the tables with text in $TORCH_BLS_DATA/text: accuracy or R².
 
-The peer is skrub's TableVectorizer with default boosting, if skrub is installed.
+The peer is skrub's TableVectorizer with default boosting, if skrub is installed. The second table
+sets texts alone beside TF-IDF of all their words, with a ridge that is tuned by cross-validation.
 Times are CPU seconds on one thread.
 """
 
@@ -14,7 +15,11 @@ import numpy as np
 import pandas as pd
 import torch
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.linear_model import RidgeClassifier
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 from threadpoolctl import threadpool_limits
 
 import torch_bls
@@ -23,6 +28,12 @@ from benchmarks.support.tables import score
 
 NAMES = ("banking77", "clothing_reviews", "employee_salaries")
 BANKING_TRAINING_ROWS = 10_003
+REVIEW_COLUMN = "review_text"
+TEXT_COLUMNS = [
+    ("clothing_reviews", REVIEW_COLUMN),
+    ("clothing_reviews", "title"),
+    ("banking77", "text"),
+]
 
 
 def read_text_table(name):
@@ -57,6 +68,12 @@ def peer(frame, y):
     return make_pipeline(TableVectorizer(), boosting(random_state=0)).fit(frame, y)
 
 
+def tuned_ridge(texts, y):
+    ridge = GridSearchCV(RidgeClassifier(), {"alpha": np.logspace(-1, 1.5, 6)}, cv=3)
+    words = FunctionTransformer(lambda frame: frame.iloc[:, 0].fillna(""))
+    return make_pipeline(words, TfidfVectorizer(sublinear_tf=True), ridge).fit(texts, y)
+
+
 def measured(fit, frame, y, train, test):
     start = time.process_time()
     model = fit(frame.iloc[train], y[train])
@@ -83,6 +100,16 @@ def main() -> None:
             own = measured(ours, frame, y, train, test)
             theirs = measured(peer, frame, y, train, test) if has_peer else ("", "")
         row(name, f"{len(train):,}", *own, *theirs)
+    header("Texts alone", "Training rows", "`fit`", "Time", "TF-IDF and a ridge", "Time")
+    for name, column in TEXT_COLUMNS:
+        if name not in arguments.only:
+            continue
+        frame, y = read_text_table(name)
+        train, test = split(name, len(y), arguments.held_out)
+        with threadpool_limits(1):
+            own = measured(ours, frame[[column]], y, train, test)
+            theirs = measured(tuned_ridge, frame[[column]], y, train, test)
+        row(f"{name}: {column}", f"{len(train):,}", *own, *theirs)
 
 
 if __name__ == "__main__":

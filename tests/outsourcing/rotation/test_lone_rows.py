@@ -71,9 +71,7 @@ def test_the_one_row_of_a_late_level_is_found_only_if_it_gets_a_column():
 
 
 @pytest.mark.parametrize(("count", "new_columns"), [(1, 0), (5, 1)])
-def test_a_level_far_down_a_long_table_gets_a_column_only_in_company(
-    count, new_columns, monkeypatch
-):
+def test_a_level_far_down_a_table_gets_a_column_only_in_company(count, new_columns, monkeypatch):
     monkeypatch.setattr(late_levels, "WINDOW_ROWS", 500)
     monkeypatch.setattr(sampling, "CALIBRATION_ROWS", 50)
     x, y = table_exposure.ordinary(2000)

@@ -81,6 +81,7 @@ MECHANISMS = [
     ),
     of_nodes("Guessing flat series", ("series",), kinds, "_MOST_GUESSED_VALUES", 0),
     of_nodes("Spikes in a unit", ("series",), series, "_SPIKE_SHARE", 0.5),
+    of_nodes("The usual length", ("series",), series, "_USUAL_LENGTH_QUANTILE", 1.0),
     of_nodes("Other scalings", (*SMALL, "images"), Search, "_choose_scaling", giving(None)),
     of_nodes("Kept columns", ("wide",), vectors.VectorCandidates, "other_features", giving([])),
     of_nodes("Straightened strokes", ("images",), Images, "other_features", giving([])),

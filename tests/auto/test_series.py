@@ -122,3 +122,10 @@ def test_an_npz_file_with_padding_and_another_length_to_test_on(command, tmp_pat
     arrays = {"x_train": PADDED[:ROWS], "x_test": PADDED[ROWS:, :, :50]}
     np.savez(tmp_path / "series.npz", y_train=Y[:ROWS], y_test=Y[ROWS:], **arrays)
     assert command("train", "--dataset", tmp_path / "series.npz")["test"]["accuracy"] > 0.85
+
+
+def test_one_very_long_series_does_not_stretch_the_filters():
+    rng = np.random.default_rng(0)
+    x = [rng.normal(size=steps) for steps in [2000] + [40] * 19]
+    model = torch_bls.fit((x, np.arange(20) % 2), features="conv", seed=0)
+    assert max(model.nodes.first_features.dilations) * 8 < 40

@@ -9,6 +9,9 @@ from torch_bls.auto.search.vectors import has_one_unit
 from torch_bls.nn.dilated import SeriesConvLayer
 from torch_bls.nn.seeds import FOR_FEATURES, derived_seed
 
+# The filters are sized for this quantile of the series' lengths, so that one very long one does not
+# stretch them all.
+_USUAL_LENGTH_QUANTILE = 0.75
 _UNIT_ROWS = 256  # enough to show each step's usual range
 _SPIKE_SHARE = 0.05  # of a step's values at either end, which may be faults
 
@@ -19,13 +22,22 @@ class SeriesCandidates(ConvolutionCandidates):
         steps = self.x.shape[1 + self.time_axis]
         return SeriesConvLayer(
             channels=self.sample_size // steps,
-            steps=steps,
+            steps=_usual_length(self.x, self.time_axis),
             time_axis=self.time_axis,
             seed=derived_seed(self.seed, 0, FOR_FEATURES),
         )
 
     def _default_scaling(self) -> str:
         return "channel"
+
+
+def _usual_length(x: Tensor, time_axis: int) -> int:
+    """Without the padding, which says nothing of how far a filter should reach."""
+    steps = x.shape[1 + time_axis]
+    is_missing = x.isnan().movedim(1 + time_axis, 1).reshape(len(x), steps, -1)
+    has_value = ~is_missing.all(dim=2)
+    lengths = has_value.sum(dim=1).double()
+    return max(1, int(lengths.quantile(_USUAL_LENGTH_QUANTILE)))
 
 
 def steps_share_a_unit(x: Tensor) -> bool:

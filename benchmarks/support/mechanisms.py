@@ -72,6 +72,7 @@ def no_indicators(U, spread):
 
 NO_LINK = probabilities._Rival(link=None, cost=torch.inf)
 LEAST_ERROR = ridge_choice.Margin(share=0.0, standard_errors=0.0, favours_rival=True)
+NO_DISCOUNT = (ridge_choice, "_MOST_DISCOUNT", 1.0)
 NO_LATE_LEVELS = (late_levels, "new_indicators", giving(None))
 SPARE_COLUMNS = (stage, "OFFERS", [*offers.OFFERS, rivals.offer_spare_columns])
 
@@ -116,6 +117,7 @@ MECHANISMS = [
     of_solving(
         "The larger ridge in a tie", (*SMALL, "series"), ridge_choice, "_LARGER_RIDGE", LEAST_ERROR
     ),
+    Mechanism("The discount for classes", ("classes",), [NO_DISCOUNT], makes_nodes=False),
     of_probabilities(
         "Links by class", ("tables", "rare"), probabilities, "_links_by_class", lambda *_: []
     ),

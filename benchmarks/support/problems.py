@@ -107,6 +107,23 @@ def rare_events() -> Iterator[Problem]:
         yield drawn(name, frame[kept], is_event[kept], 10_000, enhancement_nodes=100)
 
 
+def many_classified_rows() -> Iterator[Problem]:
+    """Too many to leave each out, with smooth nodes alone."""
+    for name, (frame, y) in training_tables().items():
+        if y.dtype.kind != "f" and len(y) > 2000:
+            yield drawn(name, frame, y, 3000, seed=2, enhancement_activation="tanh", **NARROW)
+    crop = np.load(data.ROOT / "series/Crop.npz")
+    yield drawn("Crop", crop["x_train"], crop["y_train"], 3000, seed=2)
+    cifar = data.cifar()
+    yield drawn("CIFAR-10", cifar.x, cifar.y.numpy(), 3000, seed=2)
+    mnist = data.mnist().head(10_000)
+    dense = {"feature_nodes": 100, **NARROW}
+    yield drawn("MNIST", mnist.x, mnist.y.numpy(), 5000, seed=2, **dense)
+    for fault in ("noise", "rotation", "wrong labels"):
+        x, y, _, _ = data.degraded(mnist, fault)
+        yield drawn(f"MNIST with {fault}", x, y.numpy(), 5000, seed=2, **dense)
+
+
 def wide_vectors() -> Iterator[Problem]:
     """Pixels in no order, and counts of words."""
     x, y, _, _ = data.mnist().head(5000)
@@ -163,6 +180,7 @@ SUITES = {
     "slices": table_slices,
     "levels": late_levels,
     "rare": rare_events,
+    "classes": many_classified_rows,
     "wide": wide_vectors,
     "text": texts,
     "series": series,

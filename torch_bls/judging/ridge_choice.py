@@ -25,6 +25,7 @@ from torch_bls.ridge.system import RidgeSystem, round_ridge_up
 _FIRST_PIVOT = 0.01
 _LARGEST = 1e3
 
+_MOST_DISCOUNT = 8.0  # of the ridge, for classes that are wholly explained
 _MOST_PIVOTS = 4  # each costs a factorisation
 _STRIDE = REACH / 4  # from the edge of one pivot's reach to the next, which may be rounded up
 _PER_DECADE = 8  # ridges that are compared, finer than the steps of `_coarse`
@@ -40,6 +41,7 @@ def best_ridge(
     sample: Sample | None,
     system: RidgeSystem,
     recipe: NodeRecipe,
+    may_discount: bool,
     near: float | None = None,
 ) -> RidgeChoice:
     """Never less than can be solved and certified. `near` is a guess, which may save work."""
@@ -51,6 +53,8 @@ def best_ridge(
             choice = _by_leaving_out(sample, floor)
     else:
         choice = _by_evidence(system, floor, near)
+        if may_discount:
+            choice = _discounted(choice, system)
     ridge = choice.ridge
     if recipe.keeps_to_line:
         # It silences the enhancement nodes, until the rows far outnumber those that judged them.
@@ -93,6 +97,16 @@ def _by_evidence(system: RidgeSystem, floor: float, near: float | None) -> Ridge
         else:
             break
     return RidgeChoice(best, path)
+
+
+def _discounted(choice: RidgeChoice, system: RidgeSystem) -> RidgeChoice:
+    """For classes: the largest score stays the largest under noise that squared error would smooth
+    away. That holds the less where little of the targets is explained."""
+    assert choice.path is not None
+    totals = system.energy[system.problem.sign_columns :]
+    variance = 1 - float((totals / totals.sum()).square().sum())
+    explained = 1 - choice.path.error_share(choice.ridge) / (variance or 1.0)
+    return choice._replace(ridge=choice.ridge / _MOST_DISCOUNT ** max(0.0, explained))
 
 
 def _coarse(ridge: float) -> float:

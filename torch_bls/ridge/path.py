@@ -60,6 +60,12 @@ class RidgePath:
         change = shift * float((self._noise_weights / (1 + shift * self._values)).sum())
         return max(1e-9, (self._noise + change) / self._noise_energy)
 
+    def error_share(self, ridge: float) -> float:
+        """About the error on unseen rows, as a share of the targets' energy."""
+        shift = ridge - self.pivot
+        change = shift * float((self._weights / (1 + shift * self._values)).sum())
+        return (self._targets + change) / self.unexplained_noise(ridge) / self._target_energy
+
     def evidence_slope(self, ridge: float) -> float:
         """How fast the log marginal likelihood rises with log λ, for a row and up to a factor.
 

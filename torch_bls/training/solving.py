@@ -119,13 +119,15 @@ def _automatic_ridge(
     earlier: Fitted | None,
     is_due: bool,
 ) -> RidgeChoice:
+    # Most terms of a text are rare, and need all the ridge that squared error gives them.
+    may_discount = bool(basis.labels) and not basis.nodes.vocabularies
     if earlier is None:
-        return best_ridge(sample, system, basis.recipe)
+        return best_ridge(sample, system, basis.recipe, may_discount)
     current = earlier.predictor.ridge
     # A sample that lacks the earlier rows is too poor a reason to change a ridge unasked.
     may_judge = sample is None or sample.is_of_all_rows
     if not request.may_stay or (is_due and may_judge):
-        return best_ridge(sample, system, basis.recipe, near=current)
+        return best_ridge(sample, system, basis.recipe, may_discount, near=current)
     floor = system.smallest_ridge()
     if current < floor / _FLOOR_MARGIN:
         return RidgeChoice(round_ridge_up(floor))

@@ -25,11 +25,12 @@ def row_weights(story, rows):
     return weights * [class_weight[label] for label in story.y[:rows]]
 
 
-def error_of_scores(model, x, exact):
-    """Relative to the exact scores, less a regression's centre. Weights of zero give at least 1."""
+def assert_scores_close(model, x, exact, tolerance):
+    """Relative to the exact scores, less a regression's centre. Weights of zero are off by 1."""
     A = model.transform(x).double().numpy()
     centre = 0 if model.classes is not None else model.readout.offset.numpy()
-    return relative_error(A @ model.weight.double().numpy() - centre, A @ exact - centre)
+    error = np.linalg.norm(A @ (model.weight.double().numpy() - exact))
+    assert error <= tolerance * np.linalg.norm(A @ exact - centre)
 
 
 @seeds(quick=7, full=168)
@@ -46,7 +47,7 @@ def test_the_weights_are_exact_within_the_reported_error(seed):
         if np.any(exact):
             assert relative_error(model.weight, exact) <= allowed
             tolerance = OF_SCORES.get(story.solver_name, USUAL_OF_SCORES)
-            assert error_of_scores(model, story.x[:rows], exact) <= tolerance
+            assert_scores_close(model, story.x[:rows], exact, tolerance)
 
 
 @pytest.mark.parametrize(("seed", "nodes"), [(RULES_SEED, "rule_nodes"), (TEXT_SEED, "term_nodes")])

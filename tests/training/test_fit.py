@@ -203,3 +203,8 @@ def test_the_literatures_ridge_on_dependent_features_is_sound(digits, ridge):
 def test_a_bad_setting_is_named(digits, setting):
     with pytest.raises((ValueError, TypeError), match=next(iter(setting))):
         torch_bls.fit(digits.train, **setting)
+
+
+def test_class_weights_that_are_all_zero_are_refused(digits):
+    with pytest.raises(ValueError, match="every class.*weight of zero"):
+        torch_bls.fit(digits.head(50), class_weight=dict.fromkeys(range(10), 0))

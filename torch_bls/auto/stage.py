@@ -159,6 +159,11 @@ def _chosen_recipe(
     # On a copy, so that the classes get their columns in the order of the pass.
     Y, weight = copy.deepcopy(targets).encode(rows)
     weight = weight * weight_caps(rows.weight / counts)
+    if not weight.any():
+        raise ValueError(
+            "class_weight gives every class of the first rows a weight of zero, which leaves "
+            "nothing to learn from. Give some class a weight above zero."
+        )
     if not weight.all():
         is_counted = torch.from_numpy(weight > 0)
         x = x[is_counted]

@@ -73,6 +73,16 @@ def test_a_list_of_ridges_keeps_the_best_on_the_validation_data(digits, solver):
     assert relative_error(model.weight, from_scratch(model, *digits.train)) < 1e-3
 
 
+@pytest.mark.parametrize("weight", [1e-12, 1e12])
+def test_the_scale_of_the_weights_changes_no_prediction(weight):
+    x, y = datasets.make_friedman1(200, 5, noise=1, random_state=0)
+    plain, weighted = (
+        torch_bls.fit((x, y), sample_weight=np.full(200, each), enhancement_nodes=30, seed=0)
+        for each in (1.0, weight)
+    )
+    assert relative_error(weighted.predict(x), plain.predict(x)) < 0.01
+
+
 def test_regression_keeps_the_ridge_of_least_error():
     x, y = datasets.make_friedman1(400, 5, random_state=0)
     settings = {"ridge": torch.tensor([1.0, 1e5]), "validation": (x[300:], y[300:])}

@@ -53,14 +53,11 @@ def best_ridge(
             choice = _by_leaving_out(sample, floor)
     else:
         choice = _by_evidence(system, floor, near)
-        if may_discount:
+        if recipe.keeps_to_line:
+            choice = _silencing_enhancement(choice, system, recipe.linear_share or 1.0)
+        elif may_discount:
             choice = _discounted(choice, system)
-    ridge = choice.ridge
-    if recipe.keeps_to_line:
-        # It silences the enhancement nodes, until the rows far outnumber those that judged them.
-        enhancement_trace = system.trace / (recipe.linear_share or 1.0)
-        ridge = max(ridge, enhancement_trace * min(1.0, CALIBRATION_ROWS / system.rows))
-    return RidgeChoice(max(_coarse(ridge), round_ridge_up(floor)), choice.path)
+    return RidgeChoice(max(_coarse(choice.ridge), round_ridge_up(floor)), choice.path)
 
 
 def _by_leaving_out(sample: Sample, floor: float) -> RidgeChoice:
@@ -69,6 +66,7 @@ def _by_leaving_out(sample: Sample, floor: float) -> RidgeChoice:
     largest = max(floor, _LARGEST * sample.left_out.row_energy)
     ridges = ridge_ladder(floor, largest, _PER_DECADE)
     errors = sample.left_out.errors(ridges) * torch.from_numpy(encoded.caps)[:, None]
+    errors /= float(errors[:, -1].mean()) or 1.0  # a trial's unit is the error of a constant
     trials = [Trial(column, encoded.observations) for column in errors.T]
     best = int(errors.sum(dim=0).argmin())
     chosen = best
@@ -107,6 +105,14 @@ def _discounted(choice: RidgeChoice, system: RidgeSystem) -> RidgeChoice:
     variance = 1 - float((totals / totals.sum()).square().sum())
     explained = 1 - choice.path.error_share(choice.ridge) / (variance or 1.0)
     return choice._replace(ridge=choice.ridge / _MOST_DISCOUNT ** max(0.0, explained))
+
+
+def _silencing_enhancement(
+    choice: RidgeChoice, system: RidgeSystem, linear_share: float
+) -> RidgeChoice:
+    """Until the rows far outnumber those on which the search found no use for those nodes."""
+    searched_share = min(1.0, CALIBRATION_ROWS / system.rows)
+    return choice._replace(ridge=max(choice.ridge, searched_share * system.trace / linear_share))
 
 
 def _coarse(ridge: float) -> float:

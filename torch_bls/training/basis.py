@@ -35,7 +35,10 @@ class Basis:
         return replace(self, targets=targets)
 
     def digest(self) -> str:
-        """Equal for two bases whose sums may be added. Their classes may differ."""
+        """Equal for two bases whose sums may be added.
+
+        Their classes may differ, and so may the classes' weights, which belong to the rows.
+        """
         nodes = self.nodes
         tensors = {
             name: part for name, part in nodes.state_dict().items() if isinstance(part, Tensor)

@@ -62,6 +62,21 @@ for is_read_once in (False, True):
         assert "Shop 5" in model._predictor.form.schema.columns[0].levels
     assert traffic[1] < 1.1 * traffic[0], traffic
 
+# One shard after the other, each with more late rows than can wait, and with shops of its own.
+x, y = table(12_000)
+late = np.repeat([7, 6, 8, 9, 6, 10], [100, 100, 1800, 100, 100, 1800])
+late[-1] = 7  # which only the first rank has often enough to notice
+places = np.r_[4000:6000, 10_000:12_000]
+x.loc[places, "shop"] = [f"Shop {shop}" for shop in late]
+y[places] = x["u"][places] + 3 * late
+half = slice(6000 * dist.get_rank(), 6000 * (dist.get_rank() + 1))
+for precision, tolerance in (("double", 2e-3), ("mixed", 0.05)):
+    solver = torch_bls.LocalRidgeSolver(precision)
+    shard = iter(batches(x[half], y[half], 1000))
+    model = torch_bls.fit(shard, distributed=True, solver=solver, ridge=10, **SETTINGS)
+    assert relative_error(model.weight, exact_weight(model, x, y)) < tolerance
+    assert np.abs(model.predict(x).numpy() - y).max() < 1
+
 x, y = table(5000)
 alone = torch_bls.fit((x, y), **SETTINGS)
 shared = torch_bls.fit((x[own], y[own]), distributed=True, **SETTINGS)

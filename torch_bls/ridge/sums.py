@@ -9,7 +9,14 @@ from torch import Tensor
 from torch_bls.memory import zeros
 from torch_bls.ridge.cholesky import Cholesky
 from torch_bls.ridge.dual import FewRows
-from torch_bls.ridge.gram import add_gram, enlarged, pad_columns, pad_rows, symmetric_product
+from torch_bls.ridge.gram import (
+    add_gram,
+    enlarged,
+    mirrored,
+    pad_columns,
+    pad_rows,
+    symmetric_product,
+)
 from torch_bls.ridge.noise_budget import NoiseBudget
 from torch_bls.ridge.singular import fixed_probes
 
@@ -150,6 +157,16 @@ class Sums:
         return replace(
             sums, trace=trace, rhs=rhs, gram=gram, sketch=sketch, rounding=rounding, factor=None
         )
+
+    def with_columns(self, places: list[int], factors: list[float]) -> "Sums":
+        """Of only these columns of A, in this order, each times its factor. No row was rounded."""
+        sums = self.in_double()
+        assert sums.gram is not None and sums.rounding.noise is None
+        scale = sums.rhs.new_tensor(factors)[:, None]
+        gram = mirrored(enlarged(sums.gram, self.columns))[places][:, places]
+        gram *= scale
+        gram *= scale.T
+        return replace(sums, trace=float(gram.trace()), rhs=sums.rhs[places] * scale, gram=gram)
 
     def with_outputs(self, places: list[int], outputs: int) -> "Sums":
         """With the columns of Y at these places among so many."""

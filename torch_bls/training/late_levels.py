@@ -32,6 +32,9 @@ _MORE_ROWS_PER_GROWTH = 4
 _RARE_SHARE = 1 / 16  # of a window
 
 
+Sizes = dict[tuple[int, int], float]  # of indicators, by their column and their code
+
+
 class NewLevel(NamedTuple):
     column: int
     code: int
@@ -124,8 +127,31 @@ def new_indicators(
     found = found[:room]
     if not _is_worth_growing(nodes, found, len(rows)):
         return None
-    size = torch.tensor([sizes[level] for level in found], dtype=nodes.template.dtype, device="cpu")
-    return LevelBlock([level.column for level in found], [level.code for level in found], size)
+    return block_of({(level.column, level.code): sizes[level] for level in found}, nodes)
+
+
+def block_of(sizes: Sizes, nodes: Nodes) -> LevelBlock:
+    size = torch.tensor(list(sizes.values()), dtype=nodes.template.dtype, device="cpu")
+    return LevelBlock([column for column, _ in sizes], [code for _, code in sizes], size)
+
+
+def gained_since(earlier: Nodes, nodes: Nodes) -> Sizes:
+    """In the order of their columns."""
+    sizes: Sizes = {}
+    for block in list(nodes.each_block())[len(earlier.blocks) :]:
+        assert isinstance(block, LevelBlock)
+        sizes.update(zip(block.marked_levels, block.size.tolist(), strict=True))
+    return sizes
+
+
+def of_all_shards(shards: list[Sizes], earlier: Nodes) -> Sizes:
+    """As many as there is room for, each at the size that the first to have it gave it."""
+    sizes: Sizes = {}
+    for shard in shards:
+        for level, size in shard.items():
+            sizes.setdefault(level, size)
+    room = _MOST_LEVELS - len(earlier.late_levels)
+    return dict(list(sizes.items())[:room])
 
 
 def with_indicators(basis: Basis, indicators: LevelBlock) -> Basis:

@@ -23,6 +23,7 @@ from torch_bls.ridge.sums import Sums
 from torch_bls.ridge.system import SIGN_COLUMNS, Problem
 from torch_bls.threads import allowed_threads
 from torch_bls.training import late_levels
+from torch_bls.training.basis import Basis
 from torch_bls.training.call import Call
 from torch_bls.training.draft import Draft, Workspace
 from torch_bls.training.drift import Drift
@@ -56,6 +57,7 @@ class Pass:
 
     def run(self) -> Summary:
         draft = self._draft
+        first_basis = draft.basis
         self._workspace.system.foresee_weights(self._call.feed.known_weights())
         self._budget_noise()
         if not self._form.kinds:  # only a table's system is opened again
@@ -69,7 +71,7 @@ class Pass:
                     self._add_step(rows)
                     del rows  # before the next chunk is gathered
         if self._ranks.size > 1 and draft.may_gain_levels:
-            self._widen_for_waiting_rows()
+            self._agree_on_levels(first_basis)
         self._workspace.system.end_rows()
         if draft.warns_of_drift:
             self._drift.warn_of_any()
@@ -98,24 +100,33 @@ class Pass:
             self._add_steps(window if indicators is None else self._widen(indicators, window))
             self._note_waiting(window)
 
-    def _widen_for_waiting_rows(self) -> None:
-        """Ranks cannot agree on each window without exchanging its rows, so they do at the end."""
+    def _agree_on_levels(self, common: Basis) -> None:
+        """Each rank has given columns to the levels of its own shard. Now all get the same."""
         draft = self._draft
-        shards = [rows for rows in self._ranks.gather(draft.kept.waiting) if rows is not None]
-        if not shards:
-            return
-        rows = concatenate(shards)
-        found = late_levels.new_indicators(draft.basis, rows, earlier=None, fewest_rows=0)
-        indicators = self._ranks.first(found)
-        if indicators is None:
+        nodes = common.nodes
+        own = late_levels.gained_since(nodes, draft.basis.nodes)
+        agreed = late_levels.of_all_shards(self._ranks.gather(own), nodes)
+        if not agreed:
             return
         narrower = draft.basis.nodes
-        self._widen(indicators, rows[:0])
+        missing = {level: size for level, size in agreed.items() if level not in own}
+        if missing:
+            sums = self._wider_sums(late_levels.block_of(missing, nodes))
+        else:
+            sums = self._workspace.system.sums()
+        assert sums is not None
+
+        own |= missing
+        place_of = {level: nodes.columns + number for number, level in enumerate(own)}
+        places = [*range(nodes.columns), *(place_of[level] for level in agreed)]
+        factors = [1.0] * nodes.columns + [size / own[level] for level, size in agreed.items()]
+        draft.basis = late_levels.with_indicators(common, late_levels.block_of(agreed, nodes))
+        draft.kept.node_sample = None  # its rows have other columns
+        self._workspace.open(len(places), nodes.template, sums.with_columns(places, factors))
         waiting = draft.kept.waiting
         if waiting is not None:
-            nodes = draft.basis.nodes
-            self._unknown_levels.watch_again(narrower, nodes, waiting.x)
-            draft.kept.waiting = late_levels.still_waiting(waiting, nodes, self._form)
+            self._unknown_levels.watch_again(narrower, draft.basis.nodes, waiting.x)
+            draft.kept.waiting = late_levels.still_waiting(waiting, draft.basis.nodes, self._form)
 
     def _add_steps(self, window: Rows) -> None:
         for rows in rechunk([window], self._step_rows):
@@ -184,7 +195,7 @@ class Pass:
 
     def _may_gain_columns(self) -> bool:
         solver = self._workspace.solver
-        if not self._draft.may_gain_levels or self._ranks.size > 1:
+        if not self._draft.may_gain_levels:
             return False
         if self._workspace.system.rows and not solver.takes_sums:
             return False
@@ -202,16 +213,7 @@ class Pass:
         """Go on with a wider system. Returns the rows of the window that it still lacks."""
         draft = self._draft
         workspace = self._workspace
-        draft.basis = late_levels.with_indicators(draft.basis, indicators)
-        draft.kept.node_sample = None  # its rows lack the new columns
-        self._buffer = None
-
-        start = None
-        if workspace.system.rows:
-            if self._is_under_way:
-                workspace.system.end_rows()
-            gram_rows, rhs_rows = self._sums_of_waiting_rows(indicators)
-            start = workspace.system.sums().widened(gram_rows, rhs_rows, self._ridge_in_use())
+        start = self._wider_sums(indicators)
         if start is not None and workspace.solver.min_new_column_rows > 1:
             # A chunk that had one row of a new level would show that row. Here they all add up.
             is_rare = late_levels.of_rarest_levels(window, indicators)
@@ -221,6 +223,20 @@ class Pass:
         workspace.open(draft.basis.nodes.columns, draft.basis.nodes.template, start)
         self._budget_noise()
         return window
+
+    def _wider_sums(self, indicators: LevelBlock) -> Sums | None:
+        """Add the block to the nodes. Returns any sums so far, with its columns."""
+        draft = self._draft
+        system = self._workspace.system
+        draft.basis = late_levels.with_indicators(draft.basis, indicators)
+        draft.kept.node_sample = None  # its rows lack the new columns
+        self._buffer = None
+        if not system.rows:
+            return None
+        if self._is_under_way:
+            system.end_rows()
+        gram_rows, rhs_rows = self._sums_of_waiting_rows(indicators)
+        return system.sums().widened(gram_rows, rhs_rows, self._ridge_in_use())
 
     def _summed_here(self, start: Sums, rows: Rows) -> Sums:
         nodes = self._draft.basis.nodes

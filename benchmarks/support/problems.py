@@ -166,12 +166,6 @@ def images() -> Iterator[Problem]:
     x, y, _, _ = splits["MNIST"]
     for rows in (800, 15_000):
         yield drawn("MNIST, dense", x, y.numpy(), rows, feature_nodes=100, **NARROW)
-    for name, (x, y, _, _) in splits.items():
-        for side in (12, 56):
-            resized = torch.nn.functional.interpolate(
-                x[:4000], side, mode="bilinear", antialias=True
-            )
-            yield drawn(f"{name} at {side}", resized, y[:4000].numpy(), 500)
 
 
 SUITES = {

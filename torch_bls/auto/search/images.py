@@ -26,10 +26,9 @@ _PIXELS_PER_WINDOW = 8  # of a side, for each further window
 # Smaller and larger images are brought near to what those two data sets get.
 _PLACES = 32  # along a side, at which the filters are applied
 _SHORTEST_SHRUNK_SIDE = 8
-_SMALL_KERNEL = 3
-_STRIDED_KERNEL = 7
 
 # These keep an image of many bands near the cost of a colour one.
+_SMALL_KERNEL = 3
 _MOST_PATCH_VALUES = 800  # beyond which the kernel is the small one
 _MOST_COLOUR_NODES = 1024  # one for each channel and window
 
@@ -75,7 +74,7 @@ class ImageCandidates(ConvolutionCandidates):
         return ConvFeatureLayer(
             channels,
             size.filters,
-            kernel_size=_kernel_size(stride, channels),
+            kernel_size=_SMALL_KERNEL if channels * _KERNEL**2 > _MOST_PATCH_VALUES else _KERNEL,
             pool=min(size.most_windows, windows, affordable_windows),
             stride=stride,
             shrink=shrink,
@@ -103,13 +102,6 @@ class LastChannelCandidates(ImageCandidates):
     """For samples of (height, width, channels)."""
 
     channel_axis = 2
-
-
-def _kernel_size(stride: int, channels: int) -> int:
-    size = _STRIDED_KERNEL if stride > 1 else _KERNEL
-    if channels * size**2 > _MOST_PATCH_VALUES:
-        return _SMALL_KERNEL
-    return size
 
 
 def channel_axes(shape: tuple[int, ...]) -> list[int]:

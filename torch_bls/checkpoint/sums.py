@@ -14,7 +14,7 @@ from torch_bls.memory import CPU
 from torch_bls.nn.saved import require
 from torch_bls.ridge.dual import FewRows
 from torch_bls.ridge.noise_budget import NoiseBudget
-from torch_bls.ridge.sums import SKETCH_PROBES, Rounding, Sums
+from torch_bls.ridge.sums import SKETCH_PROBES, Corrections, Rounding, Sums
 from torch_bls.ridge.system import SIGN_COLUMNS
 from torch_bls.training.fitted import Fitted
 
@@ -42,6 +42,7 @@ def describe(sums: Sums) -> Described:
         "wire_bits": rounding.wire_bits,
         "has_four_bits": rounding.has_four_bits,
         "budget": None if rounding.budget is None else dataclasses.asdict(rounding.budget),
+        "corrections": None if sums.corrections is None else dataclasses.asdict(sums.corrections),
     }
     return record, tensors
 
@@ -68,6 +69,7 @@ def rebuild(record: dict[str, Any], tensors: Mapping[str, Tensor], fitted: Fitte
         energy=take("energy", outputs),
         precision=precision,
         rounding=_rounding(record, take("noise", columns) if "noise" in tensors else None),
+        corrections=_corrections(record.get("corrections"), rows),
     )
     if "A" in tensors:
         A = tensors["A"]
@@ -94,6 +96,14 @@ def _rounding(record: dict[str, Any], noise: Tensor | None) -> Rounding:
         has_four_bits=bool(record["has_four_bits"]),
         budget=_budget(record["budget"]),
     )
+
+
+def _corrections(described: dict[str, Any] | None, all_rows: int) -> Corrections | None:
+    if described is None:
+        return None
+    rows = checks.whole_number("the corrections' rows", described["rows"], minimum=1)
+    require(rows < all_rows, "no row is among the sums")
+    return Corrections(rows, checks.real_number("the corrections' ridge", described["ridge"]))
 
 
 def _budget(described: dict[str, Any] | None) -> NoiseBudget | None:

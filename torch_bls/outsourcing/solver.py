@@ -104,6 +104,10 @@ class OutsourcedRidgeSolver(RidgeSolver):
     def takes_sums(self) -> bool:
         return self.protocol != "paper"
 
+    @property
+    def takes_corrections(self) -> bool:
+        return self.protocol != "paper"
+
     def solve(self, A: Any, Y: Any, *, ridge: float) -> Tensor:
         return self._with_warning(super().solve(A, Y, ridge=ridge))
 

@@ -86,6 +86,11 @@ class LocalSystem(RidgeSystem):
                 return super().leverages(X, ridge)
             return factor.half_solve(X).square_().sum(dim=0)
 
+    def replace_rhs(self, rhs: Tensor) -> None:
+        if self._few_rows is not None:  # whose targets would no longer be those of `rhs`
+            self._start_summing()
+        self.rhs = rhs
+
     def sums(self) -> Sums:
         is_factor_current = not self._rows_since_factor and not self._known_columns
         return Sums(
@@ -98,6 +103,7 @@ class LocalSystem(RidgeSystem):
             precision=self.precision,
             rounding=self.rounding,
             factor=self._factor if is_factor_current else None,
+            corrections=self.corrections,
         )
 
     def report(self, ridge: float) -> Report:

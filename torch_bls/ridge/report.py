@@ -17,7 +17,10 @@ class Report:
 
     Attributes:
         protocol: "local", "rotation", "paper" or "sharing".
-        error_bound: Certified bound on ‖W − exact‖ / ‖W‖; None for a local solve.
+        summed_rows: How many of the `rows` are in the Gram matrix. If that is not all, the others
+            corrected the weights, which are then not the exact solution.
+        error_bound: Certified bound on the relative error of the cloud's answers, which is
+            ‖W − exact‖ / ‖W‖ if every row was summed. None for a local solve.
         rounding_error: An estimate from above, and not a bound, of what rounding A before it was
             sent adds to that. The sum covers the distance to the solution for the caller's own A.
         prediction_change: An estimate of how far that rounding moved the scores, as a share of
@@ -61,11 +64,17 @@ class Report:
     baseline_score: float | None = None
     standard_error: float | None = None
     kernels: str = "torch"
+    summed_rows: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.summed_rows is None:
+            object.__setattr__(self, "summed_rows", self.rows)
 
     def __str__(self) -> str:
         lines = {
             **self._score_lines(),
             "problem": f"{self.rows:,} rows x {self.columns:,} columns, ridge {self.ridge:.3g}",
+            **self._sampling_lines(),
             "protocol": self.protocol,
             "kernels": describe(self.kernels),
             "client time": self._client_time(),
@@ -93,6 +102,14 @@ class Report:
                 f"{value:.4g} at ridge {ridge:.3g}" for ridge, value in self.validation.items()
             )
         return lines
+
+    def _sampling_lines(self) -> dict[str, str]:
+        if self.summed_rows in (None, self.rows):
+            return {}
+        return {
+            "summed": f"{self.summed_rows:,} rows; the others corrected the weights, which are an "
+            "approximation"
+        }
 
     def _client_time(self) -> str:
         phases = ", ".join(f"{name} {spent:.2f}" for name, spent in self.client_seconds.items())

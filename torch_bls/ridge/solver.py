@@ -41,6 +41,11 @@ class RidgeSolver(ABC):
         return True
 
     @property
+    def takes_corrections(self) -> bool:
+        """Whether some rows may correct the weights, in place of being summed."""
+        return True
+
+    @property
     def min_increment_rows(self) -> int:
         """The fewest rows that `partial_fit` may be given."""
         return 0

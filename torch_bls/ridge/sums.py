@@ -15,6 +15,7 @@ from torch_bls.ridge.gram import (
     mirrored,
     pad_columns,
     pad_rows,
+    spans,
     symmetric_product,
 )
 from torch_bls.ridge.noise_budget import NoiseBudget
@@ -22,6 +23,8 @@ from torch_bls.ridge.singular import fixed_probes
 
 SKETCH_PROBES = 4
 LARGEST_WEIGHT_ERROR = 0.05  # that float32 products may cause: relative, along a typical direction
+
+_STRIP_ROWS = 256  # of a Gram matrix, so that little above its diagonal is touched
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,6 +78,14 @@ class Rounding:
         return replace(self, gram_error=self.gram_error + gram_error, fetches=self.fetches + 1)
 
 
+@dataclass(frozen=True)
+class Corrections:
+    """Rows that corrected the weights and were not summed. The other rows stand for them."""
+
+    rows: int
+    ridge: float  # at which they did
+
+
 @dataclass(frozen=True, kw_only=True)
 class Sums:
     """Nothing changes these tensors, so any number of systems and models may share them."""
@@ -89,6 +100,7 @@ class Sums:
     sketch: Tensor | None = None  # of a mixed `gram`: AᵀAΓ in float64, which shows its error
     rounding: Rounding = field(default_factory=Rounding)
     factor: Cholesky | None = None  # of `gram`, which saves time where it is at hand
+    corrections: Corrections | None = None  # if there are any, `gram` and `rhs` are estimates
 
     @property
     def columns(self) -> int:
@@ -110,6 +122,7 @@ class Sums:
             precision=first.precision,
             sketch=_added(first.sketch, second.sketch),
             rounding=first.rounding + second.rounding,
+            corrections=_joined(first.corrections, second.corrections),
         )
 
     def with_gram(self) -> "Sums":
@@ -132,6 +145,29 @@ class Sums:
             least = max(rounding.least_ridge, least_mixed_ridge(self.gram, self.sketch))
             rounding = replace(rounding, least_ridge=least)
         return replace(sums, precision="double", sketch=None, rounding=rounding, factor=None)
+
+    def scaled(self, factor: float, diagonal: float) -> "Sums":
+        """With factor · G + diagonal · I for G. The diagonal must cover the errors that grow."""
+        sums = self.with_gram()
+        assert sums.gram is not None
+        gram = enlarged(sums.gram, self.columns)
+        for low, high in spans(self.columns, _STRIP_ROWS):
+            gram[low:high, :high] *= factor
+        gram.diagonal().add_(diagonal)
+        sketch = None
+        if sums.sketch is not None:
+            error = mixed_error(sums.gram, sums.sketch)
+            sketch = symmetric_product(gram, sketch_probes(gram)) - error
+        return replace(
+            sums,
+            trace=factor * sums.trace,
+            rhs=factor * sums.rhs,
+            energy=factor * sums.energy,
+            gram=gram,
+            sketch=sketch,
+            rounding=replace(sums.rounding, gram_error=factor * sums.rounding.gram_error),
+            factor=None,
+        )
 
     def widened(self, gram_rows: Tensor, rhs_rows: Tensor, ridge: float) -> "Sums":
         """With further columns U, given UᵀA and UᵀY for the rows so far. A includes U.
@@ -201,6 +237,12 @@ def _added(first: Tensor | None, second: Tensor | None) -> Tensor | None:
     if first is None or second is None:
         return None
     return first + second.to(first)
+
+
+def _joined(first: Corrections | None, second: Corrections | None) -> Corrections | None:
+    if first is None or second is None:
+        return first or second
+    return Corrections(first.rows + second.rows, max(first.ridge, second.ridge))
 
 
 def _widened_rounding(rounding: Rounding, corner: Tensor, columns: int, ridge: float) -> Rounding:

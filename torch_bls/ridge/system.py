@@ -16,7 +16,7 @@ from torch_bls.ridge import rounding_error
 from torch_bls.ridge.gram import add_padded
 from torch_bls.ridge.report import Meter, Report
 from torch_bls.ridge.rounding_error import Norms, RoundingEffect
-from torch_bls.ridge.sums import Rounding, Sums
+from torch_bls.ridge.sums import Corrections, Rounding, Sums
 
 # A fit's Y begins with so many columns of random signs, which measure the rows' leverage.
 SIGN_COLUMNS = 8
@@ -27,6 +27,7 @@ LIGHTEST = 1e-8
 # Per unit of rounding error in the Gram matrix, the ridge at which an honest answer is certified
 # at the default tolerance with a fourfold margin. Local fits keep to it too, so both choose alike.
 _RIDGE_PER_ROUNDING = 4.5e5
+_FLOOR_MARGIN = 1.5  # that a system's smallest ridge has to spare
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,14 +67,20 @@ class RidgeSystem(ABC):
         self.rhs = torch.zeros(self.columns, 0, dtype=torch.float64, device=problem.device)
         self.energy = torch.zeros(0, dtype=torch.float64, device="cpu")  # ‖Y‖² of each column
         self.rounding = Rounding()
+        self.corrections: Corrections | None = None
         if start is not None:
             self.rows = start.rows
             self.trace = start.trace
             self.rhs = start.rhs.to(problem.device)
             self.energy = start.energy
             self.rounding = start.rounding
+            self.corrections = start.corrections
         self._buffers = Recycler()
         self._rounding_effects: dict[float, RoundingEffect] = {}  # by ridge
+
+    @property
+    def summed_rows(self) -> int:
+        return self.rows - (0 if self.corrections is None else self.corrections.rows)
 
     def budget_noise(  # noqa: B027
         self, sample: Callable[[], tuple[Tensor, Tensor]], given_ridge: float | None
@@ -90,21 +97,18 @@ class RidgeSystem(ABC):
         """
         if widest_float(A.device) != torch.float64:
             A = A.cpu()
-        trace = float(torch.linalg.vector_norm(A, dim=1).cpu().double().square().sum())
-        if not math.isfinite(trace):
-            raise ValueError(
-                f"The matrix A holds NaN, infinity or values too large to square in {A.dtype}. "
-                "Scale the data down, and check what any custom feature module returns."
-            )
+        trace = float(row_lengths(A).square().sum())
         self._add_rows(A, Y, np.ones(len(A)) if weight is None else weight)
-        self.rows += len(A)
-        self.trace += trace
-        self.energy = add_padded(self.energy[None], Y.cpu().double().square().sum(0)[None])[0]
+        self._count(Y, trace)
 
     def end_rows(self) -> None:
         """Complete the sums, and free the buffers that the rows went through."""
         self._end_rows()
         self._buffers.clear()
+
+    def pause_rows(self) -> None:
+        """Complete the sums so far. More rows follow, whether or not they are summed."""
+        self.end_rows()
 
     @abstractmethod
     def solve(self, ridge: float) -> Tensor:
@@ -121,6 +125,17 @@ class RidgeSystem(ABC):
     def leverages(self, X: Tensor, ridge: float) -> Tensor:
         """xᵀ(AᵀA + λI)⁻¹x for each column x of such an X."""
         return (X * self.apply_inverse(X, ridge)).sum(dim=0)
+
+    def direction(self, gradient: Tensor, ridge: float) -> Tensor:
+        """(AᵀA + λI)⁻¹ times a float64 gradient, which need keep only the precision of A."""
+        return self.apply_inverse(gradient, ridge)
+
+    def in_own_basis(self, X: Tensor) -> Tensor:
+        """A matrix with a row for each column of A, in the basis of `rhs`."""
+        return X
+
+    def replace_rhs(self, rhs: Tensor) -> None:
+        self.rhs = rhs
 
     @abstractmethod
     def sums(self) -> Sums:
@@ -144,6 +159,7 @@ class RidgeSystem(ABC):
             protocol=self.protocol,
             ridge=ridge,
             rows=self.rows,
+            summed_rows=self.summed_rows,
             columns=self.columns,
             rounding_error=effect.error,
             prediction_change=effect.prediction_change,
@@ -161,6 +177,11 @@ class RidgeSystem(ABC):
     def _add_rows(self, A: Tensor, Y: Tensor, weight: np.ndarray) -> None: ...
 
     def _end_rows(self) -> None: ...  # noqa: B027
+
+    def _count(self, Y: Tensor, trace: float) -> None:
+        self.rows += len(Y)
+        self.trace += trace
+        self.energy = add_padded(self.energy[None], Y.cpu().double().square().sum(0)[None])[0]
 
     @property
     def _target_rhs(self) -> Tensor:
@@ -197,6 +218,22 @@ class RemoteSystem(RidgeSystem):
     @abstractmethod
     def fork(self, meter: Meter) -> "RemoteSystem":
         """A system that takes further rows, leaving this one as it is should that fail."""
+
+
+def row_lengths(A: Tensor) -> Tensor:
+    """In float64, on the CPU. Rows that cannot be summed are refused."""
+    lengths = torch.linalg.vector_norm(A, dim=1).cpu().double()
+    if not math.isfinite(lengths.square().sum()):
+        raise ValueError(
+            f"The matrix A holds NaN, infinity or values too large to square in {A.dtype}. "
+            "Scale the data down, and check what any custom feature module returns."
+        )
+    return lengths
+
+
+def raised_to_floor(ridge: float, floor: float) -> float:
+    """A ridge that is in use stays, until a system's smallest has no margin left for it."""
+    return round_ridge_up(floor) if ridge < floor / _FLOOR_MARGIN else ridge
 
 
 def round_ridge_up(ridge: float) -> float:

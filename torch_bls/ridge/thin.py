@@ -30,6 +30,16 @@ def thin_products(
     return total[:count].T, total[count:].T
 
 
+def rough_product(A: Tensor, thin: Tensor) -> Tensor:
+    """A @ thin in the precision of A. The result is in float64, on the CPU."""
+    return (A @ thin.to(A.dtype).to(A.device)).cpu().double()
+
+
+def rough_transposed_product(A: Tensor, thin: Tensor) -> Tensor:
+    """Aᵀ @ thin, likewise."""
+    return (thin.to(A.dtype).to(A.device).T @ A).T.cpu().double()
+
+
 def _by_strips(A: Tensor, more_columns: Tensor, probes: Tensor, Y: Tensor) -> Tensor:
     """From one reading of A."""
     columns, count = probes.shape

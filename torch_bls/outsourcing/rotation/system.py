@@ -71,6 +71,10 @@ class RotationSystem(MaskedSystem):
                 budget = NoiseBudget.measured(*sample(), given_ridge)
             self.rounding = dataclasses.replace(self.rounding, budget=budget)
 
+    def pause_rows(self) -> None:
+        self._is_only_batch = False
+        self.end_rows()
+
     def sums(self) -> Sums:
         """The worker's sums, verified against the sketch, and with the keys taken off."""
         if self._unsent_start is not None:
@@ -84,6 +88,7 @@ class RotationSystem(MaskedSystem):
             energy=self.energy,
             gram=_turned(self._Q, gram),
             rounding=self.rounding.after_fetch(error),
+            corrections=self.corrections,
         )
 
     def _verified_gram(self) -> tuple[Tensor, float]:
@@ -239,6 +244,16 @@ class RotationSystem(MaskedSystem):
         solution, _ = self._ask(X, ridge)
         return solution
 
+    def direction(self, gradient: Tensor, ridge: float) -> Tensor:
+        solution, bound = self._ask(self.in_own_basis(gradient), ridge, self._mixing)
+        self._record_bound(ridge, bound)
+        with self.meter.phase("recovery"):
+            return self._Q @ solution
+
+    def in_own_basis(self, X: Tensor) -> Tensor:
+        with self.meter.phase("blinding"):
+            return self._Q.T @ X
+
     def _solve_and_gauge(self, B: Tensor, ridge: float) -> tuple[Tensor, float]:
         """(G' + λI)⁻¹B, and an estimate from above of that inverse's Frobenius norm."""
         probes = randomness.normal(self.columns, rounding_error.GAIN_PROBES)
@@ -256,8 +271,10 @@ class RotationSystem(MaskedSystem):
         slack = error + 2**-48 * norm(both)
         return W, (norm(probed) + slack) / (scale * math.sqrt(probed.shape[1]))
 
-    def _ask(self, B: Tensor, ridge: float) -> tuple[Tensor, float]:
-        """(G' + λI)⁻¹B and its certified bound. The cloud sees only B' = BM."""
+    def _ask(
+        self, B: Tensor, ridge: float, dtype: torch.dtype = torch.float64
+    ) -> tuple[Tensor, float]:
+        """(G' + λI)⁻¹B and its certified bound. The cloud sees only B' = BM, in this dtype."""
         self._verifier.require_certifiable(ridge, self._float64_error)
         if ridge < self.rounding.least_ridge / 2:
             least = round_ridge_up(self.rounding.least_ridge)
@@ -270,8 +287,9 @@ class RotationSystem(MaskedSystem):
             M = Rotation.random(B.shape[1])
             blinded = zeros(len(B), B.shape[1], torch.float64)
             M.T.multiply(B.T, blinded.T)
+            blinded = blinded.to(dtype)
         with self.meter.phase("verification"):
-            probed = self._verifier.probes.T @ blinded
+            probed = self._verifier.probes.T @ blinded.double()
         n, outputs = B.shape
         flops = n**3 // 3 + 2 * n**2 * outputs
 

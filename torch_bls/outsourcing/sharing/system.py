@@ -33,7 +33,10 @@ _STRIP_ROWS = 32  # of a panel, that are recovered at a time
 
 
 class SharingSystem(OutsourcedSystem):
-    """The workers sum the Gram matrix. A local system then solves with it."""
+    """The workers sum the Gram matrix. A local system then solves with it.
+
+    That one also sums any rows that come after a pause, since the data has chosen them.
+    """
 
     protocol = "sharing"
 
@@ -56,6 +59,7 @@ class SharingSystem(OutsourcedSystem):
         wanted = min(_SEGMENT_ROWS_PER_COLUMN * self.columns, _MOST_ROWS)
         self._segment_rows = self._chunk_rows * max(1, wanted // self._chunk_rows)
         self._segment: _Segment | None = None
+        self._is_with_workers = True
         self._A = zeros(0, self.columns, problem.dtype)
         self._Y = zeros(0, 0, torch.float64)
         self._workers = ShareHolders(cloud, self.columns, self._chunk_rows, meter)
@@ -84,7 +88,16 @@ class SharingSystem(OutsourcedSystem):
     def leverages(self, X: Tensor, ridge: float) -> Tensor:
         return self._local.leverages(X, ridge)
 
+    def replace_rhs(self, rhs: Tensor) -> None:
+        self.rhs = rhs
+        self._local.replace_rhs(rhs)
+
     def sums(self) -> Sums:
+        if self._is_with_workers:
+            return self._workers_sums()
+        return dataclasses.replace(self._local.sums(), factor=None)
+
+    def _workers_sums(self) -> Sums:
         return Sums(
             rows=self.rows,
             trace=self.trace,
@@ -92,6 +105,7 @@ class SharingSystem(OutsourcedSystem):
             energy=self.energy,
             gram=self._gram,
             rounding=self.rounding,
+            corrections=self.corrections,
         )
 
     def close(self) -> None:
@@ -103,11 +117,15 @@ class SharingSystem(OutsourcedSystem):
     @functools.cached_property
     def _local(self) -> LocalSystem:
         """Once the rows have ended."""
-        return LocalSystem(self.problem, self.meter, self.sums())
+        return LocalSystem(self.problem, self.meter, self._workers_sums())
 
     def _add_rows(self, A: Tensor, Y: Tensor, weight: np.ndarray) -> None:
         A = A.cpu()
         Y = Y.cpu().double()
+        if not self._is_with_workers:
+            self._local.add_rows(A, Y, weight)
+            self.rhs = self._local.rhs
+            return
         while len(A):
             if len(self._Y) == self._chunk_rows:
                 self._send(is_last=False)
@@ -122,6 +140,10 @@ class SharingSystem(OutsourcedSystem):
             Y = Y[count:]
 
     def _end_rows(self) -> None:
+        if not self._is_with_workers:
+            self._local.end_rows()
+            return
+        self._is_with_workers = False
         self._send(is_last=True)
         self._A = self._A[:0].clone()
         self._workers.close()  # the client has all the sums

@@ -1,7 +1,7 @@
 """Finding the batches in a loader, a data set or a pair."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from itertools import chain, islice
 from typing import Any
 
@@ -92,6 +92,17 @@ def items_of(data: Any) -> Iterator[Any]:
     if is_dataset(data) and hasattr(data, "__len__") and not isinstance(data, IterableDataset):
         return (data[i] for i in range(len(data)))
     return iter(data)
+
+
+def sample_count(data: Any) -> int | None:
+    """Of a data set of samples that has a length, or of a loader that batches one."""
+    if isinstance(data, DataLoader):
+        is_known = data.batch_sampler is not None and isinstance(data.sampler, Sized)
+        return len(data.sampler) if is_known else None  # type: ignore[arg-type]
+    if not is_dataset(data) or not isinstance(data, Sized) or isinstance(data, IterableDataset):
+        return None
+    head = list(islice(items_of(data), _ITEMS_TO_JUDGE))
+    return None if head and _are_batches(head, is_stream=False) else len(data)
 
 
 def collates_by_default(data: Any) -> bool:

@@ -11,9 +11,9 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import DataLoader, SequentialSampler
 
-from torch_bls.data import containers
+from torch_bls.data import containers, shuffling
 from torch_bls.data.batches import Batch, split
-from torch_bls.data.inputs import row_count
+from torch_bls.data.inputs import row_count, slice_rows
 from torch_bls.data.labels import as_targets, as_weights
 from torch_bls.data.shapes import shape_of
 from torch_bls.data.tables.frames import as_frame, is_frame, is_strings
@@ -61,11 +61,10 @@ class Feed:
         self._unread = self._read(expected_rows=None)
 
     def expected_rows(self) -> int | None:
-        """For a progress bar only."""
+        """Where the data says how many it has. A loader may be wrong about that."""
         if self._whole is not None:
             return row_count(split(self._whole, None, "The data")[0], "The input")
-        sampler = getattr(self._data, "sampler", None)
-        return len(sampler) if isinstance(sampler, Sized) else None
+        return containers.sample_count(self._data)
 
     def ahead(self, rows: float) -> list[CheckedBatch]:
         """The first batches of the next pass: enough for so many rows, or all that there are."""
@@ -116,6 +115,26 @@ class Feed:
         # Not `yield from`, which would close the reader with this pass.
         while (batch := next(self._unread, None)) is not None:
             yield batch
+
+    def shuffled_batches(self) -> Iterator[CheckedBatch] | None:
+        """A pass in a fixed random order, or None if the rows can be read in only one."""
+        if self._earlier:
+            return None
+        if self._whole is not None:
+            whole = self.first_batch()
+            return _shuffled_parts(whole) if shuffling.can_pick_from(whole.x) else None
+        count = containers.sample_count(self._data)
+        if count is None or not containers.is_dataset(self._data):
+            return None
+        order = shuffling.random_order(count)
+        weights: Any = self._weight_key
+        if self._weights is not None:
+            if len(self._weights) != count:
+                raise self._weight_count_error(str(count))
+            weights = self._weights[order]
+        feed = Feed(shuffling.Shuffled(self._data, order), weights)
+        feed._first_targets = self._first_targets
+        return feed.batches()
 
     def _read_ahead(self) -> CheckedBatch | None:
         batch = next(self._unread, None)
@@ -227,6 +246,15 @@ def like_first(batch: CheckedBatch, first_targets: np.ndarray) -> CheckedBatch:
             f"batch's {'strings' if was_text else 'numbers'} of shape {('rows', *shape)}."
         )
     return replace(batch, y=y.reshape(len(y), *shape))
+
+
+def _shuffled_parts(whole: CheckedBatch) -> Iterator[CheckedBatch]:
+    order = shuffling.random_order(len(whole.y))
+    step = slice_rows(whole.x)
+    for low in range(0, len(order), step):
+        places = order[low : low + step]
+        x = shuffling.picked(whole.x, places)
+        yield replace(whole, x=x, y=whole.y[places], weight=whole.weight[places])
 
 
 def _copied(x: Any) -> Any:

@@ -72,6 +72,13 @@ class Source:
         self._rest = None
         return rechunk(_draining(head, rest), rows_that_fit(rows, self.form))
 
+    def shuffle(self) -> None:
+        """Have the next pass take the rows in a fixed random order, if they can be indexed."""
+        batches = self.feed.shuffled_batches()
+        if batches is not None:
+            self._head = deque()
+            self._rest = self._read_shuffled(batches)
+
     def rows_of(self, batch: CheckedBatch) -> Iterator[Rows]:
         name = f"The input of {batch.where}"
         are_series = self.form.time_axis is not None
@@ -98,6 +105,17 @@ class Source:
     def _read(self) -> Iterator[Rows]:
         for batch in self.feed.batches():
             yield from self.rows_of(batch)
+
+    def _read_shuffled(self, batches: Iterator[CheckedBatch]) -> Iterator[Rows]:
+        try:
+            for batch in batches:
+                yield from self.rows_of(batch)
+            return
+        except (TypeError, ValueError) as error:
+            fault = error
+        for _ in self._read():  # which meets that row too, and knows its number
+            pass
+        raise fault
 
     def _converted(self, x: Any, name: str, first_row: int) -> Tensor:
         inputs = self.form.convert(x, name, self.level_names, to_predict=self._to_predict)

@@ -228,7 +228,8 @@ def _enlargements_of(
 ) -> Tensor:
     """1 / (1 − h) for each row's leverage h, or an estimate of it."""
     # To get exact leverages from a worker, these few rows would have to be sent by themselves.
-    if sample.is_held_out and not isinstance(system, RemoteSystem):
+    has_exact_sums = not isinstance(system, RemoteSystem) and system.corrections is None
+    if sample.is_held_out and has_exact_sums:
         return 1 / (1 - sample.leverages(system, ridge)).clamp(min=_LEAST_UNEXPLAINED)
 
     if path is not None and path.reaches(ridge):

@@ -1,0 +1,54 @@
+"""The scores that rows got before they were learnt. They need no leverage."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_bls.judging.unseen import UnseenScores
+from torch_bls.ridge.gram import pad_columns
+
+_MOST_VALUES = 2**17  # of the latest scores, which came from nearly the last weights
+_MOST_ROWS = 16_384
+_FEWEST_ROWS = 2048  # that are kept, however many outputs they have
+_FEWEST_JUDGES = 256
+_SLOTS = 2**23  # of the table of digests
+
+
+class ForeseenScores:
+    def __init__(self) -> None:
+        self._scores = torch.zeros(0, 0, dtype=torch.float64, device="cpu")
+        self._Y = self._scores
+        self._weight = torch.zeros(0, dtype=torch.float64, device="cpu")
+
+    def add(self, scores: Tensor, Y: Tensor, weight: np.ndarray) -> None:
+        """Rows of no weight are left out."""
+        outputs = Y.shape[1]
+        kept = min(_MOST_ROWS, max(_FEWEST_ROWS, _MOST_VALUES // outputs))
+        places = torch.from_numpy(np.flatnonzero(weight))
+        self._scores = torch.cat([pad_columns(self._scores, outputs), scores[places]])[-kept:]
+        self._Y = torch.cat([pad_columns(self._Y, outputs), Y[places].round(decimals=12)])[-kept:]
+        self._weight = torch.cat([self._weight, torch.from_numpy(weight)[places]])[-kept:]
+
+    def latest(self) -> UnseenScores | None:
+        """None if they are too few to judge by."""
+        if len(self._weight) < _FEWEST_JUDGES:
+            return None
+        return UnseenScores(self._scores, self._Y, self._weight, torch.ones_like(self._weight))
+
+
+class FirstSightings:
+    """Tells a row from its later copies, whose scores would flatter, in fixed memory.
+
+    As the table fills, ever more new rows are taken for copies. That only leaves fewer to judge by.
+    """
+
+    def __init__(self) -> None:
+        self._is_taken = np.zeros(_SLOTS, bool)
+
+    def are_new(self, digests: np.ndarray) -> np.ndarray:
+        slots = digests % np.uint64(_SLOTS)
+        _, first_places = np.unique(slots, return_index=True)
+        are_new = np.zeros(len(slots), bool)
+        are_new[first_places] = ~self._is_taken[slots[first_places]]
+        self._is_taken[slots] = True
+        return are_new

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from torch_bls import checks
 from torch_bls.arrays import full_precision, is_recording
-from torch_bls.auto.settings import Ridge, Settings, check_solver
+from torch_bls.auto.settings import GramRows, Ridge, Settings, check_solver
 from torch_bls.checkpoint import file, layout, pickling
 from torch_bls.checkpoint.rows import prefixed
 from torch_bls.checkpoint.training_state import local_state_of
@@ -201,7 +201,7 @@ class BLS(nn.Module):
         with training_mode():
             request = self._ridge_request(ridge)
             call = Call.checked(data, sample_weight, request, validation, progress)
-            fitted = add_nodes(earlier, call, settings.solver, feature_nodes, enhancement_nodes)
+            fitted = add_nodes(earlier, call, settings, feature_nodes, enhancement_nodes)
         return self._adopt(fitted, settings)
 
     def drop_training_state(self) -> Self:
@@ -340,6 +340,7 @@ def fit(
     enhancement_activation: str = "auto",
     normalise: str = "auto",
     ridge: Ridge = "auto",
+    gram_rows: GramRows = None,
     task: str = "auto",
     class_weight: Mapping[Any, float] | str | None = None,
     solver: RidgeSolver | None = None,
@@ -369,6 +370,9 @@ def fit(
         normalise: "sample" z-scores each input, "column" each column and "channel" each channel;
             "shared" centres the columns and gives them one scale; "none". "auto" goes by the data.
         ridge: λ, "auto", or a list to choose from on `validation`.
+        gram_rows: How many rows to sum into the Gram matrix, or "auto". The others only correct
+            the weights, which is far cheaper to compute and to send, and nearly as accurate.
+            More are summed if the rows come in an uneven order. None sums all, and is exact.
         task: "classification", "regression", "multilabel", or "auto", which takes floats as
             regression.
         class_weight: A dict from label to weight, or "balanced".
@@ -392,6 +396,7 @@ def fit(
         enhancement_activation=enhancement_activation,
         normalise=normalise,
         ridge=ridge,
+        gram_rows=gram_rows,
         task=task,
         class_weight=class_weight,
         solver=solver,

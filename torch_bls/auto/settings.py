@@ -14,11 +14,13 @@ from torch_bls.data.targets import TASKS
 from torch_bls.ridge.solver import RidgeSolver
 
 Ridge = float | str | Iterable[float]
+GramRows = int | str | None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(ModelOptions):
     ridge: Ridge = "auto"
+    gram_rows: GramRows = None
     task: str = "auto"
     class_weight: Mapping[Any, float] | str | None = None
     solver: RidgeSolver | None = None
@@ -41,6 +43,7 @@ class Settings(ModelOptions):
         if self.dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, not {self.dtype!r}.")
         object.__setattr__(self, "ridge", checked_ridge(self.ridge))
+        object.__setattr__(self, "gram_rows", _checked_gram_rows(self.gram_rows))
         object.__setattr__(self, "class_weight", _checked_class_weight(self.class_weight))
 
     @property
@@ -76,6 +79,16 @@ def checked_ridge(ridge: Any) -> float | str | tuple[float, ...]:
     if not ridges:
         raise ValueError("The list of ridges is empty. Give at least one, or ridge='auto'.")
     return tuple(sorted(ridges))
+
+
+def _checked_gram_rows(gram_rows: Any) -> GramRows:
+    if gram_rows is None:
+        return None
+    if not isinstance(gram_rows, str):
+        return checks.whole_number("gram_rows", gram_rows, minimum=1)
+    if gram_rows != "auto":
+        raise ValueError(f"gram_rows must be 'auto', a number of rows or None, not {gram_rows!r}.")
+    return gram_rows
 
 
 def _checked_class_weight(weights: Any) -> dict[Any, float] | str | None:

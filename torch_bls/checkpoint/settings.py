@@ -36,6 +36,7 @@ def describe(settings: Settings, fitted: Fitted) -> Described:
     is_local = isinstance(settings.solver, LocalRidgeSolver)
     record = {
         "plain": plain,
+        "gram_rows": settings.gram_rows,
         "class_weight": class_weight,
         "dtype": str(settings.dtype),
         "has_device": settings.device is not None,
@@ -59,6 +60,7 @@ def rebuild(record: dict[str, Any], tensors: Mapping[str, Tensor], fitted: Fitte
     precision = record["precision"]
     return Settings(
         **{name: record["plain"][name] for name in _PLAIN},
+        gram_rows=record.get("gram_rows"),  # which formats before 5 lack
         features=_features(record["features"], tensors, fitted),
         class_weight=class_weight,
         solver=None if precision is None else LocalRidgeSolver(precision),

@@ -20,6 +20,11 @@ def require_same_call(call: Call, settings: Settings, ranks: Ranks) -> None:
     mine["target shape"] = call.feed.first_batch().y.shape[1:]
     mine["validation"] = call.validation is None
     _require_same(mine, ranks)
+    if settings.gram_rows is not None:
+        raise ValueError(
+            "distributed= adds up the sums of every rank's rows, so it cannot take "
+            f"gram_rows={settings.gram_rows!r}. Leave one of them out."
+        )
     if settings.solver is not None and settings.solver.is_outsourced:
         raise ValueError(
             "distributed= shares a local fit among ranks. To spread an outsourced fit, run it in "

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from torch_bls.auto.settings import GramRows
 from torch_bls.data.balance import Balance, Totals
 from torch_bls.data.kept_rows import KeptRows
 from torch_bls.data.rows import Rows
@@ -39,6 +40,10 @@ class Workspace:
         self.close()
         self._system = system
 
+    def wrap(self, outer: RidgeSystem) -> None:
+        """Go on with a system that holds the present one, and will close it."""
+        self._system = outer
+
     def close(self) -> None:
         if self._system is not None:
             self._system.close()
@@ -59,5 +64,6 @@ class Draft:
     earlier: Fitted | None = None  # the model that this one grows from
     young: YoungStream | None = None
     cache: FeatureCache  # of a backbone
+    gram_rows: GramRows = None  # only where the pass is over every row
     may_gain_levels: bool = True
     warns_of_drift: bool = True

@@ -19,6 +19,7 @@ from torch_bls.training import late_levels
 from torch_bls.training.agreement import common_form
 from torch_bls.training.basis import Basis
 from torch_bls.training.call import Call
+from torch_bls.training.corrections.sizes import require_corrections
 from torch_bls.training.draft import Draft, Workspace
 from torch_bls.training.fitted import Fitted, caching
 from torch_bls.training.growth import young_stream
@@ -69,6 +70,7 @@ def _fit(
     is_stream: bool,
     is_increment: bool,
 ) -> Fitted:
+    require_corrections(settings.gram_rows, settings.solver)
     setup = set_up(settings, source, call.ridge.is_auto, ranks)
     progress = call.progress if ranks.rank == 0 else False
     plan = _FirstFit(source, setup, ranks, cache, is_stream, is_increment, progress)
@@ -121,6 +123,7 @@ class _FirstFit:
             even_rows=calibration.even_rows,
             young=young,
             cache=self.cache,
+            gram_rows=self.setup.settings.gram_rows,
             may_gain_levels=may_gain_levels,
         )
 

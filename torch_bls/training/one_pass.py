@@ -19,17 +19,21 @@ from torch_bls.memory import zeros
 from torch_bls.nn.levels import LevelBlock
 from torch_bls.nn.row_blocks import BLOCK_ROWS
 from torch_bls.ridge.local_solver import LocalRidgeSolver
-from torch_bls.ridge.sums import Sums
-from torch_bls.ridge.system import SIGN_COLUMNS, Problem
+from torch_bls.ridge.sums import Corrections, Sums
+from torch_bls.ridge.system import SIGN_COLUMNS, Problem, RidgeSystem
 from torch_bls.threads import allowed_threads
 from torch_bls.training import late_levels
 from torch_bls.training.basis import Basis
 from torch_bls.training.call import Call
+from torch_bls.training.corrections.corrector import Corrector
+from torch_bls.training.corrections.held_rows import Block
+from torch_bls.training.corrections.sizes import Sizes
 from torch_bls.training.draft import Draft, Workspace
 from torch_bls.training.drift import Drift
 from torch_bls.training.fitted import form_for
 from torch_bls.training.pooling import pooled_spellings
 from torch_bls.training.progress import chunks_with_progress
+from torch_bls.training.solving import ridge_of_corrections
 from torch_bls.training.summary import FINGERPRINTS, Summary
 from torch_bls.training.unknown_levels import UnknownLevels
 
@@ -49,7 +53,10 @@ class Pass:
         self._drift = Drift(draft.basis.nodes)
         self._unknown_levels = UnknownLevels(self._form)
         self._rows_before = workspace.system.rows
+        self._rows_so_far = self._rows_before  # with those that the corrector still holds
         self._buffer: Tensor | None = None
+        self._corrector = self._new_corrector()
+        self._corrections: Corrections | None = None  # when the waiting rows were last noted
 
         # A step has a block of nodes for each thread, even where the system takes fewer rows.
         parallel_rows = BLOCK_ROWS * min(_MOST_BLOCKS, allowed_threads())
@@ -62,6 +69,8 @@ class Pass:
         self._budget_noise()
         if not self._form.kinds:  # only a table's system is opened again
             draft.even_rows = None
+        if self._corrector is not None:
+            draft.source.shuffle()
         progress = self._call.progress if self._ranks.rank == 0 else False
         with closing(chunks_with_progress(draft.source, self._step_rows, progress)) as chunks:
             if self._form.kinds:
@@ -70,6 +79,9 @@ class Pass:
                 while (rows := self._next(chunks)) is not None:
                     self._add_step(rows)
                     del rows  # before the next chunk is gathered
+        if self._corrector is not None:
+            self._corrector.finish()
+            self._forget_waiting_if_corrected()
         if self._ranks.size > 1 and draft.may_gain_levels:
             self._agree_on_levels(first_basis)
         self._workspace.system.end_rows()
@@ -86,7 +98,23 @@ class Pass:
             sums=self._workspace.system,
             fingerprint=draft.fingerprint,
             kept=draft.kept,
+            foreseen=None if self._corrector is None else self._corrector.foreseen,
         )
+
+    def _new_corrector(self) -> Corrector | None:
+        draft = self._draft
+        if draft.gram_rows is None:
+            return None
+        columns = draft.basis.nodes.columns
+        known_rows = draft.source.feed.expected_rows()
+        sizes = Sizes.of(draft.gram_rows, columns, known_rows, self._workspace.solver)
+        if sizes is None:
+            return None
+
+        def ridge_for(system: RidgeSystem) -> float:
+            return ridge_of_corrections(draft.basis, self._call.ridge, system)
+
+        return Corrector(self._workspace, sizes, ridge_for)
 
     def _next(self, parts: Iterator[Rows]) -> Rows | None:
         with self._meter.phase("data"):
@@ -99,6 +127,7 @@ class Pass:
             indicators = self._new_indicators(window) if self._may_gain_columns() else None
             self._add_steps(window if indicators is None else self._widen(indicators, window))
             self._note_waiting(window)
+            self._forget_waiting_if_corrected()
 
     def _agree_on_levels(self, common: Basis) -> None:
         """Each rank has given columns to the levels of its own shard. Now all get the same."""
@@ -151,11 +180,11 @@ class Pass:
 
     def _add_block(self, rows: Rows, A: Tensor) -> None:
         draft = self._draft
-        system = self._workspace.system
         with self._meter.phase("data"):
             Y, weight = draft.basis.targets.encode(rows)
             digests = rows.digests()
-            positions = self._ranks.positions(system.rows, len(rows))
+            positions = self._ranks.positions(self._rows_so_far, len(rows))
+            self._rows_so_far += len(rows)
             is_unseen = rows.are_among(draft.basis.recipe.held_out_share)
             draft.kept.note(rows, A, positions, is_unseen)
             draft.fingerprint = (draft.fingerprint + rows.fingerprint(digests)) % FINGERPRINTS
@@ -165,7 +194,14 @@ class Pass:
             if draft.basis.recipe.repeats_are_chance:
                 digests = self._told_apart(rows, digests, positions)
             A, Y = _weighted(A, _with_signs(Y, rows, digests), weight)
-        system.add_rows(A, Y, weight)
+        if self._corrector is None:
+            self._workspace.system.add_rows(A, Y, weight)
+            return
+        with self._meter.phase("data"):
+            may_judge = is_unseen & self._corrector.sightings.are_new(digests)
+            judging_weight = may_judge * weight * weight_caps(rows.weight)
+            block = Block(A, Y, weight, judging_weight, rows.input_digests())
+        self._corrector.add(block if weight.all() else block[weight > 0])
 
     def _told_apart(self, rows: Rows, digests: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """Digests that give equal observations random signs of their own."""
@@ -213,6 +249,8 @@ class Pass:
         """Go on with a wider system. Returns the rows of the window that it still lacks."""
         draft = self._draft
         workspace = self._workspace
+        if self._corrector is not None and self._is_under_way:
+            self._corrector.sum_next(len(window))  # no sample so far has the new columns
         start = self._wider_sums(indicators)
         if start is not None and workspace.solver.min_new_column_rows > 1:
             # A chunk that had one row of a new level would show that row. Here they all add up.
@@ -273,6 +311,13 @@ class Pass:
         if self._call.ridge.given:
             return min(self._call.ridge.given)
         return 0.0 if earlier is None else earlier.predictor.ridge
+
+    def _forget_waiting_if_corrected(self) -> None:
+        """Only a row that was summed can be given its part in a later column."""
+        corrections = self._workspace.system.corrections
+        if self._corrector is not None and corrections != self._corrections:
+            self._draft.kept.waiting = None
+            self._corrections = corrections
 
     def _note_waiting(self, window: Rows) -> None:
         draft = self._draft

@@ -1,6 +1,7 @@
 """Solving: from a summary to a ridge, weights, probabilities and a report.
 
-The weights need only the sums. All that is said of new rows comes from the kept rows.
+The weights need only the sums. All that is said of new rows comes from the kept rows, or
+from the scores that rows got before they corrected the weights.
 """
 
 from dataclasses import replace
@@ -21,7 +22,7 @@ from torch_bls.judging.validation import best_scored, validation_scores
 from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, Readout, ValueReadout
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.report import Meter, Report
-from torch_bls.ridge.system import Problem, RidgeSystem, round_ridge_up
+from torch_bls.ridge.system import Problem, RidgeSystem, raised_to_floor
 from torch_bls.training.basis import Basis
 from torch_bls.training.call import RidgeRequest
 from torch_bls.training.fitted import Fitted, Predictor
@@ -29,7 +30,6 @@ from torch_bls.training.summary import Summary
 
 # Less growth than this hardly moves the best ridge, and keeping it lets a few rows update a factor.
 _GROWTH_TO_TUNE = 1 + 1 / 16
-_FLOOR_MARGIN = 1.5  # that a system's smallest ridge has to spare
 
 
 class Solution(NamedTuple):
@@ -75,7 +75,9 @@ def solve(
         report = with_estimate_of(system.report(ridge), standing.report)
         tuned_trace = standing.state.tuned_trace
     elif sample is not None:
-        unseen = unseen_scores(sample, system, ridge, weights[ridge], path)
+        unseen = _foreseen(summary, system, ridge)
+        if unseen is None:
+            unseen = unseen_scores(sample, system, ridge, weights[ridge], path)
         _calibrate(readout, unseen, basis.targets)
         report = with_estimate(system.report(ridge), unseen, basis.targets)
     else:
@@ -100,6 +102,13 @@ def _sample_of(summary: Summary) -> Sample | None:
     return Sample(summary.kept, basis.nodes, basis.targets, are_chance, summary.rows)
 
 
+def _foreseen(summary: Summary, system: RidgeSystem, ridge: float) -> UnseenScores | None:
+    """A larger ridge than theirs gives other scores. A smaller one hardly changes the weights."""
+    if system.corrections is None or ridge > system.corrections.ridge:
+        return None
+    return summary.foreseen
+
+
 def _standing_tuning(earlier: Fitted | None, basis: Basis, system: RidgeSystem) -> Fitted | None:
     """The earlier model, if the problem has changed too little to tune it again."""
     if earlier is None or earlier.state is None or basis.nodes is not earlier.predictor.nodes:
@@ -119,8 +128,9 @@ def _automatic_ridge(
     earlier: Fitted | None,
     is_due: bool,
 ) -> RidgeChoice:
-    # Most terms of a text are rare, and need all the ridge that squared error gives them.
-    may_discount = bool(basis.labels) and not basis.nodes.vocabularies
+    if system.corrections is not None:  # estimated sums cannot show how large the residuals are
+        return RidgeChoice(raised_to_floor(system.corrections.ridge, system.smallest_ridge()))
+    may_discount = _may_discount(basis)
     if earlier is None:
         return best_ridge(sample, system, basis.recipe, may_discount)
     current = earlier.predictor.ridge
@@ -128,10 +138,18 @@ def _automatic_ridge(
     may_judge = sample is None or sample.is_of_all_rows
     if not request.may_stay or (is_due and may_judge):
         return best_ridge(sample, system, basis.recipe, may_discount, near=current)
-    floor = system.smallest_ridge()
-    if current < floor / _FLOOR_MARGIN:
-        return RidgeChoice(round_ridge_up(floor))
-    return RidgeChoice(current)
+    return RidgeChoice(raised_to_floor(current, system.smallest_ridge()))
+
+
+def ridge_of_corrections(basis: Basis, request: RidgeRequest, system: RidgeSystem) -> float:
+    """No less than the sample's own, since it also damps the steps where the sample is silent."""
+    automatic = best_ridge(None, system, basis.recipe, _may_discount(basis)).ridge
+    return max(automatic, min(request.given, default=0.0))
+
+
+def _may_discount(basis: Basis) -> bool:
+    """Most terms of a text are rare, and need all the ridge that squared error gives them."""
+    return bool(basis.labels) and not basis.nodes.vocabularies
 
 
 def _weights_by_ridge(system: RidgeSystem, ridges: tuple[float, ...]) -> dict[float, Tensor]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch_bls.data.balance import Totals
 from torch_bls.data.kept_rows import KeptRows
 from torch_bls.data.targets import Label
+from torch_bls.judging.unseen import UnseenScores
 from torch_bls.ridge.sums import Sums
 from torch_bls.ridge.system import SIGN_COLUMNS, RidgeSystem
 from torch_bls.training.basis import Basis
@@ -18,6 +19,7 @@ class Summary:
     sums: Sums | RidgeSystem  # or the system that holds them, here or on a worker
     fingerprint: int  # of the rows, in any order
     kept: KeptRows | None = None  # some of the rows themselves, which can judge a model
+    foreseen: UnseenScores | None = None  # of rows that went on to correct the weights
 
     @property
     def rows(self) -> int:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from torch_bls.auto.layers import grown_nodes
 from torch_bls.auto.sampling import Samples, canonical, few_of
+from torch_bls.auto.settings import GramRows, Settings
 from torch_bls.data.balance import Balance
 from torch_bls.data.kept_rows import KeptRows
 from torch_bls.data.ranks import ALONE
@@ -11,10 +12,10 @@ from torch_bls.data.source import Source
 from torch_bls.data.targets import ClassTargets, Targets
 from torch_bls.nn.cache import FeatureCache
 from torch_bls.ridge.local_solver import LocalRidgeSolver
-from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.ridge.sums import Sums
 from torch_bls.ridge.system import Problem
 from torch_bls.training.call import Call
+from torch_bls.training.corrections.sizes import require_corrections
 from torch_bls.training.draft import Draft, Workspace
 from torch_bls.training.fitted import Fitted, caching
 from torch_bls.training.run import run
@@ -24,16 +25,17 @@ from torch_bls.training.summary import Summary
 def add_nodes(
     earlier: Fitted,
     call: Call,
-    solver: RidgeSolver | None,
+    settings: Settings,
     feature_nodes: int,
     enhancement_nodes: int,
 ) -> Fitted:
+    require_corrections(settings.gram_rows, settings.solver)
     source = Source(call.feed, earlier.predictor.form)
     source.head()  # inputs that do not fit are refused before a system is opened
     cache = FeatureCache() if earlier.state is None else earlier.state.cache
-    plan = _NewNodes(earlier, source, feature_nodes, enhancement_nodes, cache)
+    plan = _NewNodes(earlier, source, feature_nodes, enhancement_nodes, settings.gram_rows, cache)
     with caching(earlier.predictor.nodes.backbone, cache):
-        return run(plan, call, solver or LocalRidgeSolver())
+        return run(plan, call, settings.solver or LocalRidgeSolver())
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class _NewNodes:
     source: Source
     feature_nodes: int
     enhancement_nodes: int
+    gram_rows: GramRows
     cache: FeatureCache
 
     def begin(self, workspace: Workspace) -> Draft:
@@ -77,6 +80,7 @@ class _NewNodes:
             earlier=self.earlier,
             young=None,  # since a fresh fit would lose the added nodes
             cache=self.cache,
+            gram_rows=self.gram_rows,
             may_gain_levels=False,
         )
 
@@ -98,6 +102,8 @@ class _NewNodes:
         """The earlier sums, if this pass would give the same for the old columns."""
         state = self.earlier.state
         if state is None or not isinstance(state.sums, Sums):
+            return None
+        if self.gram_rows is not None:  # this pass may sum other rows
             return None
         if self.earlier.predictor.nodes.late_levels:  # whose columns may lack some earlier rows
             return None

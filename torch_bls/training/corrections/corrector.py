@@ -1,0 +1,164 @@
+"""Deciding, block by block, whether rows are summed or only correct the weights."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_bls.judging.foreseen import FirstSightings, ForeseenScores
+from torch_bls.judging.unseen import UnseenScores
+from torch_bls.ridge.corrected import CorrectedSystem
+from torch_bls.ridge.gram import spans
+from torch_bls.ridge.system import SIGN_COLUMNS, RidgeSystem, raised_to_floor, row_lengths
+from torch_bls.training.corrections.held_rows import Block, HeldRows
+from torch_bls.training.corrections.likeness import Moments
+from torch_bls.training.corrections.sizes import Sizes
+from torch_bls.training.draft import Workspace
+
+_LARGEST_SHARE = 0.5  # of what a worker sees of a block, that may be due to one row
+
+
+class Corrector:
+    """Rows go in through `add`. After `finish`, the workspace's system has learnt them all."""
+
+    def __init__(
+        self, workspace: Workspace, sizes: Sizes, ridge_for: Callable[[RidgeSystem], float]
+    ) -> None:
+        self.sightings = FirstSightings()
+        self._workspace = workspace
+        self._sizes = sizes
+        self._ridge_for = ridge_for
+        self._rows_to_sum = sizes.sample_rows
+        self._held: HeldRows | None = None
+        self._has_paused = False
+        self._is_paused = False
+        self._nodes: Moments | None = None  # of all the rows that were learnt
+        self._targets: Moments | None = None
+        self._foreseen = ForeseenScores()
+        self._is_even = True
+
+    @property
+    def foreseen(self) -> UnseenScores | None:
+        """The latest scores that rows got before they were learnt, if those rows are like all."""
+        return self._foreseen.latest() if self._is_even else None
+
+    def add(self, block: Block) -> None:
+        """The caller may reuse its A afterwards."""
+        while len(block):
+            count = self._rows_to_sum or self._room()
+            if self._rows_to_sum:
+                self._rows_to_sum -= min(count, len(block))
+                self._sum(block[:count], *self._moments(block[:count]))
+            else:
+                self._hold(block[:count])
+            block = block[count:]
+
+    def sum_next(self, rows: int) -> None:
+        """Sum the rows that are held, and then at least so many more."""
+        if self._held is not None and len(self._held):
+            block = self._held.take_all()
+            self._sum(block, *self._moments(block))
+        self._held = None
+        self._rows_to_sum = max(self._rows_to_sum, rows)
+
+    def finish(self) -> None:
+        held = self._held
+        has_corrections = self._workspace.system.corrections is not None
+        is_worthwhile = has_corrections or not self._sizes.is_auto
+        if held is not None and len(held) >= self._sizes.fewest_rows and is_worthwhile:
+            self._learn(held.take_all())
+        self.sum_next(0)
+
+    def _room(self) -> int:
+        """Further rows wait behind a block, so that the last one is never short."""
+        rows = self._sizes.correction_rows(self._workspace.system.rows) + self._sizes.fewest_rows
+        return rows - (0 if self._held is None else len(self._held))
+
+    def _hold(self, block: Block) -> None:
+        sizes = self._sizes
+        if self._held is None:
+            self._held = HeldRows(sizes.most_rows + sizes.fewest_rows, block.A)
+        with self._workspace.meter.phase("corrections"):
+            self._held.add(block)
+        if len(self._held) >= sizes.fewest_rows and not self._has_paused:
+            # The sizes alone decide this moment, and it frees the memory that the sample took.
+            self._pause()
+        if not self._room():
+            held = self._held.take_all()
+            self._learn(held[: -sizes.fewest_rows])
+            self._held.add(held[-sizes.fewest_rows :])
+
+    def _pause(self) -> None:
+        if not self._is_paused:
+            self._workspace.system.pause_rows()
+        self._has_paused = True
+        self._is_paused = True
+
+    def _learn(self, block: Block) -> None:
+        assert self._nodes is not None and self._targets is not None
+        lengths = row_lengths(block.A)
+        nodes, targets = self._moments(block)
+        is_like = nodes.is_like(self._nodes) and targets.is_like(self._targets)
+        self._is_even = self._is_even and is_like
+        outputs = len(targets.sums)
+        # Rows of one class say nothing of the ridge.
+        may_correct = is_like and not self._targets.is_constant
+        if not may_correct or not self._sizes.suit(block.A.shape[1], outputs):
+            self._sum(block, nodes, targets)
+            return
+
+        system = self._corrected_system()
+        scores = system.scores(block.A, outputs)
+        Y = block.Y[:, SIGN_COLUMNS:]
+        root = torch.from_numpy(np.sqrt(block.weight))[:, None]
+        self._foreseen.add(scores / root, Y / root, block.judging_weight)
+        parts = (Y - scores) * lengths[:, None]
+        if self._workspace.solver.min_increment_rows > 1 and _shows_a_row(parts, block):
+            self._sum(block, nodes, targets)
+            return
+        growth = 1 + nodes.weight / self._nodes.weight
+        system.correct(block.A, block.Y, scores, float(lengths.square().sum()), growth)
+        self._note(nodes, targets)
+
+    def _corrected_system(self) -> CorrectedSystem:
+        has_new_sums = not self._is_paused
+        self._pause()
+        system = self._workspace.system
+        if not isinstance(system, CorrectedSystem):
+            corrections = system.corrections
+            ridge = self._ridge_for(system) if corrections is None else corrections.ridge
+            system = CorrectedSystem(system, ridge)
+            self._workspace.wrap(system)
+        if has_new_sums or self._workspace.solver.is_outsourced:  # each verdict raises the floor
+            ridge = raised_to_floor(system.ridge, system.smallest_ridge())
+            if ridge > system.ridge:
+                system.raise_ridge(ridge)
+        return system
+
+    def _sum(self, block: Block, nodes: Moments, targets: Moments) -> None:
+        system = self._workspace.system
+        for low, high in spans(len(block), system.block_rows):
+            system.add_rows(block.A[low:high], block.Y[low:high], block.weight[low:high])
+        self._is_paused = False
+        self._note(nodes, targets)
+
+    def _moments(self, block: Block) -> tuple[Moments, Moments]:
+        with self._workspace.meter.phase("corrections"):
+            nodes = Moments.of(block.A, block.weight)
+            return nodes, Moments.of(block.Y[:, SIGN_COLUMNS:], block.weight)
+
+    def _note(self, nodes: Moments, targets: Moments) -> None:
+        self._nodes = nodes if self._nodes is None else self._nodes + nodes
+        self._targets = targets if self._targets is None else self._targets + targets
+
+
+def _shows_a_row(parts: Tensor, block: Block) -> bool:
+    """`parts` has the size of each row in each output's gradient, which a worker may combine."""
+    _, distinct = np.unique(block.input_digests, return_inverse=True)
+    merged = parts.new_zeros(distinct.max() + 1, parts.shape[1])
+    merged.index_add_(0, torch.from_numpy(distinct), parts)
+    U, spread, _ = torch.linalg.svd(merged, full_matrices=False)
+    is_real = spread > spread[0] * torch.finfo(block.A.dtype).eps
+    shares = U[:, is_real].square().sum(dim=1)
+    return bool(shares.max() > _LARGEST_SHARE)

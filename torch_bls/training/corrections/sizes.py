@@ -1,0 +1,61 @@
+"""How many rows are summed, and how many make one correction."""
+
+from dataclasses import dataclass
+
+from torch_bls.auto.settings import GramRows
+from torch_bls.ridge.solver import RidgeSolver
+
+_SPARE_ROWS = 2048  # that an automatic sample has beyond one for each column
+_LEAST_SAVING = 2  # the rows over the sample, from which an automatic one is taken
+_FEWEST_ROWS = 512  # of a correction
+_MOST_ROWS = 6144  # each correction is a message, and its rows are held in memory
+_COLUMNS_PER_OUTPUT = 8  # below which correcting costs about as much as summing
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sizes:
+    sample_rows: int
+    fewest_rows: int  # of a correction
+    most_rows: int
+    is_auto: bool
+
+    @classmethod
+    def of(
+        cls, gram_rows: GramRows, columns: int, known_rows: int | None, solver: RidgeSolver
+    ) -> "Sizes | None":
+        """None if every row is to be summed."""
+        if gram_rows is None:
+            return None
+        fewest_rows = max(_FEWEST_ROWS, solver.min_increment_rows)
+        if isinstance(gram_rows, int):
+            sample_rows = gram_rows
+            worthwhile_rows = sample_rows + fewest_rows
+        else:
+            sample_rows = columns + _SPARE_ROWS
+            worthwhile_rows = _LEAST_SAVING * sample_rows
+        if known_rows is not None and known_rows < worthwhile_rows:
+            return None
+        return cls(
+            sample_rows=sample_rows,
+            fewest_rows=fewest_rows,
+            most_rows=max(_MOST_ROWS, fewest_rows),
+            is_auto=gram_rows == "auto",
+        )
+
+    def correction_rows(self, rows_so_far: int) -> int:
+        """One step cannot learn much more than is known already, so the first are shorter."""
+        return min(self.most_rows, max(self.fewest_rows, rows_so_far // _PART))
+
+    def suit(self, columns: int, outputs: int) -> bool:
+        return not self.is_auto or columns >= _COLUMNS_PER_OUTPUT * outputs
+
+
+_PART = 2
+
+
+def require_corrections(gram_rows: GramRows, solver: RidgeSolver | None) -> None:
+    if gram_rows is not None and solver is not None and not solver.takes_corrections:
+        raise ValueError(
+            f"{solver!r} needs every row, so it cannot take gram_rows={gram_rows!r}. Leave "
+            "gram_rows out, or use protocol='rotation' or 'sharing'."
+        )

@@ -55,6 +55,7 @@ class _Estimator(BaseEstimator):
         enhancement_activation: str = "auto",
         normalise: str = "auto",
         ridge: float | str = "auto",
+        gram_rows: int | str | None = None,
         solver: RidgeSolver | None = None,
         random_state: Any = None,
         columns: dict[Any, str] | None = None,
@@ -67,6 +68,7 @@ class _Estimator(BaseEstimator):
         self.enhancement_activation = enhancement_activation
         self.normalise = normalise
         self.ridge = ridge
+        self.gram_rows = gram_rows
         self.solver = solver
         self.random_state = random_state
         self.columns = columns
@@ -88,7 +90,7 @@ class _Estimator(BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         described = state.pop("_training_state", None)
-        super().__setstate__({"columns": None, "gaps": None, **state})
+        super().__setstate__({"columns": None, "gaps": None, "gram_rows": None, **state})
         if described is not None:
             restored = training_state.rebuild(described[0], described[1], self._fitted)
             self.model_._adopt(replace(self._fitted, state=restored))
@@ -117,7 +119,7 @@ class _Estimator(BaseEstimator):
     def _apply_changes(self) -> dict[str, Any]:
         """What `set_params` has changed since the last increment, for the next one."""
         now = self.get_params(deep=False)
-        before = self._params_in_use or now | {"ridge": self.model_._settings.ridge}
+        before = now | (self._params_in_use or {"ridge": self.model_._settings.ridge})
         changed = {n for n in now if now[n] is not before[n] and repr(now[n]) != repr(before[n])}
         if fixed := sorted(changed - {"ridge"}):
             warn(f"partial_fit goes on with the model that it has. To change {listed(fixed)}, fit.")
@@ -225,6 +227,7 @@ class BLSClassifier(ClassifierMixin, _Estimator):
         enhancement_activation: str = "auto",
         normalise: str = "auto",
         ridge: float | str = "auto",
+        gram_rows: int | str | None = None,
         class_weight: dict[Any, float] | str | None = None,
         solver: RidgeSolver | None = None,
         random_state: Any = None,
@@ -240,6 +243,7 @@ class BLSClassifier(ClassifierMixin, _Estimator):
             enhancement_activation=enhancement_activation,
             normalise=normalise,
             ridge=ridge,
+            gram_rows=gram_rows,
             solver=solver,
             random_state=random_state,
             columns=columns,

@@ -112,6 +112,8 @@ def _parsing(option: Option) -> dict[str, Any]:
         return {"metavar": "FILE[,FILE...]"}
     if list in option.kinds:
         return {"type": _comma_separated, "metavar": "A[,B...]"}
+    if option.kinds == (int, str):
+        return {"type": _whole_number_or_text, "metavar": "N|auto"}
     kind = option.kinds[0]
     return {"type": kind, "metavar": {int: "N", float: "X", str: "TEXT"}[kind]}
 
@@ -139,6 +141,13 @@ def _pairs(text: str) -> list[tuple[str, str]]:
 def _comma_separated(text: str) -> Any:
     items = [_number_or_text(item.strip()) for item in text.split(",")]
     return items if len(items) > 1 else items[0]
+
+
+def _whole_number_or_text(text: str) -> int | str:
+    try:
+        return int(text)
+    except ValueError:
+        return text
 
 
 def _number_or_text(text: str) -> float | str:

@@ -67,6 +67,10 @@ _TABLE: dict[str, dict[str, tuple[Any, str]]] = {
             float | str | list,
             "auto (default), a number, or several to compare on validation rows",
         ),
+        "gram_rows": (
+            int | str,
+            "sum only this many rows, or auto; the others correct the weights (default: all)",
+        ),
         "task": (str, "auto (default), classification, regression or multilabel"),
         "class_weight": (str, "balanced, to give every class the same total weight"),
         "seed": (int, "fixes the layers, never the keys"),

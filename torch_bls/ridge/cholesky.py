@@ -1,6 +1,5 @@
 """The Cholesky factor of G + λI, and cheap ways to carry it over to more rows or columns."""
 
-import functools
 from dataclasses import dataclass
 
 import torch
@@ -9,10 +8,9 @@ from torch import Tensor
 from torch_bls.memory import zeros
 from torch_bls.ridge import blas
 from torch_bls.ridge.gram import enlarged, spans
-from torch_bls.threads import in_parallel
 
 # LAPACK's own threaded factorisation waits for all its threads at every small step, and so takes
-# twice as long when a core is busy. So each thread takes whole strips of rows below a tile.
+# twice as long when a core is busy. A tile of columns at a time makes a few large steps.
 TILE = 512
 
 
@@ -59,20 +57,13 @@ def factorise(gram: Tensor, ridge: float, corner: Cholesky | None = None) -> Cho
     L.diagonal()[len(known) :] += ridge
 
     for low, high in [*spans(len(known), TILE), *spans(size, TILE, len(known))]:
+        earlier = L[low:high, :low]
+        diagonal = L[low:high, low:high]
         if low >= len(known):
-            left = L[low:high, :low]
-            diagonal = L[low:high, low:high]
-            diagonal.addmm_(left, left.T, alpha=-1.0)
+            blas.syrk(diagonal, earlier.T, alpha=-1.0)
             if not blas.potrf(diagonal):
                 return None
-        strips = spans(size, TILE, max(high, len(known)))
-        in_parallel(functools.partial(_eliminate, L, slice(low, high)), list(strips))
+        below = L[max(high, len(known)) :]
+        blas.gemm(below[:, low:high], below[:, :low], earlier.T, alpha=-1.0)
+        blas.trsm(diagonal, below[:, low:high].T)
     return Cholesky(L, ridge)
-
-
-def _eliminate(L: Tensor, tile: slice, strip: tuple[int, int]) -> None:
-    """Finish these rows' part of a tile's columns. The tile's own rows are finished already."""
-    rows = slice(*strip)
-    block = L[rows, tile]
-    block.addmm_(L[rows, : tile.start], L[tile, : tile.start].T, alpha=-1.0)
-    block.copy_(torch.linalg.solve_triangular(L[tile, tile].T, block, upper=True, left=False))

@@ -1,4 +1,4 @@
-"""Products in float64 of the large matrix A with thin ones: the probes, and the targets."""
+"""Products of the large matrix A with thin ones: probes, targets and weights."""
 
 import torch
 from torch import Tensor
@@ -13,12 +13,13 @@ _MOST_STRIP_ROWS = 512
 # The kernels take probes in such groups, and give the columns of their sums in such panels.
 _PROBE_GROUP = 16
 _PANEL = 64
+_THIN_COLUMNS = 32  # for which a kernel reads A only once
 
 
 def thin_products(
     A: Tensor, probes: Tensor, Y: Tensor, more_columns: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """Aᵀ(AΓ) and AᵀY, for A of integers or floats. `more_columns` are a few more of A's."""
+    """Aᵀ(AΓ) and AᵀY, in float64, for A of integers or floats. `more_columns` belong to A."""
     if more_columns is None:
         more_columns = A[:, :0]
     is_compiled = calls.can_take(A, dtypes=(torch.int8, torch.int16, torch.float32))
@@ -32,7 +33,17 @@ def thin_products(
 
 def rough_product(A: Tensor, thin: Tensor) -> Tensor:
     """A @ thin in the precision of A. The result is in float64, on the CPU."""
-    return (A @ thin.to(A.dtype).to(A.device)).cpu().double()
+    thin = thin.to(A.dtype).to(A.device).contiguous()
+    is_compiled = calls.can_take(A, thin) and calls.has_plain_rows(A)
+    if not is_compiled or thin.shape[1] > _THIN_COLUMNS:
+        return (A @ thin).cpu().double()
+    product = A.new_empty(len(A), thin.shape[1])
+
+    def multiply(part: slice) -> None:
+        calls.run("project", [A[part], thin, product[part]])
+
+    calls.in_parts(multiply, len(A), A.numel())
+    return product.double()
 
 
 def rough_transposed_product(A: Tensor, thin: Tensor) -> Tensor:

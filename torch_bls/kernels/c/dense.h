@@ -27,7 +27,7 @@ FUNCTION Status fill_dense(const Array *x, const Array *weight, const Array *out
 
     Scratch scratch = {0};
     float *panel = zeros(&scratch, depth * PANEL, sizeof(float));
-    _Alignas(CACHE_LINE) float tile[DENSE_ROWS][PANEL];
+    _Alignas(CACHE_LINE) float tile[DENSE_ROWS][PANEL] = {0};
     Lines lines = {0};
     for (Size left = 0; left < nodes && !scratch.has_failed; left += PANEL) {
         Size width = smaller(PANEL, nodes - left);
@@ -48,7 +48,7 @@ FUNCTION Status fill_dense(const Array *x, const Array *weight, const Array *out
                 .out = tile[0], .out_step = PANEL,
                 .left = float_row(x, top), .left_step = x->step,
                 .right = panel, .right_step = PANEL,
-                .rows = height, .depth = depth, .width = PANEL,
+                .rows = height, .depth = depth, .width = rounded_up(width, 2 * LANES),
             });
             for (Size row = 0; row < height; row++) {
                 if (lists) keep_remainders(tile[row], &lines);

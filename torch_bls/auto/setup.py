@@ -62,7 +62,8 @@ def set_up(settings: Settings, source: Source, is_ridge_auto: bool, ranks: Ranks
         )
 
     # An automatic ridge allows for float32's rounding; one that was given might not.
-    is_mixed = is_own_convolution and is_ridge_auto and template.dtype == torch.float32
+    may_round = is_own_convolution or settings.gram_rows is not None
+    is_mixed = may_round and is_ridge_auto and template.dtype == torch.float32
     return Setup(
         settings=settings,
         solver=settings.solver or LocalRidgeSolver("mixed" if is_mixed else "double"),

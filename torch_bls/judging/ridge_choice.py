@@ -26,6 +26,7 @@ _FIRST_PIVOT = 0.01
 _LARGEST = 1e3
 
 _MOST_DISCOUNT = 8.0  # of the ridge, for classes that are wholly explained
+_SAMPLE_DISCOUNT = 3.0  # from 1 to 10, it changes little
 _MOST_PIVOTS = 4  # each costs a factorisation
 _STRIDE = REACH / 4  # from the edge of one pivot's reach to the next, which may be rounded up
 _PER_DECADE = 8  # ridges that are compared, finer than the steps of `_coarse`
@@ -58,6 +59,12 @@ def best_ridge(
         elif may_discount:
             choice = _discounted(choice, system)
     return RidgeChoice(max(_coarse(choice.ridge), round_ridge_up(floor)), choice.path)
+
+
+def best_sample_ridge(system: RidgeSystem, recipe: NodeRecipe, may_discount: bool) -> float:
+    """For rows that will stand for many more. Their ridge then grows with them."""
+    own = best_ridge(None, system, recipe, may_discount).ridge
+    return max(_coarse(own / _SAMPLE_DISCOUNT), round_ridge_up(system.smallest_ridge()))
 
 
 def _by_leaving_out(sample: Sample, floor: float) -> RidgeChoice:

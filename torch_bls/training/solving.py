@@ -16,7 +16,7 @@ from torch_bls.data.targets import ClassTargets, Targets
 from torch_bls.errors import IllConditionedError, warn
 from torch_bls.judging.estimate import miss_quantiles, with_estimate, with_estimate_of
 from torch_bls.judging.probabilities import calibrate_probabilities
-from torch_bls.judging.ridge_choice import RidgeChoice, best_ridge
+from torch_bls.judging.ridge_choice import RidgeChoice, best_ridge, best_sample_ridge
 from torch_bls.judging.unseen import Sample, UnseenScores, unseen_scores
 from torch_bls.judging.validation import best_scored, validation_scores
 from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, Readout, ValueReadout
@@ -142,8 +142,8 @@ def _automatic_ridge(
 
 
 def ridge_of_corrections(basis: Basis, request: RidgeRequest, system: RidgeSystem) -> float:
-    """No less than the sample's own, since it also damps the steps where the sample is silent."""
-    automatic = best_ridge(None, system, basis.recipe, _may_discount(basis)).ridge
+    """A given one may be too small, since it must also damp the steps where the sample is silent."""
+    automatic = best_sample_ridge(system, basis.recipe, _may_discount(basis))
     return max(automatic, min(request.given, default=0.0))
 
 

@@ -44,13 +44,10 @@ class Sizes:
 
     def correction_rows(self, rows_so_far: int) -> int:
         """One step cannot learn much more than is known already, so the first are shorter."""
-        return min(self.most_rows, max(self.fewest_rows, rows_so_far // _PART))
+        return min(self.most_rows, max(self.fewest_rows, rows_so_far // 2))
 
     def suit(self, columns: int, outputs: int) -> bool:
         return not self.is_auto or columns >= _COLUMNS_PER_OUTPUT * outputs
-
-
-_PART = 2
 
 
 def require_corrections(gram_rows: GramRows, solver: RidgeSolver | None) -> None:

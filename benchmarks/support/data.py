@@ -73,6 +73,22 @@ def norb_subset() -> Split | None:
     return Split(*parts)
 
 
+TEST_WEARERS = (2, 4, 9, 10, 12, 13, 18, 20, 24)
+
+
+def wearables(stride: int = 64) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Windows of (channels, 128 steps) from wearables/hapt.npz in the order of their recording,
+    with each one's activity and wearer. The data is by Reyes-Ortiz and others."""
+    arrays = np.load(ROOT / "wearables" / "hapt.npz")
+    x, activity, recording = (arrays[name] for name in ("x", "activity", "recording"))
+    first = np.arange(0, len(x) - 128, stride)
+    last = first + 127
+    is_whole = (activity[first] == activity[last]) & (recording[first] == recording[last])
+    first = first[is_whole & (activity[first] > 0)]
+    windows = x[first[:, None] + np.arange(128)].transpose(0, 2, 1).astype(np.float32)
+    return windows, activity[first].astype(int), arrays["wearer"][first]
+
+
 def degraded(data: Split, fault: str) -> Split:
     """With noise on every pixel, images turned by up to 90°, or a quarter of the labels random."""
     draw = torch.Generator().manual_seed(0)

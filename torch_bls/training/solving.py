@@ -142,7 +142,7 @@ def _automatic_ridge(
 
 
 def ridge_of_corrections(basis: Basis, request: RidgeRequest, system: RidgeSystem) -> float:
-    """A given one may be too small, since it must also damp the steps where the sample is silent."""
+    """A given one may be too small, since it also damps the steps where the sample is silent."""
     automatic = best_sample_ridge(system, basis.recipe, _may_discount(basis))
     return max(automatic, min(request.given, default=0.0))
 

@@ -112,7 +112,7 @@ def _parsing(option: Option) -> dict[str, Any]:
         return {"metavar": "FILE[,FILE...]"}
     if list in option.kinds:
         return {"type": _comma_separated, "metavar": "A[,B...]"}
-    if option.kinds == (int, str):
+    if option.name == "gram_rows":
         return {"type": _whole_number_or_text, "metavar": "N|auto"}
     kind = option.kinds[0]
     return {"type": kind, "metavar": {int: "N", float: "X", str: "TEXT"}[kind]}

@@ -3,6 +3,8 @@
 import ctypes
 import sys
 import weakref
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +15,8 @@ from torch_bls import cgroups
 CPU = torch.device("cpu")
 
 _LARGE_BYTES = 2**23
+# Threads' stacks and the libraries' buffers are hardly used, but a ulimit counts them in full.
+_UNTOUCHED_BYTES = 192 * 2**20
 
 
 def available_bytes(device: torch.device = CPU) -> int:
@@ -22,20 +26,55 @@ def available_bytes(device: torch.device = CPU) -> int:
     import psutil
 
     # Under systemd, Slurm or a container, the host's figure can be far above what we may use.
-    own = psutil.Process().memory_info().rss
-    return min([int(psutil.virtual_memory().available), *cgroups.spare_bytes(own)])
+    use = psutil.Process().memory_info()
+    of_host = int(psutil.virtual_memory().available)
+    return min([of_host, *cgroups.spare_bytes(use.rss), *_spare_under_ulimits(use)])
 
 
-def require_square_matrices(count: int, columns: int, device: torch.device = CPU) -> None:
+def _spare_under_ulimits(use: Any) -> Iterator[int]:
+    if sys.platform != "linux":  # other systems enforce them in part, or not at all
+        return
+    import resource
+
+    for kind, used in ((resource.RLIMIT_DATA, use.data), (resource.RLIMIT_AS, use.vms)):
+        limit, _ = resource.getrlimit(kind)
+        if limit != resource.RLIM_INFINITY:
+            spare = limit - used
+            yield spare - min(_UNTOUCHED_BYTES, spare // 2)
+
+
+def require_square_matrices(
+    count: int, columns: int, device: torch.device = CPU, other_bytes: int = 0
+) -> None:
     """Refuse a width for which `count` float64 matrices of columns x columns do not fit."""
-    needed, available = count * 8 * columns**2, available_bytes(device)
+    needed = count * 8 * columns**2 + other_bytes
+    available = available_bytes(device)
     if needed > available:
+        most_columns = (max(available - other_bytes, available / 2, 0) / (8 * count)) ** 0.5
         raise ValueError(
             f"The Gram matrix of {columns:,} columns and its working copies need "
             f"{format_bytes(needed)} of memory, but {format_bytes(available)} is available. Use at "
-            f"most about {int((max(available, 0) / (8 * count)) ** 0.5):,} nodes, or outsource the "
-            "solve to a larger machine with OutsourcedRidgeSolver's default protocol."
+            f"most about {int(most_columns):,} nodes (feature_nodes and enhancement_nodes), or "
+            "outsource the solve to a larger machine with OutsourcedRidgeSolver's default protocol."
         )
+
+
+def require_rows(rows: int, columns: int, like: Tensor) -> None:
+    """Refuse a width at which not even so many rows of nodes fit."""
+    needed = rows * columns * like.itemsize
+    available = available_bytes(like.device)
+    if needed > available:
+        raise ValueError(
+            f"Setting up {columns:,} nodes needs at least {format_bytes(needed)} of memory, but "
+            f"{format_bytes(available)} is available. Use fewer nodes (feature_nodes and "
+            "enhancement_nodes), or allow the process more memory."
+        )
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """On the CPU, where torch raises a RuntimeError."""
+    is_torchs = isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error)
+    return is_torchs or isinstance(error, MemoryError)
 
 
 def zeros(rows: int, columns: int, dtype: torch.dtype, device: torch.device = CPU) -> Tensor:

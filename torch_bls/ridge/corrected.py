@@ -82,6 +82,9 @@ class CorrectedSystem(RemoteSystem):
         self._count(Y, trace)
         self._follow_inner()
 
+    def make_room(self, other_bytes: int) -> None:
+        self._inner.make_room(other_bytes)
+
     def budget_noise(
         self, sample: Callable[[], tuple[Tensor, Tensor]], given_ridge: float | None
     ) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_bls.arrays import norm
 from torch_bls.errors import warn
-from torch_bls.memory import zeros
+from torch_bls.memory import require_square_matrices, zeros
 from torch_bls.ridge import blas, rounding_error
 from torch_bls.ridge.cholesky import Cholesky, factorise
 from torch_bls.ridge.dual import FewRows
@@ -51,6 +51,9 @@ class LocalSystem(RidgeSystem):
             self._gram = narrower.gram
             self._factor = narrower.factor
             self._known_columns = narrower.columns
+
+    def make_room(self, other_bytes: int) -> None:
+        require_square_matrices(2, self.columns, self.device, other_bytes)
 
     def solve(self, ridge: float) -> Tensor:
         with self.meter.phase("solve"):

@@ -82,6 +82,9 @@ class RidgeSystem(ABC):
     def summed_rows(self) -> int:
         return self.rows - (0 if self.corrections is None else self.corrections.rows)
 
+    def make_room(self, other_bytes: int) -> None:  # noqa: B027
+        """Before any row: fit the memory that the caller's own buffers leave, or refuse."""
+
     def budget_noise(  # noqa: B027
         self, sample: Callable[[], tuple[Tensor, Tensor]], given_ridge: float | None
     ) -> None:

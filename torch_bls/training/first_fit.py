@@ -11,9 +11,10 @@ from torch_bls.auto.stage import calibrate
 from torch_bls.data.balance import Balance, Totals
 from torch_bls.data.kept_rows import KeptRows
 from torch_bls.data.ranks import ALONE, Ranks
-from torch_bls.data.source import Source
+from torch_bls.data.source import CALIBRATION_ROWS, Source
 from torch_bls.data.targets import ClassTargets
 from torch_bls.errors import warn
+from torch_bls.memory import require_rows
 from torch_bls.nn.cache import FeatureCache
 from torch_bls.training import late_levels
 from torch_bls.training.agreement import common_form
@@ -91,6 +92,8 @@ class _FirstFit:
     def begin(self, workspace: Workspace) -> Draft:
         # The system comes first, so that a width that cannot be solved is refused at once.
         workspace.open(self.setup.columns, self.setup.template)
+        rows = min(CALIBRATION_ROWS, self.source.feed.expected_rows() or CALIBRATION_ROWS)
+        require_rows(rows, self.setup.columns, self.setup.template)
         source = Source(self.source.feed, self.source.form)
         source.level_names = self.source.level_names
         with workspace.meter.phase("calibration"), calibration_progress(self.progress) as announce:

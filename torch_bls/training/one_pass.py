@@ -65,6 +65,7 @@ class Pass:
     def run(self) -> Summary:
         draft = self._draft
         first_basis = draft.basis
+        self._workspace.system.make_room(self._buffer_bytes())
         self._workspace.system.foresee_weights(self._call.feed.known_weights())
         self._budget_noise()
         if not self._form.kinds:  # only a table's system is opened again
@@ -100,6 +101,11 @@ class Pass:
             kept=draft.kept,
             foreseen=None if self._corrector is None else self._corrector.foreseen,
         )
+
+    def _buffer_bytes(self) -> int:
+        """For the nodes of a step, and as much again while they are computed."""
+        nodes = self._draft.basis.nodes
+        return 2 * self._step_rows * nodes.columns * nodes.template.itemsize
 
     def _new_corrector(self) -> Corrector | None:
         draft = self._draft

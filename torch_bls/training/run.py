@@ -13,6 +13,7 @@ from torch_bls.data.ranks import ALONE, Ranks
 from torch_bls.data.targets import ClassTargets
 from torch_bls.judging.rounding import warn_of_rounding
 from torch_bls.judging.validation import require_readable
+from torch_bls.memory import is_out_of_memory
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.solver import RidgeSolver, with_restarts
 from torch_bls.ridge.system import RidgeSystem
@@ -53,8 +54,13 @@ def run(plan: Plan, call: Call, solver: RidgeSolver, ranks: Ranks = ALONE) -> Fi
             basis = summary.basis
             warn_of_rounding(solution.report, workspace.system.rounding, basis.form, basis.nodes)
             return _fitted(solution, summary, draft, workspace.system, call)
-        except BaseException:
+        except BaseException as error:
             workspace.close()
+            if is_out_of_memory(error):
+                raise MemoryError(
+                    "The fit ran out of memory. Use fewer nodes (feature_nodes and "
+                    "enhancement_nodes) or smaller inputs, or allow the process more memory."
+                ) from error
             raise
 
     return with_restarts(attempt, meter, call.can_repeat)

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from torch_bls.arrays import norm
 from torch_bls.cloud.messages import Executor
-from torch_bls.errors import IllConditionedError
+from torch_bls.errors import IllConditionedError, PrivacyWarning, warn
 from torch_bls.memory import require_square_matrices, zeros
 from torch_bls.outsourcing import randomness
+from torch_bls.outsourcing.chunk_size import rows_that_fit
 from torch_bls.outsourcing.masking.system import MaskedSystem
 from torch_bls.outsourcing.options import ProtocolOptions
 from torch_bls.outsourcing.rotation.exposure import Exposure
@@ -59,6 +60,20 @@ class RotationSystem(MaskedSystem):
         self._waiting: Waiting | None = None
         self._unsent_start = start  # which waits for the first chunk, and so for any warning
         self._is_only_batch = start is None
+
+    def make_room(self, other_bytes: int) -> None:
+        # A chunk and a half wait. Another is rounded, while one travels with a copy of its bytes.
+        entry_bits = 12 * self._mixing.itemsize + 3 * self._wire.usual_bits
+        asked = self._options.chunk_rows
+        rows = rows_that_fit(asked, self.columns * entry_bits // 8, other_bytes)
+        if rows < asked:
+            warn(
+                f"Memory is short, so {rows:,} rows are mixed together in place of {asked:,}, "
+                f"which hides them less well. Pass chunk_rows={rows} to accept that, or use fewer "
+                "nodes.",
+                PrivacyWarning,
+            )
+            self._options = dataclasses.replace(self._options, chunk_rows=rows)
 
     def foresee_weights(self, weights: np.ndarray) -> None:
         self._exposure.check_weights(weights)

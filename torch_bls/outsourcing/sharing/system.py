@@ -14,6 +14,7 @@ from torch import Tensor
 from torch_bls.cloud.messages import Executor
 from torch_bls.errors import IllConditionedError
 from torch_bls.memory import require_square_matrices, zeros
+from torch_bls.outsourcing.chunk_size import rows_that_fit
 from torch_bls.outsourcing.options import ProtocolOptions
 from torch_bls.outsourcing.sharing.check import ExactCheck
 from torch_bls.outsourcing.sharing.grid import Grid
@@ -29,6 +30,7 @@ from torch_bls.ridge.thin import thin_products
 # Longer segments need a coarser grid; shorter ones cost more downloads of the sums.
 _SEGMENT_ROWS_PER_COLUMN = 4
 _MOST_ROWS = 2**16  # of a chunk or a segment
+_BYTES_PER_ENTRY = 32  # of a chunk: as floats, as integers, and as shares on their way
 _STRIP_ROWS = 32  # of a panel, that are recovered at a time
 
 
@@ -56,13 +58,17 @@ class SharingSystem(OutsourcedSystem):
         self._gram = enlarged(self._gram, self.columns)
         self._tolerance = options.tolerance
         self._chunk_rows = min(options.chunk_rows, problem.rows or _MOST_ROWS, _MOST_ROWS)
-        wanted = min(_SEGMENT_ROWS_PER_COLUMN * self.columns, _MOST_ROWS)
-        self._segment_rows = self._chunk_rows * max(1, wanted // self._chunk_rows)
         self._segment: _Segment | None = None
         self._is_with_workers = True
         self._A = zeros(0, self.columns, problem.dtype)
         self._Y = zeros(0, 0, torch.float64)
         self._workers = ShareHolders(cloud, self.columns, self._chunk_rows, meter)
+
+    def make_room(self, other_bytes: int) -> None:
+        require_square_matrices(1, self.columns, other_bytes=other_bytes)  # for the factor, later
+        row_bytes = _BYTES_PER_ENTRY * self.columns
+        sums_bytes = 8 * self.columns**2  # as they come back
+        self._chunk_rows = rows_that_fit(self._chunk_rows, row_bytes, other_bytes + sums_bytes)
 
     def solve(self, ridge: float) -> Tensor:
         # The workers' sums are exact. That leaves the client's Cholesky, and earlier sums.
@@ -113,6 +119,11 @@ class SharingSystem(OutsourcedSystem):
 
     def smallest_ridge(self) -> float:
         return max(super().smallest_ridge(), self._local.solve_error(1.0) / self._tolerance)
+
+    @property
+    def _segment_rows(self) -> int:
+        wanted = min(_SEGMENT_ROWS_PER_COLUMN * self.columns, _MOST_ROWS)
+        return self._chunk_rows * max(1, wanted // self._chunk_rows)
 
     @functools.cached_property
     def _local(self) -> LocalSystem:

@@ -46,6 +46,8 @@ class Corrector:
     def add(self, block: Block) -> None:
         """The caller may reuse its A afterwards."""
         while len(block):
+            if not self._rows_to_sum and self._held is None:
+                self._sizes = self._sizes.within_memory(block.A)
             count = self._rows_to_sum or self._room()
             if self._rows_to_sum:
                 self._rows_to_sum -= min(count, len(block))

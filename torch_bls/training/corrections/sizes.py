@@ -1,14 +1,18 @@
 """How many rows are summed, and how many make one correction."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+from torch import Tensor
 
 from torch_bls.auto.settings import GramRows
+from torch_bls.memory import available_bytes
 from torch_bls.ridge.solver import RidgeSolver
 
 _SPARE_ROWS = 2048  # that an automatic sample has beyond one for each column
 _LEAST_SAVING = 2  # the rows over the sample, from which an automatic one is taken
 _FEWEST_ROWS = 512  # of a correction
 _MOST_ROWS = 6144  # each correction is a message, and its rows are held in memory
+_MEMORY_SHARE = 1 / 4  # of what is available, that those rows may take
 _COLUMNS_PER_OUTPUT = 8  # below which correcting costs about as much as summing
 
 
@@ -41,6 +45,12 @@ class Sizes:
             most_rows=max(_MOST_ROWS, fewest_rows),
             is_auto=gram_rows == "auto",
         )
+
+    def within_memory(self, A: Tensor) -> "Sizes":
+        """For rows like these."""
+        row_bytes = A.shape[1] * A.itemsize
+        spare_rows = int(_MEMORY_SHARE * available_bytes(A.device)) // row_bytes
+        return replace(self, most_rows=max(self.fewest_rows, min(self.most_rows, spare_rows)))
 
     def correction_rows(self, rows_so_far: int) -> int:
         """One step cannot learn much more than is known already, so the first are shorter."""

@@ -87,7 +87,7 @@ def _lanczos(system: RidgeSystem, start: Tensor, pivot: float) -> tuple[Tensor, 
         if not block.shape[1]:
             break
         basis = torch.cat([basis, block], dim=1)
-        block = system.apply_inverse(block, pivot)
+        block = system.roughly_apply_inverse(block, pivot)
         images = torch.cat([images, block], dim=1)
     projected = basis.T @ images
     values, vectors = torch.linalg.eigh((projected + projected.T) / 2)

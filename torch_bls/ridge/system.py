@@ -129,6 +129,10 @@ class RidgeSystem(ABC):
         """xᵀ(AᵀA + λI)⁻¹x for each column x of such an X."""
         return (X * self.apply_inverse(X, ridge)).sum(dim=0)
 
+    def roughly_apply_inverse(self, X: Tensor, ridge: float) -> Tensor:
+        """The same, but X may first be rounded to the precision of A."""
+        return self.apply_inverse(X, ridge)
+
     def direction(self, gradient: Tensor, ridge: float) -> Tensor:
         """(AᵀA + λI)⁻¹ times a float64 gradient, which need keep only the precision of A."""
         return self.apply_inverse(gradient, ridge)

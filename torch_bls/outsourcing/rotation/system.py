@@ -259,6 +259,10 @@ class RotationSystem(MaskedSystem):
         solution, _ = self._ask(X, ridge)
         return solution
 
+    def roughly_apply_inverse(self, X: Tensor, ridge: float) -> Tensor:
+        solution, _ = self._ask(X, ridge, self._mixing)
+        return solution
+
     def direction(self, gradient: Tensor, ridge: float) -> Tensor:
         solution, bound = self._ask(self.in_own_basis(gradient), ridge, self._mixing)
         self._record_bound(ridge, bound)

@@ -134,6 +134,8 @@ class CorrectedSystem(RemoteSystem):
 
     def report(self, ridge: float) -> Report:
         report = self._inner.report(self._inner_ridge_for(ridge))
+        if report.rounding_loss is not None:  # the other rows were not rounded
+            report = replace(report, rounding_loss=self._share * report.rounding_loss)
         return replace(report, ridge=ridge, rows=self.rows, summed_rows=self.summed_rows)
 
     def _add_rows(self, A: Tensor, Y: Tensor, weight: np.ndarray) -> None:

@@ -26,7 +26,7 @@ _FIRST_PIVOT = 0.01
 _LARGEST = 1e3
 
 _MOST_DISCOUNT = 8.0  # of the ridge, for classes that are wholly explained
-_SAMPLE_DISCOUNT = 3.0  # from 1 to 10, it changes little
+_HARMLESS_FACTOR = 2.0  # on the ridge of corrections
 _MOST_PIVOTS = 4  # each costs a factorisation
 _STRIDE = REACH / 4  # from the edge of one pivot's reach to the next, which may be rounded up
 _PER_DECADE = 8  # ridges that are compared, finer than the steps of `_coarse`
@@ -61,10 +61,17 @@ def best_ridge(
     return RidgeChoice(max(_coarse(choice.ridge), round_ridge_up(floor)), choice.path)
 
 
-def best_sample_ridge(system: RidgeSystem, recipe: NodeRecipe, may_discount: bool) -> float:
-    """For rows that will stand for many more. Their ridge then grows with them."""
-    own = best_ridge(None, system, recipe, may_discount).ridge
-    return max(_coarse(own / _SAMPLE_DISCOUNT), round_ridge_up(system.smallest_ridge()))
+def best_sample_ridge(system: RidgeSystem, recipe: NodeRecipe) -> float:
+    """For rows that will stand for many more, so that their ridge grows with them.
+
+    It may then be less than their own, the more so the better they cover the columns.
+    """
+    own = best_ridge(None, system, recipe, may_discount=False)
+    coverage = max(1.0, system.rows / system.columns)
+    ridge = _coarse(own.ridge / min(coverage**2, _MOST_DISCOUNT))
+    if own.path is not None and 1 / _HARMLESS_FACTOR <= ridge / own.path.pivot <= _HARMLESS_FACTOR:
+        ridge = own.path.pivot  # which is factorised already
+    return max(ridge, round_ridge_up(system.smallest_ridge()))
 
 
 def _by_leaving_out(sample: Sample, floor: float) -> RidgeChoice:

@@ -130,7 +130,8 @@ def _automatic_ridge(
 ) -> RidgeChoice:
     if system.corrections is not None:  # estimated sums cannot show how large the residuals are
         return RidgeChoice(raised_to_floor(system.corrections.ridge, system.smallest_ridge()))
-    may_discount = _may_discount(basis)
+    # Most terms of a text are rare, and need all the ridge that squared error gives them.
+    may_discount = bool(basis.labels) and not basis.nodes.vocabularies
     if earlier is None:
         return best_ridge(sample, system, basis.recipe, may_discount)
     current = earlier.predictor.ridge
@@ -143,13 +144,8 @@ def _automatic_ridge(
 
 def ridge_of_corrections(basis: Basis, request: RidgeRequest, system: RidgeSystem) -> float:
     """A given one may be too small, since it also damps the steps where the sample is silent."""
-    automatic = best_sample_ridge(system, basis.recipe, _may_discount(basis))
+    automatic = best_sample_ridge(system, basis.recipe)
     return max(automatic, min(request.given, default=0.0))
-
-
-def _may_discount(basis: Basis) -> bool:
-    """Most terms of a text are rare, and need all the ridge that squared error gives them."""
-    return bool(basis.labels) and not basis.nodes.vocabularies
 
 
 def _weights_by_ridge(system: RidgeSystem, ridges: tuple[float, ...]) -> dict[float, Tensor]:

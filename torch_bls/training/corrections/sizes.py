@@ -12,6 +12,7 @@ _SPARE_ROWS = 2048  # that an automatic sample has beyond one for each column
 _LEAST_SAVING = 2  # the rows over the sample, from which an automatic one is taken
 _FEWEST_ROWS = 512  # of a correction
 _MOST_ROWS = 6144  # each correction is a message, and its rows are held in memory
+_GROWTH = 1 / 8  # of the rows, by one correction
 _MEMORY_SHARE = 1 / 4  # of what is available, that those rows may take
 _COLUMNS_PER_OUTPUT = 8  # below which correcting costs about as much as summing
 
@@ -53,8 +54,9 @@ class Sizes:
         return replace(self, most_rows=max(self.fewest_rows, min(self.most_rows, spare_rows)))
 
     def correction_rows(self, rows_so_far: int) -> int:
-        """One step cannot learn much more than is known already, so the first are shorter."""
-        return min(self.most_rows, max(self.fewest_rows, rows_so_far // 2))
+        """One step does justice only to rows that are few beside those before them."""
+        rows = int(_GROWTH * rows_so_far)
+        return min(self.most_rows, max(self.fewest_rows, rows))
 
     def suit(self, columns: int, outputs: int) -> bool:
         return not self.is_auto or columns >= _COLUMNS_PER_OUTPUT * outputs

@@ -10,6 +10,7 @@ import torch_bls
 from benchmarks.support.data import mnist
 from benchmarks.support.exposure import Exposure, exposures
 from benchmarks.support.output import header, row, save
+from benchmarks.support.step_exposure import INCREMENT_ROWS, INCREMENTS, STEPS, increment
 from benchmarks.support.table_exposure import ALONE, REPEATED
 
 
@@ -54,14 +55,33 @@ def attack_tables() -> None:
             row(name, f"{weakened:.2f}", f"{today:.2f}", "yes" if has_warned else "no")
 
 
+def attack_steps() -> None:
+    header("Row", "Likeness to a step, weakened", "Today", "The best of rows that were not learnt")
+    for name, attack in STEPS.items():
+        weakened, _ = attack(weakened=True)
+        row(name, *(f"{value:.2f}" for value in (weakened, *attack())))
+
+
+def attack_increments() -> None:
+    header("Share of an increment's rows found", *(f"{rows:,} rows" for rows in INCREMENT_ROWS))
+    for name in INCREMENTS:
+        results = (increment(name, rows) for rows in INCREMENT_ROWS)
+        row(name, *(f"{share:.1%}{', warns' * has_warned}" for share, has_warned in results))
+
+
+ATTACKS = {
+    "images": attack_images,
+    "tables": attack_tables,
+    "steps": attack_steps,
+    "increments": attack_increments,
+}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["images", "tables"])
-    only = parser.parse_args().only
-    if only != "tables":
-        attack_images()
-    if only != "images":
-        attack_tables()
+    parser.add_argument("--only", choices=ATTACKS, nargs="+", default=ATTACKS)
+    for name in parser.parse_args().only:
+        ATTACKS[name]()
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from unittest import mock
 
 import numpy as np
+import scipy.linalg
 import torch
 
 import torch_bls
@@ -27,6 +28,7 @@ class CuriousWorker(InProcessExecutor):
     def __init__(self):
         super().__init__()
         self.chunks = []
+        self.right_hand_sides = []
         self.earlier_sums = None
         self.noise = 0.0  # the standard deviation of a chunk's rounding
 
@@ -34,11 +36,14 @@ class CuriousWorker(InProcessExecutor):
         place = request.params
         if request.op == "open":
             self.chunks = []
+            self.right_hand_sides = []
             self.noise = 0.0
             self.earlier_sums = np.zeros((place["columns"],) * 2)
         if request.op == "accumulate":
             self.chunks.append(values_of(request, len(self.earlier_sums)).numpy())
             self.noise = max(self.noise, place.get("scale", 0.0) / 12**0.5)
+        if request.op == "solve":
+            self.right_hand_sides.append(request.tensors["rhs"].double().numpy())
         if request.op == "add_gram":
             panel = request.tensors["rows"].numpy()
             self.earlier_sums[place["start"] : place["stop"], : place["stop"]] = panel
@@ -54,14 +59,18 @@ class CuriousWorker(InProcessExecutor):
             chunks = np.array_split(chunks[0], 2)
         return [chunk.T @ chunk for chunk in chunks]
 
-    def guesses(self, most):
-        """Rows as they are under the key: for each Gram matrix, those that it has the most of."""
-        grams = self.grams()
-        values, vectors = np.linalg.eigh(sum(grams))
+    def axes(self):
+        """Of all the rows, the weakest first; and those above the noise, scaled to whiten."""
+        values, vectors = np.linalg.eigh(sum(self.grams()))
         rows = sum(map(len, self.chunks))
         noise_edge = (self.noise * (rows**0.5 + len(values) ** 0.5)) ** 2
         is_signal = values > max(NOISE_MARGIN * noise_edge, 1e-10 * values[-1])
-        whitening = vectors[:, is_signal] / np.sqrt(values[is_signal])
+        return vectors, vectors[:, is_signal] / np.sqrt(values[is_signal])
+
+    def guesses(self, most):
+        """Rows as they are under the key: for each Gram matrix, those that it has the most of."""
+        grams = self.grams()
+        vectors, whitening = self.axes()
         found = [vectors[:, -most:].T]  # a very large row needs no comparison
         for gram in grams[:MOST_COMPARISONS]:
             directions = whitening @ np.linalg.eigh(whitening.T @ gram @ whitening)[1]
@@ -86,11 +95,21 @@ class Seen:
             units.append(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
         return np.abs(units[0] @ units[1].T).max(axis=1)
 
+    def likeness_to_steps(self, rows):
+        """For each of these inputs, its correlation with the closest combination of the columns of
+        any one right-hand side. All are whitened, or the strong directions would decide."""
+        _, whitening = self.worker.axes()
+        true = self._under_key(rows) @ whitening
+        true /= np.linalg.norm(true, axis=1, keepdims=True)
+        steps = (whitening.T @ rhs for rhs in self.worker.right_hand_sides)
+        spans = (scipy.linalg.orth(step, rcond=1e-5) for step in steps)
+        return np.max([np.linalg.norm(true @ span, axis=1) for span in spans], axis=0)
+
     def _under_key(self, x):
         return (self.key @ self.model.transform(x).double().T).T.numpy()
 
 
-def watched(calls, *, weakened=False, nodes=1000, **options):
+def watched(calls, *, weakened=False, nodes=1000, gram_rows=None, **options):
     """Make `calls(model)` by rotation. Weakened, rows are sent as they come."""
     worker = CuriousWorker()
     keys = []
@@ -100,7 +119,7 @@ def watched(calls, *, weakened=False, nodes=1000, **options):
         return keys[-1]
 
     solver = torch_bls.OutsourcedRidgeSolver(worker, **options)
-    model = torch_bls.BLS(solver=solver, enhancement_nodes=nodes, seed=0)
+    model = torch_bls.BLS(solver=solver, enhancement_nodes=nodes, gram_rows=gram_rows, seed=0)
     with contextlib.ExitStack() as stack:
         caught = stack.enter_context(warnings.catch_warnings(record=True))
         warnings.simplefilter("always")
@@ -111,6 +130,8 @@ def watched(calls, *, weakened=False, nodes=1000, **options):
             stack.enter_context(mock.patch(f"{waiting}.tidy"))
             stack.enter_context(mock.patch(f"{waiting}._hold_back"))
             stack.enter_context(mock.patch.object(type(solver), "min_new_column_rows", 0))
+            corrector = "torch_bls.training.corrections.corrector"
+            stack.enter_context(mock.patch(f"{corrector}._shows_a_row", return_value=False))
         calls(model)
     has_warned = any(warning.category.__name__ == "PrivacyWarning" for warning in caught)
     return Seen(model, worker, keys[-1], has_warned)

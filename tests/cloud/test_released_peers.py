@@ -6,6 +6,7 @@ import pytest
 
 import torch_bls
 from tests.support.clouds import Recorder, outsourced
+from tests.support.data import relative_error
 from tests.support.workers import ENVIRONMENT, Served, forked
 from torch_bls.cloud import InProcessExecutor
 from torch_bls.cloud.client.pool import WorkerPool
@@ -111,6 +112,12 @@ def test_a_released_worker(released_worker, credentials, connect, digits):
         takes_integers = "integers" in cloud.replies[0].params.get("abilities", ())
         assert cloud.sent("accumulate", "chunk")[0].is_floating_point() != takes_integers
         assert remote.ridge == local.ridge
+        remote, local = (
+            torch_bls.fit(digits.train, solver=solver, gram_rows=500, **SMALL)
+            for solver in (outsourced(old, wire_bits=32), torch_bls.LocalRidgeSolver())
+        )
+        assert remote.report.summed_rows == 500
+        assert relative_error(remote(digits.x), local(digits.x)) < 1e-3
         three = WorkerPool([InProcessExecutor(), old, InProcessExecutor()])
         for solver in (outsourced(old, wire_bits=16), outsourced(three, "sharing")):
             refused = pytest.raises(torch_bls.CloudError, match="Upgrade")

@@ -8,6 +8,7 @@ from torch_bls.auto.rules import offer
 from torch_bls.auto.search import pilot
 from torch_bls.nn.dilated import SeriesConvLayer
 from torch_bls.outsourcing import randomness
+from torch_bls.training.corrections import sizes
 
 
 @pytest.fixture(autouse=True)
@@ -24,6 +25,11 @@ def small_searches(monkeypatch):
     """The laws hold at any size, and no option sets these two, which take most of the time."""
     monkeypatch.setattr(SeriesConvLayer.__init__, "__defaults__", (16,))  # filters
     monkeypatch.setattr(pilot, "_NODES", 32)
+
+
+@pytest.fixture(autouse=True)
+def short_corrections(monkeypatch):
+    monkeypatch.setattr(sizes, "_FEWEST_ROWS", 40)
 
 
 @pytest.fixture(autouse=True)

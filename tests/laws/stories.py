@@ -23,6 +23,9 @@ COSTLY_INPUTS = ("rules", "mirrored", "text")
 FIRST_COSTLY_SEED = 500
 RULES_SEED = 504  # one story of each is among the quick ones
 TEXT_SEED = 502
+# From this seed on in each thousand, only some rows are summed, where the protocol allows it.
+FIRST_SAMPLED_SEED = 702
+GRAM_ROWS = 60
 SOLVERS = ("default", "mixed", "rotation", "four bits", "paper", "sharing")
 TARGETS = ("classes", "words", "rare", "values", "outputs", "labels")
 
@@ -39,11 +42,17 @@ def seeds(quick, full):
     costly = range(FIRST_COSTLY_SEED, FIRST_COSTLY_SEED + 2 * len(SOLVERS) * len(COSTLY_INPUTS))
     chosen = (RULES_SEED, TEXT_SEED)
     slow += [pytest.param(seed, marks=pytest.mark.full) for seed in costly if seed not in chosen]
-    return pytest.mark.parametrize("seed", [*range(quick), *chosen, *slow])
+    sampled = range(FIRST_SAMPLED_SEED, FIRST_SAMPLED_SEED + len(SOLVERS) * len(INPUTS))
+    slow += [pytest.param(seed, marks=pytest.mark.full) for seed in sampled[3:]]
+    return pytest.mark.parametrize("seed", [*range(quick), *chosen, *sampled[:3], *slow])
+
+
+def is_sampled(seed):
+    return seed % 1000 >= FIRST_SAMPLED_SEED and SOLVERS[seed % len(SOLVERS)] != "paper"
 
 
 def input_kind(seed):
-    if seed % 1000 < FIRST_COSTLY_SEED:
+    if not FIRST_COSTLY_SEED <= seed % 1000 < FIRST_SAMPLED_SEED:
         return INPUTS[seed % len(INPUTS)]
     return COSTLY_INPUTS[seed % 1000 // len(SOLVERS) % len(COSTLY_INPUTS)]
 
@@ -155,6 +164,10 @@ class Story:
         return self.solver_name not in ("default", "mixed")
 
     @property
+    def is_sampled(self):
+        return "gram_rows" in self.settings
+
+    @property
     def backbone(self):
         features = self.settings.get("features")
         return features if isinstance(features, nn.Sequential) else None
@@ -189,9 +202,11 @@ class Story:
         return sorted({str(warning.message) for warning in caught})
 
 
-def steps_of(rng):
+def steps_of(rng, is_sampled):
     first = str(rng.choice(["fit", "partial_fit"]))
     seen = int(rng.choice([90, 300] if first == "fit" else [1, 5, 60, 300]))
+    if is_sampled:
+        seen = 300
     steps = [Step(first, slice(0, seen))]
     for _ in range(3):
         options = {"ridge": [None, None, None, "auto", 3.0][rng.integers(5)]}
@@ -218,7 +233,10 @@ def story_of(seed):
         settings["dtype"] = torch.float64
     weights = rng.choice([0.5, 1.0, 4.0], ALL_ROWS) if rng.random() < 0.3 else None
     settings |= input_settings | target_settings
-    return Story(SOLVERS[seed % len(SOLVERS)], x, y, weights, settings, steps_of(rng))
+    if is_sampled(seed):
+        settings["gram_rows"] = GRAM_ROWS
+    steps = steps_of(rng, is_sampled(seed))
+    return Story(SOLVERS[seed % len(SOLVERS)], x, y, weights, settings, steps)
 
 
 def assert_close_but_for_noise(model, other, story, first_row=0):

@@ -32,7 +32,8 @@ def test_any_cuts_give_the_same_model(seed):
     whole, in_batches = story.new_model(solver), story.new_model(solver)
     for step in story.steps:
         batches = cut(story, step.rows, rng)
-        story.take(step, whole)
+        # With gram_rows, an array is read in an order of its own.
+        story.take(step, whole, [story.data(step.rows)] if story.is_sampled else None)
         story.take(step, in_batches, batches if seed % 2 else iter(batches))
         assert_same_model(in_batches, whole, story.test_x)
 

@@ -15,6 +15,7 @@ FLOAT32 = 2e-3
 # the scores have fixed tolerances too.
 OF_SCORES = {"four bits": 0.3}
 USUAL_OF_SCORES = 0.05
+OF_CORRECTED_SCORES = 0.3  # of the targets' spread
 
 
 def row_weights(story, rows):
@@ -33,6 +34,15 @@ def assert_scores_close(model, x, exact, tolerance):
     assert error <= tolerance * np.linalg.norm(A @ exact - centre)
 
 
+def assert_fits_about_as_well(model, story, rows, exact):
+    """Corrected weights are not the exact ones, and 60 summed rows are very few."""
+    x, y = story.data(slice(0, rows))
+    Y = y.reshape(rows, -1) if model.classes is None else y[:, None] == np.asarray(model.classes)
+    A = model.transform(x).double().numpy()
+    distance = np.linalg.norm(A @ (model.weight.double().numpy() - exact))
+    assert distance < OF_CORRECTED_SCORES * np.linalg.norm(Y - Y.mean(axis=0))
+
+
 @seeds(quick=7, full=168)
 def test_the_weights_are_exact_within_the_reported_error(seed):
     story = story_of(seed + 1000)
@@ -44,7 +54,9 @@ def test_the_weights_are_exact_within_the_reported_error(seed):
         exact = exact_weight(model, *story.data(slice(0, rows)), row_weights(story, rows))
         reported = (model.report.error_bound or 0.0) + (model.report.rounding_error or 0.0)
         allowed = reported + UNREPORTED.get(story.solver_name, FLOAT32)
-        if np.any(exact):
+        if model.report.summed_rows < rows:
+            assert_fits_about_as_well(model, story, rows, exact)
+        elif np.any(exact):
             assert relative_error(model.weight, exact) <= allowed
             tolerance = OF_SCORES.get(story.solver_name, USUAL_OF_SCORES)
             assert_scores_close(model, story.x[:rows], exact, tolerance)

@@ -7,7 +7,8 @@ from torch import Tensor
 from torch_bls.judging.unseen import UnseenScores
 from torch_bls.ridge.gram import pad_columns
 
-_MOST_VALUES = 2**17  # of the latest scores, which came from nearly the last weights
+_LATEST_SHARE = 1 / 3  # of the scores, which came from nearly the last weights
+_MOST_VALUES = 2**17
 _MOST_ROWS = 16_384
 _FEWEST_ROWS = 2048  # that are kept, however many outputs they have
 _FEWEST_JUDGES = 256
@@ -17,14 +18,17 @@ _SLOTS = 2**23  # of the table of digests
 class ForeseenScores:
     def __init__(self) -> None:
         self._scores = torch.zeros(0, 0, dtype=torch.float64, device="cpu")
+        self._count = 0
         self._Y = self._scores
         self._weight = torch.zeros(0, dtype=torch.float64, device="cpu")
 
     def add(self, scores: Tensor, Y: Tensor, weight: np.ndarray) -> None:
         """Rows of no weight are left out."""
         outputs = Y.shape[1]
-        kept = min(_MOST_ROWS, max(_FEWEST_ROWS, _MOST_VALUES // outputs))
         places = torch.from_numpy(np.flatnonzero(weight))
+        self._count += len(places)
+        kept = min(int(_LATEST_SHARE * self._count), _MOST_ROWS, _MOST_VALUES // outputs)
+        kept = max(_FEWEST_ROWS, kept)
         self._scores = torch.cat([pad_columns(self._scores, outputs), scores[places]])[-kept:]
         self._Y = torch.cat([pad_columns(self._Y, outputs), Y[places].round(decimals=12)])[-kept:]
         self._weight = torch.cat([self._weight, torch.from_numpy(weight)[places]])[-kept:]

@@ -4,7 +4,7 @@ Independent noise of variance σ² in N rows acts as a further ridge of Nσ². S
 leave-one-out error, as a function of the ridge, tells what a narrow wire would cost.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
@@ -56,6 +56,12 @@ class NoiseBudget:
             narrowest = min(allowed, self.given_ridge / 4)
         # The wider one has a budget of its own on top, or a long stream would end up in floats.
         return narrowest, 2 * allowed
+
+    def scaled(self, factor: float) -> "NoiseBudget":
+        """For sums whose ridge has grown by this factor."""
+        ridges = tuple(factor * ridge for ridge in self.ridges)
+        given_ridge = None if self.given_ridge is None else factor * self.given_ridge
+        return replace(self, ridges=ridges, given_ridge=given_ridge)
 
     def unseen_error(self, rows: int) -> float:
         """The least error that a fit on so many rows makes on new ones, in `least_error`'s unit."""

@@ -158,6 +158,9 @@ class Sums:
         if sums.sketch is not None:
             error = mixed_error(sums.gram, sums.sketch)
             sketch = symmetric_product(gram, sketch_probes(gram)) - error
+        rounding = replace(sums.rounding, gram_error=factor * sums.rounding.gram_error)
+        if rounding.budget is not None:
+            rounding = replace(rounding, budget=rounding.budget.scaled(factor))
         return replace(
             sums,
             trace=factor * sums.trace,
@@ -165,7 +168,7 @@ class Sums:
             energy=factor * sums.energy,
             gram=gram,
             sketch=sketch,
-            rounding=replace(sums.rounding, gram_error=factor * sums.rounding.gram_error),
+            rounding=rounding,
             factor=None,
         )
 

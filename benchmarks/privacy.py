@@ -56,10 +56,9 @@ def attack_tables() -> None:
 
 
 def attack_steps() -> None:
-    header("Row", "Likeness to a step, weakened", "Today", "The best of rows that were not learnt")
+    header("Row", "Likeness to a step, weakened", "Today")
     for name, attack in STEPS.items():
-        weakened, _ = attack(weakened=True)
-        row(name, *(f"{value:.2f}" for value in (weakened, *attack())))
+        row(name, f"{attack(weakened=True):.2f}", f"{attack():.2f}")
 
 
 def attack_increments() -> None:

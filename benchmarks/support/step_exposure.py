@@ -12,15 +12,15 @@ from benchmarks.support.table_exposure import RECOVERED, ROWS, ordinary
 FIRST_ROWS = 2500
 
 
-def digits(**options):
-    """The best likeness among the rows that were learnt, and among as many that were not."""
+def digits(are_learnt, **options):
+    """The best likeness among the rows that were learnt, or among as many that were not."""
     x, y = mnist().head(2 * ROWS).train
     seen = watched(lambda model: model.fit((x[:ROWS], y[:ROWS])), gram_rows="auto", **options)
-    return [seen.likeness_to_steps(rows).max() for rows in x.split(ROWS)]
+    return seen.likeness_to_steps(x[:ROWS] if are_learnt else x[ROWS:]).max()
 
 
 def odd_row(kind, size, rows=ROWS, gram_rows=2000, **options):
-    """The likeness of a late row of a stream, and the best among rows that were not learnt."""
+    """The likeness of a late row of a stream."""
     x, _ = ordinary(rows)
     y = (x.a + np.sin(2 * x.b)).to_numpy(copy=True)
     weights = np.ones(rows)
@@ -37,8 +37,7 @@ def odd_row(kind, size, rows=ROWS, gram_rows=2000, **options):
         model.fit(iter([(x, y)]), sample_weight=weights)
 
     seen = watched(from_a_stream, gram_rows=gram_rows, **options)
-    others, _ = ordinary(rows, seed=1)
-    return [seen.likeness_to_steps(part).max() for part in (x.iloc[[place]], others)]
+    return seen.likeness_to_steps(x.iloc[[place]]).item()
 
 
 def increment(name, count):
@@ -53,19 +52,20 @@ def increment(name, count):
         model.fit((x.iloc[first], y[first]))
         model.partial_fit((x.iloc[later], y[later]))
 
-    seen = watched(in_two_calls, nodes=500)
+    seen = watched(in_two_calls, nodes=500, wire_bits=16)
     found = seen.likeness(x.iloc[later], x.iloc[first], most=count) > RECOVERED
     return found.mean(), seen.has_warned
 
 
 STEPS = {
-    "MNIST, any row": digits,
+    "The likest of 12,000 digits": functools.partial(digits, True),
+    "The likest of 12,000 that were not learnt": functools.partial(digits, False),
     "An ordinary row of a table": functools.partial(odd_row, "weight", 1),
     **{
         title.format(size): functools.partial(odd_row, kind, size)
         for title, kind, sizes in [
-            ("A target that is off by {} standard deviations", "target", (1, 10)),
-            ("A row of weight {}", "weight", (10, 100)),
+            ("A target that is off by {} standard deviations", "target", (10, 100)),
+            ("A row of weight {}", "weight", (100,)),
             ("{} copies of a row whose target is off", "copies", (20,)),
         ]
         for size in sizes

@@ -23,6 +23,9 @@ from torch_bls.ridge.sums import Corrections, Sums
 from torch_bls.ridge.system import RemoteSystem, RidgeSystem
 from torch_bls.ridge.thin import rough_product, rough_transposed_product
 
+# Of the whole direction. Rows like the sample take a tenth or more, and mostly over half.
+_SHORTEST_STEP = 0.04
+
 
 class CorrectedSystem(RemoteSystem):
     """It is parked as itself only if the inner system is on a worker."""
@@ -56,10 +59,11 @@ class CorrectedSystem(RemoteSystem):
         with self.meter.phase("corrections"):
             return rough_product(A, self._weights)
 
-    def correct(self, A: Tensor, Y: Tensor, scores: Tensor, trace: float, growth: float) -> None:
+    def correct(self, A: Tensor, Y: Tensor, scores: Tensor, trace: float, growth: float) -> bool:
         """Learn rows without summing them. They multiply the weight of all rows by `growth`.
 
-        Each output takes the best step along one direction, so no rows can make it diverge.
+        Each output takes the best step along one direction, so no rows can make it diverge. False
+        if the sums know so little of these rows that a step would hardly learn them.
         """
         assert self._weights is not None
         signs = self.problem.sign_columns
@@ -69,6 +73,8 @@ class CorrectedSystem(RemoteSystem):
         with self.meter.phase("corrections"):
             slope = (gradient * direction).sum(dim=0)
             curvature = slope + rough_product(A, direction).square().sum(dim=0).to(slope)
+            if (slope.clamp(min=0) < _SHORTEST_STEP * curvature).any():
+                return False
             lengths = torch.where(slope > 0, slope / curvature, 0.0)
             self._weights = self._weights + direction * lengths
 
@@ -81,6 +87,7 @@ class CorrectedSystem(RemoteSystem):
         self.corrections = Corrections(self.rows - self.summed_rows + len(A), self.ridge)
         self._count(Y, trace)
         self._follow_inner()
+        return True
 
     def make_room(self, other_bytes: int) -> None:
         self._inner.make_room(other_bytes)

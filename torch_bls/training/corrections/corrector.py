@@ -99,29 +99,30 @@ class Corrector:
 
     def _learn(self, block: Block) -> None:
         assert self._nodes is not None and self._targets is not None
-        lengths = row_lengths(block.A)
         nodes, targets = self._moments(block)
         is_like = nodes.is_like(self._nodes) and targets.is_like(self._targets)
         self._is_even = self._is_even and is_like
-        outputs = len(targets.sums)
         # Rows of one class say nothing of the ridge.
         may_correct = is_like and not self._targets.is_constant
-        if not may_correct or not self._sizes.suit(block.A.shape[1], outputs):
+        may_correct = may_correct and self._sizes.suit(len(nodes.sums), len(targets.sums))
+        growth = 1 + nodes.weight / self._nodes.weight
+        if may_correct and self._corrects(block, growth):
+            self._note(nodes, targets)
+        else:
             self._sum(block, nodes, targets)
-            return
 
+    def _corrects(self, block: Block, growth: float) -> bool:
+        """Whether the block has been learnt by a step."""
+        lengths = row_lengths(block.A)
         system = self._corrected_system()
-        scores = system.scores(block.A, outputs)
         Y = block.Y[:, SIGN_COLUMNS:]
+        scores = system.scores(block.A, Y.shape[1])
         root = torch.from_numpy(np.sqrt(block.weight))[:, None]
         self._foreseen.add(scores / root, Y / root, block.judging_weight)
         parts = (Y - scores) * lengths[:, None]
         if self._workspace.solver.min_increment_rows > 1 and _shows_a_row(parts, block):
-            self._sum(block, nodes, targets)
-            return
-        growth = 1 + nodes.weight / self._nodes.weight
-        system.correct(block.A, block.Y, scores, float(lengths.square().sum()), growth)
-        self._note(nodes, targets)
+            return False
+        return system.correct(block.A, block.Y, scores, float(lengths.square().sum()), growth)
 
     def _corrected_system(self) -> CorrectedSystem:
         has_new_sums = not self._is_paused

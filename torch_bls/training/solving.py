@@ -130,8 +130,7 @@ def _automatic_ridge(
 ) -> RidgeChoice:
     if system.corrections is not None:  # estimated sums cannot show how large the residuals are
         return RidgeChoice(raised_to_floor(system.corrections.ridge, system.smallest_ridge()))
-    # Most terms of a text are rare, and need all the ridge that squared error gives them.
-    may_discount = bool(basis.labels) and not basis.nodes.vocabularies
+    may_discount = bool(basis.labels)
     if earlier is None:
         return best_ridge(sample, system, basis.recipe, may_discount)
     current = earlier.predictor.ridge

@@ -1,8 +1,16 @@
+import contextlib
+import re
+import sys
+
 import pytest
 import torch
 
+import torch_bls
+from tests.support.clouds import Recorder, outsourced, three_workers
+from tests.support.workers import forked
 from torch_bls import cgroups
 from torch_bls.memory import Recycler
+from torch_bls.outsourcing import chunk_size
 
 
 def test_a_matrix_is_lent_again_only_when_no_view_of_it_is_left():
@@ -36,3 +44,50 @@ def test_the_tightest_limit_of_the_processs_own_groups_counts(line, files, monke
     files["/proc/self/cgroup"] = line
     monkeypatch.setattr(cgroups, "_read", lambda path: files.get(str(path), ""))
     assert min(cgroups.spare_bytes(own_bytes=100)) == 800
+
+
+LIMITED_FIT = """
+import resource, sys, warnings, numpy as np, psutil, torch_bls
+url, spare = sys.argv[1:]
+x = np.random.default_rng(0).normal(size=(7000, 4)).astype("f4")
+solver = torch_bls.OutsourcedRidgeSolver(torch_bls.connect(url))
+options = dict(features=torch_bls.FeatureLayer(4, 4), enhancement_activation="tanh", solver=solver)
+torch_bls.fit((x[:600], x[:600, 0]), enhancement_nodes=600, **options)  # loads the libraries
+limit = psutil.Process().memory_info().data + int(spare) * 2**20
+resource.setrlimit(resource.RLIMIT_DATA, (limit, limit))
+with warnings.catch_warnings(record=True) as caught:
+    try:
+        model = torch_bls.fit((x, x[:, 0]), enhancement_nodes=2000, gram_rows=6200, **options)
+        print(model.report.rows, *(warning.message for warning in caught))
+    except ValueError as error:
+        print(error)
+"""
+
+
+@pytest.mark.full
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce ulimit -d")
+@pytest.mark.parametrize(
+    ("spare", "outcome"), [(170, "7000 Memory is short.*chunk_rows="), (40, "Use fewer nodes")]
+)
+def test_under_a_ulimit_a_client_takes_smaller_chunks_or_refuses(spare, outcome, http_worker):
+    assert re.search(outcome, forked("-c", LIMITED_FIT, http_worker.url, spare))
+
+
+@pytest.mark.parametrize("protocol", ["rotation", "sharing"])
+def test_chunks_shrink_to_the_memory_at_hand_and_then_the_fit_is_refused(protocol, monkeypatch):
+    x = torch.randn(3000, 4)
+    cloud = Recorder(three_workers() if protocol == "sharing" else None)
+    options = {"feature_nodes": 4, "enhancement_nodes": 95, "solver": outsourced(cloud, protocol)}
+    row_bytes = 100 * (12 if protocol == "rotation" else 32)
+    monkeypatch.setattr(chunk_size, "available_bytes", lambda: 1500 * row_bytes)
+    warns = pytest.warns(torch_bls.PrivacyWarning, match="chunk_rows=1024")
+    with warns if protocol == "rotation" else contextlib.nullcontext():
+        assert torch_bls.fit((x, x[:, 0]), **options).report.rows == 3000
+    chunks = cloud.sent("accumulate", "chunk") or cloud.sent_shares(0)
+    assert max(map(len, chunks)) == 1024
+
+    cloud.requests.clear()
+    monkeypatch.setattr(chunk_size, "available_bytes", lambda: 300 * row_bytes)
+    with pytest.raises(ValueError, match="smaller chunk_rows"):
+        torch_bls.fit((x, x[:, 0]), **options)
+    assert not any(request.tensors for request in cloud.requests)

@@ -17,6 +17,7 @@ from torch_bls.training.corrections.sizes import Sizes
 from torch_bls.training.draft import Workspace
 
 _LARGEST_SHARE = 0.5  # of what a worker sees of a block, that may be due to one row
+_FEWEST_SUMMED = 2048  # at a time, since each lot costs a factorisation and is a chunk
 
 
 class Corrector:
@@ -90,6 +91,8 @@ class Corrector:
             held = self._held.take_all()
             self._learn(held[: -sizes.fewest_rows])
             self._held.add(held[-sizes.fewest_rows :])
+            if not self._is_paused and len(held) < _FEWEST_SUMMED:
+                self.sum_next(_FEWEST_SUMMED - len(held))
 
     def _pause(self) -> None:
         if not self._is_paused:

@@ -46,6 +46,7 @@ class Block(nn.Module):
     is_enhancement: ClassVar[bool] = False  # whether it counts as enhancement nodes
     # If so, it flatters the rows that made it, and only others can judge the model.
     has_seen_targets: ClassVar[bool] = False
+    has_rare_nodes: ClassVar[bool] = False  # which tell a few rows from all others
 
     nodes: int
 

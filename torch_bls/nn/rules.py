@@ -21,6 +21,7 @@ class RuleBlock(SizedBlock):
     kind = "rules"
     is_enhancement = True
     has_seen_targets = True
+    has_rare_nodes = True
 
     columns: Tensor  # (bundles, splits)
     thresholds: Tensor  # (bundles, splits)

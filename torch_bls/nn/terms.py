@@ -12,6 +12,7 @@ class TermBlock(SizedBlock):
     """A node for each term of one column's vocabulary, the commonest first."""
 
     kind = "terms"
+    has_rare_nodes = True
 
     def __init__(self, vocabulary_number: int, nodes: int, size: Tensor) -> None:
         super().__init__(nodes, size)

@@ -97,6 +97,9 @@ class CorrectedSystem(RemoteSystem):
     ) -> None:
         self._inner.budget_noise(sample, given_ridge)
 
+    def foresee_rare_columns(self) -> None:
+        self._inner.foresee_rare_columns()
+
     def foresee_weights(self, weights: np.ndarray) -> None:
         self._inner.foresee_weights(weights)
 

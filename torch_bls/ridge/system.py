@@ -90,6 +90,9 @@ class RidgeSystem(ABC):
     ) -> None:
         """Before any row is added. `sample` gives A and Y of a few even rows, on demand."""
 
+    def foresee_rare_columns(self) -> None:  # noqa: B027
+        """Before rows that come in increments: some columns tell a few rows from all others."""
+
     def foresee_weights(self, weights: np.ndarray) -> None:  # noqa: B027
         """Before any row is added: those of the coming rows, as far as they are known."""
 

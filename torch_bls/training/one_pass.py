@@ -65,9 +65,8 @@ class Pass:
     def run(self) -> Summary:
         draft = self._draft
         first_basis = draft.basis
-        self._workspace.system.make_room(self._buffer_bytes())
         self._workspace.system.foresee_weights(self._call.feed.known_weights())
-        self._budget_noise()
+        self._prepare_system()
         if not self._form.kinds:  # only a table's system is opened again
             draft.even_rows = None
         if self._corrector is not None:
@@ -102,10 +101,15 @@ class Pass:
             foreseen=None if self._corrector is None else self._corrector.foreseen,
         )
 
-    def _buffer_bytes(self) -> int:
-        """For the nodes of a step, and as much again while they are computed."""
+    def _prepare_system(self) -> None:
+        system = self._workspace.system
         nodes = self._draft.basis.nodes
-        return 2 * self._step_rows * nodes.columns * nodes.template.itemsize
+        step_bytes = self._step_rows * nodes.columns * nodes.template.itemsize
+        system.make_room(2 * step_bytes)  # for a step's nodes, and for computing them
+        has_increments = self._rows_before > 0 or self._corrector is not None
+        if has_increments and any(block.has_rare_nodes for block in nodes.each_block()):
+            system.foresee_rare_columns()
+        self._budget_noise()
 
     def _new_corrector(self) -> Corrector | None:
         draft = self._draft
@@ -265,7 +269,7 @@ class Pass:
                 start = self._summed_here(start, window[is_rare])
                 window = window[~is_rare]
         workspace.open(draft.basis.nodes.columns, draft.basis.nodes.template, start)
-        self._budget_noise()
+        self._prepare_system()
         return window
 
     def _wider_sums(self, indicators: LevelBlock) -> Sums | None:

@@ -136,3 +136,17 @@ def test_an_increment_of_one_row_with_jitter_can_be_stopped():
         with pytest.raises(torch_bls.PrivacyWarning, match="nearly one row"):
             model.partial_fit((readings, readings[:, 1]))
     assert sent_rows(cloud) == 600
+
+
+def test_a_small_increment_of_texts_warns_before_it_is_sent():
+    rng = np.random.default_rng(0)
+    words = [f"word{letter}" for letter in "abcdefghijkl"]
+    x = pd.DataFrame({"note": [" ".join(rng.choice(words, 8)) for _ in range(3500)]})
+    y = x.note.str.contains("worda").to_numpy()
+    cloud = Recorder()
+    options = {"columns": {"note": "text"}, "enhancement_nodes": 20, "seed": 0}
+    model = torch_bls.fit((x[:1100], y[:1100]), solver=outsourced(cloud), **options)
+    with pytest.raises(torch_bls.PrivacyWarning, match="only 300.*rare word"):
+        model.partial_fit((x[1100:1400], y[1100:1400]))
+    assert len(cloud.sent("accumulate", "chunk")) == 1
+    assert model.partial_fit((x[1100:], y[1100:])).report.rows == 3500

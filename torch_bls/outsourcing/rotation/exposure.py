@@ -12,6 +12,7 @@ from torch_bls.ridge.report import Meter
 # These limits are shares of min_increment_rows, so that a user who lowers that lowers them too.
 _FEWEST_DISTINCT = 1 / 2
 _FEWEST_IN_EFFECT = 1 / 8
+_FEWEST_WITH_RARE_COLUMNS = 8
 
 # Any 256 successive rows of the tables that we tried have over ten times this.
 _LEAST_VARIETY = 1e-3
@@ -49,6 +50,16 @@ class Exposure:
         """Rows that differ only in a last digit are not merged, but hide each other no better."""
         if variety < _LEAST_VARIETY and self._least > 1:
             self._warn("they are all nearly one row, which mixing does not hide", is_small=False)
+
+    def check_company(self, rows: int) -> None:
+        """Of an increment's rows, any of which may be alone in a direction of the rare columns."""
+        fewest = _FEWEST_WITH_RARE_COLUMNS * self._least
+        if rows < fewest and self._least > 1:
+            self._warn(
+                f"they are only {rows:,}, and in an increment of fewer than {fewest:,} a worker "
+                "can separate a row that has a rare word or meets a rare rule",
+                is_small=True,
+            )
 
     def _check_sizes(self, sizes: np.ndarray) -> None:
         if not sizes.any():

@@ -60,6 +60,7 @@ class RotationSystem(MaskedSystem):
         self._waiting: Waiting | None = None
         self._unsent_start = start  # which waits for the first chunk, and so for any warning
         self._is_only_batch = start is None
+        self._has_rare_columns = False
 
     def make_room(self, other_bytes: int) -> None:
         # A chunk and a half wait. Another is rounded, while one travels with a copy of its bytes.
@@ -74,6 +75,9 @@ class RotationSystem(MaskedSystem):
                 PrivacyWarning,
             )
             self._options = dataclasses.replace(self._options, chunk_rows=rows)
+
+    def foresee_rare_columns(self) -> None:
+        self._has_rare_columns = True
 
     def foresee_weights(self, weights: np.ndarray) -> None:
         self._exposure.check_weights(weights)
@@ -174,6 +178,9 @@ class RotationSystem(MaskedSystem):
         if self.problem.is_fit:
             self._exposure.check_rows(waiting.energies, waiting.copies, self._is_only_batch)
             self._exposure.check_variety(waiting.variety())
+            follows_others = self.rows > waiting.copies.sum()
+            if self._has_rare_columns and follows_others:
+                self._exposure.check_company(len(waiting))
 
     def _send(self, chunk: Chunk) -> None:
         """Mix its rows where they are, then round and send them."""

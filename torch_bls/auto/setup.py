@@ -20,6 +20,8 @@ from torch_bls.nn.seeds import resolve_seed
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.solver import RidgeSolver
 
+_CHEAP_COLUMNS = 2048  # up to which float32 saves too little to be worth its larger least ridge
+
 
 @dataclass(frozen=True, kw_only=True)
 class Setup:
@@ -62,7 +64,8 @@ def set_up(settings: Settings, source: Source, is_ridge_auto: bool, ranks: Ranks
         )
 
     # An automatic ridge allows for float32's rounding; one that was given might not.
-    may_round = is_own_convolution or settings.gram_rows is not None
+    columns = feature_nodes + enhancement_nodes + 1
+    may_round = is_own_convolution or (settings.gram_rows is not None and columns > _CHEAP_COLUMNS)
     is_mixed = may_round and is_ridge_auto and template.dtype == torch.float32
     return Setup(
         settings=settings,
@@ -70,7 +73,7 @@ def set_up(settings: Settings, source: Source, is_ridge_auto: bool, ranks: Ranks
         seed=seed,
         template=template,
         backbone=backbone,
-        columns=feature_nodes + enhancement_nodes + 1,
+        columns=columns,
     )
 
 

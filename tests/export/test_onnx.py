@@ -92,6 +92,13 @@ def test_arrays(x, y, options, tmp_path):
 
 
 @pytest.mark.full
+def test_a_model_whose_rows_were_not_all_summed(tmp_path):
+    x = np.random.default_rng(0).normal(size=(1000, 2)).astype("f4")
+    model = fit(x, x[:, 0] + x[:, 1] ** 2, feature_nodes=2, gram_rows=400)
+    assert model.report.summed_rows == 400
+    assert_agrees(model, exported(model, tmp_path), x)
+
+
 def test_series_of_any_length(tmp_path):
     model = fit(SERIES, NAMES, features="conv")
     session = exported(model, tmp_path)

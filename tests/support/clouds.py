@@ -52,7 +52,8 @@ class Dishonest(Fault):
             return reply
         honest = reply.tensors["result"]
         result = self.alter(honest.clone(), request)
-        self.has_fired |= not is_same(result, honest)
+        if not is_same(result, honest):  # several workers' threads may be here at once
+            self.has_fired = True
         return Message("ok", reply.params, {"result": result})
 
 

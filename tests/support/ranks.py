@@ -98,6 +98,8 @@ with pytest.raises(ValueError, match="differ in enhancement_nodes"):
     torch_bls.fit((x, y), enhancement_nodes=5 + rank, distributed=True)
 with pytest.raises(ValueError, match="differ in input shape"):
     torch_bls.fit((x[:, rank:], y), distributed=True)
+with pytest.raises(ValueError, match="cannot take gram_rows"):
+    torch_bls.fit((x, y), gram_rows="auto", distributed=True)
 with pytest.raises(ValueError, match="several workers"):
     torch_bls.fit((x, y), solver=outsourced(), distributed=True)
 

@@ -138,6 +138,7 @@ def test_an_increment_of_one_row_with_jitter_can_be_stopped():
     assert sent_rows(cloud) == 600
 
 
+@pytest.mark.filterwarnings("error::torch_bls.PrivacyWarning")
 def test_a_small_increment_of_texts_warns_before_it_is_sent():
     rng = np.random.default_rng(0)
     words = [f"word{letter}" for letter in "abcdefghijkl"]

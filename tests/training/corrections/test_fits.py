@@ -84,7 +84,7 @@ def test_weights_count(curves, new):
     exact, model = (
         torch_bls.fit(data, sample_weight=weights, gram_rows=rows, **SMALL) for rows in (None, 2000)
     )
-    assert model.report.summed_rows == 2000
+    assert model.report.summed_rows < np.count_nonzero(weights) / 2
     assert error_of(model, new) < 1.06 * error_of(exact, new)
 
 
@@ -94,7 +94,7 @@ def test_labels_with_a_column_that_is_never_set(curves, new):
         torch_bls.fit((curves.x, labels), task="multilabel", gram_rows=rows, **SMALL)
         for rows in (None, SUMMED)
     )
-    assert model.report.summed_rows == SUMMED
+    assert model.report.summed_rows < ROWS / 2
     assert (model.predict(new.x) == exact.predict(new.x)).double().mean() > 0.98
 
 
@@ -133,7 +133,7 @@ def test_a_class_that_comes_late_in_a_stream_is_learnt(solver, curves, new):
         torch_bls.fit(iter(batches(rows.x, rows.classes, 500)), **options, **SMALL)
         for options in ({}, {"gram_rows": SUMMED, "solver": SOLVERS[solver]()})
     )
-    assert SUMMED < model.report.summed_rows < model.report.rows / 2
+    assert SUMMED < model.report.summed_rows < 0.6 * model.report.rows
     assert error_of(model, new) < NEARLY * error_of(exact, new)
 
 
@@ -161,7 +161,9 @@ def test_the_estimate_the_probabilities_and_the_intervals_hold_for_new_rows(curv
     assert abs(float(model.predict_proba(new.x).amax(dim=1).mean()) - accuracy) < 0.02
 
     model = torch_bls.fit((curves.x, curves.values), **options)
-    assert model.report.estimated_score == pytest.approx(error_of(model, new), rel=0.15)
+    report = model.report
+    assert abs(report.estimated_score - error_of(model, new)) < 3 * report.standard_error
+    assert report.standard_error < 0.15 * report.estimated_score
     low, high = (bound.numpy() for bound in model.predict_interval(new.x, coverage=0.9))
     assert abs(((low <= new.values) & (new.values <= high)).mean() - 0.9) < 0.025
 

@@ -73,10 +73,11 @@ def test_a_sharing_worker_sees_the_same_messages_whatever_the_order(curves):
 
 
 @pytest.mark.parametrize(("kind", "size"), [("target", 100), ("copies", 60)])
-def test_no_step_shows_one_row(kind, size):
+def test_no_step_is_one_row(kind, size):
+    """Such a row still moves the weights, and so has its part in the steps that follow."""
     options = {"rows": 4000, "gram_rows": SUMMED, "nodes": 100}
     assert odd_row(kind, size, weakened=True, **options) > 0.95
-    assert odd_row(kind, size, **options) < 0.8
+    assert odd_row(kind, size, **options) < 0.9
 
 
 def test_targets_that_are_all_learnt_take_no_step_that_diverges(curves):

@@ -41,7 +41,8 @@ sys.stdout.flush()
 
 with torch_bls.spawn_cloud() as cloud:
     solver = torch_bls.OutsourcedRidgeSolver(cloud)
-    model = torch_bls.fit(DataLoader(train, batch_size=1000), solver=solver, seed=0)
+    loader = DataLoader(train, batch_size=1000)
+    model = torch_bls.fit(loader, solver=solver, gram_rows="auto", seed=0)
 
 correct = sum(int((model.predict(x) == y).sum()) for x, y in DataLoader(test, batch_size=1000))
 print(f"accuracy      {correct / len(test):.2%} on {len(test):,} test images")

@@ -1,4 +1,4 @@
-"""Outsourced fits over links of limited bandwidth, beside a local fit.
+"""Outsourced fits over links of limited bandwidth, beside local ones, exact and sampled.
 
 The client shares one core with a busy loop, and the worker has the other cores. This needs root,
 for network namespaces.
@@ -22,8 +22,9 @@ WORKER = "10.0.0.2"
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=60_000)
-    parser.add_argument("--links", nargs="+", default=["4:20"], metavar="BITS:MBIT/S")
-    parser.add_argument("--enhancement-nodes", type=int, default=10_400)
+    parser.add_argument("--links", nargs="+", default=["20", "100"], metavar="MBIT/S")
+    parser.add_argument("--enhancement-nodes", type=int, default=3400)
+    parser.add_argument("--sampled-only", action="store_true", help="leave out the exact fits")
     arguments = parser.parse_args()
     first, *others = sorted(os.sched_getaffinity(0))
     with tempfile.TemporaryDirectory() as folder, two_hosts() as (client, worker):
@@ -42,20 +43,20 @@ def main() -> None:
         busy_loop = ("taskset", "-c", first, sys.executable, "-c", "while True: pass")
         with running(*busy_loop), running(*worker, *serve, *tls.flags) as server:
             assert server.stdout.readline().startswith("Listening")
-            local, _ = train()
-            header("Fit", "Link", "Upload alone", "Worker alone", "Elapsed", "Of a local fit")
-            row("Local", "", "", "", f"{local:.0f} s", "1.00")
-            for bits, rate in (link.split(":") for link in arguments.links):
+            header("Fit", "Link", "Upload alone", "Worker alone", "Elapsed")
+            ways = {"exact": (), "sampled": ("--gram-rows=auto",)}
+            if arguments.sampled_only:
+                del ways["exact"]
+            for way, flags in ways.items():
+                row(f"Local, {way}", "", "", "", f"{train(*flags)[0]:.0f} s")
+            for rate in arguments.links:
                 limit = f"tc qdisc replace dev eth0 root tbf rate {rate}mbit burst 1mb latency 50ms"
                 run(*client, *limit.split())
-                seconds, report = train(*cloud, f"--wire-bits={bits}")
-                parts = (
-                    8e-6 * report["bytes_sent"] / float(rate),
-                    report["cloud_seconds"],
-                    seconds,
-                )
-                times = (f"{part:.0f} s" for part in parts)
-                row(f"{bits} bits", f"{rate} Mbit/s", *times, f"{seconds / local:.2f}")
+                for way, flags in ways.items():
+                    seconds, report = train(*cloud, *flags)
+                    upload = 8e-6 * report["bytes_sent"] / float(rate)
+                    times = (f"{part:.0f} s" for part in (upload, report["cloud_seconds"], seconds))
+                    row(f"Rotation, {way}", f"{rate} Mbit/s", *times)
 
 
 if __name__ == "__main__":

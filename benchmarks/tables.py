@@ -4,17 +4,16 @@ import argparse
 import time
 
 import numpy as np
-import torch
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.linear_model import LogisticRegression, RidgeCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC, SVR
-from threadpoolctl import threadpool_limits
 
 import torch_bls
 from benchmarks.support.output import header, row
+from benchmarks.support.solvers import use_one_thread
 from benchmarks.support.tables import LARGE_NAMES, NAMES, by_hand, read_table, score, split
 from torch_bls.sklearn import BLSClassifier, BLSRegressor
 
@@ -50,27 +49,24 @@ def scores(name: str, seed: int) -> list[float]:
 
 def large_tables() -> None:
     """The search was not developed on these. Times are CPU seconds on one thread."""
-    header("Large table", "Rows", "`fit`", "Time", "Boosting", "Time")
+    header("Large table", "Rows", "`fit`", "Time", "Sampled", "Time", "Boosting", "Time")
+    use_one_thread()
     for name in LARGE_NAMES:
         frame, y = read_table(name)
         train, test = split(len(y), 0)
         coded, is_quantity = by_hand(frame, train), y.dtype.kind == "f"
         boosting = HistGradientBoostingRegressor if is_quantity else HistGradientBoostingClassifier
-        with threadpool_limits(1):
-            torch.set_num_threads(1)
+        cells = []
+        for gram_rows in (None, "auto"):
             start = time.process_time()
-            ours = torch_bls.fit((frame.iloc[train], y[train]), seed=0)
-            middle = time.process_time()
-            theirs = boosting(random_state=0).fit(coded[train], y[train])
-            end = time.process_time()
-        row(
-            name,
-            f"{len(y):,}",
-            f"{score(y[test], ours.predict(frame.iloc[test])):.3f}",
-            f"{middle - start:.1f} s",
-            f"{score(y[test], theirs.predict(coded[test])):.3f}",
-            f"{end - middle:.1f} s",
-        )
+            ours = torch_bls.fit((frame.iloc[train], y[train]), gram_rows=gram_rows, seed=0)
+            seconds = time.process_time() - start
+            cells += [f"{score(y[test], ours.predict(frame.iloc[test])):.3f}", f"{seconds:.1f} s"]
+        start = time.process_time()
+        theirs = boosting(random_state=0).fit(coded[train], y[train])
+        seconds = time.process_time() - start
+        cells += [f"{score(y[test], theirs.predict(coded[test])):.3f}", f"{seconds:.1f} s"]
+        row(name, f"{len(y):,}", *cells)
 
 
 def main() -> None:

@@ -38,6 +38,33 @@ class Split(NamedTuple):
         return float((model.predict(self.test_x) == self.test_y).double().mean())
 
 
+class Jittered:
+    """Batches of the training images, and then of shifted and turned copies, up to so many rows."""
+
+    def __init__(self, data: Split, rows: int, degrees: float = 10, pixels: float = 1.5) -> None:
+        self.data = data
+        self.rows = rows
+        self.reach = torch.tensor([degrees * torch.pi / 180, *[2 * pixels / data.x.shape[-1]] * 2])
+
+    def __iter__(self):
+        draw = torch.Generator().manual_seed(0)
+        count = len(self.data.y)
+        for low in range(0, self.rows, 1000):
+            places = torch.arange(low, min(low + 1000, self.rows)) % count
+            x = self.data.x[places]
+            if low >= count:
+                x = moved(x, *((2 * torch.rand(len(x), 3, generator=draw) - 1) * self.reach).T)
+            yield x, self.data.y[places]
+
+
+def moved(x: Tensor, angle: Tensor, right: Tensor, down: Tensor) -> Tensor:
+    """Each image turned, and shifted by so many halves of its side."""
+    cos, sin = angle.cos(), angle.sin()
+    motion = torch.stack([cos, -sin, right, sin, cos, down], dim=1).view(-1, 2, 3)
+    grid = torch.nn.functional.affine_grid(motion, list(x.shape), align_corners=False)
+    return torch.nn.functional.grid_sample(x, grid, align_corners=False)
+
+
 def mnist() -> Split:
     from torchvision.datasets import MNIST
 
@@ -95,10 +122,7 @@ def degraded(data: Split, fault: str) -> Split:
 
     def turned(x: Tensor) -> Tensor:
         angle = (torch.rand(len(x), generator=draw) - 0.5) * torch.pi
-        cos, sin, zero = angle.cos(), angle.sin(), torch.zeros(len(x))
-        turn = torch.stack([cos, -sin, zero, sin, cos, zero], dim=1).view(-1, 2, 3)
-        grid = torch.nn.functional.affine_grid(turn, list(x.shape), align_corners=False)
-        return torch.nn.functional.grid_sample(x, grid, align_corners=False)
+        return moved(x, angle, torch.zeros(len(x)), torch.zeros(len(x)))
 
     if fault == "wrong labels":
         is_wrong = torch.rand(len(data.y), generator=draw) < 0.25

@@ -10,7 +10,7 @@ from scipy.linalg import blas, lapack
 from threadpoolctl import threadpool_limits
 
 import torch_bls
-from benchmarks.support.data import IMAGES
+from benchmarks.support.data import IMAGES, Jittered
 from benchmarks.support.measure import Figures, measured
 from torch_bls.cloud import Executor
 
@@ -49,8 +49,12 @@ def use_one_thread() -> None:
 
 
 def measured_fit(name: str, rows: int, settings: dict, options: dict | None) -> dict:
-    """On one thread: in mixed precision here, or with these options on spawned workers."""
+    """On one thread: in mixed precision here, or with these options on spawned workers.
+
+    Beyond the data's own rows come shifted and turned copies.
+    """
     data, solver, pids = IMAGES[name]().head(rows), torch_bls.LocalRidgeSolver("mixed"), []
+    train = data.train if rows <= len(data.y) else Jittered(data, rows)
     use_one_thread()
     with contextlib.ExitStack() as stack:
         if options is not None:
@@ -58,7 +62,7 @@ def measured_fit(name: str, rows: int, settings: dict, options: dict | None) -> 
             cloud = stack.enter_context(torch_bls.spawn_cloud(workers=workers))
             solver, pids = torch_bls.OutsourcedRidgeSolver(cloud, **options), cloud.pids[:1]
         with measured(pids) as figures:
-            model = torch_bls.fit(data.train, solver=solver, seed=0, progress=False, **settings)
+            model = torch_bls.fit(train, solver=solver, seed=0, progress=False, **settings)
     predicted = model.predict(data.test_x).numpy()
     accuracy = (predicted == data.test_y.numpy()).mean()
     return figures | {"predicted": predicted, "accuracy": accuracy, "report": model.report}

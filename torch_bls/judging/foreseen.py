@@ -7,10 +7,10 @@ from torch import Tensor
 from torch_bls.judging.unseen import UnseenScores
 from torch_bls.ridge.gram import pad_columns
 
-_LATEST_SHARE = 1 / 3  # of the scores, which came from nearly the last weights
+_LATEST_SHARE = 1 / 2  # of the scores, since the first came from poorer weights
 _MOST_VALUES = 2**17
 _MOST_ROWS = 16_384
-_FEWEST_ROWS = 2048  # that are kept, however many outputs they have
+_FEWEST_ROWS = 2048  # that may be kept, however many outputs they have
 _FEWEST_JUDGES = 256
 _SLOTS = 2**23  # of the table of digests
 
@@ -27,8 +27,8 @@ class ForeseenScores:
         outputs = Y.shape[1]
         places = torch.from_numpy(np.flatnonzero(weight))
         self._count += len(places)
-        kept = min(int(_LATEST_SHARE * self._count), _MOST_ROWS, _MOST_VALUES // outputs)
-        kept = max(_FEWEST_ROWS, kept)
+        most = min(_MOST_ROWS, max(_FEWEST_ROWS, _MOST_VALUES // outputs))
+        kept = min(most, max(_FEWEST_JUDGES, int(_LATEST_SHARE * self._count)))
         self._scores = torch.cat([pad_columns(self._scores, outputs), scores[places]])[-kept:]
         self._Y = torch.cat([pad_columns(self._Y, outputs), Y[places].round(decimals=12)])[-kept:]
         self._weight = torch.cat([self._weight, torch.from_numpy(weight)[places]])[-kept:]

@@ -117,12 +117,14 @@ class Feed:
             yield batch
 
     def shuffled_batches(self) -> Iterator[CheckedBatch] | None:
-        """A pass in a fixed random order, or None if the rows can be read in only one."""
+        """A new pass, in a fixed random order if the rows can be indexed. None for no new pass."""
         if self._earlier:
             return None
         if self._whole is not None:
             whole = self.first_batch()
-            return _shuffled_parts(whole) if shuffling.can_pick_from(whole.x) else None
+            x = shuffling.indexable(whole.x)
+            # That look may have rewound the feed, so a pass that had begun cannot go on.
+            return self.batches() if x is None else _shuffled_parts(replace(whole, x=x))
         count = containers.sample_count(self._data)
         if count is None or not containers.is_dataset(self._data):
             return None

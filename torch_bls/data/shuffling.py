@@ -27,12 +27,18 @@ class Shuffled(Dataset[Any]):
         return self._data[int(self._order[place])]
 
 
-def can_pick_from(x: Any) -> bool:
+def indexable(x: Any) -> Any | None:
+    """The inputs in a form that `picked` takes, if they have one."""
     if isinstance(x, Mapping):
-        return all(map(can_pick_from, x.values()))
+        parts = {key: indexable(values) for key, values in x.items()}
+        return None if any(part is None for part in parts.values()) else parts
     if isinstance(x, Tensor):
-        return x.layout == torch.strided
-    return isinstance(x, np.ndarray | Frame | list | tuple) or getattr(x, "format", None) == "csr"
+        return x if x.layout == torch.strided else None
+    if hasattr(x, "tocsr"):  # a sparse matrix of SciPy
+        return x.tocsr()
+    if isinstance(x, np.ndarray | Frame | list | tuple) or hasattr(x, "iloc"):
+        return x
+    return None
 
 
 def picked(x: Any, places: np.ndarray) -> Any:
@@ -42,4 +48,4 @@ def picked(x: Any, places: np.ndarray) -> Any:
         return [x[place] for place in places.tolist()]
     if isinstance(x, Tensor):
         return x.index_select(0, torch.from_numpy(places).to(x.device))
-    return x[places]
+    return getattr(x, "iloc", x)[places]

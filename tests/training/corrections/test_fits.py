@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 import torch
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -244,6 +245,13 @@ def test_the_papers_protocol_refuses_it(curves):
     solver = outsourced(protocol="paper")
     with pytest.raises(ValueError, match="needs every row.*Leave gram_rows out"):
         torch_bls.fit((curves.x, curves.values), gram_rows="auto", solver=solver)
+
+
+@pytest.mark.parametrize("form", [pd.Series, scipy.sparse.csc_array, torch.Tensor.to_sparse])
+def test_each_row_is_learnt_once_from_any_container(form, curves):
+    x = curves.x[:6000, 3] if form is pd.Series else torch.from_numpy(curves.x[:6000])
+    options = {"columns": {0: "number"}, "enhancement_nodes": 20, "gram_rows": SUMMED}
+    assert torch_bls.fit((form(x), curves.values[:6000]), **options).report.rows == 6000
 
 
 def test_a_bad_row_is_named_by_its_own_number(curves):

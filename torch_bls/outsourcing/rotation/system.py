@@ -61,6 +61,7 @@ class RotationSystem(MaskedSystem):
         self._unsent_start = start  # which waits for the first chunk, and so for any warning
         self._is_only_batch = start is None
         self._has_rare_columns = False
+        self._earlier_rows = self.rows  # before the present increment
 
     def make_room(self, other_bytes: int) -> None:
         # A chunk and a half wait. Another is rounded, while one travels with a copy of its bytes.
@@ -164,8 +165,11 @@ class RotationSystem(MaskedSystem):
             with self.meter.phase("blinding"):
                 waiting.tidy()
             self._check_exposure(waiting)
+            if self._has_rare_columns and self._earlier_rows:
+                self._exposure.check_company(self.rows - self._earlier_rows)
             for chunk in waiting.last_chunks():
                 self._send(chunk)
+        self._earlier_rows = self.rows
         self._is_only_batch = False
         self._upload_start()
         self._finish_upload()
@@ -178,9 +182,6 @@ class RotationSystem(MaskedSystem):
         if self.problem.is_fit:
             self._exposure.check_rows(waiting.energies, waiting.copies, self._is_only_batch)
             self._exposure.check_variety(waiting.variety())
-            follows_others = self.rows > waiting.copies.sum()
-            if self._has_rare_columns and follows_others:
-                self._exposure.check_company(len(waiting))
 
     def _send(self, chunk: Chunk) -> None:
         """Mix its rows where they are, then round and send them."""

@@ -61,13 +61,13 @@ def best_ridge(
     return RidgeChoice(max(_coarse(choice.ridge), round_ridge_up(floor)), choice.path)
 
 
-def best_sample_ridge(system: RidgeSystem, recipe: NodeRecipe) -> float:
+def best_sample_ridge(system: RidgeSystem, recipe: NodeRecipe, effective_rows: float) -> float:
     """For rows that will stand for many more, so that their ridge grows with them.
 
     It may then be less than their own, the more so the better they cover the columns.
     """
     own = best_ridge(None, system, recipe, may_discount=False)
-    coverage = max(1.0, system.rows / system.columns)
+    coverage = max(1.0, effective_rows / system.columns)
     ridge = _coarse(own.ridge / min(coverage**2, _MOST_DISCOUNT))
     if own.path is not None and 1 / _HARMLESS_FACTOR <= ridge / own.path.pivot <= _HARMLESS_FACTOR:
         ridge = own.path.pivot  # which is factorised already

@@ -84,6 +84,10 @@ class Nodes(nn.Module):
     def has_seen_targets(self) -> bool:
         return any(block.has_seen_targets for block in self.each_block())
 
+    @property
+    def has_rare_nodes(self) -> bool:
+        return any(block.has_rare_nodes for block in self.each_block())
+
     @functools.cached_property
     def late_levels(self) -> list[tuple[int, int]]:
         """The column and the code of each level that a block marks, and the encoder does not."""

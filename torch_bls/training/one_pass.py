@@ -20,7 +20,7 @@ from torch_bls.nn.levels import LevelBlock
 from torch_bls.nn.row_blocks import BLOCK_ROWS
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.sums import Corrections, Sums
-from torch_bls.ridge.system import SIGN_COLUMNS, Problem, RidgeSystem
+from torch_bls.ridge.system import SIGN_COLUMNS, Problem
 from torch_bls.threads import allowed_threads
 from torch_bls.training import late_levels
 from torch_bls.training.basis import Basis
@@ -33,7 +33,6 @@ from torch_bls.training.drift import Drift
 from torch_bls.training.fitted import form_for
 from torch_bls.training.pooling import pooled_spellings
 from torch_bls.training.progress import chunks_with_progress
-from torch_bls.training.solving import ridge_of_corrections
 from torch_bls.training.summary import FINGERPRINTS, Summary
 from torch_bls.training.unknown_levels import UnknownLevels
 
@@ -107,7 +106,7 @@ class Pass:
         step_bytes = self._step_rows * nodes.columns * nodes.template.itemsize
         system.make_room(2 * step_bytes)  # for a step's nodes, and for computing them
         has_increments = self._rows_before > 0 or self._corrector is not None
-        if has_increments and any(block.has_rare_nodes for block in nodes.each_block()):
+        if has_increments and nodes.has_rare_nodes:
             system.foresee_rare_columns()
         self._budget_noise()
 
@@ -115,16 +114,11 @@ class Pass:
         draft = self._draft
         if draft.gram_rows is None:
             return None
-        columns = draft.basis.nodes.columns
         known_rows = draft.source.feed.expected_rows()
-        sizes = Sizes.of(draft.gram_rows, columns, known_rows, self._workspace.solver)
+        sizes = Sizes.of(draft.gram_rows, draft.basis.nodes, known_rows, self._workspace.solver)
         if sizes is None:
             return None
-
-        def ridge_for(system: RidgeSystem) -> float:
-            return ridge_of_corrections(draft.basis, self._call.ridge, system)
-
-        return Corrector(self._workspace, sizes, ridge_for)
+        return Corrector(self._workspace, sizes, draft.basis.recipe)
 
     def _next(self, parts: Iterator[Rows]) -> Rows | None:
         with self._meter.phase("data"):

@@ -16,7 +16,7 @@ from torch_bls.data.targets import ClassTargets, Targets
 from torch_bls.errors import IllConditionedError, warn
 from torch_bls.judging.estimate import miss_quantiles, with_estimate, with_estimate_of
 from torch_bls.judging.probabilities import calibrate_probabilities
-from torch_bls.judging.ridge_choice import RidgeChoice, best_ridge, best_sample_ridge
+from torch_bls.judging.ridge_choice import RidgeChoice, best_ridge
 from torch_bls.judging.unseen import Sample, UnseenScores, unseen_scores
 from torch_bls.judging.validation import best_scored, validation_scores
 from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, Readout, ValueReadout
@@ -139,12 +139,6 @@ def _automatic_ridge(
     if not request.may_stay or (is_due and may_judge):
         return best_ridge(sample, system, basis.recipe, may_discount, near=current)
     return RidgeChoice(raised_to_floor(current, system.smallest_ridge()))
-
-
-def ridge_of_corrections(basis: Basis, request: RidgeRequest, system: RidgeSystem) -> float:
-    """A given one may be too small, since it also damps the steps where the sample is silent."""
-    automatic = best_sample_ridge(system, basis.recipe)
-    return max(automatic, min(request.given, default=0.0))
 
 
 def _weights_by_ridge(system: RidgeSystem, ridges: tuple[float, ...]) -> dict[float, Tensor]:

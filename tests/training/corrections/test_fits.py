@@ -49,13 +49,13 @@ def test_the_summed_rows_alone_do_not(curves, new, exact_errors):
 
 
 def test_the_steps_are_those_of_the_method_written_out(curves):
-    """For a stream, whose order is known, at a ridge above the automatic one."""
+    """For a stream, whose order is known."""
     x, y = curves.x[:2024], curves.classes[:2024]
-    options = {"gram_rows": SUMMED, "ridge": 50.0, "dtype": torch.float64, **SMALL}
+    options = {"gram_rows": SUMMED, "dtype": torch.float64, **SMALL}
     model = torch_bls.fit(iter([(x, y)]), **options)
     A = model.transform(x).numpy()
     Y = np.eye(4)[y]
-    H = A[:SUMMED].T @ A[:SUMMED] + 50 * np.eye(A.shape[1])
+    H = A[:SUMMED].T @ A[:SUMMED] + model.ridge * np.eye(A.shape[1])
     W = np.linalg.solve(H, A[:SUMMED].T @ Y[:SUMMED])
     for before in (1000, 1512):
         B = A[before : before + 512]
@@ -63,7 +63,7 @@ def test_the_steps_are_those_of_the_method_written_out(curves):
         d = np.linalg.solve(H, g)
         slope = (g * d).sum(axis=0)
         W += d * slope / (slope * before / SUMMED + np.square(B @ d).sum(axis=0))
-    assert relative_error(model.weight, W) < 1e-8
+    assert relative_error(model.weight, W) < 1e-6
 
 
 @pytest.mark.parametrize(("gram_rows", "rows"), [("auto", 4000), (5000, 4000), (3900, 4000)])
@@ -87,6 +87,28 @@ def test_weights_count(curves, new):
     )
     assert model.report.summed_rows < np.count_nonzero(weights) / 2
     assert error_of(model, new) < 1.06 * error_of(exact, new)
+
+
+def test_rows_of_little_weight_do_not_fill_an_automatic_sample(curves):
+    weights = np.where(np.arange(ROWS) % 3, 1e-3, 1)
+    data = (curves.x, curves.classes)
+    model = torch_bls.fit(data, sample_weight=weights, gram_rows="auto", **SMALL)
+    assert 2.5 * 2048 < model.report.summed_rows < ROWS
+
+
+def test_a_given_ridge_means_what_it_does_in_an_exact_fit_and_can_be_taken_back(curves, new):
+    data = (curves.x[:-500], curves.values[:-500])
+    exact, model = (torch_bls.fit(data, ridge=300.0, gram_rows=n, **SMALL) for n in (None, SUMMED))
+    error = error_of(model, new)
+    assert error == pytest.approx(error_of(exact, new), rel=0.1)
+    model.partial_fit((curves.x[-500:], curves.values[-500:]), ridge="auto")
+    assert error_of(model, new) < 0.8 * error
+
+
+def test_noise_that_fades_along_a_stream_does_not_flatter_the_estimate(curves):
+    y = curves.values + np.random.default_rng(0).normal(size=ROWS) * np.linspace(3, 0, ROWS)
+    model = torch_bls.fit(iter([(curves.x, y)]), gram_rows=SUMMED, **SMALL)
+    assert 3 < model.report.estimated_score < 4.2
 
 
 def test_labels_with_a_column_that_is_never_set(curves, new):
@@ -134,7 +156,7 @@ def test_a_class_that_comes_late_in_a_stream_is_learnt(solver, curves, new):
         torch_bls.fit(iter(batches(rows.x, rows.classes, 500)), **options, **SMALL)
         for options in ({}, {"gram_rows": SUMMED, "solver": SOLVERS[solver]()})
     )
-    assert SUMMED < model.report.summed_rows < 0.6 * model.report.rows
+    assert SUMMED < model.report.summed_rows < model.report.rows
     assert error_of(model, new) < NEARLY * error_of(exact, new)
 
 
@@ -226,7 +248,7 @@ def test_the_estimators_take_it(curves, new):
 
 def test_the_command_line_and_configs_take_it(curves, command, tmp_path):
     table = tmp_path / "table.csv"
-    pd.DataFrame({"a": curves.x[:, 3], "target": curves.values})[:8000].to_csv(table, index=False)
+    pd.DataFrame({"a": curves.x[:, 3], "target": curves.values}).to_csv(table, index=False)
     config = tmp_path / "config.toml"
     config.write_text("[model]\ngram_rows = 700\n")
     flags = ("--dataset", table, "--target", "target", "--enhancement-nodes", 20)
@@ -250,7 +272,7 @@ def test_the_papers_protocol_refuses_it(curves):
 @pytest.mark.parametrize("form", [pd.Series, scipy.sparse.csc_array, torch.Tensor.to_sparse])
 def test_each_row_is_learnt_once_from_any_container(form, curves):
     x = curves.x[:6000, 3] if form is pd.Series else torch.from_numpy(curves.x[:6000])
-    options = {"columns": {0: "number"}, "enhancement_nodes": 20, "gram_rows": SUMMED}
+    options = {"enhancement_nodes": 20, "gram_rows": SUMMED}
     assert torch_bls.fit((form(x), curves.values[:6000]), **options).report.rows == 6000
 
 

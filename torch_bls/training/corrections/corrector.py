@@ -1,35 +1,33 @@
 """Deciding, block by block, whether rows are summed or only correct the weights."""
 
-from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_bls.auto.recipe import NodeRecipe
 from torch_bls.judging.foreseen import FirstSightings, ForeseenScores
+from torch_bls.judging.ridge_choice import best_sample_ridge
 from torch_bls.judging.unseen import UnseenScores
 from torch_bls.ridge.corrected import CorrectedSystem
 from torch_bls.ridge.gram import spans
 from torch_bls.ridge.system import SIGN_COLUMNS, RidgeSystem, raised_to_floor, row_lengths
 from torch_bls.training.corrections.held_rows import Block, HeldRows
 from torch_bls.training.corrections.likeness import Moments
-from torch_bls.training.corrections.sizes import Sizes
+from torch_bls.training.corrections.sizes import FEWEST_SUMMED, Sizes
 from torch_bls.training.draft import Workspace
 
 _LARGEST_SHARE = 0.5  # of what a worker sees of a block, that may be due to one row
-_FEWEST_SUMMED = 2048  # at a time, since each lot costs a factorisation and is a chunk
 
 
 class Corrector:
     """Rows go in through `add`. After `finish`, the workspace's system has learnt them all."""
 
-    def __init__(
-        self, workspace: Workspace, sizes: Sizes, ridge_for: Callable[[RidgeSystem], float]
-    ) -> None:
+    def __init__(self, workspace: Workspace, sizes: Sizes, recipe: NodeRecipe) -> None:
         self.sightings = FirstSightings()
         self._workspace = workspace
         self._sizes = sizes
-        self._ridge_for = ridge_for
+        self._recipe = recipe
         self._rows_to_sum = sizes.sample_rows
         self._held: HeldRows | None = None
         self._has_paused = False
@@ -74,14 +72,13 @@ class Corrector:
         self.sum_next(0)
 
     def _room(self) -> int:
-        """Further rows wait behind a block, so that the last one is never short."""
-        rows = self._sizes.correction_rows(self._workspace.system.rows) + self._sizes.fewest_rows
+        rows = self._sizes.correction_rows(self._workspace.system.rows) + self._sizes.held_back
         return rows - (0 if self._held is None else len(self._held))
 
     def _hold(self, block: Block) -> None:
         sizes = self._sizes
         if self._held is None:
-            self._held = HeldRows(sizes.most_rows + sizes.fewest_rows, block.A)
+            self._held = HeldRows(sizes.most_rows + sizes.held_back, block.A)
         with self._workspace.meter.phase("corrections"):
             self._held.add(block)
         if len(self._held) >= sizes.fewest_rows and not self._has_paused:
@@ -89,10 +86,11 @@ class Corrector:
             self._pause()
         if not self._room():
             held = self._held.take_all()
-            self._learn(held[: -sizes.fewest_rows])
-            self._held.add(held[-sizes.fewest_rows :])
-            if not self._is_paused and len(held) < _FEWEST_SUMMED:
-                self.sum_next(_FEWEST_SUMMED - len(held))
+            block = held[: -sizes.held_back]
+            self._learn(block)
+            self._held.keep(held[-sizes.held_back :])
+            if not self._is_paused and len(block) < FEWEST_SUMMED:
+                self.sum_next(max(0, FEWEST_SUMMED - len(held)))
 
     def _pause(self) -> None:
         if not self._is_paused:
@@ -108,6 +106,7 @@ class Corrector:
         # Rows of one class say nothing of the ridge.
         may_correct = is_like and not self._targets.is_constant
         may_correct = may_correct and self._sizes.suit(len(nodes.sums), len(targets.sums))
+        may_correct = may_correct and self._sizes.is_sample(self._nodes.effective_rows)
         growth = 1 + nodes.weight / self._nodes.weight
         if may_correct and self._corrects(block, growth):
             self._note(nodes, targets)
@@ -132,15 +131,20 @@ class Corrector:
         self._pause()
         system = self._workspace.system
         if not isinstance(system, CorrectedSystem):
-            corrections = system.corrections
-            ridge = self._ridge_for(system) if corrections is None else corrections.ridge
-            system = CorrectedSystem(system, ridge)
+            system = CorrectedSystem(system, self._ridge_for(system))
             self._workspace.wrap(system)
         if has_new_sums or self._workspace.solver.is_outsourced:  # each verdict raises the floor
             ridge = raised_to_floor(system.ridge, system.smallest_ridge())
             if ridge > system.ridge:
                 system.raise_ridge(ridge)
         return system
+
+    def _ridge_for(self, system: RidgeSystem) -> float:
+        """Whatever the user has asked for, which is applied to the corrected sums afterwards."""
+        if system.corrections is not None:
+            return system.corrections.ridge
+        assert self._nodes is not None
+        return best_sample_ridge(system, self._recipe, self._nodes.effective_rows)
 
     def _sum(self, block: Block, nodes: Moments, targets: Moments) -> None:
         system = self._workspace.system

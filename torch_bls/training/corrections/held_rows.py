@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_bls.memory import zeros
-from torch_bls.ridge.gram import pad_columns
+from torch_bls.ridge.gram import pad_columns, spans
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,7 @@ class HeldRows:
         self._A = zeros(capacity, like.shape[1], like.dtype, like.device)
         self._parts: list[Block] = []  # whose A are views of the buffer
         self._count = 0
+        self._taken = 0
 
     def __len__(self) -> int:
         return self._count
@@ -50,6 +51,11 @@ class HeldRows:
             Block(A, block.Y, block.weight, block.judging_weight, block.input_digests)
         )
         self._count += len(block)
+
+    def keep(self, block: Block) -> None:
+        """After `take_all`: its last rows, which may overlap their new place."""
+        for low, high in spans(len(block), self._taken - len(block)):
+            self.add(block[low:high])
 
     def take_all(self) -> Block:
         """Its A is a view, which the next `add` overwrites from the top."""
@@ -63,5 +69,6 @@ class HeldRows:
             np.concatenate([part.input_digests for part in parts]),
         )
         self._parts = []
+        self._taken = self._count
         self._count = 0
         return block

@@ -55,7 +55,7 @@ class Moments:
         earlier = earlier._widened(len(self.sums))
         shift = (self.sums / self.weight - earlier.sums / earlier.weight).abs()
         variance = (self._variance + earlier._variance) / 2 + _ROUNDING * self.squares / self.weight
-        chance = math.sqrt(1 / self._effective_rows + 1 / earlier._effective_rows)
+        chance = math.sqrt(1 / self.effective_rows + 1 / earlier.effective_rows)
         limit = _HARMLESS_SHIFT + _STANDARD_ERRORS * chance
         return bool((shift <= limit * variance.sqrt()).all())
 
@@ -64,7 +64,7 @@ class Moments:
         return (self.squares / self.weight - (self.sums / self.weight).square()).clamp(min=0)
 
     @property
-    def _effective_rows(self) -> float:
+    def effective_rows(self) -> float:
         return self.weight**2 / self.squared_weights
 
     def _widened(self, columns: int) -> "Moments":

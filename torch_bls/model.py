@@ -263,7 +263,7 @@ class BLS(nn.Module):
         if not (is_recording() or inputs.is_meta):
             self._predictor.warn_of_odd_inputs(inputs)
         with full_precision():
-            return self._predictor.nodes(inputs)
+            return self._predictor.differentiable_matrix(inputs)
 
     def _scores(self, data: Any) -> Tensor:
         if is_recording() and isinstance(data, Tensor):
@@ -287,12 +287,14 @@ class BLS(nn.Module):
         earlier = self._fitted
         predictor = fitted.predictor
         described = layout.describe(predictor).to(predictor.nodes.template.device)
+        earlier_names = () if earlier is None else earlier.predictor.modules
+        others = {name: part for name, part in self._modules.items() if name not in earlier_names}
         # In one step, so that not even Ctrl-C can leave parts of two models.
         vars(self).update(
             _settings=settings or self._settings,
             _fitted=fitted,
             _buffers={**self._buffers, "layout": described},
-            _modules={**self._modules, "nodes": predictor.nodes, "readout": predictor.readout},
+            _modules={**others, **predictor.modules},
         )
         if earlier is not None and earlier.state is not None:
             earlier.state.close()

@@ -86,7 +86,8 @@ def calibrate(
     recipe = _chosen_recipe(rows, counts, x, targets, source.form, setup, may_drift)
     recipe = replace(recipe, repeats_are_chance=are_chance)
     if encoder is not None:
-        recipe = replace(recipe, trend_columns=encoder.places_of(time_columns(source.form)))
+        times = [column for column in time_columns(source.form) if encoder.places_of([column])]
+        recipe = replace(recipe, time_columns=times, trend_columns=encoder.places_of(times))
     if column_counts is not None and is_mostly_zero(x):
         recipe = sparse_columns.with_commonest_columns(recipe, column_counts, is_stream)
     recipe = _first_ranks_recipe(recipe, setup, ranks)

@@ -24,6 +24,7 @@ from torch_bls.checkpoint.upgrade.layout import upgraded_layout
 from torch_bls.data.inputs import InputForm
 from torch_bls.nn.basic_blocks import Constant, FeatureBlock
 from torch_bls.nn.blocks import Block, SavedBlock
+from torch_bls.nn.horizon import Horizon, Trend
 from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.readout import (
     MISS_LEVELS,
@@ -62,6 +63,8 @@ def describe(predictor: Predictor) -> Tensor:
     }
     if nodes.encoder is not None and nodes.vocabularies:
         layout["vocabularies"] = [int(position) for position in nodes.encoder.texts]
+    if predictor.horizon is not None:
+        layout["horizon"] = predictor.horizon.trends
     return _as_tensor(layout)
 
 
@@ -108,7 +111,27 @@ def rebuild(state: Mapping[str, Tensor], custom: nn.Module | None) -> Predictor:
     readout = _readout(layout, tensors.within("readout."), nodes.columns)
     require(_float_dtypes(nodes) == {readout.weight.dtype}, "the layers differ in dtype")
     ridge = checks.real_number("ridge", layout["ridge"], allow_zero=True)
-    return Predictor(form=form_for(nodes, form, {}), nodes=nodes, readout=readout, ridge=ridge)
+    return Predictor(
+        form=form_for(nodes, form, {}),
+        nodes=nodes,
+        readout=readout,
+        ridge=ridge,
+        horizon=_horizon(layout.get("horizon"), tensors.within("horizon."), nodes),
+    )
+
+
+def _horizon(described: Any, tensors: Tensors, nodes: Nodes) -> Horizon | None:
+    if described is None:
+        return None
+    assert nodes.encoder is not None
+    trends = []
+    for column, first, last in described:
+        trends.append(Trend(checks.whole_number("a trend", column), float(first), float(last)))
+        has_range = math.isfinite(last - first) and first <= last
+        require(has_range and bool(nodes.encoder.places_of([column])), "a trend does not fit")
+    drifts = tensors.take("drifts", len(trends), nodes.encoder.width)
+    slopes = tensors.take("slopes", len(trends), nodes.columns)
+    return Horizon(trends, drifts, slopes.to(nodes.template.dtype))
 
 
 def _as_tensor(layout: dict[str, Any]) -> Tensor:

@@ -23,7 +23,8 @@ def plain_state(state: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, 
     modules = dict(state["_modules"])
     plain_fit = None
     if fitted is not None:
-        del modules["nodes"], modules["readout"]
+        for name in fitted.predictor.modules:
+            del modules[name]
         custom = custom_module(settings, fitted)
         if settings.has_backbone:  # one copy of it is enough
             plain_settings["features"] = custom

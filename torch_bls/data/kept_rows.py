@@ -30,6 +30,8 @@ class KeptRows:
     by_class: dict[Label, Reservoir] | None = None
     # A table's rows that have a level or a gap with no indicator yet, with the weight they got.
     waiting: Rows | None = None
+    # (2, columns): the least and the greatest of each column of a table. A file does not hold them.
+    extremes: np.ndarray | None = None
 
     @classmethod
     def empty(cls, form: InputForm) -> "KeptRows":
@@ -54,6 +56,9 @@ class KeptRows:
         waiting = [shard.waiting for shard in shards if shard.waiting is not None]
         if waiting:
             pool.waiting = concatenate(waiting)
+        for shard in shards:
+            if shard.extremes is not None:
+                pool.note_extremes(shard.extremes)
         return pool
 
     def copy(self) -> "KeptRows":
@@ -73,6 +78,11 @@ class KeptRows:
             self.node_sample = None
         else:
             self.node_sample.add(Rows(A.cpu(), rows.y, rows.weight), positions)
+
+    def note_extremes(self, table: np.ndarray) -> None:
+        if self.extremes is not None:
+            table = np.concatenate([self.extremes, table])
+        self.extremes = np.stack([np.fmin.reduce(table), np.fmax.reduce(table)])
 
     def note_by_class(self, rows: Rows, positions: np.ndarray, is_unseen: np.ndarray) -> None:
         if self.by_class is None:

@@ -29,12 +29,14 @@ class _Served(nn.Module):
 
     def __init__(self, predictor: Predictor, inputs: list[Input]) -> None:
         super().__init__()
-        self.nodes, self.readout, self.training = predictor.nodes, predictor.readout, False
+        for name, module in predictor.modules.items():
+            self.add_module(name, module)
+        self.training = False
         self._predictor, self._inputs = predictor, inputs
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        readout = self.readout
-        scores = readout(self.nodes(self._joined(inputs)))
+        readout = self._predictor.readout
+        scores = readout(self._predictor.differentiable_matrix(self._joined(inputs)))
         answer = scores.argmax(1) if isinstance(readout, ClassReadout) else readout.decode(scores)
         if not has_probabilities(self._predictor):
             return (answer,)

@@ -1,5 +1,7 @@
 """Scoring readouts on validation data, which is read just as `predict` reads it."""
 
+from collections.abc import Callable
+
 import numpy as np
 from torch import Tensor
 
@@ -9,7 +11,6 @@ from torch_bls.data.ranks import Ranks
 from torch_bls.data.rows import Rows
 from torch_bls.data.source import Source
 from torch_bls.data.targets import labels_of
-from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.readout import ClassReadout, Readout
 
 _CHUNK_ROWS = 1024
@@ -23,13 +24,17 @@ def require_readable(validation: Feed, form: InputForm) -> None:
 
 
 def validation_scores(
-    validation: Feed, form: InputForm, nodes: Nodes, readouts: dict[float, Readout], ranks: Ranks
+    validation: Feed,
+    form: InputForm,
+    matrix: Callable[[Tensor], Tensor],
+    readouts: dict[float, Readout],
+    ranks: Ranks,
 ) -> dict[float, float]:
     """Accuracy or mean squared error, by ridge."""
     totals = np.zeros(len(readouts))
     count = 0
     for rows in Source(validation, form, to_predict=True).chunks(_CHUNK_ROWS):
-        A = nodes.matrix(rows.x)
+        A = matrix(rows.x)
         totals += [_total(readout, A, rows) for readout in readouts.values()]
         count += len(rows)
     means = np.sum(ranks.gather(totals), axis=0) / sum(ranks.gather(count))

@@ -148,8 +148,9 @@ class Nodes(nn.Module):
         """Whether blocks of rows may go through at once. A user's module may keep state."""
         return self.backbone is None and self.template.device.type == "cpu"
 
-    def forward(self, x: Tensor) -> Tensor:
-        reading = self.read(x)
+    def forward(self, x: Tensor, encoded: Tensor | None = None) -> Tensor:
+        """`encoded` takes the place of what the encoder would make of `x`."""
+        reading = self.read(x, encoded)
         return torch.cat([block(reading) for block in self.each_block()], dim=1)
 
     def matrix(self, x: Tensor, out: Tensor | None = None) -> Tensor:
@@ -168,12 +169,14 @@ class Nodes(nn.Module):
         for_each_block(fill, x, self.is_thread_safe)
         return out
 
-    def read(self, x: Tensor) -> Reading:
-        normalised = self.normalised(x)
+    def read(self, x: Tensor, encoded: Tensor | None = None) -> Reading:
+        if encoded is None:
+            encoded = self.encoded(x)
+        normalised = self._normalised(encoded)
         features = self._features(normalised)
         held_features = features
         if self.normaliser.fence is not None and self.normaliser.fence.trends:
-            held_features = self._features(self.normalised(x, holds_trends=True))
+            held_features = self._features(self._normalised(encoded, holds_trends=True))
         return Reading(x, normalised, features, held_features, self.vocabularies)
 
     def all_features(self, x: Tensor) -> Tensor:
@@ -194,8 +197,11 @@ class Nodes(nn.Module):
             return self.encoder(x)
         return x
 
-    def normalised(self, x: Tensor, holds_trends: bool = False) -> Tensor:
-        x = on_device(self.encoded(x), self.template.device)
+    def normalised(self, x: Tensor) -> Tensor:
+        return self._normalised(self.encoded(x))
+
+    def _normalised(self, encoded: Tensor, holds_trends: bool = False) -> Tensor:
+        x = on_device(encoded, self.template.device)
         x = x.to(torch.promote_types(x.dtype, self.template.dtype))
         if holds_trends and self.normaliser.fence is not None:
             x = self.normaliser.fence.held(x)

@@ -100,6 +100,11 @@ class TableEncoder(nn.Module):
         codes = enumerate(self.codes)
         return {position: code.levels for position, code in codes if not code.is_numeric}
 
+    @property
+    def numbers(self) -> int:
+        """How many of the encoded columns, which come first, are the table's own numbers."""
+        return len(self._numbers)
+
     def places_of(self, positions: Sequence[int]) -> tuple[int, ...]:
         """Where the encoded table has these columns, as far as they are numeric."""
         places = enumerate(self._numbers)

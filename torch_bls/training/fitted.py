@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_bls import checks
 from torch_bls.arrays import full_precision, widest_float
@@ -21,6 +21,7 @@ from torch_bls.errors import listed, warn
 from torch_bls.nn.cache import FeatureCache
 from torch_bls.nn.conv import ConvFeatureLayer
 from torch_bls.nn.frozen import FrozenFeatures
+from torch_bls.nn.horizon import Horizon, matrix_within
 from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, Readout, ValueReadout
 from torch_bls.nn.row_blocks import in_blocks
@@ -42,6 +43,19 @@ class Predictor:
     nodes: Nodes
     readout: Readout
     ridge: float
+    horizon: Horizon | None = None
+
+    @property
+    def modules(self) -> dict[str, nn.Module]:
+        """By their names in a model's state_dict."""
+        parts = {"nodes": self.nodes, "readout": self.readout, "horizon": self.horizon}
+        return {name: module for name, module in parts.items() if module is not None}
+
+    def differentiable_matrix(self, x: Tensor) -> Tensor:
+        return self.nodes(x) if self.horizon is None else self.horizon(self.nodes, x)
+
+    def matrix(self, x: Tensor) -> Tensor:
+        return matrix_within(self.horizon, self.nodes, x)
 
     @torch.no_grad()
     @full_precision()
@@ -65,7 +79,7 @@ class Predictor:
         is_thread_safe = self.nodes.is_thread_safe
         with one_core() if is_thread_safe else nullcontext():
             return in_blocks(
-                lambda block: self.readout(self.nodes.matrix(block)),
+                lambda block: self.readout(self.matrix(block)),
                 x,
                 is_thread_safe=is_thread_safe,
             )
@@ -126,7 +140,7 @@ class Predictor:
         return weight
 
     def move_to(self, device: torch.device) -> None:
-        for module in (self.nodes, self.readout):
+        for module in self.modules.values():
             if widest_float(device) != torch.float64:
                 module.float()
             module.to(device)

@@ -191,6 +191,8 @@ class Pass:
             self._rows_so_far += len(rows)
             is_unseen = rows.are_among(draft.basis.recipe.held_out_share)
             draft.kept.note(rows, A, positions, is_unseen)
+            if draft.basis.recipe.time_columns:
+                draft.kept.note_extremes(rows.x[:, : self._form.shape[0]].numpy())
             draft.fingerprint = (draft.fingerprint + rows.fingerprint(digests)) % FINGERPRINTS
             if isinstance(draft.basis.targets, ClassTargets):
                 draft.kept.note_by_class(rows, positions, is_unseen)

@@ -4,6 +4,7 @@ The weights need only the sums. All that is said of new rows comes from the kept
 from the scores that rows got before they corrected the weights.
 """
 
+import functools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,8 +18,10 @@ from torch_bls.errors import IllConditionedError, warn
 from torch_bls.judging.estimate import miss_quantiles, with_estimate, with_estimate_of
 from torch_bls.judging.probabilities import calibrate_probabilities
 from torch_bls.judging.ridge_choice import RidgeChoice, best_ridge
+from torch_bls.judging.trends import horizon_of
 from torch_bls.judging.unseen import Sample, UnseenScores, unseen_scores
 from torch_bls.judging.validation import best_scored, validation_scores
+from torch_bls.nn.horizon import Horizon, matrix_within
 from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, Readout, ValueReadout
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.report import Meter, Report
@@ -60,11 +63,13 @@ def solve(
     weights = _weights_by_ridge(system, ridges)
     readouts = {ridge: _readout(W, basis.targets, nodes.template) for ridge, W in weights.items()}
 
+    horizon = _horizon(summary, earlier, system.meter)
     ridge = max(weights)
     scores: dict[float, float] = {}
     if validation is not None:
         with system.meter.phase("validation"):
-            scores = validation_scores(validation, basis.form, nodes, readouts, ranks)
+            matrix = functools.partial(matrix_within, horizon, nodes)
+            scores = validation_scores(validation, basis.form, matrix, readouts, ranks)
         ridge = best_scored(scores, are_accuracies=isinstance(basis.targets, ClassTargets))
     readout = readouts[ridge]
 
@@ -82,7 +87,9 @@ def solve(
         report = with_estimate(system.report(ridge), unseen, basis.targets)
     else:
         report = system.report(ridge)
-    predictor = Predictor(form=basis.form, nodes=nodes, readout=readout, ridge=ridge)
+    predictor = Predictor(
+        form=basis.form, nodes=nodes, readout=readout, ridge=ridge, horizon=horizon
+    )
     return Solution(predictor, replace(report, validation=scores), tuned_trace)
 
 
@@ -100,6 +107,15 @@ def _sample_of(summary: Summary) -> Sample | None:
     basis = summary.basis
     are_chance = basis.recipe.repeats_are_chance
     return Sample(summary.kept, basis.nodes, basis.targets, are_chance, summary.rows)
+
+
+def _horizon(summary: Summary, earlier: Fitted | None, meter: Meter) -> Horizon | None:
+    known = None if earlier is None else earlier.predictor.horizon
+    if summary.kept is None or not summary.basis.recipe.time_columns:
+        return known
+    with meter.phase("ridge"):
+        basis = summary.basis
+        return horizon_of(basis.nodes, basis.recipe.time_columns, summary.kept, known)
 
 
 def _foreseen(summary: Summary, system: RidgeSystem, ridge: float) -> UnseenScores | None:

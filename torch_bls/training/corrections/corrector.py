@@ -1,6 +1,5 @@
 """Deciding, block by block, whether rows are summed or only correct the weights."""
 
-
 import numpy as np
 import torch
 from torch import Tensor

@@ -1,0 +1,58 @@
+"""The straight lines along which a model goes on beyond its dates."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_bls.data.kept_rows import KeptRows
+from torch_bls.nn.horizon import Horizon, Trend
+from torch_bls.nn.nodes import Nodes
+
+_MOST_SEASONS = 25  # into which the longest cycle is cut
+_DATES_PER_SEASON = 3
+
+
+def horizon_of(
+    nodes: Nodes, columns: Sequence[int], kept: KeptRows, earlier: Horizon | None = None
+) -> Horizon | None:
+    """For the trends in these columns of a table. `earlier` knows of rows before the pass."""
+    encoder = nodes.encoder
+    if encoder is None or not columns or kept.extremes is None or kept.sample.is_empty:
+        return None
+    known = {} if earlier is None else {trend.column: trend for trend in earlier.trends}
+    x = kept.sample.rows.x
+    encoded = encoder(x).double()
+    trends = []
+    factors = []
+    for column in columns:
+        (place,) = encoder.places_of([column])
+        dates = encoded[:, place]
+        ends = [*kept.extremes[:, column], *dates.aminmax(), *known.get(column, (column,))[1:]]
+        trend = Trend(column, float(np.nanmin(ends)), float(np.nanmax(ends)))
+        trends.append(trend)
+        factors.append(_slope_factors(dates, trend, encoder.codes[column].periods))
+
+    by_row = torch.stack(factors)
+    drifts = by_row @ (encoded - encoded.mean(dim=0))
+    drifts[:, encoder.numbers :] = 0
+    for number, trend in enumerate(trends):
+        drifts[number, encoder.places_of([trend.column])] = trend.last - trend.first
+    slopes = (by_row @ nodes.matrix(x).cpu().double()).to(nodes.template.dtype)
+    return Horizon(trends, drifts, slopes.to(nodes.template.device))
+
+
+def _slope_factors(dates: Tensor, trend: Trend, periods: Sequence[float]) -> Tensor:
+    """Their product with any values is those values' least-squares slope over the whole trend.
+
+    Rows are compared within their season, or a part of a cycle would pass for a trend.
+    """
+    times = (dates - trend.first) / ((trend.last - trend.first) or 1.0)
+    seasons = torch.zeros_like(dates, dtype=torch.int64)
+    if periods:
+        count = min(_MOST_SEASONS, max(1, len(dates.unique()) // _DATES_PER_SEASON))
+        seasons = ((dates / max(periods)).remainder(1) * count).long()
+    means = seasons.bincount(times) / seasons.bincount()
+    rest = times - means[seasons]
+    return rest / (float(rest.square().sum()) or 1.0)

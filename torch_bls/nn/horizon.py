@@ -1,0 +1,69 @@
+"""Predicting for dates beyond those that were learnt.
+
+The nodes have seen each time together with only one place in the year, and one value of anything
+else that trends. A later date makes pairs that they never saw, and on those they may give anything.
+So it is moved back by whole cycles to a date that they know, and a straight line covers the rest.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_bls.arrays import on_device
+from torch_bls.nn.nodes import Nodes
+from torch_bls.nn.row_blocks import in_blocks
+
+
+class Trend(NamedTuple):
+    column: int  # its position in the table
+    first: float
+    last: float
+
+
+class Horizon(nn.Module):
+    """A row whose dates are in range keeps its nodes as they are."""
+
+    # From a trend's first date to its last, along a straight line:
+    drifts: Tensor  # (trends, encoded columns), by how much each number moves
+    slopes: Tensor  # (trends, columns of A), by how much each node does
+
+    def __init__(self, trends: Sequence[Trend], drifts: Tensor, slopes: Tensor) -> None:
+        super().__init__()
+        self.trends = tuple(trends)
+        self.register_buffer("drifts", drifts)
+        self.register_buffer("slopes", slopes)
+
+    def has_within(self, x: Tensor) -> bool:
+        """Whether all the dates of these coded rows are in range."""
+        return not any(
+            ((x[:, column] < first) | (x[:, column] > last)).any()
+            for column, first, last in self.trends
+        )
+
+    def forward(self, nodes: Nodes, x: Tensor) -> Tensor:
+        """The matrix A of coded rows."""
+        encoder = nodes.encoder
+        assert encoder is not None
+        encoded = encoder(x)
+        lags = []
+        for number, (column, first, last) in enumerate(self.trends):
+            (place,) = encoder.places_of([column])
+            dates = encoded[:, place : place + 1]
+            lag = dates - dates.clamp(dates.new_tensor(first), dates.new_tensor(last))
+            cycle = max(encoder.codes[column].periods, default=None)
+            if cycle is not None:
+                lag = lag.sign() * (lag.abs() / cycle).ceil() * cycle
+            lags.append(lag / ((last - first) or 1.0))
+            encoded = encoded - lags[-1] * self.drifts[number].to(encoded)
+        A = nodes(x, encoded)
+        return A + on_device(torch.cat(lags, dim=1), A.device).to(A.dtype) @ self.slopes
+
+
+def matrix_within(horizon: Horizon | None, nodes: Nodes, x: Tensor) -> Tensor:
+    """`nodes.matrix` for rows that are to be predicted."""
+    if horizon is None or horizon.has_within(x):
+        return nodes.matrix(x)
+    return in_blocks(functools.partial(horizon, nodes), x, is_thread_safe=nodes.is_thread_safe)

@@ -39,7 +39,7 @@ class Split(NamedTuple):
 
 
 class Jittered:
-    """Batches of the training images, and then of shifted and turned copies, up to so many rows."""
+    """So many rows in batches: each training image, among shifted and turned copies of it."""
 
     def __init__(self, data: Split, rows: int, degrees: float = 10, pixels: float = 1.5) -> None:
         self.data = data
@@ -50,11 +50,11 @@ class Jittered:
         draw = torch.Generator().manual_seed(0)
         count = len(self.data.y)
         for low in range(0, self.rows, 1000):
-            places = torch.arange(low, min(low + 1000, self.rows)) % count
-            x = self.data.x[places]
-            if low >= count:
-                x = moved(x, *((2 * torch.rand(len(x), 3, generator=draw) - 1) * self.reach).T)
-            yield x, self.data.y[places]
+            numbers = torch.arange(low, min(low + 1000, self.rows))
+            places = numbers % count
+            is_copy = (numbers // count + places) % (self.rows // count) > 0
+            motion = (2 * torch.rand(len(places), 3, generator=draw) - 1) * self.reach
+            yield moved(self.data.x[places], *motion.T * is_copy), self.data.y[places]
 
 
 def moved(x: Tensor, angle: Tensor, right: Tensor, down: Tensor) -> Tensor:

@@ -34,6 +34,7 @@ class NodeRecipe:
     repeats_are_chance: bool = False  # whether equal rows are independent observations
     held_out_share: float = 1.0  # of the rows, whose targets no node has seen; see `Rows.are_among`
     held_out_ridge: float | None = None  # the best on those rows, in units of a row's energy
+    unread_columns: Sequence[int] = ()  # of a table, by the calibration; they hide no copy
     time_columns: Sequence[int] = ()  # of a table, in which later rows may go beyond the range
 
     @property

@@ -31,7 +31,7 @@ from torch_bls.data.balance import Balance, added_totals, class_totals
 from torch_bls.data.inputs import InputForm
 from torch_bls.data.ranks import Ranks
 from torch_bls.data.repeats import observations, repeat_by_chance
-from torch_bls.data.rows import Rows, weight_caps
+from torch_bls.data.rows import Rows, Sameness, weight_caps
 from torch_bls.data.source import Source
 from torch_bls.data.targets import ClassTargets, Targets, infer_targets
 from torch_bls.nn.nodes import Nodes
@@ -75,6 +75,9 @@ def calibrate(
         announce("counting words")
         encoder = texts.with_vocabularies(encoder, samples.larger(), source.form, ranks, is_stream)
     levels = {} if encoder is None else encoder.levels
+    unread_columns = () if encoder is None else encoder.unread_columns
+    sameness = Sameness(unread_columns)
+    sample = replace(sample, x=sameness.blanked(sample.x))
     are_chance = repeat_by_chance(sample, levels, isinstance(targets, ClassTargets))
     distinct = sample.merged()
     order = canonical_order(distinct, encoder)
@@ -84,7 +87,7 @@ def calibrate(
     may_drift = is_stream or (not source.feed.is_repeatable and is_sorted(sample))
     announce("comparing kinds of nodes")
     recipe = _chosen_recipe(rows, counts, x, targets, source.form, setup, may_drift)
-    recipe = replace(recipe, repeats_are_chance=are_chance)
+    recipe = replace(recipe, repeats_are_chance=are_chance, unread_columns=unread_columns)
     if encoder is not None:
         times = [column for column in time_columns(source.form) if encoder.places_of([column])]
         recipe = replace(recipe, time_columns=times, trend_columns=encoder.places_of(times))
@@ -94,7 +97,7 @@ def calibrate(
 
     @functools.cache
     def larger_rows() -> Rows:
-        return canonical(samples.larger().merged(), encoder)
+        return canonical(replace(samples.larger(), sameness=sameness).merged(), encoder)
 
     bench = Workbench(
         rows=rows,

@@ -11,7 +11,7 @@ from torch_bls.auto.vocabulary import FEWEST_ROWS, learnt_vocabularies
 from torch_bls.auto.workbench import Workbench
 from torch_bls.data.inputs import InputForm
 from torch_bls.data.ranks import Ranks
-from torch_bls.data.rows import Rows
+from torch_bls.data.rows import Rows, Sameness
 from torch_bls.data.tables.schema import Schema
 from torch_bls.data.tables.words import SENTENCE_WORDS
 from torch_bls.errors import listed, warn
@@ -33,8 +33,7 @@ def with_vocabularies(
     _warn_of_names(sample.x, schema)
 
     # Copies of a row count once, even if their targets or their identifiers differ.
-    x = sample.x.clone()
-    x[:, [position for position, code in enumerate(encoder.codes) if not code.width]] = 0
+    x = Sameness(encoder.unread_columns).blanked(sample.x)
     _, distinct = np.unique(replace(sample, x=x).input_digests(), return_index=True)
     words = x[:, len(schema.columns) :].count_nonzero(dim=1).numpy()
     x = x[distinct[words[distinct].cumsum() <= _VOCABULARY_WORDS]]

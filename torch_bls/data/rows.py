@@ -18,6 +18,19 @@ _DIGEST_BLOCK_VALUES = 2**17  # digested at a time, so that the copy in float64 
 
 
 @dataclass(frozen=True)
+class Sameness:
+    """Differences between inputs that no node reads. Rows that differ only so are copies."""
+
+    unread_columns: tuple[int, ...] = ()  # of a table
+    mirror_axis: int | None = None  # of a batch of images
+
+    def blanked(self, x: Tensor) -> Tensor:
+        if not self.unread_columns:
+            return x
+        return x.index_fill(1, torch.tensor(self.unread_columns, device="cpu"), torch.nan)
+
+
+@dataclass(frozen=True)
 class Rows:
     """Inputs, targets and weights, for the same rows."""
 
@@ -25,13 +38,14 @@ class Rows:
     y: np.ndarray  # (rows,) or (rows, outputs): numbers, booleans or strings
     weight: np.ndarray  # (rows,), above zero
     are_series: bool = False  # then NaN at the end of a row is padding, and no part of it
+    sameness: Sameness = Sameness()
 
     def __len__(self) -> int:
         return len(self.weight)
 
     def __getitem__(self, index: slice | np.ndarray) -> "Rows":
         x = torch.from_numpy(self.x.numpy()[index])  # NumPy copies whole rows, and torch values
-        return Rows(x, self.y[index], self.weight[index], self.are_series)
+        return replace(self, x=x, y=self.y[index], weight=self.weight[index])
 
     def digests(self) -> np.ndarray:
         """64 bits per row that depend on its values and not on their dtypes. Not cryptographic."""
@@ -39,9 +53,15 @@ class Rows:
         return scrambled(self.input_digests() + scrambled(targets))
 
     def input_digests(self) -> np.ndarray:
-        block_rows = max(1, _DIGEST_BLOCK_VALUES // self.x[0].numel())
-        blocks = [block.numpy() for block in self.x.split(block_rows)]
-        if self.are_series and bool(self.x.sum().isnan()):
+        digests = self._digests_of(self.sameness.blanked(self.x))
+        if self.sameness.mirror_axis is None:
+            return digests
+        return digests + self._digests_of(self.x.flip(self.sameness.mirror_axis))
+
+    def _digests_of(self, x: Tensor) -> np.ndarray:
+        block_rows = max(1, _DIGEST_BLOCK_VALUES // x[0].numel())
+        blocks = [block.numpy() for block in x.split(block_rows)]
+        if self.are_series and bool(x.sum().isnan()):
             return np.concatenate([_series_digest(row) for row in chain.from_iterable(blocks)])
         return np.concatenate([_digests(block) for block in blocks])
 
@@ -75,6 +95,7 @@ def concatenate(parts: Sequence[Rows]) -> Rows:
         joined_targets([part.y for part in parts]),
         np.concatenate([part.weight for part in parts]),
         any(part.are_series for part in parts),
+        parts[0].sameness,
     )
 
 

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torch_bls.data.kept_rows import EXACT_ROWS, KeptRows
 from torch_bls.data.repeats import observations
-from torch_bls.data.rows import Rows, concatenate, weight_caps
+from torch_bls.data.rows import Rows, Sameness, concatenate, weight_caps
 from torch_bls.data.targets import ClassTargets, Targets, labels_of
 from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.row_blocks import in_blocks
@@ -70,6 +70,7 @@ class Sample:
         nodes: Nodes,
         targets: Targets,
         repeats_are_chance: bool,
+        sameness: Sameness,
         all_rows: int,
     ) -> None:
         self.targets = targets
@@ -78,6 +79,7 @@ class Sample:
         self._nodes = nodes
         self._repeats_are_chance = repeats_are_chance
         self._all_rows = all_rows
+        self._sameness = sameness if kept.node_sample is None else Sameness()
         self._reservoir = kept.node_sample or kept.sample
 
     @property
@@ -182,6 +184,7 @@ class Sample:
 
     def _encoded(self, rows: Rows) -> Encoded:
         """Equal rows are merged, and those that have no weight are left out."""
+        rows = replace(rows, sameness=self._sameness)
         counts = observations(rows, self._repeats_are_chance)
         rows = rows.merged()
         Y, weight = self.targets.encode(rows)
@@ -238,7 +241,9 @@ def _enlargements_of(
         unexplained = unexplained_noise(system, ridge)
     has_classes = isinstance(sample.targets, ClassTargets) or sample.targets.is_multilabel
     if has_classes and not sample.is_held_out:
-        return torch.full_like(encoded.weight, 1 / unexplained)
+        # A row's pull on the fit grows with its weight, and its class's may be very large.
+        class_weight = encoded.weight / torch.from_numpy(encoded.rows.weight)
+        return _enlargements(class_weight, encoded.weight, unexplained)
     with system.meter.phase("ridge"):
         unusualness = sample.unusualness(encoded, ridge)
     if sample.is_held_out:

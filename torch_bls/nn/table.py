@@ -101,6 +101,10 @@ class TableEncoder(nn.Module):
         return {position: code.levels for position, code in codes if not code.is_numeric}
 
     @property
+    def unread_columns(self) -> tuple[int, ...]:
+        return tuple(position for position, code in enumerate(self.codes) if not code.width)
+
+    @property
     def numbers(self) -> int:
         """How many of the encoded columns, which come first, are the table's own numbers."""
         return len(self._numbers)

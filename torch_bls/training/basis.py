@@ -9,8 +9,10 @@ from typing import Any
 from torch import Tensor
 
 from torch_bls.arrays import raw_bytes
+from torch_bls.auto.copies import sameness_for
 from torch_bls.auto.recipe import NodeRecipe
 from torch_bls.data.inputs import InputForm
+from torch_bls.data.rows import Sameness
 from torch_bls.data.targets import ClassTargets, Label, Targets
 from torch_bls.nn.nodes import Nodes
 
@@ -26,6 +28,10 @@ class Basis:
     def labels(self) -> list[Label]:
         """In the order of Y's columns. Targets that are values have none."""
         return self.targets.labels if isinstance(self.targets, ClassTargets) else []
+
+    @property
+    def sameness(self) -> Sameness:
+        return sameness_for(self.nodes, self.form, self.recipe.unread_columns)
 
     def with_labels(self, labels: list[Label]) -> "Basis":
         if not isinstance(self.targets, ClassTargets):

@@ -186,14 +186,16 @@ class Pass:
         draft = self._draft
         with self._meter.phase("data"):
             Y, weight = draft.basis.targets.encode(rows)
-            digests = rows.digests()
+            as_read = replace(rows, sameness=draft.basis.sameness)
+            digests = as_read.digests()
+            whole_digests = digests if as_read.sameness == rows.sameness else rows.digests()
             positions = self._ranks.positions(self._rows_so_far, len(rows))
             self._rows_so_far += len(rows)
-            is_unseen = rows.are_among(draft.basis.recipe.held_out_share)
+            is_unseen = as_read.are_among(draft.basis.recipe.held_out_share)
             draft.kept.note(rows, A, positions, is_unseen)
             if draft.basis.recipe.time_columns:
                 draft.kept.note_extremes(rows.x[:, : self._form.shape[0]].numpy())
-            draft.fingerprint = (draft.fingerprint + rows.fingerprint(digests)) % FINGERPRINTS
+            draft.fingerprint = (draft.fingerprint + rows.fingerprint(whole_digests)) % FINGERPRINTS
             if isinstance(draft.basis.targets, ClassTargets):
                 draft.kept.note_by_class(rows, positions, is_unseen)
                 draft.class_totals = added_totals([draft.class_totals, totals_of(rows)])
@@ -206,7 +208,7 @@ class Pass:
         with self._meter.phase("data"):
             may_judge = is_unseen & self._corrector.sightings.are_new(digests)
             judging_weight = may_judge * weight * weight_caps(rows.weight)
-            block = Block(A, Y, weight, judging_weight, rows.input_digests())
+            block = Block(A, Y, weight, judging_weight, as_read.input_digests())
         self._corrector.add(block if weight.all() else block[weight > 0])
 
     def _told_apart(self, rows: Rows, digests: np.ndarray, positions: np.ndarray) -> np.ndarray:
@@ -306,7 +308,8 @@ class Pass:
                 continue
             Y, _ = copy.deepcopy(self._draft.basis.targets).encode(rows)
             A = nodes.matrix(rows.x).cpu()
-            A, Y = _weighted(A, _with_signs(Y, rows, rows.digests()), rows.weight)
+            digests = replace(rows, sameness=self._draft.basis.sameness).digests()
+            A, Y = _weighted(A, _with_signs(Y, rows, digests), rows.weight)
             U = A[:, -new_columns:].double()
             gram_rows += U.T @ A.double()
             rhs_rows += U.T @ Y

@@ -11,11 +11,13 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_bls.arrays import widest_float
+from torch_bls.auto.copies import is_mirrored, sameness_for
 from torch_bls.data.feed import Feed
 from torch_bls.data.ranks import ALONE, Ranks
 from torch_bls.data.targets import ClassTargets, Targets
 from torch_bls.errors import IllConditionedError, warn
 from torch_bls.judging.estimate import miss_quantiles, with_estimate, with_estimate_of
+from torch_bls.judging.mirror import warn_of_confusion
 from torch_bls.judging.probabilities import calibrate_probabilities
 from torch_bls.judging.ridge_choice import RidgeChoice, best_ridge
 from torch_bls.judging.trends import horizon_of
@@ -84,6 +86,8 @@ def solve(
         if unseen is None:
             unseen = unseen_scores(sample, system, ridge, weights[ridge], path)
         _calibrate(readout, unseen, basis.targets)
+        if earlier is not None and is_mirrored(nodes):
+            warn_of_confusion(unseen, basis.labels, known=earlier.predictor.readout.weight.shape[1])
         report = with_estimate(system.report(ridge), unseen, basis.targets)
     else:
         report = system.report(ridge)
@@ -106,7 +110,10 @@ def _sample_of(summary: Summary) -> Sample | None:
         return None
     basis = summary.basis
     are_chance = basis.recipe.repeats_are_chance
-    return Sample(summary.kept, basis.nodes, basis.targets, are_chance, summary.rows)
+    # A column that has gained levels since the calibration tells rows apart again.
+    unread = sorted(set(basis.recipe.unread_columns) & set(basis.nodes.unused_columns))
+    sameness = sameness_for(basis.nodes, basis.form, unread)
+    return Sample(summary.kept, basis.nodes, basis.targets, are_chance, sameness, summary.rows)
 
 
 def _horizon(summary: Summary, earlier: Fitted | None, meter: Meter) -> Horizon | None:

@@ -65,9 +65,8 @@ class _NewNodes:
             workspace.take(workspace.solver.open_wider(problem, workspace.meter, sums))
 
         with workspace.meter.phase("calibration"):
-            rows = canonical(
-                Samples(self.source, ALONE).for_calibration().merged(), old_nodes.encoder
-            )
+            sample = Samples(self.source, ALONE).for_calibration()
+            rows = canonical(replace(sample, sameness=basis.sameness).merged(), old_nodes.encoder)
             nodes = grown_nodes(
                 old_nodes, history.recipe, rows.x, self.feature_nodes, self.enhancement_nodes
             )

@@ -131,7 +131,7 @@ def watched(calls, *, weakened=False, nodes=1000, gram_rows=None, **options):
             stack.enter_context(mock.patch(f"{waiting}._hold_back"))
             stack.enter_context(mock.patch.object(type(solver), "min_new_column_rows", 0))
             corrector = "torch_bls.training.corrections.corrector"
-            stack.enter_context(mock.patch(f"{corrector}._shows_a_row", return_value=False))
+            stack.enter_context(mock.patch(f"{corrector}._LARGEST_SHARE", 2.0))
         calls(model)
     has_warned = any(warning.category.__name__ == "PrivacyWarning" for warning in caught)
     return Seen(model, worker, keys[-1], has_warned)

@@ -59,7 +59,7 @@ class CorrectedSystem(RemoteSystem):
         with self.meter.phase("corrections"):
             return rough_product(A, self._weights)
 
-    def correct(self, A: Tensor, Y: Tensor, scores: Tensor, trace: float, growth: float) -> bool:
+    def correct(self, A: Tensor, Y: Tensor, errors: Tensor, trace: float, growth: float) -> bool:
         """Learn rows without summing them. They multiply the weight of all rows by `growth`.
 
         Each output takes the best step along one direction, so no rows can make it diverge. False
@@ -68,7 +68,7 @@ class CorrectedSystem(RemoteSystem):
         assert self._weights is not None
         signs = self.problem.sign_columns
         with self.meter.phase("corrections"):
-            gradient = rough_transposed_product(A, Y[:, signs:] - scores).to(self.rhs)
+            gradient = rough_transposed_product(A, errors).to(self.rhs)
         direction = self.direction(gradient, self.ridge)
         with self.meter.phase("corrections"):
             slope = (gradient * direction).sum(dim=0)

@@ -120,10 +120,13 @@ class Corrector:
         scores = system.scores(block.A, Y.shape[1])
         root = torch.from_numpy(np.sqrt(block.weight))[:, None]
         self._foreseen.add(scores / root, Y / root, block.judging_weight)
-        parts = (Y - scores) * lengths[:, None]
-        if self._workspace.solver.min_increment_rows > 1 and _shows_a_row(parts, block):
-            return False
-        return system.correct(block.A, block.Y, scores, float(lengths.square().sum()), growth)
+        errors = Y - scores
+        if self._workspace.solver.min_increment_rows > 1:
+            # One row that is a little too large is not worth sending the whole block for.
+            errors[_dominant_rows(errors * lengths[:, None], block)] /= 2
+            if _dominant_rows(errors * lengths[:, None], block).any():
+                return False
+        return system.correct(block.A, block.Y, errors, float(lengths.square().sum()), growth)
 
     def _corrected_system(self) -> CorrectedSystem:
         has_new_sums = not self._is_paused
@@ -162,7 +165,7 @@ class Corrector:
         self._targets = targets if self._targets is None else self._targets + targets
 
 
-def _shows_a_row(parts: Tensor, block: Block) -> bool:
+def _dominant_rows(parts: Tensor, block: Block) -> Tensor:
     """`parts` has the size of each row in each output's gradient, which a worker may combine."""
     _, distinct = np.unique(block.input_digests, return_inverse=True)
     merged = parts.new_zeros(distinct.max() + 1, parts.shape[1])
@@ -170,4 +173,4 @@ def _shows_a_row(parts: Tensor, block: Block) -> bool:
     U, spread, _ = torch.linalg.svd(merged, full_matrices=False)
     is_real = spread > spread[0] * torch.finfo(block.A.dtype).eps
     shares = U[:, is_real].square().sum(dim=1)
-    return bool(shares.max() > _LARGEST_SHARE)
+    return shares[distinct] > _LARGEST_SHARE

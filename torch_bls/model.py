@@ -17,6 +17,7 @@ from torch_bls.auto.settings import GramRows, Ridge, Settings, check_solver
 from torch_bls.checkpoint import file, layout, pickling
 from torch_bls.checkpoint.rows import prefixed
 from torch_bls.checkpoint.training_state import local_state_of
+from torch_bls.data.judging_keys import Judging
 from torch_bls.data.ranks import ALONE, ranks_of
 from torch_bls.data.tables.recorded import coded_tensor
 from torch_bls.data.unlabelled import input_batches
@@ -87,6 +88,15 @@ class BLS(nn.Module):
         scores = self._scores(x)
         return readout.decode(scores - margin), readout.decode(scores + margin)
 
+    def unfamiliarity(self, x: Any) -> Tensor:
+        """For each row, the share of ordinary new rows that look more familiar, from 0 to 1.
+
+        So a threshold of 0.99 flags one ordinary row in a hundred, and most rows that are of
+        another kind than the model has learnt. `x` is as for `predict`.
+        """
+        self._predictor.require_familiarity()
+        return self._predictor.unfamiliarity(input_batches(x, self._predictor.form))
+
     @property
     def classes(self) -> Tensor | np.ndarray | None:
         """The sorted labels, or None for a regression."""
@@ -129,6 +139,8 @@ class BLS(nn.Module):
         data: Any,
         *,
         sample_weight: Any = None,
+        groups: Any = None,
+        time: Any = None,
         validation: Any = None,
         distributed: Any = False,
         progress: bool | None = None,
@@ -137,7 +149,8 @@ class BLS(nn.Module):
         settings = self._settings
         with ranks_of(distributed) as ranks, training_mode():
             ridge = RidgeRequest.of(settings.ridge)
-            call = Call.checked(data, sample_weight, ridge, validation, progress)
+            judging = Judging.checked(groups, time)
+            call = Call.checked(data, sample_weight, ridge, validation, progress, judging)
             if ranks is not ALONE:
                 require_same_call(call, settings, ranks)
             fitted = first_fit(call, settings, ranks, is_stream=False)
@@ -148,6 +161,8 @@ class BLS(nn.Module):
         data: Any,
         *,
         sample_weight: Any = None,
+        groups: Any = None,
+        time: Any = None,
         ridge: Ridge | None = None,
         validation: Any = None,
         progress: bool | None = None,
@@ -163,7 +178,8 @@ class BLS(nn.Module):
         settings = self._settings
         with training_mode():
             request = self._ridge_request(ridge)
-            call = Call.checked(data, sample_weight, request, validation, progress)
+            judging = Judging.checked(groups, time)
+            call = Call.checked(data, sample_weight, request, validation, progress, judging)
             if self._fitted is None:
                 call.require_rows_to_mix(settings.solver, settings.class_weight)
                 fitted = first_fit(call, settings, ALONE, is_stream=True)
@@ -178,6 +194,8 @@ class BLS(nn.Module):
         feature_nodes: int = 0,
         enhancement_nodes: int = 0,
         sample_weight: Any = None,
+        groups: Any = None,
+        time: Any = None,
         ridge: Ridge | None = None,
         validation: Any = None,
         solver: RidgeSolver | None = None,
@@ -200,7 +218,8 @@ class BLS(nn.Module):
             earlier = dataclasses.replace(earlier, state=None)
         with training_mode():
             request = self._ridge_request(ridge)
-            call = Call.checked(data, sample_weight, request, validation, progress)
+            judging = Judging.checked(groups, time)
+            call = Call.checked(data, sample_weight, request, validation, progress, judging)
             fitted = add_nodes(earlier, call, settings, feature_nodes, enhancement_nodes)
         return self._adopt(fitted, settings)
 
@@ -352,6 +371,8 @@ def fit(
     dtype: torch.dtype = torch.float32,
     device: torch.device | str | None = None,
     sample_weight: Any = None,
+    groups: Any = None,
+    time: Any = None,
     validation: Any = None,
     distributed: Any = False,
     progress: bool | None = None,
@@ -386,6 +407,11 @@ def fit(
         dtype: Of the layers and of A: torch.float32 or torch.float64.
         device: By default, that of the inputs.
         sample_weight: One weight per row, or the position or key of the weights in each batch.
+        groups: If new rows will be of other people or devices: a label for each row, its position
+            or key in each batch, or the name of a column, which is then no input. Whole groups
+            judge the model before they are learnt.
+        time: If new rows will be later ones: the same for their times, or True for the rows' own
+            order. The last rows judge the model before they are learnt.
         validation: Data in any form that `data` takes; its scores go into the report.
         distributed: True, or a process group, to fit on every rank's shard together.
         progress: Whether to show a progress bar. By default, only on a terminal.
@@ -411,6 +437,8 @@ def fit(
     return model.fit(
         data,
         sample_weight=sample_weight,
+        groups=groups,
+        time=time,
         validation=validation,
         distributed=distributed,
         progress=progress,

@@ -23,6 +23,8 @@ def remembering(choose_recipe):
         options = [getattr(first.options, name) for name in MODEL_OPTIONS]
         about = [(type(kind), kind.time_axis) for kind in kinds]
         arrays = (first.x, judge._targets, judge._weight, judge._observations)
+        if judge.is_held_out is not None:
+            arrays += (judge.is_held_out,)
         digests = [_digest(values) for values in arrays]
         key = (
             pilot._NODES,

@@ -6,10 +6,13 @@ import numpy as np
 import torch
 from torch import nn
 
+from torch_bls.data.held_out import HeldOut
+from torch_bls.data.judging_keys import Judging
 from torch_bls.data.ranks import Ranks
 from torch_bls.data.reservoir import Reservoir
 from torch_bls.data.rows import Rows
 from torch_bls.data.source import CALIBRATION_ROWS, Source, rows_that_fit
+from torch_bls.data.targets import ClassTargets, Targets
 from torch_bls.errors import warn
 
 LARGER_ROWS = 20_000  # for what needs more than the calibration rows: words, and trees
@@ -49,7 +52,8 @@ class Samples:
                 )
             return head
         is_table = bool(self._source.form.kinds)  # tables are often sorted by some column
-        if not (is_table or any(self._ranks.gather(any(is_sorted(part) for part in parts)))):
+        may_be_sorted = is_table or head.keys is not None
+        if not (may_be_sorted or any(self._ranks.gather(any(is_sorted(part) for part in parts)))):
             return head
         del own, head, parts  # large samples would otherwise be held all through the pass
         if not is_table:
@@ -59,6 +63,10 @@ class Samples:
         sample = Reservoir(size)
         sample.add(*larger.contents())
         return sample.rows
+
+    def has_all(self, sample: Rows) -> bool:
+        """Whether the calibration rows are all that there are."""
+        return len(sample) < rows_that_fit(CALIBRATION_ROWS, self._source.form)
 
     def larger(self) -> Rows:
         if self._larger is None:
@@ -73,6 +81,20 @@ class Samples:
         for rows in self._source.chunks(CALIBRATION_ROWS):
             reservoir.add(rows, self._ranks.positions(reservoir.seen, len(rows)))
         return self._ranks.pooled(reservoir)
+
+
+def held_out_of(sample: Rows, judging: Judging | None, targets: Targets) -> HeldOut | None:
+    """Which rows are to judge a fit, by its calibration rows."""
+    if judging is None or sample.keys is None:
+        return None
+    y = sample.y if isinstance(targets, ClassTargets) else None
+    held_out = HeldOut.chosen(sample.keys, judging.by, y)
+    if held_out is None:
+        warn(
+            f"All the rows have one {'group' if judging.by == 'groups' else 'time'}, so "
+            f"{judging.by}= holds none out, and the model is judged only on rows like its own."
+        )
+    return held_out
 
 
 def few_of(rows: Rows) -> Rows:

@@ -73,13 +73,13 @@ def screened(
     return _without(encoder, row_numbers)
 
 
-def time_columns(form: InputForm) -> list[int]:
+def time_columns(form: InputForm, named: str | None) -> list[int]:
     """The positions of dates, and of columns such as "year", whose later values are no outliers."""
     assert form.schema is not None
     return [
         position
         for position, column in enumerate(form.schema.columns)
-        if column.kind == "date" or _CALENDAR_NAME.fullmatch(_words(column))
+        if column.kind == "date" or column.name == named or _CALENDAR_NAME.fullmatch(_words(column))
     ]
 
 

@@ -18,6 +18,7 @@ from torch_bls.auto.sampling import (
     canonical,
     canonical_order,
     few_of,
+    held_out_of,
     is_sorted,
 )
 from torch_bls.auto.screening import screened, time_columns
@@ -28,6 +29,7 @@ from torch_bls.auto.settings import Settings
 from torch_bls.auto.setup import Setup
 from torch_bls.auto.workbench import Workbench
 from torch_bls.data.balance import Balance, added_totals, class_totals
+from torch_bls.data.held_out import HeldOut
 from torch_bls.data.inputs import InputForm
 from torch_bls.data.ranks import Ranks
 from torch_bls.data.repeats import observations, repeat_by_chance
@@ -45,6 +47,8 @@ class Calibration:
     recipe: Recipe
     nodes: Nodes
     targets: Targets
+    held_out: HeldOut | None
+    has_all_rows: bool
 
 
 def calibrate(
@@ -70,6 +74,7 @@ def calibrate(
         totals = added_totals(ranks.gather(class_totals(source, may_estimate_classes)))
         targets.class_weight = Balance().weights_for(totals)
 
+    held_out = held_out_of(sample, source.feed.judging, targets)
     encoder = _encoder(sample, source.form, targets)
     if encoder is not None and source.form.has_text:
         announce("counting words")
@@ -86,10 +91,11 @@ def calibrate(
     x = rows.x if encoder is None else encoder(rows.x)
     may_drift = is_stream or (not source.feed.is_repeatable and is_sorted(sample))
     announce("comparing kinds of nodes")
-    recipe = _chosen_recipe(rows, counts, x, targets, source.form, setup, may_drift)
+    recipe = _chosen_recipe(rows, counts, x, targets, source.form, setup, may_drift, held_out)
     recipe = replace(recipe, repeats_are_chance=are_chance, unread_columns=unread_columns)
     if encoder is not None:
-        times = [column for column in time_columns(source.form) if encoder.places_of([column])]
+        times = time_columns(source.form, source.feed.key_column)
+        times = [column for column in times if encoder.places_of([column])]
         recipe = replace(recipe, time_columns=times, trend_columns=encoder.places_of(times))
     if column_counts is not None and is_mostly_zero(x):
         recipe = sparse_columns.with_commonest_columns(recipe, column_counts, is_stream)
@@ -103,6 +109,7 @@ def calibrate(
         rows=rows,
         larger_sample=larger_rows,
         targets=targets,
+        held_out=held_out,
         vocabularies=[] if encoder is None else encoder.vocabularies,
         options=settings,
         # A stream will have more rows than these, and a width would tell of the targets.
@@ -127,7 +134,13 @@ def calibrate(
     ranks.copy_from_first(nodes)
     form = source.form.for_model(rows.x, recipe.time_axis, nodes.normaliser.mode)
     return Calibration(
-        even_rows=few_of(unseen_rows), form=form, recipe=recipe, nodes=nodes, targets=targets
+        even_rows=few_of(unseen_rows),
+        form=form,
+        recipe=recipe,
+        nodes=nodes,
+        targets=targets,
+        held_out=held_out,
+        has_all_rows=samples.has_all(sample),
     )
 
 
@@ -158,6 +171,7 @@ def _chosen_recipe(
     form: InputForm,
     setup: Setup,
     may_drift: bool,
+    held_out: HeldOut | None,
 ) -> Recipe:
     """`counts` are the observations that each row stands for."""
     # On a copy, so that the classes get their columns in the order of the pass.
@@ -168,6 +182,7 @@ def _chosen_recipe(
             "class_weight gives every class of the first rows a weight of zero, which leaves "
             "nothing to learn from. Give some class a weight above zero."
         )
+    judges = None if held_out is None else torch.from_numpy(held_out.has(rows)[weight > 0])
     if not weight.all():
         is_counted = torch.from_numpy(weight > 0)
         x = x[is_counted]
@@ -177,7 +192,7 @@ def _chosen_recipe(
     has_classes = isinstance(targets, ClassTargets)
     may_fence = not has_classes and not may_drift
     candidates = setup.candidates(form, x, has_classes)
-    pilot = Pilot(Y, weight, torch.from_numpy(counts), _memberships(Y, targets))
+    pilot = Pilot(Y, weight, torch.from_numpy(counts), _memberships(Y, targets), judges)
     return choose_recipe(candidates, pilot, setup.template, may_fence)
 
 

@@ -12,6 +12,7 @@ from torch_bls.auto.options import ModelOptions
 from torch_bls.auto.recipe import FurtherBlock, Recipe
 from torch_bls.auto.search.pilot import few_outputs
 from torch_bls.auto.sizes import Examples, SizeTrials, side_by_side
+from torch_bls.data.held_out import HeldOut
 from torch_bls.data.rows import Rows, weight_caps
 from torch_bls.data.targets import Targets
 from torch_bls.nn.blocks import SizedBlock
@@ -29,6 +30,7 @@ class Workbench:
     rows: Rows  # the calibration rows: distinct, and in a fair order
     larger_sample: Callable[[], Rows]  # likewise, but it may read the data again
     targets: Targets
+    held_out: HeldOut | None  # the rows that the user wants a model to be judged by
     vocabularies: Sequence[Vocabulary]
     options: ModelOptions
     may_narrow: bool  # whether the width may follow the targets

@@ -24,6 +24,7 @@ from torch_bls.checkpoint.upgrade.layout import upgraded_layout
 from torch_bls.data.inputs import InputForm
 from torch_bls.nn.basic_blocks import Constant, FeatureBlock
 from torch_bls.nn.blocks import Block, SavedBlock
+from torch_bls.nn.familiarity import Familiarity, signs_for
 from torch_bls.nn.horizon import Horizon, Trend
 from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.readout import (
@@ -63,6 +64,8 @@ def describe(predictor: Predictor) -> Tensor:
     }
     if nodes.encoder is not None and nodes.vocabularies:
         layout["vocabularies"] = [int(position) for position in nodes.encoder.texts]
+    if predictor.familiarity is not None:
+        layout["signs"] = predictor.familiarity.signs
     if predictor.horizon is not None:
         layout["horizon"] = predictor.horizon.trends
     return _as_tensor(layout)
@@ -92,7 +95,7 @@ def _describe_readout(readout: Readout) -> dict[str, Any]:
         return {"kind": "classes", "labels": readout.labels}
     if isinstance(readout, MultiLabelReadout):
         return {"kind": "multilabel", "shape": readout.shape}
-    return {"kind": "values", "shape": readout.shape}
+    return {"kind": "values", "shape": readout.shape, "judging_rows": readout.judging_rows}
 
 
 def upgraded(state: Mapping[str, Tensor], custom: nn.Module | None) -> dict[str, Tensor]:
@@ -117,7 +120,18 @@ def rebuild(state: Mapping[str, Tensor], custom: nn.Module | None) -> Predictor:
         readout=readout,
         ridge=ridge,
         horizon=_horizon(layout.get("horizon"), tensors.within("horizon."), nodes),
+        familiarity=_familiarity(layout.get("signs"), tensors.within("familiarity."), nodes),
     )
+
+
+def _familiarity(signs: Any, tensors: Tensors, nodes: Nodes) -> Familiarity | None:
+    if signs is None:
+        return None
+    require(set(signs) <= set(signs_for(nodes)), "the signs of unfamiliarity do not fit")
+    projection = tensors.take("projection", nodes.columns, None)
+    ordinary = tensors.take("ordinary", len(signs), None)
+    totals = tensors.take("totals", None)
+    return Familiarity(signs, projection, ordinary, totals).to(nodes.template.dtype)
 
 
 def _horizon(described: Any, tensors: Tensors, nodes: Nodes) -> Horizon | None:
@@ -251,6 +265,8 @@ def _readout(layout: dict[str, Any], tensors: Tensors, columns: int) -> Readout:
         values = ValueReadout(weight, offset, scale, shape)
         if "misses" in tensors:
             values.misses = tensors.take("misses", MISS_LEVELS, outputs).to(weight.dtype)
+        if described.get("judging_rows") is not None:
+            values.judging_rows = checks.real_number("judging_rows", described["judging_rows"])
         return values
     multilabel = MultiLabelReadout(weight, offset, scale, shape)
     _restore_calibration(multilabel, layout)

@@ -11,7 +11,7 @@ from torch_bls import checks
 from torch_bls.data.inputs import InputForm
 from torch_bls.data.reservoir import Reservoir
 from torch_bls.data.rows import Rows
-from torch_bls.nn.saved import require
+from torch_bls.nn.saved import Tensors, require
 
 Described = tuple[dict[str, Any], dict[str, Tensor]]  # a record for JSON, and its tensors
 
@@ -56,6 +56,7 @@ def rebuild_targets(
 def describe_rows(rows: Rows) -> Described:
     record, tensors = describe_targets(rows.y, rows.weight)
     tensors["x"] = rows.x.clone(memory_format=torch.contiguous_format)
+    tensors |= describe_keys(rows.keys)
     return record, tensors
 
 
@@ -67,7 +68,18 @@ def rebuild_rows(record: dict[str, Any], tensors: Mapping[str, Tensor], form: In
         fits = x.ndim == 1 + len(form.shape) and form.is_batch(x)
     require(fits and x.is_floating_point(), "the kept rows do not fit the input")
     y, weight = rebuild_targets(record, tensors, len(x))
-    return Rows(x, y, weight, form.time_axis is not None)
+    return Rows(x, y, weight, form.time_axis is not None, keys=rebuild_keys(tensors, len(x)))
+
+
+def describe_keys(keys: np.ndarray | None) -> dict[str, Tensor]:
+    """By their bits, since some may be NaN."""
+    return {} if keys is None else {"keys": torch.tensor(keys).view(torch.int64)}
+
+
+def rebuild_keys(tensors: Mapping[str, Tensor], rows: int) -> np.ndarray | None:
+    if "keys" not in tensors:
+        return None
+    return Tensors(tensors).take("keys", rows, are_floats=False).long().view(torch.float64).numpy()
 
 
 def describe_reservoir(reservoir: Reservoir) -> Described:

@@ -2,18 +2,21 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast, get_args
 
+import torch
 from torch import Tensor
 
 from torch_bls import checks
 from torch_bls.checkpoint import cells, sums
 from torch_bls.checkpoint.rows import (
     Described,
+    describe_keys,
     describe_reservoir,
     describe_rows,
     describe_targets,
     prefixed,
+    rebuild_keys,
     rebuild_reservoir,
     rebuild_rows,
     rebuild_targets,
@@ -21,10 +24,12 @@ from torch_bls.checkpoint.rows import (
 from torch_bls.checkpoint.upgrade.training_state import upgraded_state
 from torch_bls.data.feed import CheckedBatch
 from torch_bls.data.inputs import InputForm
+from torch_bls.data.judging_keys import JudgedBy
 from torch_bls.data.kept_rows import KeptRows
 from torch_bls.data.rows import Rows
 from torch_bls.errors import CloudError, JobLostError
-from torch_bls.nn.saved import within
+from torch_bls.judging.verdict import Verdict
+from torch_bls.nn.saved import Tensors, require, within
 from torch_bls.ridge.sums import Sums
 from torch_bls.training.fitted import Fitted, TrainingState
 from torch_bls.training.growth.young_stream import EARLIER_ROWS, YoungStream
@@ -71,6 +76,10 @@ def describe(state: TrainingState) -> Described:
             parts[f"class.{number}"] = describe_reservoir(reservoir)
     if kept.waiting is not None:
         parts["waiting"] = describe_rows(kept.waiting)
+    if kept.groups is not None and len(kept.groups):
+        tensors["groups"] = torch.tensor(kept.groups)
+    if state.verdict is not None:
+        parts["verdict"] = _describe_verdict(state.verdict)
     if state.young is not None:
         parts["young"] = _describe_young(state.young)
     for name, (part_record, part_tensors) in parts.items():
@@ -98,11 +107,34 @@ def rebuild(record: dict[str, Any], tensors: dict[str, Tensor], fitted: Fitted) 
         }
     if "waiting" in record:
         kept.waiting = rebuild_rows(*part("waiting"), form)
+    if "groups" in tensors:
+        kept.groups = Tensors(tensors).take("groups", None).double().numpy()
     return TrainingState(
         sums=sums.rebuild(record["sums"], tensors, fitted),
         kept=kept,
         tuned_trace=checks.real_number("tuned_trace", record["tuned_trace"], allow_zero=True),
+        verdict=_verdict(*part("verdict"), fitted) if "verdict" in record else None,
         young=_young(*part("young"), form) if "young" in record else None,
+    )
+
+
+def _describe_verdict(verdict: Verdict) -> Described:
+    tensors = {name: getattr(verdict, name).contiguous() for name in ("scores", "Y", "weight")}
+    return {"by": verdict.by}, tensors | describe_keys(verdict.keys)
+
+
+def _verdict(record: dict[str, Any], stored: Mapping[str, Tensor], fitted: Fitted) -> Verdict:
+    tensors = Tensors(stored)
+    scores = tensors.take("scores", None, None).double()
+    keys = rebuild_keys(stored, len(scores))
+    assert keys is not None
+    require(scores.shape[1] <= fitted.predictor.readout.weight.shape[1], "the verdict does not fit")
+    return Verdict(
+        by=cast(JudgedBy, checks.one_of("by", record["by"], get_args(JudgedBy))),
+        scores=scores,
+        Y=tensors.take("Y", *scores.shape).double(),
+        weight=tensors.take("weight", len(scores)).double(),
+        keys=keys,
     )
 
 
@@ -114,6 +146,7 @@ def _describe_young(young: YoungStream) -> Described:
         record, tensors = describe_targets(rows.y, rows.weight)
         record["cells"], cell_tensors = cells.describe(rows.x)
         tensors |= cell_tensors
+    tensors |= describe_keys(rows.keys)
     record["calibrated_rows"] = young.calibrated_rows
     record["is_stream"] = young.is_stream
     record["level_names"] = young.level_names
@@ -134,7 +167,7 @@ def _young(record: dict[str, Any], tensors: Mapping[str, Tensor], form: InputFor
         for column, spellings in record["level_names"].items()
     }
     return YoungStream(
-        rows=batch,
+        rows=dataclasses.replace(batch, keys=rebuild_keys(tensors, len(batch.y))),
         level_names=level_names,
         calibrated_rows=checks.whole_number("calibrated_rows", record["calibrated_rows"]),
         is_stream=bool(record["is_stream"]),

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,15 +16,28 @@ _LEADING_KEYS = ("input_ids", "input_values", "input_features")
 _COMPANION_KEYS = ("attention_mask", "token_type_ids", "position_ids", "pixel_values", "bbox")
 _COLLATED_DTYPES = (torch.float64, torch.int64)  # what torch's collation makes of Python's numbers
 
-WeightKey = int | str | None
-Batch = tuple[Any, Any, Any]  # inputs, targets, and weights or None
+Place = int | str | None  # a position or a key in a batch
 
 
-def split(batch: Any, weight_key: WeightKey, where: str, is_sample: bool = False) -> Batch:
-    """The inputs, targets and weights in a tuple, list or dict. `where` names it in errors."""
+class Places(NamedTuple):
+    """Where each batch has its further parts."""
+
+    weights: Place = None
+    keys: Place = None  # its groups or times
+
+
+class Batch(NamedTuple):
+    x: Any
+    y: Any
+    weights: Any = None
+    keys: Any = None  # None also where they are to be found in a column of `x`
+
+
+def split(batch: Any, places: Places, where: str, is_sample: bool = False) -> Batch:
+    """The parts of a tuple, list or dict. `where` names it in errors."""
     if isinstance(batch, Mapping):
         y = batch[_only_key(batch, _TARGET_KEYS, where)]
-        x = inputs_of(batch, where, is_sample, weight_key)
+        x = inputs_of(batch, where, is_sample, places.weights)
     elif isinstance(batch, tuple | list) and len(batch) >= 2:
         x, y = batch[:2]
     else:
@@ -32,7 +45,8 @@ def split(batch: Any, weight_key: WeightKey, where: str, is_sample: bool = False
             f"{where} must hold inputs and targets, as a tuple, list or dict, but it is "
             f"{type(batch).__name__} of shape {shape_of(batch)}. Yield (inputs, targets)."
         )
-    return unboxed(x), y, _weights_of(batch, weight_key, where)
+    weights = _weights_of(batch, places.weights, where)
+    return Batch(unboxed(x), y, weights, _keys_of(batch, places.keys))
 
 
 def targets_of(batch: Mapping[Any, Any]) -> Any | None:
@@ -44,7 +58,7 @@ def targets_of(batch: Mapping[Any, Any]) -> Any | None:
 
 
 def inputs_of(
-    batch: Mapping[Any, Any], where: str, is_sample: bool = False, weight_key: WeightKey = None
+    batch: Mapping[Any, Any], where: str, is_sample: bool = False, weight_key: Place = None
 ) -> Any:
     """A tokenizer's entries; or the one named like an input; or else a table's columns."""
     if any(key in batch for key in _LEADING_KEYS):
@@ -97,7 +111,7 @@ def oriented(batch: Batch, could_be_collated: bool, where: str) -> Batch:
 
     A list of tensors may be the rows or the columns. The number of targets tells which.
     """
-    x, y, weights = batch
+    x, y, *_ = batch
     tensors = x
     if isinstance(x, Mapping):
         tensors = next(iter(x.values()), None)
@@ -108,7 +122,7 @@ def oriented(batch: Batch, could_be_collated: bool, where: str) -> Batch:
         return batch
     could_be_rows = len(tensors) == shape_of(y)[0]
     if not could_be_rows:
-        return by_rows(x), y, weights
+        return batch._replace(x=by_rows(x))
     if could_be_collated and len(tensors) > 1 and tensors[0].dtype in _COLLATED_DTYPES:
         raise ValueError(
             f"{where} has its inputs as a list of {len(tensors)} tensors of that same length, "
@@ -117,7 +131,7 @@ def oriented(batch: Batch, could_be_collated: bool, where: str) -> Batch:
     return batch
 
 
-def _weights_of(batch: Any, weight_key: WeightKey, where: str) -> Any | None:
+def _weights_of(batch: Any, weight_key: Place, where: str) -> Any | None:
     if weight_key is None:
         return None
     try:
@@ -126,6 +140,13 @@ def _weights_of(batch: Any, weight_key: WeightKey, where: str) -> Any | None:
         raise ValueError(
             f"{where} has no item {weight_key!r} to take sample_weight from."
         ) from None
+
+
+def _keys_of(batch: Any, place: Place) -> Any | None:
+    try:
+        return None if place is None else batch[place]
+    except (LookupError, TypeError):
+        return None
 
 
 def _is_among(key: Any, names: tuple[str, ...]) -> bool:

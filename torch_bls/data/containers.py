@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset, default_collate
 
-from torch_bls.data.batches import Batch, WeightKey, by_rows, collated, oriented, split, targets_of
+from torch_bls.data.batches import Batch, Places, by_rows, collated, oriented, split, targets_of
 from torch_bls.data.labels import as_targets
 from torch_bls.data.shapes import shape_of
 from torch_bls.data.tables.frames import is_frame
@@ -64,22 +64,21 @@ def require_container(data: Any) -> None:
         )
 
 
-def batches_of(data: Any, weight_key: WeightKey) -> Iterator[Batch]:
+def batches_of(data: Any, places: Places) -> Iterator[Batch]:
     """The batches of a container. If it holds samples, they are gathered into batches."""
     items = items_of(data)
     if is_dataset(data):
         head = list(islice(items, _ITEMS_TO_JUDGE))
         items = chain(head, items)
         if head and not _are_batches(head, is_stream=isinstance(data, IterableDataset)):
-            yield from _batches_of_samples(items, weight_key)
+            yield from _batches_of_samples(items, places)
             return
     is_collated = collates_by_default(data)
     for number, item in enumerate(items):
         where = f"Batch {number}"
-        batch = split(item, weight_key, where)
+        batch = split(item, places, where)
         if is_collated:
-            x, y, weights = batch
-            yield by_rows(x), by_rows(y), weights
+            yield batch._replace(x=by_rows(batch.x), y=by_rows(batch.y))
         else:
             could_be_collated = not isinstance(item, tuple)  # torch's collation makes tuples lists
             yield oriented(batch, could_be_collated, where)
@@ -127,28 +126,30 @@ def is_dataset(data: Any) -> bool:
     return is_indexable and not isinstance(data, Iterable)
 
 
-def _batches_of_samples(samples: Iterator[Any], weight_key: WeightKey) -> Iterator[Batch]:
+def _batches_of_samples(samples: Iterator[Any], places: Places) -> Iterator[Batch]:
     parts = (
-        split(sample, weight_key, f"Sample {number}", is_sample=True)
+        split(sample, places, f"Sample {number}", is_sample=True)
         for number, sample in enumerate(samples)
     )
     for first in parts:
         sample_size = max(1, math.prod(shape_of(first[0])))
         count = max(1, min(SAMPLES_PER_BATCH, _MOST_BATCH_VALUES // sample_size))
-        x, y, weights = zip(first, *islice(parts, count - 1), strict=True)
-        if weight_key is None:
-            yield collated(x), list(y), None
-        else:
-            yield collated(x), list(y), list(weights)
+        x, y, weights, keys = zip(first, *islice(parts, count - 1), strict=True)
+        yield Batch(
+            collated(x),
+            list(y),
+            None if places.weights is None else list(weights),
+            None if first.keys is None else list(keys),
+        )
 
 
 def _are_batches(items: list[Any], is_stream: bool) -> bool:
     """Whether the first items of a data set are batches. Most data sets hold samples."""
     if _is_sample(items[0]):
         return False
-    batches = [split(item, None, f"Item {number}") for number, item in enumerate(items)]
-    inputs = [x for x, _, _ in batches]
-    targets = [y for _, y, _ in batches]
+    batches = [split(item, Places(), f"Item {number}") for number, item in enumerate(items)]
+    inputs = [batch.x for batch in batches]
+    targets = [batch.y for batch in batches]
     x_shapes = [shape_of(x) for x in inputs]
     y_shapes = [shape_of(y) for y in targets]
 

@@ -12,12 +12,15 @@ from torch import Tensor
 from torch.utils.data import DataLoader, SequentialSampler
 
 from torch_bls.data import containers, shuffling
-from torch_bls.data.batches import Batch, split
+from torch_bls.data.batches import Batch, Places, split
 from torch_bls.data.inputs import row_count, slice_rows
+from torch_bls.data.judging_keys import BatchKeys, Judging
 from torch_bls.data.labels import as_targets, as_weights
 from torch_bls.data.shapes import shape_of
 from torch_bls.data.tables.frames import as_frame, is_frame, is_strings
 from torch_bls.threads import idle_cores
+
+_MOST_REMEMBERED_VALUES = 2**28
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,17 @@ class CheckedBatch:
     weight: np.ndarray
     where: str  # for messages
     is_converted: bool = False  # whether `x` is a tensor that a model's form has made already
+    keys: np.ndarray | None = None  # the rows' groups or times; NaN where one is not known
+
+    def __getitem__(self, places: np.ndarray) -> "CheckedBatch":
+        """For inputs that `shuffling.picked` takes."""
+        return replace(
+            self,
+            x=shuffling.picked(self.x, places),
+            y=self.y[places],
+            weight=self.weight[places],
+            keys=None if self.keys is None else self.keys[places],
+        )
 
     @property
     def counted_rows(self) -> int:
@@ -37,7 +51,9 @@ class CheckedBatch:
 class Feed:
     """It can be looked into before a pass, and unless it is an iterator, read again."""
 
-    def __init__(self, data: Any, sample_weight: Any = None) -> None:
+    def __init__(
+        self, data: Any, sample_weight: Any = None, judging: Judging | None = None
+    ) -> None:
         self._data = data
         self._whole = containers.whole_batch(data)
         if self._whole is None:
@@ -53,6 +69,10 @@ class Feed:
             self._weight_key = sample_weight
         else:
             self._weights = self._weights_in_row_order(sample_weight)
+        self.judging = judging
+        self._keys = None if judging is None else BatchKeys(judging, _keeps_order(data))
+        self._places = Places(self._weight_key, None if judging is None else judging.place)
+        self._remembered: list[CheckedBatch] | None = None
 
         self._first_targets: np.ndarray | None = None  # whose kind and shape all must have
         self._earlier: tuple[CheckedBatch, ...] = ()
@@ -60,10 +80,31 @@ class Feed:
         self._rows_read = 0
         self._unread = self._read(expected_rows=None)
 
+    @property
+    def key_column(self) -> str | None:
+        """The name of the inputs' column that has the groups or times, if one does."""
+        return None if self._keys is None else self._keys.column
+
+    def remember(self) -> None:
+        """Hold data that can be read only once in memory, so that it can be read again."""
+        if self.is_repeatable:
+            return
+        values = sum(math.prod(shape_of(batch.x)) for batch in self._ahead)
+        while (batch := self._read_ahead()) is not None:
+            values += math.prod(shape_of(batch.x))
+            if values > _MOST_REMEMBERED_VALUES:
+                raise ValueError(
+                    "groups= and time= need to read the rows more than once, and this data can be "
+                    f"read only once and has over {_MOST_REMEMBERED_VALUES:,} values. Pass a "
+                    "DataLoader, a Dataset or a list; or give it to partial_fit in parts."
+                )
+        self._remembered = list(self._ahead)[len(self._earlier) :]
+        self.is_repeatable = True
+
     def expected_rows(self) -> int | None:
         """Where the data says how many it has. A loader may be wrong about that."""
         if self._whole is not None:
-            return row_count(split(self._whole, None, "The data")[0], "The input")
+            return row_count(split(self._whole, Places(), "The data").x, "The input")
         return containers.sample_count(self._data)
 
     def ahead(self, rows: float) -> list[CheckedBatch]:
@@ -102,6 +143,8 @@ class Feed:
     def put_first(self, earlier: CheckedBatch) -> None:
         """Have every pass begin with these rows."""
         self._rewind()
+        if self.judging is not None and self.judging.is_order:
+            earlier = replace(earlier, keys=np.arange(-len(earlier.y), 0.0))
         self._first_targets = earlier.y
         self._earlier = (earlier,)
         self._ahead = deque([earlier, *(like_first(batch, earlier.y) for batch in self._ahead)])
@@ -134,7 +177,8 @@ class Feed:
             if len(self._weights) != count:
                 raise self._weight_count_error(str(count))
             weights = self._weights[order]
-        feed = Feed(shuffling.Shuffled(self._data, order), weights)
+        judging = None if self._keys is None else self._keys.in_order(order)
+        feed = Feed(shuffling.Shuffled(self._data, order), weights, judging)
         feed._first_targets = self._first_targets
         return feed.batches()
 
@@ -158,6 +202,9 @@ class Feed:
         self.has_begun = False
 
     def _read(self, expected_rows: int | None) -> Iterator[CheckedBatch]:
+        if self._remembered is not None:
+            yield from self._remembered
+            return
         self._rows_read = 0
         for where, batch in self._given_batches():
             checked = self._checked(batch, where)
@@ -165,6 +212,8 @@ class Feed:
                 yield checked
         if self._weights is not None and len(self._weights) != self._rows_read:
             raise self._weight_count_error(str(self._rows_read))
+        if self._keys is not None:
+            self._keys.require_count(self._rows_read)
         if expected_rows not in (None, self._rows_read):
             raise ValueError(
                 f"The data gave {expected_rows} rows on one pass and {self._rows_read} on the "
@@ -173,9 +222,9 @@ class Feed:
 
     def _given_batches(self) -> Iterator[tuple[str, Batch]]:
         if self._whole is not None:
-            yield "the data", split(self._whole, self._weight_key, "The data")
+            yield "the data", split(self._whole, self._places, "The data")
             return
-        numbered = enumerate(containers.batches_of(self._data, self._weight_key))
+        numbered = enumerate(containers.batches_of(self._data, self._places))
         while True:
             with idle_cores():  # a loader runs the user's own code
                 found = next(numbered, None)
@@ -186,7 +235,7 @@ class Feed:
 
     def _checked(self, batch: Batch, where: str) -> CheckedBatch | None:
         """None if it has no rows."""
-        x, given_targets, weights = batch
+        x, given_targets, weights, given_keys = batch
         if is_frame(x) or is_strings(x):
             x = as_frame(x)
         count = row_count(x, f"The input of {where}")
@@ -205,6 +254,9 @@ class Feed:
             name = getattr(given_targets, "name", None)
             self.target_name = name if isinstance(name, str) else None
         checked = CheckedBatch(x, y, self._batch_weights(weights, count, where), where)
+        if self._keys is not None:
+            keys = self._keys.of_batch(given_keys, x, self._rows_read, count, where)
+            checked = replace(checked, keys=keys)
         self._rows_read += count
         return like_first(checked, self._first_targets)
 
@@ -221,13 +273,11 @@ class Feed:
         return weights
 
     def _weights_in_row_order(self, weights: Any) -> np.ndarray:
-        if isinstance(self._data, DataLoader):
-            sampler = getattr(self._data.batch_sampler, "sampler", self._data.sampler)
-            if isinstance(sampler, Sized) and not isinstance(sampler, SequentialSampler):
-                raise ValueError(
-                    "An array of weights cannot follow a loader that shuffles or samples. Put the "
-                    "weights in the batches, and pass their position or key as sample_weight."
-                )
+        if not _keeps_order(self._data):
+            raise ValueError(
+                "An array of weights cannot follow a loader that shuffles or samples. Put the "
+                "weights in the batches, and pass their position or key as sample_weight."
+            )
         return as_weights(weights, "sample_weight")
 
     def _weight_count_error(self, rows: str) -> ValueError:
@@ -235,6 +285,13 @@ class Feed:
         return ValueError(
             f"sample_weight has {len(self._weights)} entries but the data has {rows} rows."
         )
+
+
+def _keeps_order(data: Any) -> bool:
+    if not isinstance(data, DataLoader):
+        return True
+    sampler = getattr(data.batch_sampler, "sampler", data.sampler)
+    return not isinstance(sampler, Sized) or isinstance(sampler, SequentialSampler)
 
 
 def like_first(batch: CheckedBatch, first_targets: np.ndarray) -> CheckedBatch:
@@ -254,9 +311,7 @@ def _shuffled_parts(whole: CheckedBatch) -> Iterator[CheckedBatch]:
     order = shuffling.random_order(len(whole.y))
     step = slice_rows(whole.x)
     for low in range(0, len(order), step):
-        places = order[low : low + step]
-        x = shuffling.picked(whole.x, places)
-        yield replace(whole, x=x, y=whole.y[places], weight=whole.weight[places])
+        yield whole[order[low : low + step]]
 
 
 def _copied(x: Any) -> Any:

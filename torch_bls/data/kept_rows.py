@@ -32,6 +32,7 @@ class KeptRows:
     waiting: Rows | None = None
     # (2, columns): the least and the greatest of each column of a table. A file does not hold them.
     extremes: np.ndarray | None = None
+    groups: np.ndarray | None = None  # the keys of those that have been learnt
 
     @classmethod
     def empty(cls, form: InputForm) -> "KeptRows":
@@ -77,7 +78,7 @@ class KeptRows:
         if self.node_sample is None or self.node_sample.seen + len(A) > EXACT_ROWS:
             self.node_sample = None
         else:
-            self.node_sample.add(Rows(A.cpu(), rows.y, rows.weight), positions)
+            self.node_sample.add(Rows(A.cpu(), rows.y, rows.weight, keys=rows.keys), positions)
 
     def note_extremes(self, table: np.ndarray) -> None:
         if self.extremes is not None:

@@ -39,13 +39,15 @@ class Rows:
     weight: np.ndarray  # (rows,), above zero
     are_series: bool = False  # then NaN at the end of a row is padding, and no part of it
     sameness: Sameness = Sameness()
+    keys: np.ndarray | None = None  # each row's group or time, as a number; NaN where unknown
 
     def __len__(self) -> int:
         return len(self.weight)
 
     def __getitem__(self, index: slice | np.ndarray) -> "Rows":
         x = torch.from_numpy(self.x.numpy()[index])  # NumPy copies whole rows, and torch values
-        return replace(self, x=x, y=self.y[index], weight=self.weight[index])
+        keys = None if self.keys is None else self.keys[index]
+        return replace(self, x=x, y=self.y[index], weight=self.weight[index], keys=keys)
 
     def digests(self) -> np.ndarray:
         """64 bits per row that depend on its values and not on their dtypes. Not cryptographic."""
@@ -96,7 +98,15 @@ def concatenate(parts: Sequence[Rows]) -> Rows:
         np.concatenate([part.weight for part in parts]),
         any(part.are_series for part in parts),
         parts[0].sameness,
+        joined_keys([(part.keys, len(part)) for part in parts]),
     )
+
+
+def joined_keys(parts: Sequence[tuple[np.ndarray | None, int]]) -> np.ndarray | None:
+    """Each part is the keys of so many rows, if they have any."""
+    if all(keys is None for keys, _ in parts):
+        return None
+    return np.concatenate([np.full(rows, np.nan) if keys is None else keys for keys, rows in parts])
 
 
 def joined_targets(targets: list[np.ndarray]) -> np.ndarray:

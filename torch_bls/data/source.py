@@ -86,7 +86,8 @@ class Source:
             if not batch.is_converted:
                 x = self._converted(x, name, low)
             places = slice(low, low + len(x))
-            rows = Rows(x, batch.y[places], batch.weight[places], are_series)
+            keys = None if batch.keys is None else batch.keys[places]
+            rows = Rows(x, batch.y[places], batch.weight[places], are_series, keys=keys)
             if rows.weight.all():
                 yield rows
             elif rows.weight.any():

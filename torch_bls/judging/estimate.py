@@ -13,11 +13,11 @@ from torch_bls.nn.readout import LABEL_CUT, MISS_LEVELS
 from torch_bls.ridge.report import Report
 
 
-def with_estimate(report: Report, unseen: UnseenScores, targets: Targets) -> Report:
+def with_estimate(report: Report, unseen: UnseenScores, targets: Targets, judged_on: str) -> Report:
     """The report with the score of the model on new rows, and that of the best constant."""
     if unseen.observations.sum() < 2:  # one row has no others to be predicted from
         return report
-    shares = _shares(unseen, targets)
+    shares = shares_of(unseen, targets)
     own_shares = shares / unseen.observations  # of one observation
     constant = (shares @ unseen.Y).expand_as(unseen.Y)
     if isinstance(targets, ClassTargets):
@@ -32,6 +32,8 @@ def with_estimate(report: Report, unseen: UnseenScores, targets: Targets) -> Rep
 
     score = float(shares @ row_scores)
     variance = float((shares * own_shares) @ (row_scores - score).square())
+    if unseen.groups is not None:
+        variance = _variance_by_groups(row_scores - score, shares, unseen.groups)
     if isinstance(targets, ClassTargets):
         variance += float(shares @ own_shares) ** 2  # no mistake so far does not rule one out
         variance += float((shares / 2).square() @ _lose_by_one(scores, unseen))
@@ -41,6 +43,7 @@ def with_estimate(report: Report, unseen: UnseenScores, targets: Targets) -> Rep
         estimated_score=score,
         baseline_score=float(shares @ baseline_scores),
         standard_error=math.sqrt(variance),
+        judged_on=judged_on,
     )
 
 
@@ -51,13 +54,33 @@ def with_estimate_of(report: Report, earlier: Report) -> Report:
         estimated_score=earlier.estimated_score,
         baseline_score=earlier.baseline_score,
         standard_error=earlier.standard_error,
+        judged_on=earlier.judged_on,
     )
+
+
+def _variance_by_groups(deviations: Tensor, shares: Tensor, groups: np.ndarray) -> float:
+    """Of a mean over whole groups.
+
+    A few groups may all have gone well by chance. So one more is imagined, which differs from the
+    others as much as one row does.
+    """
+    numbers = torch.from_numpy(np.unique(groups, return_inverse=True)[1])
+    group_shares = numbers.bincount(shares)
+    concentration = float(group_shares.square().sum())  # one over the groups that count
+    observed = float(numbers.bincount(shares * deviations).square().sum())
+    imagined = float(shares @ deviations.square()) * concentration**2
+    return observed / max(1 - concentration, 0.5) + imagined
+
+
+def judging_rows(unseen: UnseenScores, targets: Targets) -> float:
+    """How many equal rows the scores are worth."""
+    return 1 / float((shares_of(unseen, targets).square() / unseen.observations).sum())
 
 
 def miss_quantiles(unseen: UnseenScores, targets: Targets) -> Tensor:
     """(MISS_LEVELS, outputs): the sizes of the residuals, at even steps of coverage from 0 to 1."""
-    shares = _shares(unseen, targets)
-    observations = 1 / float((shares.square() / unseen.observations).sum())
+    shares = shares_of(unseen, targets)
+    observations = judging_rows(unseen, targets)
     # As in conformal prediction, a new row is one more among these, and may miss by the most.
     levels = np.linspace(0, 1, MISS_LEVELS) * (observations + 1) / observations
     quantiles = []
@@ -95,7 +118,7 @@ def _lose_by_one(scores: Tensor, unseen: UnseenScores) -> Tensor:
     return (is_close & (unseen.observations > 1)).double()
 
 
-def _shares(unseen: UnseenScores, targets: Targets) -> Tensor:
+def shares_of(unseen: UnseenScores, targets: Targets) -> Tensor:
     """Of new rows, which no class weight makes any more common."""
     weight = unseen.weight
     if isinstance(targets, ClassTargets):

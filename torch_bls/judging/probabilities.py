@@ -34,7 +34,7 @@ class _Rival(NamedTuple):
 def calibrate_probabilities(
     readout: ClassReadout | MultiLabelReadout, unseen: UnseenScores, targets: Targets
 ) -> None:
-    scores, Y, weight, observations = unseen
+    scores, Y, weight, observations, _ = unseen
     count = float(observations.sum())
     if isinstance(targets, ClassTargets):
         readout.sharpness = _class_sharpness(scores, Y, weight, count)
@@ -45,6 +45,11 @@ def calibrate_probabilities(
     offset = Y.new_tensor(targets.offset)
     readout.sharpness = _label_sharpness(scores + offset, Y + offset, weight, count)
     readout.link = _label_link(scores + offset, Y + offset, weight, observations, readout.sharpness)
+
+
+def calibrated_loss(scores: Tensor, Y: Tensor, weight: Tensor) -> float:
+    """The log loss of some classes' scores, at their best factor."""
+    return float(_log_losses(scores[:, None], Y, weight, len(Y)).sum())
 
 
 def _log_losses(scores: Tensor, Y: Tensor, weight: Tensor, count: float) -> Tensor:

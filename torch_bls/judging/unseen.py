@@ -19,13 +19,14 @@ from torch import Tensor
 
 from torch_bls.data.kept_rows import EXACT_ROWS, KeptRows
 from torch_bls.data.repeats import observations
-from torch_bls.data.rows import Rows, Sameness, concatenate, weight_caps
+from torch_bls.data.rows import Rows, Sameness, concatenate, scrambled, weight_caps
 from torch_bls.data.targets import ClassTargets, Targets, labels_of
 from torch_bls.nn.nodes import Nodes
 from torch_bls.nn.row_blocks import in_blocks
 from torch_bls.ridge.leave_one_out import LeaveOneOut
 from torch_bls.ridge.path import RidgePath, unexplained_noise
 from torch_bls.ridge.system import RemoteSystem, RidgeSystem, round_ridge_up
+from torch_bls.ridge.thin import rough_product
 
 # So far below the smallest sure ridge, the leverage that a system measures is rounding error.
 _UNSURE_RIDGE_SHARE = 1 / 8
@@ -40,9 +41,9 @@ class Encoded(NamedTuple):
     weight: Tensor  # the rows' own, times their classes'
     observations: Tensor  # that each row stands for
 
-    def head(self, count: int) -> "Encoded":
+    def at(self, places: slice | np.ndarray) -> "Encoded":
         return Encoded(
-            self.rows[:count], self.Y[:count], self.weight[:count], self.observations[:count]
+            self.rows[places], self.Y[places], self.weight[places], self.observations[places]
         )
 
     @property
@@ -59,6 +60,7 @@ class UnseenScores(NamedTuple):
     Y: Tensor
     weight: Tensor
     observations: Tensor
+    groups: np.ndarray | None = None  # numbers, if a group's rows go right or wrong together
 
 
 class Sample:
@@ -83,6 +85,11 @@ class Sample:
         self._reservoir = kept.node_sample or kept.sample
 
     @property
+    def holds_nodes(self) -> bool:
+        """In place of inputs that are too large to keep."""
+        return self._kept.node_sample is not None
+
+    @property
     def is_of_all_rows(self) -> bool:
         """Sums can begin without a sample or signs, in the oldest files. Then this is False."""
         return self._kept.sample.seen == self._all_rows
@@ -100,7 +107,7 @@ class Sample:
 
     @property
     def left_out_rows(self) -> Encoded:
-        return self.distinct.head(EXACT_ROWS) if self.is_of_all_rows else self.distinct
+        return self.distinct.at(slice(EXACT_ROWS)) if self.is_of_all_rows else self.distinct
 
     @functools.cached_property
     def left_out(self) -> LeaveOneOut:
@@ -114,13 +121,14 @@ class Sample:
 
     def _left_out(self, encoded: Encoded) -> LeaveOneOut:
         rows, Y, weight, counts = encoded
-        A = self._matrix(rows.x).cpu()
+        A = self.matrix(rows.x).cpu()
         if self._nodes.enhancement_nodes == 0:
             # Centred rows sum to zero, so beside a weak intercept each would be told by the rest.
             A[:, self._nodes.intercept_column] = max(1.0, float(A.norm()) / len(A) ** 0.5)
         root = weight.sqrt()[:, None]
         return LeaveOneOut(A.mul_(root.to(A)), Y * root, observations=counts)
 
+    @functools.cached_property
     def with_rare_classes(self) -> Encoded:
         """The sample; but of a class of which more rows were kept apart, those, each worth less."""
         parts = []
@@ -129,20 +137,40 @@ class Sample:
             parts.append(replace(own, weight=own.weight * stands_for))
         return self._encoded(concatenate(parts))
 
+    @functools.cached_property
+    def some_places(self) -> np.ndarray:
+        """In `with_rare_classes`, of an even part that is small enough to compare row by row."""
+        lots = scrambled(np.arange(len(self.with_rare_classes.rows), dtype=np.uint64))
+        return np.sort(lots.argsort()[:EXACT_ROWS])
+
+    @functools.cached_property
+    def some_nodes(self) -> Tensor:
+        return self.matrix(self.with_rare_classes.rows.x[self.some_places])
+
     def leverages(self, system: RidgeSystem, ridge: float) -> Tensor:
         """Exactly, for one observation of each row of `with_rare_classes`."""
         rows, _, weight, counts = self._encoded(concatenate([own for own, _ in self._strata()]))
         parts = []
         for x in rows.x.split(_LEVERAGE_ROWS):
-            columns = self._matrix(x).to(system.rhs).T.contiguous()
+            columns = self.matrix(x).to(system.rhs).T.contiguous()
             with system.meter.phase("ridge"):
                 parts.append(system.leverages(columns, ridge).cpu())
         return torch.cat(parts) * weight / counts
 
+    def all_fitted_scores(self, W: Tensor) -> Tensor:
+        """Of `with_rare_classes`."""
+        rows = self.with_rare_classes.rows
+        scores = torch.empty(len(rows), W.shape[1], dtype=torch.float64, device="cpu")
+        scores[self.some_places] = rough_product(self.some_nodes, W)
+        others = np.setdiff1d(np.arange(len(rows)), self.some_places)
+        if len(others):
+            scores[others] = self.fitted_scores(rows[others], W)
+        return scores
+
     def fitted_scores(self, rows: Rows, W: Tensor) -> Tensor:
         W = W.to(self._nodes.template.dtype).to(self._nodes.template.device)
         scores = in_blocks(
-            lambda x: self._matrix(x).to(W) @ W, rows.x, is_thread_safe=self._nodes.is_thread_safe
+            lambda x: self.matrix(x).to(W) @ W, rows.x, is_thread_safe=self._nodes.is_thread_safe
         )
         return scores.cpu().double()
 
@@ -154,7 +182,7 @@ class Sample:
         parts = []
         blocks = -(-len(encoded.rows) // _LEVERAGE_ROWS)
         for places in torch.arange(len(encoded.rows)).tensor_split(blocks):
-            A = self._matrix(encoded.rows.x[places]).cpu()
+            A = self.matrix(encoded.rows.x[places]).cpu()
             A *= encoded.weight[places].sqrt()[:, None].to(A)
             counts = encoded.observations[places]
             share = float(counts.sum()) / self._all_rows
@@ -177,8 +205,8 @@ class Sample:
             strata.append((own, apart.seen / len(own)))
         return strata
 
-    def _matrix(self, x: Tensor) -> Tensor:
-        if self._kept.node_sample is not None:  # which holds the nodes already
+    def matrix(self, x: Tensor) -> Tensor:
+        if self.holds_nodes:
             return x.clone()
         return self._nodes.matrix(x)
 
@@ -213,10 +241,10 @@ def unseen_scores(
     if ridge < _UNSURE_RIDGE_SHARE * floor:
         ridge = round_ridge_up(floor)
         W = system.solve(ridge)
-    encoded = sample.with_rare_classes()
-    rows, Y, weight, counts = encoded
+    encoded = sample.with_rare_classes
+    _, Y, weight, counts = encoded
     with system.meter.phase("ridge"):
-        residuals = Y - sample.fitted_scores(rows, W)
+        residuals = Y - sample.all_fitted_scores(W)
     residuals *= _enlargements_of(sample, encoded, system, ridge, path)[:, None]
     return UnseenScores(Y - residuals, Y, weight, counts)
 

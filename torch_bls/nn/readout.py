@@ -109,6 +109,7 @@ class ValueReadout(nn.Module):
     scale: Tensor
     misses: Tensor | None  # (MISS_LEVELS, outputs): quantiles of the size of an unseen residual
 
+    judging_rows: float | None = None  # how many those residuals were
     classes = None
 
     def __init__(self, weight: Tensor, offset: Tensor, scale: Tensor, shape: Sequence[int]) -> None:

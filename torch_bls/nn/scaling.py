@@ -28,6 +28,7 @@ _LOPSIDED = 2  # one side is the long one if it is more than this many times the
 _ROWS_PER_TAIL_ROW = 200  # one row in so many lies beyond each side of the fence
 _FENCE_UNITS = 64  # beyond the fence, values grow as the asinh of units this many to its width
 
+_CONSTANT_ROUNDING = 1e-5
 _MOST_UNWARPED = 20  # the largest value whose sinh is taken, which so stays finite
 _LEAST_SAMPLE_VARIANCE = 1e-12  # added to a sample's own, so that a blank one stays zero
 
@@ -151,6 +152,11 @@ class Fence(nn.Module):
         beyond = unit * torch.asinh((x - inside) / unit.where(has_width, 1.0))
         return torch.where(has_width & ~self._is_trend(), inside + beyond, x)
 
+    def excess(self, x: Tensor) -> Tensor:
+        width = self.high - self.low
+        beyond = (x - x.clamp(self.low, self.high)).abs() / width.where(width > 0, 1.0)
+        return torch.where((width > 0) & ~self._is_trend(), beyond, 0.0)
+
     def held(self, x: Tensor) -> Tensor:
         """With each trend stopped at the ends of its range."""
         return torch.where(self._is_trend(), x.clamp(self.low, self.high), x)
@@ -198,6 +204,18 @@ class Normaliser(nn.Module):
         if self.mode == "none":
             return x
         return _by_sample(x)
+
+    def excess(self, x: Tensor) -> Tensor:
+        """For each row, how much it has that `forward` hides: values beyond the fence, in widths
+        of it, and changes in columns that were constant. It needs fixed `columns`."""
+        assert self.columns is not None
+        flat = x.flatten(1).to(torch.promote_types(x.dtype, self.columns.mean.dtype))
+        mean = self.columns.mean
+        has_changed = (flat - mean).abs() > _CONSTANT_ROUNDING * mean.abs()
+        excess = (has_changed & (self.columns.gain == 0)).to(flat.dtype)
+        if self.fence is not None:
+            excess = excess + self.fence.excess(flat)
+        return excess.sum(dim=1).log1p()
 
     def _fenced_and_warped(self, x: Tensor) -> Tensor:
         flat = x.flatten(1)

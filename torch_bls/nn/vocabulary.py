@@ -78,6 +78,12 @@ class Vocabulary(nn.Module):
         energies = values.new_zeros(len(x)).index_add_(0, rows, values.square())
         return Terms(rows, places, values / energies[rows].sqrt())
 
+    def unknown_share(self, x: Tensor) -> Tensor:
+        """Of each text's words. One known word is added, so that a longer text counts more."""
+        words = x[:, self.span].detach().cpu().long()
+        is_unknown = (words > 0) & ~torch.isin(words, self.codes.cpu())
+        return is_unknown.sum(dim=1) / ((words > 0).sum(dim=1) + 1)
+
     def forward(self, x: Tensor) -> Tensor:
         """(rows, topics). In blocks, since the terms of many long texts take much memory."""
         return torch.cat([self._topics_of(block) for block in x.split(BLOCK_ROWS)])

@@ -60,6 +60,12 @@ class LeaveOneOut:
         groups = (ridges[low : low + step] for low in range(0, len(ridges), step))
         return torch.cat([self.residuals(group).square_().sum(dim=2) for group in groups], dim=1)
 
+    def errors_of(self, A: Tensor, Y: Tensor, ridges: list[float]) -> Tensor:
+        """The same for other rows, by the fit on all of these."""
+        W = torch.cat([self.weights(ridge) for ridge in ridges], dim=1)
+        scores = (A.to(W) @ W).double().view(len(A), len(ridges), -1)
+        return (Y[:, None] - scores).square().sum(dim=2)
+
     def weights(self, ridge: float) -> Tensor:
         W = self._vectors @ (self._rotated / (self._values[:, None] + ridge)).to(self._vectors)
         return self._A.T.to(W) @ W if self._is_dual else W

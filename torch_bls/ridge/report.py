@@ -17,6 +17,7 @@ class Report:
 
     Attributes:
         protocol: "local", "rotation", "paper" or "sharing".
+        judged_on: In words, the rows that gave the estimate, the probabilities and the intervals.
         summed_rows: How many of the `rows` are in the Gram matrix. If that is not all, the others
             corrected the weights, which are then not the exact solution.
         error_bound: Certified bound on the relative error of the cloud's answers, which is
@@ -65,6 +66,7 @@ class Report:
     standard_error: float | None = None
     kernels: str = "torch"
     summed_rows: int | None = None
+    judged_on: str | None = None
 
     def __post_init__(self) -> None:
         if self.summed_rows is None:
@@ -97,6 +99,8 @@ class Report:
                 estimate = f"{score:.1%} +/- {self.standard_error:.1%}"
                 lines["on new rows"] = f"{self.metric} about {estimate}"
                 lines["baseline"] = f"{baseline:.1%}, by always giving the commonest answer"
+        if self.judged_on is not None:
+            lines["judged on"] = self.judged_on
         if self.validation:
             lines["validation"] = ", ".join(
                 f"{value:.4g} at ridge {ridge:.3g}" for ridge, value in self.validation.items()

@@ -19,7 +19,13 @@ def require_same_call(call: Call, settings: Settings, ranks: Ranks) -> None:
     del mine["seed"], mine["device"]
     mine["target shape"] = call.feed.first_batch().y.shape[1:]
     mine["validation"] = call.validation is None
+    mine["groups or time"] = call.feed.judging is None
     _require_same(mine, ranks)
+    if call.feed.judging is not None:
+        raise ValueError(
+            "distributed= adds up the ranks' sums once, so no rows can wait for "
+            f"{call.feed.judging.by}=. Pass such rows as validation=, or fit in one process."
+        )
     if settings.gram_rows is not None:
         raise ValueError(
             "distributed= adds up the sums of every rank's rows, so it cannot take "

@@ -7,6 +7,7 @@ import numpy as np
 
 from torch_bls.auto.settings import Ridge, checked_ridge
 from torch_bls.data.feed import CheckedBatch, Feed
+from torch_bls.data.judging_keys import Judging
 from torch_bls.data.targets import labels_of
 from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.ridge.system import LIGHTEST
@@ -44,11 +45,12 @@ class Call:
         ridge: RidgeRequest,
         validation: Any,
         progress: bool | None,
+        judging: Judging | None,
     ) -> "Call":
         """Looks into the data, so that what is plainly wrong is refused before any work."""
         if len(ridge.given) > 1 and validation is None:
             raise ValueError("A list of ridges needs validation= data to choose between them.")
-        feed = Feed(data, sample_weight)
+        feed = Feed(data, sample_weight, judging)
         first = feed.first_batch()
         if validation is None:
             return cls(feed, ridge, None, progress)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torch_bls.auto.settings import GramRows
 from torch_bls.data.balance import Balance, Totals
+from torch_bls.data.held_out import HeldOut
 from torch_bls.data.kept_rows import KeptRows
 from torch_bls.data.rows import Rows
 from torch_bls.data.source import Source
@@ -64,6 +65,8 @@ class Draft:
     earlier: Fitted | None = None  # the model that this one grows from
     young: YoungStream | None = None
     cache: FeatureCache  # of a backbone
+    held_out: HeldOut | None = None  # only where the pass is over every row
+    has_few_rows: bool = False  # whether the calibration had them all
     gram_rows: GramRows = None  # only where the pass is over every row
     may_gain_levels: bool = True
     warns_of_drift: bool = True

@@ -9,6 +9,7 @@ from torch_bls.auto.settings import Settings
 from torch_bls.auto.setup import Setup, set_up
 from torch_bls.auto.stage import calibrate
 from torch_bls.data.balance import Balance, Totals
+from torch_bls.data.feed import Feed
 from torch_bls.data.kept_rows import KeptRows
 from torch_bls.data.ranks import ALONE, Ranks
 from torch_bls.data.source import CALIBRATION_ROWS, Source
@@ -32,6 +33,7 @@ from torch_bls.training.summary import Summary
 
 def first_fit(call: Call, settings: Settings, ranks: Ranks, is_stream: bool) -> Fitted:
     """`is_stream` says that more rows will follow."""
+    settings = _without_group_column(settings, call.feed)
     source = Source(call.feed, common_form(call.feed, settings, ranks))
     return _fit(call, source, settings, ranks, FeatureCache(), is_stream, is_increment=is_stream)
 
@@ -47,6 +49,7 @@ def fit_afresh(call: Call, settings: Settings, earlier: Fitted, young: YoungStre
         settings = replace(settings, dtype=nodes.template.dtype)
     if nodes.backbone is not None:  # as it was, whatever the user has done to theirs since
         settings = replace(settings, features=nodes.backbone.module)
+    settings = _without_group_column(settings, call.feed)
     first_new_batch = call.feed.ahead(1)[-1]
     source = young.followed_by(call.feed, earlier.predictor.form, settings)
     if source.form.schema is None:
@@ -62,6 +65,13 @@ def fit_afresh(call: Call, settings: Settings, earlier: Fitted, young: YoungStre
     return fitted
 
 
+def _without_group_column(settings: Settings, feed: Feed) -> Settings:
+    if feed.judging is None or feed.judging.by != "groups" or feed.key_column is None:
+        return settings
+    columns = {str(name): kind for name, kind in (settings.columns or {}).items()}
+    return replace(settings, columns={**columns, feed.key_column: "ignore"})
+
+
 def _fit(
     call: Call,
     source: Source,
@@ -72,6 +82,8 @@ def _fit(
     is_increment: bool,
 ) -> Fitted:
     require_corrections(settings.gram_rows, settings.solver)
+    if call.feed.judging is not None:
+        call.feed.remember()
     setup = set_up(settings, source, call.ridge.is_auto, ranks)
     progress = call.progress if ranks.rank == 0 else False
     plan = _FirstFit(source, setup, ranks, cache, is_stream, is_increment, progress)
@@ -126,6 +138,8 @@ class _FirstFit:
             even_rows=calibration.even_rows,
             young=young,
             cache=self.cache,
+            held_out=calibration.held_out,
+            has_few_rows=calibration.has_all_rows,
             gram_rows=self.setup.settings.gram_rows,
             may_gain_levels=may_gain_levels,
         )

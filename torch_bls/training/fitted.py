@@ -1,7 +1,7 @@
 """The outcome of a fit or an increment."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_bls import checks
-from torch_bls.arrays import full_precision, widest_float
+from torch_bls.arrays import full_precision, is_recording, widest_float
 from torch_bls.auto.recipe import NodeRecipe
 from torch_bls.data.balance import Balance
 from torch_bls.data.inputs import InputForm
@@ -18,8 +18,10 @@ from torch_bls.data.tables.recovery import with_guessed_levels
 from torch_bls.data.tables.schema import LevelNames, Schema
 from torch_bls.data.targets import Targets
 from torch_bls.errors import listed, warn
+from torch_bls.judging.verdict import Verdict
 from torch_bls.nn.cache import FeatureCache
 from torch_bls.nn.conv import ConvFeatureLayer
+from torch_bls.nn.familiarity import Familiarity
 from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.horizon import Horizon, matrix_within
 from torch_bls.nn.nodes import Nodes
@@ -34,6 +36,8 @@ from torch_bls.training.growth.young_stream import YoungStream
 from torch_bls.training.summary import Summary
 from torch_bls.training.unknown_levels import UnknownLevels
 
+_FEWEST_MISSES = 1.95  # rows that should lie outside an interval; two, less rounding
+
 
 @dataclass(frozen=True, kw_only=True)
 class Predictor:
@@ -44,11 +48,17 @@ class Predictor:
     readout: Readout
     ridge: float
     horizon: Horizon | None = None
+    familiarity: Familiarity | None = None
 
     @property
     def modules(self) -> dict[str, nn.Module]:
         """By their names in a model's state_dict."""
-        parts = {"nodes": self.nodes, "readout": self.readout, "horizon": self.horizon}
+        parts = {
+            "nodes": self.nodes,
+            "readout": self.readout,
+            "horizon": self.horizon,
+            "familiarity": self.familiarity,
+        }
         return {name: module for name, module in parts.items() if module is not None}
 
     def differentiable_matrix(self, x: Tensor) -> Tensor:
@@ -67,7 +77,7 @@ class Predictor:
             if len(x):
                 self.warn_of_odd_inputs(x)
                 unknown_levels.watch(self.nodes, x)
-                parts.append(self._scores_of(x))
+                parts.append(self._in_blocks(lambda block: self.readout(self.matrix(block)), x))
         unknown_levels.warn_of_unknown_levels(
             "Check their spelling, or teach them with partial_fit."
         )
@@ -75,14 +85,31 @@ class Predictor:
             return self.readout(self.nodes.template.new_zeros(0, self.nodes.columns))
         return torch.cat(parts)
 
-    def _scores_of(self, x: Tensor) -> Tensor:
+    def _in_blocks(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         is_thread_safe = self.nodes.is_thread_safe
         with one_core() if is_thread_safe else nullcontext():
-            return in_blocks(
-                lambda block: self.readout(self.matrix(block)),
-                x,
-                is_thread_safe=is_thread_safe,
+            return in_blocks(function, x, is_thread_safe=is_thread_safe)
+
+    @torch.no_grad()
+    @full_precision()
+    def unfamiliarity(self, batches: Iterable[Tensor]) -> Tensor:
+        """Likewise. It gives no warning of odd inputs, since that is what it is asked for."""
+        familiarity = self.require_familiarity()
+
+        def of_block(x: Tensor) -> Tensor:
+            A = self.matrix(x)
+            return familiarity(self.nodes, x, A, self.readout(A))
+
+        parts = [self._in_blocks(of_block, x) for x in batches if len(x)]
+        return torch.cat([self.nodes.template.new_zeros(0), *parts])
+
+    def require_familiarity(self) -> Familiarity:
+        if self.familiarity is None:
+            raise ValueError(
+                "This model was saved in a format before 5, without what unfamiliarity needs. Fit "
+                "it again, or call add_nodes, which measures it."
             )
+        return self.familiarity
 
     def warn_of_odd_inputs(self, x: Tensor) -> None:
         self.form.warn_of_other_scale(x)
@@ -129,6 +156,13 @@ class Predictor:
                 "This model was saved by an earlier release, without the residuals that intervals "
                 "need. Fit it again, or call add_nodes, which measures them."
             )
+        rows = readout.judging_rows
+        if rows is not None and rows * (1 - coverage) < _FEWEST_MISSES and not is_recording():
+            warn(
+                f"This interval comes from the errors of only {rows:,.0f} row(s), too few "
+                f"for a coverage of {coverage:g}: it may be far too narrow. That needs about "
+                f"{_FEWEST_MISSES / (1 - coverage):,.0f}; fit on more rows, or ask for less."
+            )
         return readout.margin(float(coverage))
 
     def weight_in_target_units(self) -> Tensor:
@@ -165,6 +199,7 @@ class TrainingState:
     sums: Sums | RemoteSystem
     kept: KeptRows
     tuned_trace: float  # of the Gram matrix, when the ridge and the probabilities were last set
+    verdict: Verdict | None = None  # if groups or the time have judged the model
     young: YoungStream | None = None
     cache: FeatureCache = field(default_factory=FeatureCache)  # of a backbone
 

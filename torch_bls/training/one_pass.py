@@ -15,6 +15,7 @@ from torch_bls.data.ranks import Ranks
 from torch_bls.data.rows import Rows, concatenate, random_signs, rechunk, weight_caps
 from torch_bls.data.source import rows_that_fit
 from torch_bls.data.targets import ClassTargets
+from torch_bls.judging.verdict import Verdict
 from torch_bls.memory import zeros
 from torch_bls.nn.levels import LevelBlock
 from torch_bls.nn.row_blocks import BLOCK_ROWS
@@ -31,6 +32,7 @@ from torch_bls.training.corrections.sizes import Sizes
 from torch_bls.training.draft import Draft, Workspace
 from torch_bls.training.drift import Drift
 from torch_bls.training.fitted import form_for
+from torch_bls.training.hearing import Hearing
 from torch_bls.training.pooling import pooled_spellings
 from torch_bls.training.progress import chunks_with_progress
 from torch_bls.training.summary import FINGERPRINTS, Summary
@@ -55,6 +57,9 @@ class Pass:
         self._rows_so_far = self._rows_before  # with those that the corrector still holds
         self._buffer: Tensor | None = None
         self._corrector = self._new_corrector()
+        judging = call.feed.judging
+        self._hearing = None if judging is None else Hearing(judging.by, draft, workspace)
+        self._own_system = None if self._hearing is None else self._hearing.own_system()
         self._corrections: Corrections | None = None  # when the waiting rows were last noted
 
         # A step has a block of nodes for each thread, even where the system takes fewer rows.
@@ -72,15 +77,11 @@ class Pass:
             draft.source.shuffle()
         progress = self._call.progress if self._ranks.rank == 0 else False
         with closing(chunks_with_progress(draft.source, self._step_rows, progress)) as chunks:
-            if self._form.kinds:
-                self._add_windows(chunks)
+            if self._hearing is None:
+                self._add_all(chunks)
             else:
-                while (rows := self._next(chunks)) is not None:
-                    self._add_step(rows)
-                    del rows  # before the next chunk is gathered
-        if self._corrector is not None:
-            self._corrector.finish()
-            self._forget_waiting_if_corrected()
+                self._add_all(rechunk(self._hearing.first_rows(chunks), self._step_rows))
+        verdicts = self._verdicts_of_waiting_rows()
         if self._ranks.size > 1 and draft.may_gain_levels:
             self._agree_on_levels(first_basis)
         self._workspace.system.end_rows()
@@ -97,15 +98,40 @@ class Pass:
             sums=self._workspace.system,
             fingerprint=draft.fingerprint,
             kept=draft.kept,
+            verdicts=verdicts,
+            later_verdict=None if self._hearing is None else self._hearing.verdict_on_earlier(),
             foreseen=None if self._corrector is None else self._corrector.foreseen,
         )
+
+    def _add_all(self, chunks: Iterator[Rows]) -> None:
+        if self._form.kinds:
+            self._add_windows(chunks)
+        else:
+            while (rows := self._next(chunks)) is not None:
+                self._add_step(rows)
+                del rows  # before the next chunk is gathered
+        if self._corrector is not None:
+            self._corrector.finish()
+            self._forget_waiting_if_corrected()
+
+    def _verdicts_of_waiting_rows(self) -> dict[float, Verdict]:
+        """They are learnt too."""
+        hearing = self._hearing
+        if hearing is None or not hearing.has_waiting_rows:
+            return {}
+        system = self._own_system or self._workspace.system
+        system.pause_rows()
+        verdicts = hearing.verdicts(system, self._call.ridge.given)
+        self._own_system = None
+        self._add_all(rechunk(hearing.waiting_rows(), self._step_rows))
+        return verdicts
 
     def _prepare_system(self) -> None:
         system = self._workspace.system
         nodes = self._draft.basis.nodes
         step_bytes = self._step_rows * nodes.columns * nodes.template.itemsize
         system.make_room(2 * step_bytes)  # for a step's nodes, and for computing them
-        has_increments = self._rows_before > 0 or self._corrector is not None
+        has_increments = self._rows_before or self._corrector or self._hearing
         if has_increments and nodes.has_rare_nodes:
             system.foresee_rare_columns()
         self._budget_noise()
@@ -202,6 +228,8 @@ class Pass:
             if draft.basis.recipe.repeats_are_chance:
                 digests = self._told_apart(rows, digests, positions)
             A, Y = _weighted(A, _with_signs(Y, rows, digests), weight)
+        if self._own_system is not None:
+            self._own_system.add_rows(A, Y, weight)
         if self._corrector is None:
             self._workspace.system.add_rows(A, Y, weight)
             return

@@ -96,6 +96,7 @@ def _fitted(
         sums=system.park(),
         kept=summary.kept,
         tuned_trace=solution.tuned_trace,
+        verdict=solution.verdict,
         young=draft.young,
         cache=draft.cache,
     )

@@ -11,36 +11,38 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_bls.arrays import widest_float
-from torch_bls.auto.copies import is_mirrored, sameness_for
+from torch_bls.auto.copies import sameness_for
 from torch_bls.data.feed import Feed
 from torch_bls.data.ranks import ALONE, Ranks
 from torch_bls.data.targets import ClassTargets, Targets
 from torch_bls.errors import IllConditionedError, warn
-from torch_bls.judging.estimate import miss_quantiles, with_estimate, with_estimate_of
-from torch_bls.judging.mirror import warn_of_confusion
-from torch_bls.judging.probabilities import calibrate_probabilities
+from torch_bls.judging.estimate import with_estimate, with_estimate_of
 from torch_bls.judging.ridge_choice import RidgeChoice, best_ridge
 from torch_bls.judging.trends import horizon_of
 from torch_bls.judging.unseen import Sample, UnseenScores, unseen_scores
 from torch_bls.judging.validation import best_scored, validation_scores
+from torch_bls.judging.verdict import Verdict
 from torch_bls.nn.horizon import Horizon, matrix_within
 from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, Readout, ValueReadout
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.report import Meter, Report
 from torch_bls.ridge.system import Problem, RidgeSystem, raised_to_floor
 from torch_bls.training.basis import Basis
+from torch_bls.training.calibration import calibrated, calibrated_like
 from torch_bls.training.call import RidgeRequest
 from torch_bls.training.fitted import Fitted, Predictor
 from torch_bls.training.summary import Summary
 
 # Less growth than this hardly moves the best ridge, and keeping it lets a few rows update a factor.
 _GROWTH_TO_TUNE = 1 + 1 / 16
+_LIKE_ITS_OWN = "rows like those that were learnt; pass groups or time if new ones will differ"
 
 
 class Solution(NamedTuple):
     predictor: Predictor
     report: Report
     tuned_trace: float  # of the Gram matrix, when the ridge and the probabilities were last set
+    verdict: Verdict | None
 
 
 def solve(
@@ -56,10 +58,13 @@ def solve(
     system = _system_of(summary)
     sample = _sample_of(summary)
     standing = _standing_tuning(earlier, basis, system)
+    verdict = _verdict_of_increments(summary, earlier)
     ridges = request.given
     path = None
     if request.is_auto:
-        choice = _automatic_ridge(basis, sample, system, request, earlier, is_due=standing is None)
+        choice = _judged_ridge(summary, system, earlier if verdict else None)
+        if choice is None:
+            choice = _automatic_ridge(basis, sample, system, request, earlier, standing is None)
         ridges = (ranks.first(choice.ridge),)
         path = choice.path
     weights = _weights_by_ridge(system, ridges)
@@ -73,28 +78,53 @@ def solve(
             matrix = functools.partial(matrix_within, horizon, nodes)
             scores = validation_scores(validation, basis.form, matrix, readouts, ranks)
         ridge = best_scored(scores, are_accuracies=isinstance(basis.targets, ClassTargets))
-    readout = readouts[ridge]
+    predictor = Predictor(
+        form=basis.form, nodes=nodes, readout=readouts[ridge], ridge=ridge, horizon=horizon
+    )
 
+    if summary.verdicts:
+        verdict = summary.verdicts.get(ridge) or next(iter(summary.verdicts.values()))
+    elif earlier is not None and request.given and ridge != earlier.predictor.ridge:
+        verdict = None  # it was on other weights
     tuned_trace = system.trace
-    if standing is not None and standing.predictor.ridge == ridge:
+    if standing is not None and standing.predictor.ridge == ridge and not summary.later_verdict:
         assert standing.state is not None and standing.report is not None
-        _copy_calibration(standing.predictor.readout, readout)
+        predictor = calibrated_like(predictor, standing.predictor)
         report = with_estimate_of(system.report(ridge), standing.report)
         tuned_trace = standing.state.tuned_trace
     elif sample is not None:
-        unseen = _foreseen(summary, system, ridge)
-        if unseen is None:
-            unseen = unseen_scores(sample, system, ridge, weights[ridge], path)
-        _calibrate(readout, unseen, basis.targets)
-        if earlier is not None and is_mirrored(nodes):
-            warn_of_confusion(unseen, basis.labels, known=earlier.predictor.readout.weight.shape[1])
-        report = with_estimate(system.report(ridge), unseen, basis.targets)
+        if verdict is not None:
+            unseen = verdict.unseen(outputs=weights[ridge].shape[1])
+        else:
+            foreseen = _foreseen(summary, system, ridge)
+            unseen = foreseen or unseen_scores(sample, system, ridge, weights[ridge], path)
+        with system.meter.phase("ridge"):
+            predictor = calibrated(predictor, unseen, sample, verdict, earlier)
+        judged_on = _LIKE_ITS_OWN if verdict is None else verdict.description
+        report = with_estimate(system.report(ridge), unseen, basis.targets, judged_on)
     else:
         report = system.report(ridge)
-    predictor = Predictor(
-        form=basis.form, nodes=nodes, readout=readout, ridge=ridge, horizon=horizon
-    )
-    return Solution(predictor, replace(report, validation=scores), tuned_trace)
+    return Solution(predictor, replace(report, validation=scores), tuned_trace, verdict)
+
+
+def _verdict_of_increments(summary: Summary, earlier: Fitted | None) -> Verdict | None:
+    """What groups or the time have said so far, if this pass only added rows."""
+    if earlier is None or earlier.state is None or summary.rows == earlier.require_history().rows:
+        return None
+    before = earlier.state.verdict
+    if before is None or summary.later_verdict is None:
+        return before or summary.later_verdict
+    return before.followed_by(summary.later_verdict)
+
+
+def _judged_ridge(
+    summary: Summary, system: RidgeSystem, judged: Fitted | None
+) -> RidgeChoice | None:
+    """The one that held-out rows chose, now or for the `judged` model. Others would undo that."""
+    ridges = list(summary.verdicts) if judged is None else [judged.predictor.ridge]
+    if not ridges:
+        return None
+    return RidgeChoice(raised_to_floor(ridges[0], system.smallest_ridge()))
 
 
 def _system_of(summary: Summary) -> RidgeSystem:
@@ -186,22 +216,3 @@ def _readout(W: Tensor, targets: Targets, template: Tensor) -> Readout:
     scale = template.new_tensor(targets.scale, dtype=dtype)
     readout_type = MultiLabelReadout if targets.is_multilabel else ValueReadout
     return readout_type(W.contiguous(), offset, scale, targets.shape)
-
-
-def _calibrate(readout: Readout, unseen: UnseenScores, targets: Targets) -> None:
-    """Set what the readout needs for probabilities, or for intervals."""
-    if isinstance(readout, ClassReadout | MultiLabelReadout):
-        calibrate_probabilities(readout, unseen, targets)
-    else:
-        misses = miss_quantiles(unseen, targets)
-        readout.misses = misses.to(readout.weight.dtype).to(readout.weight.device)
-
-
-def _copy_calibration(earlier: Readout, readout: Readout) -> None:
-    if isinstance(readout, ClassReadout | MultiLabelReadout):
-        assert isinstance(earlier, ClassReadout | MultiLabelReadout)
-        readout.sharpness = earlier.sharpness
-        readout.link = earlier.link
-    else:
-        assert isinstance(earlier, ValueReadout)
-        readout.misses = earlier.misses

@@ -1,11 +1,12 @@
 """A summary: what some rows contribute under a basis. Summaries add."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch_bls.data.balance import Totals
 from torch_bls.data.kept_rows import KeptRows
 from torch_bls.data.targets import Label
 from torch_bls.judging.unseen import UnseenScores
+from torch_bls.judging.verdict import Verdict
 from torch_bls.ridge.sums import Sums
 from torch_bls.ridge.system import SIGN_COLUMNS, RidgeSystem
 from torch_bls.training.basis import Basis
@@ -20,6 +21,9 @@ class Summary:
     fingerprint: int  # of the rows, in any order
     kept: KeptRows | None = None  # some of the rows themselves, which can judge a model
     foreseen: UnseenScores | None = None  # of rows that went on to correct the weights
+    # Of held-out rows, by ridge: for each that was given, or for the one that they chose.
+    verdicts: dict[float, Verdict] = field(default_factory=dict)
+    later_verdict: Verdict | None = None  # of an increment's rows, on the model before it
 
     @property
     def rows(self) -> int:

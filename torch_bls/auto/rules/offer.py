@@ -46,6 +46,9 @@ def offer_rules(recipe: Recipe, bench: Workbench) -> Recipe:
         return recipe
     _, weight = copy.deepcopy(bench.targets).encode(sample)
     seen = np.flatnonzero(~is_held_out & (weight > 0))
+    if bench.held_out is not None:  # those judge the trees, and the trees see neither kind
+        is_held_out = bench.held_out.has(sample)
+        seen = seen[~is_held_out[seen]]
     held_out = np.flatnonzero(is_held_out & (weight > 0))
     if min(len(seen), len(held_out)) < _FEWEST_HELD_OUT / 2:  # whole classes may have no weight
         return recipe

@@ -50,8 +50,17 @@ class _Solution:
 
 class Pilot:
     def __init__(
-        self, Y: Tensor, weight: np.ndarray, observations: Tensor, classes: Tensor | None = None
+        self,
+        Y: Tensor,
+        weight: np.ndarray,
+        observations: Tensor,
+        classes: Tensor | None = None,
+        is_held_out: Tensor | None = None,
     ) -> None:
+        """Rows that are held out judge a fit on the others, and none is then left out in turn."""
+        if is_held_out is not None and (is_held_out.all() or not is_held_out.any()):
+            is_held_out = None
+        self.is_held_out = is_held_out
         self._classes = classes
         Y = few_outputs(Y)
         self._targets = Y
@@ -81,10 +90,14 @@ class Pilot:
 
     def of_rows(self, rows: slice) -> "Pilot":
         classes = None if self._classes is None else self._classes[rows]
-        return Pilot(self._targets[rows], self._weight[rows], self._observations[rows], classes)
+        is_held_out = None if self.is_held_out is None else self.is_held_out[rows]
+        observations = self._observations[rows]
+        return Pilot(self._targets[rows], self._weight[rows], observations, classes, is_held_out)
 
     def trial(self, U: Tensor, recipe: Recipe) -> Trial:
-        return Trial(self._solve(U, recipe).errors, self._observations, self._classes)
+        judged = slice(None) if self.is_held_out is None else self.is_held_out
+        classes = None if self._classes is None else self._classes[judged]
+        return Trial(self._solve(U, recipe).errors, self._observations[judged], classes)
 
     def sizings(self, U: Tensor, recipe: Recipe) -> tuple[Sizing, Sizing]:
         """Of U beside the enhancement nodes: at the recipe's linear share, and at the best."""
@@ -92,7 +105,7 @@ class Pilot:
         H = _enhancement(recipe, U)(U)
         weight = self._root_weight[:, 0].square()
         examples = Examples(torch.cat([H, U], dim=1), self._targets, weight)
-        trials = SizeTrials(examples, self._observations)
+        trials = SizeTrials(examples, self._observations, self.is_held_out)
         return trials.best(side_by_side([H.shape[1], U.shape[1]]), [recipe.linear_share or 1.0])
 
     def column_effects(self, U: Tensor, recipe: Recipe) -> Tensor:
@@ -128,9 +141,14 @@ class Pilot:
         A *= self._root_weight.to(A)
 
         dtype = torch.float64 if len(U) <= _MOST_PRECISE_ROWS else torch.float32
-        solved = LeaveOneOut(A, self._Y, dtype, self._observations)
         ridges = [ridge * row_energy for ridge in _RIDGES]
-        errors = solved.errors(ridges)
+        held = self.is_held_out
+        if held is None:
+            solved = LeaveOneOut(A, self._Y, dtype, self._observations)
+            errors = solved.errors(ridges)
+        else:
+            solved = LeaveOneOut(A[~held], self._Y[~held], dtype)
+            errors = solved.errors_of(A[held], self._Y[held], ridges)
         best = int(errors.sum(dim=0).argmin())
         W = solved.weights(ridges[best]).to(U)
         return _Solution(errors[:, best], W, scale, layer)

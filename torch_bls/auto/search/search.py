@@ -269,6 +269,8 @@ class _Search:
     def _trial_of_column_weights(self) -> Trial:
         """Each half of the rows is judged under weights that were learnt on the other."""
         U = self.holder.U
+        if self._pilot.is_held_out is not None:  # its fits leave those rows out already
+            return self._pilot.trial(U * _column_weights(self._pilot, U, self.recipe), self.recipe)
         even_rows = slice(0, None, 2)
         odd_rows = slice(1, None, 2)
         errors = torch.empty_like(self.holder.trial.errors)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from torch_bls.auto.layers import grown_nodes
-from torch_bls.auto.sampling import Samples, canonical, few_of
+from torch_bls.auto.sampling import Samples, canonical, few_of, held_out_of
 from torch_bls.auto.settings import GramRows, Settings
 from torch_bls.data.balance import Balance
 from torch_bls.data.kept_rows import KeptRows
@@ -30,6 +30,8 @@ def add_nodes(
     enhancement_nodes: int,
 ) -> Fitted:
     require_corrections(settings.gram_rows, settings.solver)
+    if call.feed.judging is not None:
+        call.feed.remember()
     source = Source(call.feed, earlier.predictor.form)
     source.head()  # inputs that do not fit are refused before a system is opened
     cache = FeatureCache() if earlier.state is None else earlier.state.cache
@@ -65,7 +67,8 @@ class _NewNodes:
             workspace.take(workspace.solver.open_wider(problem, workspace.meter, sums))
 
         with workspace.meter.phase("calibration"):
-            sample = Samples(self.source, ALONE).for_calibration()
+            samples = Samples(self.source, ALONE)
+            sample = samples.for_calibration()
             rows = canonical(replace(sample, sameness=basis.sameness).merged(), old_nodes.encoder)
             nodes = grown_nodes(
                 old_nodes, history.recipe, rows.x, self.feature_nodes, self.enhancement_nodes
@@ -79,6 +82,8 @@ class _NewNodes:
             earlier=self.earlier,
             young=None,  # since a fresh fit would lose the added nodes
             cache=self.cache,
+            held_out=held_out_of(sample, self.source.feed.judging, targets),
+            has_few_rows=samples.has_all(sample),
             gram_rows=self.gram_rows,
             may_gain_levels=False,
         )

@@ -16,7 +16,7 @@ from torch_bls.data import first_rows
 from torch_bls.data.feed import CheckedBatch, Feed, like_first
 from torch_bls.data.inputs import InputForm, InputRule
 from torch_bls.data.ranks import Ranks, in_dealt_order
-from torch_bls.data.rows import concatenate, joined_targets
+from torch_bls.data.rows import concatenate, joined_keys, joined_targets
 from torch_bls.data.series import joined
 from torch_bls.data.source import CALIBRATION_ROWS, Source
 from torch_bls.data.tables.frames import Frame
@@ -57,7 +57,7 @@ class YoungStream:
         if len(held) < len(shards) or sum(lengths) > limit:
             return None
         return cls(
-            rows=_taken(_joined(held), in_dealt_order(lengths)),
+            rows=_joined(held)[in_dealt_order(lengths)],
             level_names={} if as_cells else copy.deepcopy(source.level_names),
             calibrated_rows=sum(lengths),
             is_stream=is_stream,
@@ -118,7 +118,7 @@ class YoungStream:
 
     def followed_by(self, feed: Feed, form: InputForm, settings: Settings) -> Source:
         """These rows and then the feed's, in the form that they show together."""
-        feed.put_first(self.rows)
+        feed.put_first(self.rows if feed.judging else replace(self.rows, keys=None))
         if not self.rows.is_converted:
             form = _table_form_again(feed, form, settings.table_options)
         elif form.schema is None and settings.input_rule in ("auto", "series"):
@@ -129,9 +129,13 @@ class YoungStream:
 
 
 def _table_form_again(feed: Feed, form: InputForm, options: TableOptions) -> InputForm:
+    assert form.schema is not None
     head = first_rows.table_head(feed, form.cells_of)
+    # Such as a column of groups. Its cells were not kept.
+    ignored = {column.name: "ignored" for column in form.schema.columns if column.kind == "ignored"}
+    options = replace(options, kinds={**options.kinds, **ignored})
     schema = first_rows.table_form(head, options, None).schema
-    assert schema is not None and form.schema is not None
+    assert schema is not None
     # The new rows may still do without the columns that the model had no use for.
     schema = replace(schema, target=form.schema.target, unused=form.schema.unused)
     return replace(form, schema=schema)
@@ -166,9 +170,9 @@ def _all_rows(source: Source, limit: int, as_cells: bool) -> CheckedBatch | None
     if as_cells:
         tables = [replace(batch, x=source.form.cells_of(batch.x)) for batch in batches]
         table = _joined(tables)
-        return _taken(table, np.flatnonzero(table.weight))
+        return table[np.flatnonzero(table.weight)]
     rows = concatenate([rows for batch in batches for rows in source.rows_of(batch)])
-    return CheckedBatch(rows.x, rows.y, rows.weight, EARLIER_ROWS, is_converted=True)
+    return CheckedBatch(rows.x, rows.y, rows.weight, EARLIER_ROWS, True, rows.keys)
 
 
 def _joined(parts: list[CheckedBatch]) -> CheckedBatch:
@@ -180,8 +184,5 @@ def _joined(parts: list[CheckedBatch]) -> CheckedBatch:
         weight=np.concatenate([part.weight for part in parts]),
         where=EARLIER_ROWS,
         is_converted=is_converted,
+        keys=joined_keys([(part.keys, len(part.y)) for part in parts]),
     )
-
-
-def _taken(batch: CheckedBatch, places: np.ndarray) -> CheckedBatch:
-    return replace(batch, x=batch.x[places], y=batch.y[places], weight=batch.weight[places])

@@ -89,7 +89,22 @@ def miss_quantiles(unseen: UnseenScores, targets: Targets) -> Tensor:
         covered = shares[order].cumsum(dim=0)
         places = torch.searchsorted(covered, torch.from_numpy(levels - 1e-9))
         quantiles.append(misses[places.clamp(max=len(misses) - 1)])
-    return torch.stack(quantiles, dim=1)
+    return torch.stack(quantiles, dim=1) * _widening(unseen, shares)
+
+
+def _widening(unseen: UnseenScores, shares: Tensor) -> Tensor | float:
+    """For each output. Rows that miss together show the size of a miss no better than one does.
+
+    With n misses in effect, 1 + 1/n is about what Student's t adds to a 90% interval.
+    """
+    if unseen.groups is None:
+        return 1.0
+    residuals = unseen.Y - unseen.scores
+    numbers = torch.from_numpy(np.unique(unseen.groups, return_inverse=True)[1])
+    by_group = residuals.new_zeros(int(numbers.max()) + 1, residuals.shape[1])
+    by_group.index_add_(0, numbers, residuals * shares[:, None])
+    together = by_group.square().sum(dim=0).maximum(by_group.sum(dim=0).square())
+    return 1 + together / (shares @ residuals.square()).clamp(min=1e-300)
 
 
 def _with_own_class_restored(

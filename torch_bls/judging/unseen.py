@@ -30,6 +30,7 @@ from torch_bls.ridge.thin import rough_product
 
 # So far below the smallest sure ridge, the leverage that a system measures is rounding error.
 _UNSURE_RIDGE_SHARE = 1 / 8
+_LOW_LEVERAGE = 0.8  # one less the mean, above which it matters little to classes how it is shared
 _LEVERAGE_ROWS = 512  # that are compared at a time, which bounds the time and the memory
 _LOG_FACTOR_RANGE = 30.0
 _LEAST_UNEXPLAINED = 1e-6  # of a row by itself, below which rounding decides
@@ -268,15 +269,15 @@ def _enlargements_of(
     else:
         unexplained = unexplained_noise(system, ridge)
     has_classes = isinstance(sample.targets, ClassTargets) or sample.targets.is_multilabel
-    if has_classes and not sample.is_held_out:
-        # A row's pull on the fit grows with its weight, and its class's may be very large.
-        class_weight = encoded.weight / torch.from_numpy(encoded.rows.weight)
+    # A row's pull on the fit grows with its weight, and its class's may be very large.
+    class_weight = encoded.weight / torch.from_numpy(encoded.rows.weight)
+    if has_classes and not sample.is_held_out and unexplained > _LOW_LEVERAGE:
         return _enlargements(class_weight, encoded.weight, unexplained)
     with system.meter.phase("ridge"):
         unusualness = sample.unusualness(encoded, ridge)
-    if sample.is_held_out:
+    if sample.is_held_out or has_classes:
         # Among a few rows, one may be alone in a node that has many more among all the rows.
-        unusualness = unusualness.sqrt()
+        unusualness = (unusualness * class_weight).sqrt()
     return _enlargements(unusualness, encoded.weight, unexplained)
 
 

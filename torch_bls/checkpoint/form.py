@@ -36,6 +36,8 @@ def describe(form: InputForm) -> dict[str, Any]:
             described["target"] = {**about, **_spelling(target)}
     if form.channels is not None:
         described["channels"] = form.channels
+    if form.longest is not None:
+        described["longest"] = form.longest
     if form.sides is not None:
         described["sides"] = form.sides
     if form.fields is not None:
@@ -56,6 +58,7 @@ def rebuild(layout: dict[str, Any]) -> InputForm:
         magnitudes=_magnitudes(layout["magnitudes"]),
         channels=_channels(layout.get("channels"), shape),
         sides=_sides(layout.get("sides"), shape),
+        longest=checks.whole_number("longest", layout["longest"]) if "longest" in layout else None,
     )
 
 

@@ -52,6 +52,7 @@ class InputForm:
     magnitudes: tuple[float, float] | None = None  # the usual range of a row's largest value
     channels: tuple[str, ...] | None = None  # the columns' names, if each sample was a frame
     sides: resizing.Sides | None = None  # of an image, which is resized if they have other lengths
+    longest: int | None = None  # the most steps of any series that was learnt
 
     @classmethod
     def of_table(cls, frame: Frame, options: TableOptions) -> "InputForm":
@@ -135,6 +136,15 @@ class InputForm:
                 f"model was fitted on, where each row's largest value was {low:.3g} to {high:.3g}. "
                 "Scale them as in training: pixels may be bytes in one, and 0 to 1 in the other."
             )
+
+    def with_longest(self, steps: int) -> "InputForm":
+        return self if self.time_axis is None else replace(self, longest=max(steps, self.steps))
+
+    @property
+    def steps(self) -> int:
+        """Of the longest series that was learnt, as far as is known."""
+        assert self.time_axis is not None
+        return self.longest or self.shape[self.time_axis]
 
     @property
     def columns(self) -> tuple[str, ...] | None:

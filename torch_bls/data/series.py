@@ -9,12 +9,14 @@ from torch import Tensor
 
 from torch_bls.arrays import as_float_tensor
 from torch_bls.data.shapes import shape_of
+from torch_bls.errors import listed, warn
 from torch_bls.neighbours import is_smooth
 
 _FEWEST_STEPS = 16  # anything shorter is more likely a row of features than a series
 _FEWEST_STEPS_IF_ASKED = 4  # a lower limit, for a user who asks for series
 _LEAST_STEPS_PER_CHANNEL = 2  # a matrix that is nearer to square may well be an image
 _MOST_LISTED_SHAPES = 4  # in an error
+_MOST_TIMES_LONGER = 4  # than any that was learnt, before a series gets a warning
 
 
 def fewest_steps(is_asked: bool) -> int:
@@ -125,6 +127,27 @@ def require_values(x: Tensor, name: str, first_row: int) -> None:
         if has_fault.any():
             row = first_row + int(has_fault.nonzero()[0])
             raise ValueError(f"{name} holds {fault} in row {row}. Drop or fill in such rows.")
+
+
+def warn_of_odd_series(x: Tensor, time_axis: int, longest: int) -> None:
+    """Of series that are to be predicted. `time_axis` is that of one sample."""
+    is_long = x.shape[1 + time_axis] > _MOST_TIMES_LONGER * longest
+    if not is_long and not x.sum().isnan():
+        return
+    is_known = ~x.isnan().movedim(1 + time_axis, -1).reshape(len(x), -1, x.shape[1 + time_axis])
+    empty = (~is_known.any(dim=2)).any(dim=0).nonzero().flatten().tolist()
+    if empty:
+        warn(
+            f"Some series have no values at all in the channel(s) {listed(empty)}, counting from "
+            "0. Those are read as constant, so the predictions may be wrong and yet sure. Check "
+            "the sensor."
+        )
+    steps = int(is_known.any(dim=1).sum(dim=1).max())
+    if steps > _MOST_TIMES_LONGER * longest:
+        warn(
+            f"A series has {steps:,} steps, where the longest that was learnt had {longest:,}. It "
+            "gets one prediction for all of them. Cut a recording into windows as in training."
+        )
 
 
 def _sample_shapes(x: Any) -> set[tuple[int, ...]]:

@@ -53,7 +53,7 @@ def fit_afresh(call: Call, settings: Settings, earlier: Fitted, young: YoungStre
     first_new_batch = call.feed.ahead(1)[-1]
     source = young.followed_by(call.feed, earlier.predictor.form, settings)
     if source.form.schema is None:
-        earlier.predictor.warn_of_odd_inputs(next(source.rows_of(first_new_batch)).x)
+        earlier.predictor.warn_of_other_form(next(source.rows_of(first_new_batch)).x)
     cache = earlier.state.cache
     fitted = _fit(call, source, settings, ALONE, cache, young.is_stream, is_increment=True)
     had_classes = isinstance(earlier.history.targets, ClassTargets)

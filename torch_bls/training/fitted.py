@@ -14,6 +14,7 @@ from torch_bls.auto.recipe import NodeRecipe
 from torch_bls.data.balance import Balance
 from torch_bls.data.inputs import InputForm
 from torch_bls.data.kept_rows import KeptRows
+from torch_bls.data.series import warn_of_odd_series
 from torch_bls.data.tables.recovery import with_guessed_levels
 from torch_bls.data.tables.schema import LevelNames, Schema
 from torch_bls.data.targets import Targets
@@ -112,6 +113,12 @@ class Predictor:
         return self.familiarity
 
     def warn_of_odd_inputs(self, x: Tensor) -> None:
+        """That are to be predicted."""
+        self.warn_of_other_form(x)
+        if self.form.time_axis is not None and len(x):
+            warn_of_odd_series(x.detach(), self.form.time_axis, self.form.steps)
+
+    def warn_of_other_form(self, x: Tensor) -> None:
         self.form.warn_of_other_scale(x)
         if self.nodes.resampler is not None and self.nodes.needs_one_length:
             self.nodes.resampler.warn_of_stretching(x)

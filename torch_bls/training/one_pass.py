@@ -55,6 +55,7 @@ class Pass:
         self._unknown_levels = UnknownLevels(self._form)
         self._rows_before = workspace.system.rows
         self._rows_so_far = self._rows_before  # with those that the corrector still holds
+        self._most_steps = 0  # of a series
         self._buffer: Tensor | None = None
         self._corrector = self._new_corrector()
         judging = call.feed.judging
@@ -93,8 +94,9 @@ class Pass:
             )
         nodes = draft.basis.nodes
         spellings = pooled_spellings(draft.source.level_names, nodes, self._ranks)
+        form = self._form.with_longest(max(self._ranks.gather(self._most_steps)))
         return Summary(
-            basis=replace(draft.basis, form=form_for(nodes, self._form, spellings)),
+            basis=replace(draft.basis, form=form_for(nodes, form, spellings)),
             sums=self._workspace.system,
             fingerprint=draft.fingerprint,
             kept=draft.kept,
@@ -195,6 +197,8 @@ class Pass:
         nodes = self._draft.basis.nodes
         with self._meter.phase("data"):
             self._drift.watch(rows)
+            if self._form.time_axis is not None:
+                self._most_steps = max(self._most_steps, rows.x.shape[1 + self._form.time_axis])
             self._unknown_levels.watch(nodes, rows.x)
             self._unknown_levels.watch_gaps(nodes, rows.x)
         with self._meter.phase("features"):

@@ -31,7 +31,7 @@ def add_rows(earlier: Fitted, call: Call, settings: Settings) -> Fitted:
 
     source = Source(call.feed, predictor.form)
     if predictor.form.schema is None:
-        predictor.warn_of_odd_inputs(source.first_rows().x)
+        predictor.warn_of_other_form(source.first_rows().x)
     if young is not None:
         young = young.with_rows(source)
     with caching(predictor.nodes.backbone, state.cache):

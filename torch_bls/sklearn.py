@@ -95,6 +95,11 @@ class _Estimator(BaseEstimator):
             restored = training_state.rebuild(described[0], described[1], self._fitted)
             self.model_._adopt(replace(self._fitted, state=restored))
 
+    def unfamiliarity(self, X: Any) -> np.ndarray:
+        """For each row, a number from 0 to 1. See `BLS.unfamiliarity`."""
+        X = self._checked_input(X)
+        return self.model_.unfamiliarity(X).cpu().numpy()
+
     @property
     def _fitted(self) -> Fitted:
         return self.model_._require_fitted()
@@ -104,6 +109,7 @@ class _Estimator(BaseEstimator):
         X: Any,
         y: np.ndarray,
         weights: np.ndarray,
+        judging: dict[str, Any],
         is_first: bool,
         is_stream: bool,
         **settings: Any,
@@ -111,7 +117,7 @@ class _Estimator(BaseEstimator):
         model = self._new_model(settings) if is_first else self.model_
         changes = {} if is_first else self._apply_changes()
         learn = model.partial_fit if is_stream else model.fit
-        self.model_ = learn((X, y), sample_weight=weights, progress=False, **changes)
+        self.model_ = learn((X, y), sample_weight=weights, progress=False, **judging, **changes)
         self.ridge_, self._is_stream = model.ridge, is_stream
         self._params_in_use = self.get_params(deep=False)
         return self
@@ -251,11 +257,23 @@ class BLSClassifier(ClassifierMixin, _Estimator):
         )
         self.class_weight = class_weight
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, time: Any = None
+    ) -> Self:
         with self._unchanged_on_failure():
-            return self._add(X, y, sample_weight, None, is_first=True, is_stream=False)
+            judging = {"groups": groups, "time": time}
+            return self._add(X, y, sample_weight, judging, None, is_first=True, is_stream=False)
 
-    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
+    def partial_fit(
+        self,
+        X: Any,
+        y: Any,
+        classes: Any = None,
+        sample_weight: Any = None,
+        *,
+        groups: Any = None,
+        time: Any = None,
+    ) -> Self:
         """Add rows. The first call needs `classes`: every label that will ever come."""
         is_first = not hasattr(self, "model_")
         if classes is None and is_first:
@@ -267,13 +285,15 @@ class BLSClassifier(ClassifierMixin, _Estimator):
                 f"{self.classes_!r}"
             )
         with self._unchanged_on_failure():
-            return self._add(X, y, sample_weight, classes, is_first, is_stream=True)
+            judging = {"groups": groups, "time": time}
+            return self._add(X, y, sample_weight, judging, classes, is_first, is_stream=True)
 
     def _add(
         self,
         X: Any,
         y: Any,
         weights: Any,
+        judging: dict[str, Any],
         classes: np.ndarray | None,
         is_first: bool,
         is_stream: bool,
@@ -295,6 +315,7 @@ class BLSClassifier(ClassifierMixin, _Estimator):
             inputs,
             labels[codes],
             weights,
+            judging,
             is_first,
             is_stream,
             task="classification",
@@ -351,21 +372,28 @@ class BLSRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
     `random_state` stands for `seed`. After `fit`, `model_` is the BLS and `ridge_` its ridge.
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, time: Any = None
+    ) -> Self:
         with self._unchanged_on_failure():
-            return self._add(X, y, sample_weight, is_first=True, is_stream=False)
+            judging = {"groups": groups, "time": time}
+            return self._add(X, y, sample_weight, judging, is_first=True, is_stream=False)
 
-    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def partial_fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, time: Any = None
+    ) -> Self:
         is_first = not hasattr(self, "model_")
         with self._unchanged_on_failure():
-            return self._add(X, y, sample_weight, is_first, is_stream=True)
+            judging = {"groups": groups, "time": time}
+            return self._add(X, y, sample_weight, judging, is_first, is_stream=True)
 
-    def _add(self, X: Any, y: Any, weights: Any, is_first: bool, is_stream: bool) -> Self:
+    def _add(
+        self, X: Any, y: Any, weights: Any, judging: dict[str, Any], is_first: bool, is_stream: bool
+    ) -> Self:
         inputs, y = self._checked_data(X, y, is_first, multi_output=True, y_numeric=True)
         y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
-        self._learn(
-            inputs, y, _checked_weights(weights, len(y)), is_first, is_stream, task="regression"
-        )
+        weights = _checked_weights(weights, len(y))
+        self._learn(inputs, y, weights, judging, is_first, is_stream, task="regression")
         if is_first:
             self._note_columns(X)
         return self

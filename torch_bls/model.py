@@ -241,7 +241,9 @@ class BLS(nn.Module):
         with one_core():
             file.write(Path(path), self.state_dict(), self._settings, fitted, training_state)
 
-    def export_onnx(self, path: str | os.PathLike[str], *, example: Any = None) -> None:
+    def export_onnx(
+        self, path: str | os.PathLike[str], *, example: Any = None, unfamiliarity: bool = False
+    ) -> None:
         """Write one ONNX file that predicts without torch. It needs the `onnx` extra.
 
         The file is written, atomically, only if ONNX Runtime agrees with this model on it.
@@ -249,13 +251,17 @@ class BLS(nn.Module):
         Args:
             example: For a table's model from format 2, which has only hashes of its levels: a
                 table in which they all occur.
+            unfamiliarity: Whether to add an output of that name.
         """
         try:
             from torch_bls.export import onnx_file
         except ImportError as error:
             raise ImportError("Export needs the extra: pip install 'torch-bls[onnx]'") from error
         on_cpu = self if self.layout.device.type == "cpu" else copy.deepcopy(self).cpu()
-        onnx_file.write(on_cpu._predictor, Path(path), example)
+        predictor = on_cpu._predictor
+        familiarity = predictor.require_familiarity() if unfamiliarity else None
+        predictor = dataclasses.replace(predictor, familiarity=familiarity)
+        onnx_file.write(predictor, Path(path), example)
 
     def encode_table(self, table: Any) -> Tensor:
         """A table as one float64 tensor, which this model takes too: as `torch.export` needs."""

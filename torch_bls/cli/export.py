@@ -21,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="TABLE",
         help="rows with every level, for a table's model from an earlier release",
     )
+    parser.add_argument("--unfamiliarity", action="store_true", help="add it as an output")
     add_option_flags(parser, READING)
     parser.set_defaults(config=None)
 
@@ -33,7 +34,7 @@ def run(arguments: argparse.Namespace) -> None:
         names = model._predictor.form.columns or ()
         example = read_table(arguments.example, merged_config(arguments), names)
     try:
-        model.export_onnx(arguments.output, example=example)
+        model.export_onnx(arguments.output, example=example, unfamiliarity=arguments.unfamiliarity)
     except ImportError as error:
         raise ValueError(str(error)) from error
     show("exported", arguments.output)

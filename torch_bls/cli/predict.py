@@ -63,6 +63,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="add a low and a high value, between which this share of targets lie, such as 0.9",
     )
     output.add_argument(
+        "--unfamiliarity",
+        action="store_true",
+        help="add the share of ordinary new rows that look more familiar, from 0 to 1",
+    )
+    output.add_argument(
         "--keep",
         action="append",
         default=[],
@@ -79,6 +84,8 @@ def run(arguments: argparse.Namespace) -> None:
     model = load(arguments.model, device=usable_device(arguments.device))
     if arguments.interval is not None:  # refused before any output is begun
         model._predictor.margin(arguments.interval)
+    if arguments.unfamiliarity:
+        model._predictor.require_familiarity()
     config, keep = merged_config(arguments), arguments.keep
     if keep and (others := [path for path in arguments.inputs if not is_table(path)]):
         raise ValueError(f"--keep names a table's column, but {others[0]} is no table.")
@@ -152,6 +159,8 @@ def _deliver(batches: Iterator[_Batch], model: BLS, arguments: argparse.Namespac
     keys += ["probabilities"] * arguments.probabilities
     has_interval = arguments.interval is not None
     keys += ["low", "high"] * has_interval
+    last_names = ["unfamiliarity"] * arguments.unfamiliarity
+    keys += last_names
     with ExitStack() as stack:
         extend = write = None
         if arguments.json:
@@ -159,7 +168,7 @@ def _deliver(batches: Iterator[_Batch], model: BLS, arguments: argparse.Namespac
         if arguments.output:
             write = stack.enter_context(csv_rows(arguments.output))
             names = _output_names(model, arguments.probabilities, has_interval)
-            write([*["file"] * has_files, *keep, *names])
+            write([*["file"] * has_files, *keep, *names, *last_names])
         elif not arguments.json:
             write = _print_row
         for batch in batches:
@@ -172,6 +181,7 @@ def _deliver(batches: Iterator[_Batch], model: BLS, arguments: argparse.Namespac
             chances: list[list[float]] = [[]] * rows
             if arguments.probabilities and rows:
                 chances = model.predict_proba(batch.x).reshape(rows, -1).tolist()
+            last = {name: model.unfamiliarity(batch.x).tolist() for name in last_names}
             files: list[Any] = batch.files or [None] * rows
             kept = list(zip(*batch.kept, strict=True)) if batch.kept else [()] * rows
             if extend and rows:
@@ -182,13 +192,15 @@ def _deliver(batches: Iterator[_Batch], model: BLS, arguments: argparse.Namespac
                     kept=records,
                     probabilities=chances,
                     **ends,
+                    **last,
                 )
             if write:
                 for row in range(rows):
                     values: list[Any] = []
                     for column in (predictions, *ends.values()):
                         values += column[row] if isinstance(column[row], list) else [column[row]]
-                    write([*[files[row]] * has_files, *kept[row], *values, *chances[row]])
+                    values += [*chances[row], *(column[row] for column in last.values())]
+                    write([*[files[row]] * has_files, *kept[row], *values])
             count += rows
     return count
 

@@ -24,6 +24,15 @@ def has_probabilities(predictor: Predictor) -> bool:
     return getattr(predictor.readout, "sharpness", None) is not None
 
 
+def output_names(predictor: Predictor) -> list[str]:
+    names = ["prediction"]
+    if has_probabilities(predictor):
+        names.append("probabilities")
+    if predictor.familiarity is not None:
+        names.append("unfamiliarity")
+    return names
+
+
 class _Served(nn.Module):
     """Gives a class by its position, and takes levels by their codes."""
 
@@ -35,12 +44,18 @@ class _Served(nn.Module):
         self._predictor, self._inputs = predictor, inputs
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        readout = self._predictor.readout
-        scores = readout(self._predictor.differentiable_matrix(self._joined(inputs)))
+        predictor = self._predictor
+        readout = predictor.readout
+        x = self._joined(inputs)
+        A = predictor.differentiable_matrix(x)
+        scores = readout(A)
         answer = scores.argmax(1) if isinstance(readout, ClassReadout) else readout.decode(scores)
-        if not has_probabilities(self._predictor):
-            return (answer,)
-        return answer, self._predictor.calibrated_readout().probabilities(scores)
+        outputs = [answer]
+        if has_probabilities(predictor):
+            outputs.append(predictor.calibrated_readout().probabilities(scores))
+        if predictor.familiarity is not None:
+            outputs.append(predictor.familiarity(predictor.nodes, x, A, scores))
+        return tuple(outputs)
 
     def _joined(self, inputs: tuple[Tensor, ...]) -> Tensor:
         form = self._predictor.form

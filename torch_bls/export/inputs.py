@@ -2,6 +2,7 @@
 
 import math
 import unicodedata
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +19,7 @@ from torch_bls.errors import listed
 from torch_bls.nn.table import GAP
 from torch_bls.training.fitted import Predictor
 
-OUTPUTS = ("prediction", "probabilities")
+_USUAL_OUTPUTS = ("prediction", "probabilities")
 _ROWS, _TOKENS = 24, 12
 
 
@@ -57,13 +58,13 @@ def with_spelled_levels(predictor: Predictor, example: Any) -> Predictor:
     return replace(predictor, form=replace(predictor.form, schema=schema))
 
 
-def inputs_of(predictor: Predictor) -> list[Input]:
+def inputs_of(predictor: Predictor, outputs: Collection[str] = ()) -> list[Input]:
     form, rng = predictor.form, np.random.default_rng(0)
     if form.fields:
         return [_field(field, rng) for field in form.fields]
     values = _made_up(predictor, rng)
     if form.schema is not None:
-        return _columns(predictor, form.schema, values, rng)
+        return _columns(predictor, form.schema, values, rng, {*_USUAL_OUTPUTS, *outputs})
     values, backbone = values.reshape(_ROWS, *form.shape), predictor.nodes.backbone
     if backbone is not None and backbone.takes_integers:
         return [Input("input", (values > 0).astype(np.int64))]
@@ -109,9 +110,14 @@ def _field(field: Field, rng: np.random.Generator) -> Input:
 
 
 def _columns(
-    predictor: Predictor, schema: Schema, values: np.ndarray, rng: np.random.Generator
+    predictor: Predictor,
+    schema: Schema,
+    values: np.ndarray,
+    rng: np.random.Generator,
+    taken: set[str],
 ) -> list[Input]:
-    inputs, taken, numbers = [], set(OUTPUTS), iter(values.T)
+    inputs = []
+    numbers = iter(values.T)
     for position, column in enumerate(schema.columns):
         if position in predictor.nodes.unused_columns:
             continue

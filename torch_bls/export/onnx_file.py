@@ -16,8 +16,8 @@ from onnx import TensorProto, helper, numpy_helper
 from torch_bls.data.tables.recorded import require_no_text
 from torch_bls.data.unlabelled import input_batches
 from torch_bls.errors import BLSError
-from torch_bls.export.graph import has_probabilities, numeric_graph
-from torch_bls.export.inputs import OUTPUTS, Input, as_model_takes, inputs_of, with_spelled_levels
+from torch_bls.export.graph import has_probabilities, numeric_graph, output_names
+from torch_bls.export.inputs import Input, as_model_takes, inputs_of, with_spelled_levels
 from torch_bls.export.row_blocks import block_rows, run_in_blocks
 from torch_bls.files import replacing, require_writable
 from torch_bls.nn.readout import ClassReadout, MultiLabelReadout
@@ -29,6 +29,7 @@ _USUAL_ERROR, _WORST_ERROR = 1e-3, 2e-2
 
 
 def write(predictor: Predictor, path: Path, example: Any) -> None:
+    """The file gives the unfamiliarity if the predictor has it."""
     if predictor.form.schema is not None:
         require_no_text(predictor.form.schema)
     require_writable(path)
@@ -36,7 +37,7 @@ def write(predictor: Predictor, path: Path, example: Any) -> None:
     if sum(tensor.nbytes for tensor in tensors) > _MOST_BYTES:
         raise ValueError("The model is larger than the 2 GB that one ONNX file can hold.")
     predictor = with_spelled_levels(predictor, example)
-    inputs = inputs_of(predictor)
+    inputs = inputs_of(predictor, output_names(predictor))
     model = numeric_graph(predictor, inputs)
     prefix = "bls/"
     while any(own.name.startswith(prefix) for own in inputs):
@@ -85,7 +86,7 @@ def _name_inputs(model: onnx.ModelProto, inputs: list[Input]) -> None:
 
 
 def _name_outputs(graph: onnx.GraphProto, predictor: Predictor) -> None:
-    for name, value in zip(OUTPUTS, graph.output, strict=False):
+    for name, value in zip(output_names(predictor), graph.output, strict=True):
         step = helper.make_node("Identity", [value.name], [name])
         if name == "prediction" and isinstance(predictor.readout, ClassReadout):
             labels = predictor.readout.label_array
@@ -135,7 +136,7 @@ def _require_agreement(content: bytes, predictor: Predictor, inputs: list[Input]
             f"ONNX Runtime cannot run the model, so no file is written: {reason}"
         ) from error
     with warnings.catch_warnings(action="ignore"):  # of the rows, which are odd on purpose
-        rows = (as_model_takes(inputs, predictor, x) for x in (whole, single))
+        rows = [as_model_takes(inputs, predictor, x) for x in (whole, single)]
         parts = [predictor.scores(input_batches(x, predictor.form)) for x in rows]
     scores, readout = torch.cat(parts), predictor.readout
     theirs = [np.concatenate(parts) for parts in zip(*runs, strict=True)]
@@ -151,6 +152,10 @@ def _require_agreement(content: bytes, predictor: Predictor, inputs: list[Input]
     else:
         spread = np.maximum(scores.std(dim=0).numpy(), readout.scale.numpy())
         agrees = _are_close(scores.numpy(), theirs[0].reshape(scores.shape), spread)
+    if predictor.familiarity is not None:
+        unfamiliarity = predictor.unfamiliarity(input_batches(rows[0], predictor.form)).numpy()
+        # It rises in steps, and rounding may take a row across one.
+        agrees &= bool(np.median(abs(unfamiliarity - runs[0][-1])) <= _WORST_ERROR)
     if not agrees:
         raise BLSError(
             "The exported model's answers differ from this one's, so no file is written. A "

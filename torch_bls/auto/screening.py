@@ -9,6 +9,7 @@ from torch_bls.auto.sampling import canonical
 from torch_bls.data.inputs import InputForm
 from torch_bls.data.rows import Rows
 from torch_bls.data.tables.columns import Column
+from torch_bls.data.tables.schema import Schema
 from torch_bls.data.targets import ClassTargets, Targets, labels_of
 from torch_bls.errors import listed, warn
 from torch_bls.nn.table import ColumnCode, TableEncoder
@@ -71,6 +72,17 @@ def screened(
     _warn_of_row_numbers([columns[position] for position in row_numbers])
     _warn_of_giveaways([columns[position] for position in suspects])
     return _without(encoder, row_numbers)
+
+
+def row_number_columns(sample: Rows, schema: Schema) -> list[int]:
+    """The positions of those that `screened` leaves out by their names alone."""
+    return [
+        position
+        for position, column in enumerate(schema.columns)
+        if not column.is_kind_given
+        and _is_named_as_identifier(column)
+        and _is_serial(column, sample.x[:, position].numpy())
+    ]
 
 
 def time_columns(form: InputForm, named: str | None) -> list[int]:

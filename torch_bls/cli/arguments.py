@@ -112,6 +112,8 @@ def _parsing(option: Option) -> dict[str, Any]:
         return {"metavar": "FILE[,FILE...]"}
     if list in option.kinds:
         return {"type": _comma_separated, "metavar": "A[,B...]"}
+    if option.name == "time":
+        return {"nargs": "?", "const": True, "metavar": "COLUMN"}
     if option.name == "gram_rows":
         return {"type": _whole_number_or_text, "metavar": "N|auto"}
     kind = option.kinds[0]

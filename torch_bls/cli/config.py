@@ -42,6 +42,8 @@ _TABLE: dict[str, dict[str, tuple[Any, str]]] = {
             float,
             "held out if there is no test split (default: 0.2 of a table or series, else 0)",
         ),
+        "groups": (str, "the column, or an .npz file's array, of people or devices to judge by"),
+        "time": (str | bool, "the column or array of times to judge by; alone, the rows' order"),
         "decimal": (str, "a table's decimal mark, where it is not plain: . or ,"),
         "date_order": (str, "of a table's dates, where it is not plain: dmy or mdy"),
         "columns": (dict, "kinds for columns: number, category, date, text or ignore"),

@@ -10,13 +10,17 @@ from torch.utils.data import Subset
 
 from torch_bls import checks
 from torch_bls.auto.settings import Settings
+from torch_bls.cli import shares
 from torch_bls.cli.config import Config, suggestion
 from torch_bls.cli.readers import series
-from torch_bls.cli.readers.arrays import labelled_arrays
+from torch_bls.cli.readers.arrays import labelled_arrays, named_array
 from torch_bls.cli.readers.images import LabelledImages, folder_split
-from torch_bls.cli.readers.labelled import labelled_table
+from torch_bls.cli.readers.labelled import keyed_table, labelled_table
 from torch_bls.cli.readers.tables import is_table
 from torch_bls.cli.readers.unpacked import STANDARD_INPUT
+from torch_bls.data.judging_keys import Judging, KeyReader
+from torch_bls.data.tables.frames import Frame
+from torch_bls.data.tables.schema import position_of
 from torch_bls.datasets.named import NAMES, named_split
 from torch_bls.errors import warn
 from torch_bls.model import BLS
@@ -35,11 +39,29 @@ class Splits:
     validation: Any | None
     test: Any | None
     test_role: Role = "test"
+    keys: np.ndarray | None = None  # the group or the time of each training row
+
+    def judging_options(self, config: Config) -> dict[str, Any]:
+        """For `fit`. A model must know a column of times by its name, to go on beyond them."""
+        judging = _judging(config)
+        if judging is None:
+            return {}
+        x = self.train[0]
+        if judging.by == "time" and isinstance(judging.place, str) and isinstance(x, Frame):
+            position = position_of(judging.place, x.names)
+            if position is not None and x.schema.columns[position].kind in ("number", "date"):
+                return {"time": judging.place}
+        return {judging.by: self.keys}
 
 
 def training_splits(config: Config, model: BLS | None = None) -> Splits:
     """`model` is one that the rows are to be added to."""
     path = _path(config)
+    if _judging(config) is not None and (path is None or (path.is_dir() and not is_table(path))):
+        raise ValueError(
+            "--groups and --time are for a table, or a file of series or arrays. If --time has no "
+            "column, put it after the data's name."
+        )
     if path is not None and _has_rows(path, config):
         splits = _table_splits(path, config, model)
     elif given := sorted(config.keys() & {"target", "columns", "gaps"}):
@@ -50,14 +72,15 @@ def training_splits(config: Config, model: BLS | None = None) -> Splits:
         train = _split(config, "train", shape)
         test, role = _test_split(config, shape)
         validation = _split(config, "validation", shape)
+        keys = None if path is None else _keys_beside(path, train, config)
         if test is not None:
             _warn_of_unused_share(config)
         elif "test_share" in config:
-            train, test = _held_out(train, config)
+            train, test, keys = _held_out(train, keys, config)
         if test is None:  # rows that give the score must not choose the ridge too
-            splits = Splits(train, None, validation, "validation")
+            splits = Splits(train, None, validation, "validation", keys)
         else:
-            splits = Splits(train, validation, test, role)
+            splits = Splits(train, validation, test, role, keys)
     return _limited(splits, config)
 
 
@@ -65,7 +88,8 @@ def evaluation_split(config: Config, model: BLS) -> tuple[Any, Role]:
     """The test split, or all the data if it has none."""
     path = _path(config)
     if path is not None and _has_rows(path, config):
-        table = _table_for(model, Path(config.get("test", path)).expanduser(), config, learns=False)
+        test_path = Path(config.get("test", path)).expanduser()
+        table = _table_for(model, test_path, config, learns=False)[:2]
         if "test" not in config:
             return table, "all"
         return table, _role_of_whole_test(config)
@@ -126,7 +150,7 @@ def _labelled_like(x: Any, path: Path, config: Config, task: str, classes: Any) 
 
 def _table_for(
     model: BLS, path: Path, config: Config, learns: bool = True
-) -> tuple[Any, np.ndarray]:
+) -> tuple[Any, np.ndarray, np.ndarray | None]:
     task = "regression" if model.classes is None else "classification"
     schema = model._predictor.form.schema
     if schema is not None and not learns:
@@ -134,21 +158,26 @@ def _table_for(
     classes = () if model.classes is None else model.classes.tolist()
     if series.is_series(path, config, model._predictor.form.columns):
         x, y = series.labelled_series(path, config, task, classes)
-        return series.for_model(x, model._predictor.form, path), y
-    return labelled_table(path, config, task, schema, classes)
+        return series.for_model(x, model._predictor.form, path), y, None
+    return keyed_table(path, config, task, schema, classes, _judging(config) if learns else None)
 
 
 def _table_splits(path: Path, config: Config, model: BLS | None) -> Splits:
     if "test" in config:
         _warn_of_unused_share(config)
     x: Any
+    keys = None
     if model is None and series.is_series(path, config):
         x, y = series.labelled_series(path, config, config.get("task", "auto"))
         x = series.for_new_model(x, path, _may_convolve(config))
     elif model is None:
-        x, y = labelled_table(path, config, config.get("task", "auto"))
+        task = config.get("task", "auto")
+        x, y, keys = keyed_table(path, config, task, None, (), _judging(config))
     else:
-        (x, y), config = _table_for(model, path, config), {"test_share": 0.0, **config}
+        x, y, keys = _table_for(model, path, config)
+        config = {"test_share": 0.0, **config}
+    if keys is None:
+        keys = _keys_beside(path, (x, y), config)
     if "test" in config:
         task = "regression" if y.dtype.kind == "f" else "classification"
         classes = np.unique(y).tolist() if task == "classification" else ()
@@ -157,28 +186,50 @@ def _table_splits(path: Path, config: Config, model: BLS | None) -> Splits:
             test = _labelled_like(x, test_path, config, task, classes)
         except ValueError as error:
             raise ValueError(f"The test split does not fit the training data. {error}") from error
-        return Splits((x, y), None, test, _role_of_whole_test(config))
-    train, held_out = _held_out((x, y), config)
-    return Splits(train, None, held_out)
+        return Splits((x, y), None, test, _role_of_whole_test(config), keys)
+    train, held_out, keys = _held_out((x, y), keys, config)
+    return Splits(train, None, held_out, keys=keys)
 
 
-def _held_out(data: Any, config: Config) -> tuple[Any, Any | None]:
-    """The rows to train on, and the random share of them that is kept for the test."""
+def _judging(config: Config) -> Judging | None:
+    return Judging.checked(config.get("groups"), config.get("time"))
+
+
+def _keys_beside(path: Path, data: Any, config: Config) -> np.ndarray | None:
+    """The groups or times of the training rows, where they are no column of a table."""
+    judging = _judging(config)
+    if judging is None:
+        return None
+    rows = len(data[1])
+    if judging.is_order:
+        return np.arange(rows, dtype=np.float64)
+    if path.suffix.lower() != ".npz":
+        raise ValueError(f"--{judging.by} names a column, but {path} holds series.")
+    name = str(judging.place)
+    keys = KeyReader(judging.by).keys_of(named_array(path, name), f"The array {name!r}")
+    if len(keys) != rows:
+        raise ValueError(f"{path}: {name!r} has {len(keys):,} values for {rows:,} training rows.")
+    return keys
+
+
+def _held_out(
+    data: Any, keys: np.ndarray | None, config: Config
+) -> tuple[Any, Any | None, np.ndarray | None]:
+    """The rows to train on, the share that is kept for the test, and the first ones' keys."""
     share = checks.real_number("test_share", config.get("test_share", _TEST_SHARE), allow_zero=True)
     if share >= 1:
         raise ValueError(f"test_share must be below 1, not {share}.")
     y = _targets(data)
-    order = np.random.default_rng(0).permutation(len(y))
-    train_rows = len(y) - int(share * len(y))
-    are_classes = y.dtype.kind != "f" and config.get("task") != "regression"
-    if are_classes and y.size == len(y):  # every class keeps a row to train on
-        is_first = np.isin(order, order[np.unique(y[order], return_index=True)[1]])
-        order = order[np.argsort(~is_first, kind="stable")]
-        train_rows = max(train_rows, int(is_first.sum()))
-    train, test = np.split(order, [train_rows])
-    if not len(test):
-        return _rows(data, train), None
-    return _rows(data, train), _rows(data, test)
+    are_classes = y.dtype.kind != "f" and config.get("task") != "regression" and y.size == len(y)
+    if keys is not None and config.get("time"):
+        train, test = shares.last_share(keys, share)
+    else:
+        units = keys
+        if units is None:
+            units = shares.keys_of_copies(data, y, are_classes) if share else np.arange(len(y))
+        train, test = shares.random_share(units, share, y if are_classes else None)
+    held_out = _rows(data, test) if len(test) else None
+    return _rows(data, train), held_out, None if keys is None else keys[train]
 
 
 def _targets(data: Any) -> np.ndarray:
@@ -205,8 +256,13 @@ def _limited(splits: Splits, config: Config) -> Splits:
         )
     # The named data sets are mixed already; the user's own are often sorted by class.
     order = np.arange(count) if _name(config) else np.random.default_rng(0).permutation(count)
+    keys = splits.keys
+    if keys is not None and held_out:  # so that those are the last rows, or other groups
+        by_key = keys.argsort(kind="stable")
+        order = np.concatenate([order[~np.isin(order, by_key[-held_out:])], by_key[-held_out:]])
     validation = _rows(data, order[-held_out:]) if held_out else splits.validation
-    return Splits(_rows(data, order[:wanted]), validation, splits.test, splits.test_role)
+    keys = None if keys is None else keys[order[:wanted]]
+    return Splits(_rows(data, order[:wanted]), validation, splits.test, splits.test_role, keys)
 
 
 def _test_split(config: Config, shape: tuple[int, ...]) -> tuple[Any | None, Role]:

@@ -92,11 +92,12 @@ def run(arguments: argparse.Namespace) -> None:
     settings = {} if model else _model_settings(config, splits.train)
     with _solver(config) as solver:
         start = time.perf_counter()
+        options = {"validation": splits.validation, **splits.judging_options(config)}
         if model is None:
-            model = fit(splits.train, validation=splits.validation, solver=solver, **settings)
+            model = fit(splits.train, solver=solver, **options, **settings)
         else:
             model._use_solver(solver)
-            model.partial_fit(splits.train, validation=splits.validation, ridge=config.get("ridge"))
+            model.partial_fit(splits.train, ridge=config.get("ridge"), **options)
         seconds = time.perf_counter() - start
         if "save" in config:
             _save(model, config)
@@ -141,7 +142,7 @@ def _print_text(
         if splits.test_role != "training":
             held_out = scores["rows"]
     if not held_out:  # the fit's own estimate is then the only fair figure
-        wanted += ["on new rows", "baseline"]
+        wanted += ["on new rows", "baseline", "judged on"]
     _show_what_was_understood(model, held_out)
     if is_verbose:
         chosen = {name: value for name, value in model.recipe.items() if name != "columns"}

@@ -9,7 +9,7 @@ import numpy as np
 from torch_bls.data.shapes import is_columns, shape_of
 from torch_bls.data.tables.cells import code_of, level_of
 from torch_bls.data.tables.columns import Column, coded
-from torch_bls.data.tables.frames import Cells, Frame, as_frame, is_frame
+from torch_bls.data.tables.frames import Cells, Frame, Origin, as_frame, is_frame
 from torch_bls.data.tables.schema import Schema, TableOptions, position_of
 
 JudgedBy = Literal["groups", "time"]
@@ -52,8 +52,12 @@ class Judging:
 class KeyReader:
     """A group's key is a hash of its label. A time's is its number, or its date in seconds."""
 
-    def __init__(self, by: JudgedBy) -> None:
+    def __init__(
+        self, by: JudgedBy, origin: Origin | None = None, gaps: tuple[str, ...] = ()
+    ) -> None:
         self._by = by
+        self._origin = origin
+        self._gaps = gaps
         self._time_column: Column | None = None  # so that all batches are read in one notation
 
     def keys_of(self, values: Any, name: str) -> np.ndarray:
@@ -61,8 +65,9 @@ class KeyReader:
         if self._by == "groups":
             return _group_codes(cells)
         if self._time_column is None:
-            self._time_column = _time_column(cells, name)
-        return coded(self._time_column, cells, None)
+            frame = Frame(["time"], [cells], self._origin)
+            self._time_column = _time_column(frame, self._gaps, name)
+        return coded(self._time_column, cells, self._origin)
 
 
 class BatchKeys:
@@ -147,11 +152,12 @@ def _group_codes(cells: Cells) -> np.ndarray:
     return np.array([codes[label] for label in labels], dtype=np.float64)
 
 
-def _time_column(cells: Cells, name: str) -> Column:
-    (column,) = Schema.learnt(Frame(["time"], [cells]), TableOptions()).columns
+def _time_column(frame: Frame, gaps: tuple[str, ...], name: str) -> Column:
+    (column,) = Schema.learnt(frame, TableOptions(gaps=gaps)).columns
     if column.kind not in ("number", "date"):
+        first = frame.columns[0].objects()[:1]
         raise ValueError(
-            f"{name} must be numbers or dates, but begins with {cells.objects()[0]!r:.60}. If the "
-            "rows are in order, pass time=True."
+            f"{name} must be numbers or dates, but begins with {first!r:.60}. If the rows are in "
+            "order, pass time=True (--time alone on the command line)."
         )
     return column

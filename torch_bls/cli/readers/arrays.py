@@ -55,6 +55,15 @@ def labelled_arrays(path: Path, train: bool) -> tuple[np.ndarray, np.ndarray] | 
     )
 
 
+def named_array(path: Path, name: str) -> np.ndarray:
+    """One that goes with the training rows."""
+    arrays = read_arrays(path)
+    for key in (f"{name.lower()}_train", name.lower()):
+        if key in arrays:
+            return arrays[key]
+    raise ValueError(f"{path} has no array {name!r}, only {', '.join(arrays)}.")
+
+
 def input_array(path: Path) -> np.ndarray:
     """The inputs to predict for: x_test, or x, or else the file's only array."""
     arrays = read_arrays(path)

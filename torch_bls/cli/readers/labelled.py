@@ -11,6 +11,7 @@ import numpy as np
 from torch_bls.cli.readers.tables import read_table
 from torch_bls.cli.readers.totals import warn_of_total
 from torch_bls.cli.readers.unpacked import name_of
+from torch_bls.data.judging_keys import JudgedBy, Judging, KeyReader
 from torch_bls.data.tables.cells import differing_in_zeros, is_gap, level_of, require_calculated
 from torch_bls.data.tables.columns import Column, coded
 from torch_bls.data.tables.frames import Cells, Frame, Origin
@@ -46,9 +47,24 @@ def labelled_table(
     `schema` and `classes` are those of a model, if there is one already. The dtype of the targets
     says which task they are for.
     """
+    inputs, y, _ = keyed_table(path, options, task, schema, classes, judging=None)
+    return inputs, y
+
+
+def keyed_table(
+    path: Path,
+    options: Mapping[str, Any],
+    task: str,
+    schema: Schema | None,
+    classes: Sequence[Any],
+    judging: Judging | None,
+) -> tuple[Frame, np.ndarray, np.ndarray | None]:
+    """`labelled_table`, and each row's group or time if `judging` names their column."""
     file_name = name_of(path)
     wanted = _wanted_target(options, schema)
-    frame = read_table(path, options, _expected_names(wanted, schema), schema)
+    expected = _expected_names(wanted, schema)
+    key_name = None if judging is None or judging.place is None else str(judging.place)
+    frame = read_table(path, options, [*expected, key_name] if key_name else expected, schema)
 
     position = _target_position(frame, wanted, schema, file_name)
     name = frame.names[position]
@@ -56,6 +72,12 @@ def labelled_table(
     inputs = Frame(_without(frame.names, position), _without(frame.columns, position), frame.origin)
 
     table_options = _table_options(options, task, name, schema)
+    keys = None
+    if judging is not None and key_name is not None:
+        key_name, keys = _keys(inputs, key_name, judging.by, table_options.gaps, file_name)
+        if judging.by == "groups" and schema is None:
+            kinds = {**table_options.kinds, key_name: "ignored"}
+            table_options = replace(table_options, kinds=kinds)
     if schema is None:
         columns = Schema.learnt(frame, table_options).columns
         schema = Schema(tuple(_without(columns, position)))
@@ -86,7 +108,22 @@ def labelled_table(
     if len(rows) < len(frame):
         warn(f"{file_name}: {len(frame) - len(rows):,} row(s) with no {name!r} are skipped.")
         inputs = inputs[rows]
-    return inputs, y
+    return inputs, y, None if keys is None else keys[rows]
+
+
+def _keys(
+    inputs: Frame, name: str, by: JudgedBy, gaps: tuple[str, ...], file_name: str
+) -> tuple[str, np.ndarray]:
+    """The column's own name, and its keys."""
+    position = position_of(name, inputs.names)
+    if position is None:
+        raise ValueError(
+            f"{file_name} has no column {name!r} for --{by}. Beside the target, it has "
+            f"{listed(inputs.names, 100)}."
+        )
+    name = inputs.names[position]
+    reader = KeyReader(by, inputs.origin, gaps)
+    return name, reader.keys_of(inputs.columns[position], f"The column {name!r}")
 
 
 def _without(items: Sequence[Any], position: int) -> list[Any]:

@@ -109,6 +109,8 @@ class _NewNodes:
             return None
         if self.gram_rows is not None:  # this pass may sum other rows
             return None
+        if self.source.feed.judging is not None:  # which solves before all the rows have come
+            return None
         if self.earlier.predictor.nodes.late_levels:  # whose columns may lack some earlier rows
             return None
         balance = self.earlier.require_history().balance

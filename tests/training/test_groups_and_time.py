@@ -77,7 +77,7 @@ def test_a_column_of_groups_is_no_input():
 @pytest.mark.parametrize("visits", [6, 70])
 def test_the_judges_are_learnt_afterwards_under_every_protocol(protocol, visits, monkeypatch):
     monkeypatch.setattr(hearing, "JUDGING_ROWS", 500)  # so that the many are read again
-    x, y, ids = patients(60, visits, signal=1.5)
+    x, y, ids = patients(60, visits, seed=2, signal=1.5)
     solver = None
     if protocol != "local":
         solver = outsourced(protocol=protocol, wire_bits=32 if protocol == "rotation" else None)

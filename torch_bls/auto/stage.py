@@ -182,7 +182,11 @@ def _chosen_recipe(
             "class_weight gives every class of the first rows a weight of zero, which leaves "
             "nothing to learn from. Give some class a weight above zero."
         )
-    judges = None if held_out is None else torch.from_numpy(held_out.has(rows)[weight > 0])
+    judges = None
+    if held_out is not None:
+        is_held_out, is_spared = held_out.for_search(rows)
+        weight = np.where(is_spared, 0.0, weight)
+        judges = torch.from_numpy(is_held_out[weight > 0])
     if not weight.all():
         is_counted = torch.from_numpy(weight > 0)
         x = x[is_counted]

@@ -1,6 +1,6 @@
 """The groups, or the last rows, that wait and judge a fit on the others."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,6 +17,7 @@ _FEWEST_GROUPS = 2  # that are held out, if as many remain
 class HeldOut:
     by: JudgedBy
     keys: np.ndarray  # of the groups; or the one time from which rows are held out
+    search_keys: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def chosen(
@@ -31,8 +32,9 @@ class HeldOut:
             first = np.quantile(keys[is_known], 1 - _TIME_SHARE, method="higher")
             return cls(by, np.array([max(first, distinct[1])]))
         ordered = _by_class_and_size(keys[is_known], None if y is None else y[is_known])
-        stride = _GROUP_STRIDE if len(ordered) >= _FEWEST_GROUPS * _GROUP_STRIDE else 2
-        return cls(by, ordered[min(1, len(ordered) - 1) :: stride])
+        if len(ordered) < _FEWEST_GROUPS * _GROUP_STRIDE:
+            return cls(by, ordered[min(1, len(ordered) - 1) :: 2])
+        return cls(by, ordered[1::_GROUP_STRIDE], ordered[2::_GROUP_STRIDE])
 
     def has(self, rows: Rows) -> np.ndarray:
         if rows.keys is None:
@@ -40,6 +42,17 @@ class HeldOut:
         if self.by == "time":
             return rows.keys >= self.keys[0]
         return np.isin(rows.keys, self.keys)
+
+    def for_search(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """Which rows judge the recipes, and which the search does without.
+
+        The best of many recipes has been lucky with its judges. So where there are groups enough,
+        others judge the search, and these still give a fair estimate.
+        """
+        is_held_out = self.has(rows)
+        if not len(self.search_keys) or rows.keys is None:
+            return is_held_out, np.zeros(len(rows), bool)
+        return np.isin(rows.keys, self.search_keys), is_held_out
 
 
 def _by_class_and_size(keys: np.ndarray, y: np.ndarray | None) -> np.ndarray:

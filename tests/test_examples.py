@@ -1,5 +1,6 @@
 import re
 
+import numpy as np
 import pytest
 
 from tests.support.workers import (
@@ -72,3 +73,16 @@ def test_from_an_outsourced_fit_to_onnx_runtime(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     forked(ROOT / "examples/export_for_device.py")
     assert accuracy(python(ROOT / "examples/predict_on_device.py")) > 90
+
+
+@pytest.mark.full
+def test_from_recordings_to_a_model_that_is_judged_by_wearer(tmp_path):
+    rng = np.random.default_rng(0)
+    steps = np.arange(10 * 800)
+    wearer = steps // 800
+    activity = 1 + steps // 400 % 2
+    x = np.sin(0.4 * steps * activity)[:, None] + 0.2 * rng.normal(size=(len(steps), 2))
+    np.savez(tmp_path / "raw.npz", x=x, activity=activity, wearer=wearer, recording=wearer)
+    output = forked(ROOT / "examples/wearables.py", tmp_path / "raw.npz", "--steps", 32)
+    assert "3 group(s)" in output and "accuracy      100.0%" in output
+    assert "100% of that wearer's windows, with half" in output

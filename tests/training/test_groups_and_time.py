@@ -100,7 +100,7 @@ def test_a_worker_gets_a_small_fit_in_one_piece(protocol):
 
 
 def test_groups_with_gram_rows_and_rules():
-    x, y, ids = patients(90, 60, signal=1.5)
+    x, y, ids = patients(90, 60, seed=2, signal=1.5)
     model = torch_bls.fit((x, y), groups=ids, gram_rows=1500, **SMALL)
     assert model.report.rows == len(y)
     new_x, new_y, _ = patients(500, 1, seed=1, signal=1.5)

@@ -95,6 +95,8 @@ def _describe_readout(readout: Readout) -> dict[str, Any]:
         return {"kind": "classes", "labels": readout.labels}
     if isinstance(readout, MultiLabelReadout):
         return {"kind": "multilabel", "shape": readout.shape}
+    if readout.judging_rows is None:
+        return {"kind": "values", "shape": readout.shape}
     return {"kind": "values", "shape": readout.shape, "judging_rows": readout.judging_rows}
 
 
@@ -139,8 +141,9 @@ def _horizon(described: Any, tensors: Tensors, nodes: Nodes) -> Horizon | None:
         return None
     assert nodes.encoder is not None
     trends = []
-    for column, first, last in described:
-        trends.append(Trend(checks.whole_number("a trend", column), float(first), float(last)))
+    for column, first, last, reach in described:
+        reach = checks.real_number("a trend's reach", reach, allow_zero=True)
+        trends.append(Trend(checks.whole_number("a trend", column), first, last, reach))
         has_range = math.isfinite(last - first) and first <= last
         require(has_range and bool(nodes.encoder.places_of([column])), "a trend does not fit")
     drifts = tensors.take("drifts", len(trends), nodes.encoder.width)

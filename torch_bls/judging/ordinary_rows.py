@@ -23,11 +23,9 @@ from torch_bls.nn.familiarity import (
     total_surprise,
 )
 from torch_bls.nn.nodes import Nodes
-from torch_bls.ridge import blas
-from torch_bls.ridge.gram import mirrored
 from torch_bls.ridge.singular import fixed_probes
 
-_PROBES = 64
+_PROBES = 48
 _RIDGE = 0.1  # in units of a row's energy
 
 
@@ -81,9 +79,7 @@ def _left_out(
 
     With K = AAᵀ + λI, the weights are AᵀK⁻¹Y, and a group's residuals are (K⁻¹)ₒₒ⁻¹(K⁻¹Y)ₒ.
     """
-    products = A.new_zeros(len(A), len(A))
-    blas.syrk(products, A.T, may_round=True)
-    K = mirrored(products).double()
+    K = (A @ A.T).double()
     ridges = _RIDGE * float(K.diagonal().median()) / observations
     K.diagonal().add_(ridges + math.sqrt(len(A)) * torch.finfo(A.dtype).eps * K.diagonal())
     inverse = torch.cholesky_inverse(torch.linalg.cholesky(K))

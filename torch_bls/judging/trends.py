@@ -12,6 +12,9 @@ from torch_bls.nn.nodes import Nodes
 
 _MOST_SEASONS = 25  # into which the longest cycle is cut
 _DATES_PER_SEASON = 3
+# So many usual gaps between dates are still within range, if they are a small part of it.
+_REACH = 2
+_FEWEST_DATES = 100
 
 
 def horizon_of(
@@ -29,8 +32,17 @@ def horizon_of(
     for column in columns:
         (place,) = encoder.places_of([column])
         dates = encoded[:, place]
-        ends = [*kept.extremes[:, column], *dates.aminmax(), *known.get(column, (column,))[1:]]
-        trend = Trend(column, float(np.nanmin(ends)), float(np.nanmax(ends)))
+        ends = [
+            *kept.extremes[:, column],
+            *dates.aminmax(),
+        ]
+        if column in known:
+            ends += [known[column].first, known[column].last]
+        first = float(np.nanmin(ends))
+        last = float(np.nanmax(ends))
+        distinct = len(dates.unique())
+        reach = _REACH * (last - first) / distinct if distinct >= _FEWEST_DATES else 0.0
+        trend = Trend(column, first, last, reach)
         trends.append(trend)
         factors.append(_slope_factors(dates, trend, encoder.codes[column].periods))
 

@@ -21,6 +21,11 @@ class Trend(NamedTuple):
     column: int  # its position in the table
     first: float
     last: float
+    reach: float  # beyond either, where one more date like the others might have been
+
+    def is_beyond(self, dates: Tensor) -> Tensor:
+        low, high = dates.new_tensor([self.first - self.reach, self.last + self.reach])
+        return (dates < low) | (dates > high)
 
 
 class Horizon(nn.Module):
@@ -38,10 +43,7 @@ class Horizon(nn.Module):
 
     def has_within(self, x: Tensor) -> bool:
         """Whether all the dates of these coded rows are in range."""
-        return not any(
-            ((x[:, column] < first) | (x[:, column] > last)).any()
-            for column, first, last in self.trends
-        )
+        return not any(trend.is_beyond(x[:, trend.column]).any() for trend in self.trends)
 
     def forward(self, nodes: Nodes, x: Tensor) -> Tensor:
         """The matrix A of coded rows."""
@@ -49,10 +51,12 @@ class Horizon(nn.Module):
         assert encoder is not None
         encoded = encoder(x)
         lags = []
-        for number, (column, first, last) in enumerate(self.trends):
+        for number, trend in enumerate(self.trends):
+            column, first, last, _ = trend
             (place,) = encoder.places_of([column])
             dates = encoded[:, place : place + 1]
             lag = dates - dates.clamp(dates.new_tensor(first), dates.new_tensor(last))
+            lag = lag * trend.is_beyond(dates)
             cycle = max(encoder.codes[column].periods, default=None)
             if cycle is not None:
                 lag = lag.sign() * (lag.abs() / cycle).ceil() * cycle

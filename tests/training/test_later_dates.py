@@ -69,3 +69,19 @@ def test_dates_that_are_learnt_later_are_no_longer_beyond():
     model = torch_bls.BLS(enhancement_nodes=300, seed=0, ridge=1e-3)
     model.fit((table[:300], y[:300])).partial_fit((table[300:], y[300:]))
     assert error_of(model.predict(table[-LATER:]), y[-LATER:]) < 5
+
+
+def test_a_number_that_follows_the_time_moves_back_with_it():
+    table, rng = days(400)
+    table["elapsed"] = np.arange(len(table)) * 1.0
+    price = 100 + rng.normal(size=len(table)).cumsum()
+    model = fit(table[:400], price[:400])
+    assert error_of(model.predict(table[400:]), price[400:]) < np.ptp(price)
+
+
+def test_any_other_number_keeps_its_bent_effect():
+    table, rng = days(200)
+    table["x"] = 3 * table.x - 10 * np.cos(np.arange(len(table)) * 2 * np.pi / 365)
+    y = 3 * np.abs(table.x.to_numpy() - 2) + rng.normal(size=len(table))
+    model = fit(table[:200], y[:200])
+    assert error_of(model.predict(table[200:]), y[200:]) < 2.5

@@ -15,6 +15,8 @@ _DATES_PER_SEASON = 3
 # So many usual gaps between dates are still within range, if they are a small part of it.
 _REACH = 2
 _FEWEST_DATES = 100
+# A number follows the time if at most this share of its variance lies between neighbouring rows.
+_MOST_ROUGHNESS = 0.05
 
 
 def horizon_of(
@@ -29,6 +31,7 @@ def horizon_of(
     encoded = encoder(x).double()
     trends = []
     factors = []
+    follows = []
     for column in columns:
         (place,) = encoder.places_of([column])
         dates = encoded[:, place]
@@ -45,14 +48,28 @@ def horizon_of(
         trend = Trend(column, first, last, reach)
         trends.append(trend)
         factors.append(_slope_factors(dates, trend, encoder.codes[column].periods))
+        follows.append(_follow_the_time(encoded[:, : encoder.numbers], dates))
 
     by_row = torch.stack(factors)
     drifts = by_row @ (encoded - encoded.mean(dim=0))
     drifts[:, encoder.numbers :] = 0
+    drifts[:, : encoder.numbers] *= torch.stack(follows)
     for number, trend in enumerate(trends):
         drifts[number, encoder.places_of([trend.column])] = trend.last - trend.first
-    slopes = (by_row @ nodes.matrix(x).cpu().double()).to(nodes.template.dtype)
+
+    # The other numbers are held still, or their chance course would pass for the time's effect.
+    (free,) = torch.nonzero(~drifts[:, : encoder.numbers].any(dim=0), as_tuple=True)
+    encoded[:, free] = encoded[:, free].median(dim=0).values
+    A = nodes(x, encoded.to(x.dtype))
+    slopes = (by_row @ A.cpu().double()).to(nodes.template.dtype)
     return Horizon(trends, drifts, slopes.to(nodes.template.device))
+
+
+def _follow_the_time(numbers: Tensor, dates: Tensor) -> Tensor:
+    """Which columns the nodes have seen with about one value at each time."""
+    steps = numbers[dates.argsort(stable=True)].diff(dim=0)
+    spread = (numbers - numbers.mean(dim=0)).square().sum(dim=0)
+    return steps.square().sum(dim=0) / 2 <= _MOST_ROUGHNESS * spread
 
 
 def _slope_factors(dates: Tensor, trend: Trend, periods: Sequence[float]) -> Tensor:

@@ -213,3 +213,33 @@ def test_an_interval_from_too_few_rows_says_so():
         model.predict_interval(table)
     low, high = model.predict_interval(table, coverage=0.5)
     assert (low < high).all()
+
+
+def test_pandas_own_arrays_give_groups_and_times():
+    x, y, ids = patients(20, 5)
+    names = pd.Series([f"p{who}" for who in ids], dtype="string")
+    for groups in (names.values, pd.Categorical(ids), pd.Index(ids)):
+        assert "7 group(s)" in torch_bls.fit((x, y), groups=groups, **SMALL).report.judged_on
+    for time in (
+        pd.date_range("2020", periods=100, tz="CET"),
+        pd.period_range("2020", "2119", freq="Y"),
+    ):
+        assert "20 of the last" in torch_bls.fit((x, y), time=time, **SMALL).report.judged_on
+
+
+@pytest.mark.parametrize("columns", [None, {"x": "ignore"}])
+def test_a_column_of_times_is_read_as_the_model_reads_it(columns):
+    table, y = walk(0)
+    as_text = table.assign(day=table.day.dt.strftime("%d/%m/%Y"))
+    parts = [(as_text[low : low + 10], y[low : low + 10]) for low in range(0, 400, 10)]
+    options = {"time": "day", "columns": columns, "enhancement_nodes": 40, "seed": 0}
+    expected = torch_bls.fit((table, y), **options).report.estimated_score
+    assert torch_bls.fit(parts, **options).report.estimated_score == pytest.approx(expected, 0.01)
+
+
+def test_a_column_of_times_may_be_no_input():
+    model = torch_bls.BLS(columns={"day": "ignore"}, enhancement_nodes=40)
+    table, y = walk(0)
+    for rows in (slice(100), slice(100, None)):
+        model.partial_fit((table[rows], y[rows]), time="day")
+    assert "of the last rows" in model.report.judged_on

@@ -70,7 +70,7 @@ class Feed:
         else:
             self._weights = self._weights_in_row_order(sample_weight)
         self.judging = judging
-        self._keys = None if judging is None else BatchKeys(judging, _keeps_order(data))
+        self.keys = None if judging is None else BatchKeys(judging, _keeps_order(data))
         self._places = Places(self._weight_key, None if judging is None else judging.place)
         self._remembered: list[CheckedBatch] | None = None
 
@@ -83,7 +83,7 @@ class Feed:
     @property
     def key_column(self) -> str | None:
         """The name of the inputs' column that has the groups or times, if one does."""
-        return None if self._keys is None else self._keys.column
+        return None if self.keys is None else self.keys.column
 
     def remember(self) -> None:
         """Hold data that can be read only once in memory, so that it can be read again."""
@@ -177,7 +177,7 @@ class Feed:
             if len(self._weights) != count:
                 raise self._weight_count_error(str(count))
             weights = self._weights[order]
-        judging = None if self._keys is None else self._keys.in_order(order)
+        judging = None if self.keys is None else self.keys.in_order(order)
         feed = Feed(shuffling.Shuffled(self._data, order), weights, judging)
         feed._first_targets = self._first_targets
         return feed.batches()
@@ -212,8 +212,8 @@ class Feed:
                 yield checked
         if self._weights is not None and len(self._weights) != self._rows_read:
             raise self._weight_count_error(str(self._rows_read))
-        if self._keys is not None:
-            self._keys.require_count(self._rows_read)
+        if self.keys is not None:
+            self.keys.require_count(self._rows_read)
         if expected_rows not in (None, self._rows_read):
             raise ValueError(
                 f"The data gave {expected_rows} rows on one pass and {self._rows_read} on the "
@@ -254,8 +254,8 @@ class Feed:
             name = getattr(given_targets, "name", None)
             self.target_name = name if isinstance(name, str) else None
         checked = CheckedBatch(x, y, self._batch_weights(weights, count, where), where)
-        if self._keys is not None:
-            keys = self._keys.of_batch(given_keys, x, self._rows_read, count, where)
+        if self.keys is not None:
+            keys = self.keys.of_batch(given_keys, x, self._rows_read, count, where)
             checked = replace(checked, keys=keys)
         self._rows_read += count
         return like_first(checked, self._first_targets)

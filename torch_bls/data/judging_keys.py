@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+from torch import Tensor
 
 from torch_bls.data.shapes import is_columns, shape_of
 from torch_bls.data.tables.cells import code_of, level_of
@@ -83,8 +84,17 @@ class BatchKeys:
         self._judging = judging
         self._reader = KeyReader(judging.by)
 
-    def of_batch(self, given: Any, x: Any, first_row: int, rows: int, where: str) -> np.ndarray:
-        """`given` is what the batch has in the keys' place, if it has such a place."""
+    @property
+    def is_time_column(self) -> bool:
+        return self._judging.by == "time" and self.column is not None
+
+    def of_batch(
+        self, given: Any, x: Any, first_row: int, rows: int, where: str
+    ) -> np.ndarray | None:
+        """`given` is what the batch has in the keys' place, if it has such a place.
+
+        None for a table's column of times, which only its schema knows how to read.
+        """
         by = self._judging.by
         place = self._judging.place
         all_keys = self._judging.keys
@@ -96,12 +106,26 @@ class BatchKeys:
             return np.arange(first_row, first_row + rows, dtype=np.float64)
         if given is None or isinstance(place, str):
             given = self._from_column(x, str(place), otherwise=given)
+        if self.is_time_column:
+            return None
         if given is None:
             raise ValueError(f"There is no item or column {place!r} in {where}, for {by}=.")
         keys = self._reader.keys_of(given, f"The {by} of {where}")
         if len(keys) != rows:
             raise ValueError(f"There are {rows} inputs but {len(keys)} values of {by} in {where}.")
         return keys
+
+    def of_time_column(self, x: Any, inputs: Tensor, schema: Schema | None) -> np.ndarray:
+        """For a table `x`, and its coded `inputs`."""
+        assert self.column is not None
+        for position, column in enumerate(() if schema is None else schema.columns):
+            if column.name == self.column and column.kind in ("number", "date"):
+                return inputs[:, position].double().numpy()
+        cells = self._from_column(x, self.column, otherwise=None)
+        if cells is None or all(cell is None for cell in cells.objects()):
+            # Such as a young stream's earlier rows, which keep no cells of an ignored column.
+            return np.full(len(inputs), np.nan)
+        return self._reader.keys_of(cells, f"The column {self.column!r}")
 
     def require_count(self, rows: int, qualifier: str = "") -> None:
         keys = self._judging.keys
@@ -133,6 +157,10 @@ class BatchKeys:
 def _as_cells(values: Any, name: str) -> Cells:
     if isinstance(values, range):
         values = np.asarray(values)
+    if hasattr(values, "start_time"):  # pandas' periods
+        values = values.start_time
+    if hasattr(values, "factorize") and not hasattr(values, "index"):  # its indexes and arrays
+        values = values.to_numpy()
     shape = shape_of(values) or np.shape(values)
     if len(shape) == 2 and shape[1] == 1:
         return Cells(np.asarray(values)[:, 0])

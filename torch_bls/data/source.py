@@ -83,11 +83,12 @@ class Source:
         name = f"The input of {batch.where}"
         are_series = self.form.time_axis is not None
         for low, x in self._slices(batch, name):
-            if not batch.is_converted:
-                x = self._converted(x, name, low)
-            places = slice(low, low + len(x))
+            inputs = x if batch.is_converted else self._converted(x, name, low)
+            places = slice(low, low + len(inputs))
             keys = None if batch.keys is None else batch.keys[places]
-            rows = Rows(x, batch.y[places], batch.weight[places], are_series, keys=keys)
+            if self.feed.keys is not None and self.feed.keys.is_time_column:
+                keys = self.feed.keys.of_time_column(x, inputs, self.form.schema)
+            rows = Rows(inputs, batch.y[places], batch.weight[places], are_series, keys=keys)
             if rows.weight.all():
                 yield rows
             elif rows.weight.any():

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from torch_bls.cli import main
 from torch_bls.cli.shares import last_share, random_share
 
 FLAGS = ("--enhancement-nodes", 60, "--seed", 0)
@@ -25,6 +26,20 @@ def test_units_stay_whole_and_classes_reach_both_sides(rows, share):
 def test_the_last_share_keeps_one_time_together():
     train, test = last_share(np.array([5, 1, np.nan, 5, 2, 3, 5, 4]), 0.3)
     assert (train.tolist(), test.tolist()) == ([1, 2, 4, 5, 7], [0, 3, 6])
+
+
+def test_one_large_unit_does_not_take_over_the_test():
+    assert len(last_share(np.repeat([0.0, 1, 2], [10, 80, 10]), 0.2)[1]) == 10
+    for sizes in ([360, 20, 20], [20, 360, 20], [20, 20, 360]):
+        assert len(random_share(np.repeat(range(3), sizes), 0.2, None)[1]) <= 40
+
+
+def test_a_test_far_over_its_share_is_reported(patients, capsys, tmp_path):
+    table, ids = patients
+    table.assign(year=2020 + (ids >= 10)).to_csv(tmp_path / "a.csv", index=False)
+    arguments = ("train", tmp_path / "a.csv", "--target", "label", "--time", "year", *FLAGS)
+    assert main(list(map(str, arguments))) == 0
+    assert "360 of the 400 rows" in capsys.readouterr().err
 
 
 @pytest.fixture

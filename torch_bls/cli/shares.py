@@ -20,9 +20,11 @@ def last_share(times: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]
     """The rows to train on and to test on. Those of one time stay together."""
     known = np.sort(times[~np.isnan(times)])
     count = int(share * len(known))
+    starts = np.flatnonzero(np.diff(known)) + 1
     is_test = np.zeros(len(times), bool)
-    if count:
-        is_test = (times >= known[-count]) & (times > known[0])
+    if count and len(starts):
+        start = starts[np.abs(len(known) - starts - count).argmin()]
+        is_test = times >= known[start]
     return np.flatnonzero(~is_test), np.flatnonzero(is_test)
 
 
@@ -43,7 +45,10 @@ def random_share(
 
     classes = np.zeros(len(keys)) if labels is None else labels.ravel()
     must_train = np.isin(turns, _first_turn_of_each(classes, turns, order))
-    must_test = np.isin(turns, _first_turn_of_each(classes, turns, order[~must_train[order]][::-1]))
+    candidates = order[~must_train[order]][::-1]
+    is_too_large = np.bincount(turns)[turns] > wanted
+    candidates = candidates[is_too_large[candidates].argsort(kind="stable")]
+    must_test = np.isin(turns, _first_turn_of_each(classes, turns, candidates))
     free = order[~(must_train | must_test)[order]]
     missing = min(len(free), wanted - int(must_test.sum()))
     is_test = must_test.copy()

@@ -228,6 +228,12 @@ def _held_out(
         if units is None:
             units = shares.keys_of_copies(data, y, are_classes) if share else np.arange(len(y))
         train, test = shares.random_share(units, share, y if are_classes else None)
+    if len(test) > max(len(train), 2 * share * len(y)):
+        warn(
+            f"The test has {len(test):,} of the {len(y):,} rows, far over its share of {share:g}, "
+            "since rows of one group or time, and copies, stay together and every class is "
+            "tested. To train on them all, pass --test-share 0."
+        )
     held_out = _rows(data, test) if len(test) else None
     return _rows(data, train), held_out, None if keys is None else keys[train]
 

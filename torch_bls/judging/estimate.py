@@ -95,7 +95,7 @@ def miss_quantiles(unseen: UnseenScores, targets: Targets) -> Tensor:
 def _widening(unseen: UnseenScores, shares: Tensor) -> Tensor | float:
     """For each output. Rows that miss together show the size of a miss no better than one does.
 
-    With n misses in effect, 1 + 1/n is about what Student's t adds to a 90% interval.
+    With n misses in effect, 1 + 1/n + 1/n² is about what Student's t adds to a 90% interval.
     """
     if unseen.groups is None:
         return 1.0
@@ -104,7 +104,8 @@ def _widening(unseen: UnseenScores, shares: Tensor) -> Tensor | float:
     by_group = residuals.new_zeros(int(numbers.max()) + 1, residuals.shape[1])
     by_group.index_add_(0, numbers, residuals * shares[:, None])
     together = by_group.square().sum(dim=0).maximum(by_group.sum(dim=0).square())
-    return 1 + together / (shares @ residuals.square()).clamp(min=1e-300)
+    one_over_n = together / (shares @ residuals.square()).clamp(min=1e-300)
+    return 1 + one_over_n + one_over_n.square()
 
 
 def _with_own_class_restored(

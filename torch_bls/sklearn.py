@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -40,6 +40,9 @@ _ARRAY_RULES: dict[str, Any] = {
 
 
 class _Estimator(BaseEstimator):
+    # A splitter's groups are not meant for the model unless it asks for them.
+    __metadata_request__fit: ClassVar = {"groups": False}
+
     model_: BLS
     _is_stream = False
     _takes_free_sizes = False  # an earlier release's pickle reads pictures as their bare arrays

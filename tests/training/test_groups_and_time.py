@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 import torch
+from sklearn.model_selection import GroupKFold, cross_val_score
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_bls
@@ -243,3 +245,48 @@ def test_a_column_of_times_may_be_no_input():
     for rows in (slice(100), slice(100, None)):
         model.partial_fit((table[rows], y[rows]), time="day")
     assert "of the last rows" in model.report.judged_on
+
+
+def test_groups_that_the_model_may_have_met_are_warned_of():
+    x, y, ids = patients(60, 10)
+    table = pd.DataFrame(x, columns=list("abcdefgh")).assign(patient=ids // 2)
+    model = torch_bls.fit((table, y), **SMALL)
+    with pytest.warns(UserWarning, match="stays an input"), pytest.warns(match="count as new"):
+        model.partial_fit((table[:50], y[:50]), groups="patient")
+
+
+def test_a_verdict_that_ends_says_so():
+    x, y, ids = patients(60, 10, signal=20)
+    model = torch_bls.fit((x, y), groups=ids, **SMALL)
+    with pytest.warns(UserWarning, match="could not judge the new classes"):
+        model.partial_fit((x[y == 0], y[y == 0] + 2), groups=ids[y == 0])
+    assert model.report.estimated_score < 0.8
+    young = torch_bls.fit((x[:200], y[:200]), groups=ids[:200], **SMALL)
+    with pytest.warns(UserWarning, match="fitted afresh, without groups="):
+        young.partial_fit((x[200:], y[200:]))
+
+
+def test_a_few_later_rows_wait_for_more_before_they_judge():
+    x, y, _ = patients(1100, 1, signal=2)
+    model = torch_bls.fit((x[:1000], y[:1000]), **SMALL)
+    before = model.report.estimated_score
+    model.partial_fit((x[1000:1003], y[1000:1003]), time=True)
+    assert model.report.estimated_score == before
+    model.partial_fit((x[1003:], y[1003:]), time=True)
+    assert model.report.judged_on.startswith("100 of the last rows")
+
+
+def test_a_tiny_group_is_not_sent_apart():
+    x, y, _ = patients(4200, 1, signal=2)
+    cloud = Recorder()
+    with pytest.warns(UserWarning, match="held out only 3 row"):
+        torch_bls.fit((x, y), groups=np.arange(4200) % 1400 == 0, solver=outsourced(cloud), **SMALL)
+    assert min(map(len, cloud.sent("accumulate", "chunk"))) > 3
+
+
+def test_a_splitters_groups_are_not_routed_to_the_model():
+    x, y, ids = patients(20, 5)
+    classifier = BLSClassifier(enhancement_nodes=10)
+    with sklearn.config_context(enable_metadata_routing=True):
+        scores = cross_val_score(classifier, x, y, cv=GroupKFold(2), params={"groups": ids // 2})
+    assert np.isfinite(scores).all()

@@ -22,6 +22,8 @@ JUDGING_ROWS = 4096  # that are scored, at most
 
 _MOST_VALUES = 2**21  # of the scores that a model keeps
 _MOST_KNOWN_GROUPS = 2**16
+_ENOUGH_ROWS = 64
+_ENOUGH_SHARE = 0.1  # of a small model's rows
 _STRETCHES = 8  # of time, which count as groups do
 _FIRST_RIDGE = 0.1  # in units of a row's energy
 
@@ -45,6 +47,10 @@ class Verdict:
             return f"{len(self):,} of the last rows, before they were learnt"
         groups = len(np.unique(self.keys))
         return f"{len(self):,} rows of {groups:,} group(s), before those groups were learnt"
+
+    def is_enough_for(self, learnt_rows: int) -> bool:
+        """Whether it is a better guide than rows like the model's own."""
+        return len(self) >= min(_ENOUGH_ROWS, _ENOUGH_SHARE * learnt_rows)
 
     def unseen(self, outputs: int) -> UnseenScores:
         groups = self.keys if self.by == "groups" else stretches(np.arange(len(self)))

@@ -56,6 +56,12 @@ def fit_afresh(call: Call, settings: Settings, earlier: Fitted, young: YoungStre
         earlier.predictor.warn_of_other_form(next(source.rows_of(first_new_batch)).x)
     cache = earlier.state.cache
     fitted = _fit(call, source, settings, ALONE, cache, young.is_stream, is_increment=True)
+    if earlier.state.verdict is not None and call.feed.judging is None:
+        by = earlier.state.verdict.by
+        warn(
+            f"The model had few rows and was fitted afresh, without {by}=, so it is now judged on "
+            f"rows like its own. Pass {by}= in every call."
+        )
     had_classes = isinstance(earlier.history.targets, ClassTargets)
     if had_classes and not isinstance(fitted.require_history().targets, ClassTargets):
         warn(

@@ -33,11 +33,15 @@ class Hearing:
         self._judges = Reservoir(rows_that_fit(JUDGING_ROWS, draft.source.form))
         self._known_groups = draft.kept.groups
         self._is_increment = workspace.system.rows > 0
+        if by == "groups":
+            self._warn_of_known_groups()
 
     def own_system(self) -> RidgeSystem | None:
         """For a fit of few rows. A worker could tell too much from the few that would come late."""
-        is_small = self._draft.has_few_rows and self._draft.held_out is not None
-        if not (is_small and self._workspace.solver.is_outsourced):
+        if self._draft.held_out is None or not self._workspace.solver.is_outsourced:
+            return None
+        expected_rows = self._draft.source.feed.expected_rows() or CALIBRATION_ROWS
+        if not self._draft.has_few_rows and expected_rows >= CALIBRATION_ROWS:
             return None
         nodes = self._draft.basis.nodes
         problem = Problem.of_fit(nodes.columns, nodes.template)
@@ -61,6 +65,18 @@ class Hearing:
     def has_waiting_rows(self) -> bool:
         return not self._is_increment and not self._judges.is_empty
 
+    def may_wait_at(self, system: RidgeSystem) -> bool:
+        """Whether the waiting rows are enough to hide each other in an increment."""
+        fewest = self._workspace.solver.min_increment_rows
+        if system is not self._workspace.system or self._judges.seen >= fewest:
+            return True
+        warn(
+            f"{self._by}= held out only {self._judges.seen} row(s). Under min_increment_rows="
+            f"{fewest}, a worker could single them out, so the model is judged only on rows like "
+            "its own."
+        )
+        return False
+
     def waiting_rows(self) -> Iterator[Rows]:
         """If they are too many to have been kept, the data is read again."""
         if self._judges.seen <= self._judges.size:
@@ -81,8 +97,8 @@ class Hearing:
             judges = Judges(self._judges.rows, self._by, basis.targets, outputs, matrix)
         if len(judges) < 2:
             warn(
-                f"Too few of the rows that {self._by}= held out are of a class that the others "
-                "have, so the model is judged only on rows like its own."
+                f"{self._by}= held out too few rows, or too few of a class that the others have, "
+                "so the model is judged only on rows like its own."
             )
             return {}
         return judges.of_ridges(system, given)
@@ -101,6 +117,23 @@ class Hearing:
         with self._workspace.meter.phase("ridge"):
             judges = Judges(self._judges.rows, self._by, targets, W.shape[1], predictor.matrix)
             return judges.of(W) if len(judges) else None
+
+    def _warn_of_known_groups(self) -> None:
+        """The two ways in which a model may know a group that is to judge it as new."""
+        column = self._draft.source.feed.key_column
+        schema = self._draft.source.form.schema
+        columns = () if schema is None else schema.columns
+        if any(each.name == column and each.kind != "ignored" for each in columns):
+            warn(
+                f"The column {column!r} stays an input, since the first fit took it for one. To "
+                f"leave it out, fit again with groups={column!r}."
+            )
+        if self._is_increment and self._known_groups is None:
+            warn(
+                "The earlier rows were learnt without groups=, so all these groups count as new. "
+                "If the model has met some of them, its estimate is too high: pass groups= in "
+                "every call."
+            )
 
     def _can_judge(self, rows: Rows) -> np.ndarray:
         held_out = self._draft.held_out

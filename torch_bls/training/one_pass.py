@@ -122,8 +122,10 @@ class Pass:
         if hearing is None or not hearing.has_waiting_rows:
             return {}
         system = self._own_system or self._workspace.system
-        system.pause_rows()
-        verdicts = hearing.verdicts(system, self._call.ridge.given)
+        verdicts = {}
+        if hearing.may_wait_at(system):
+            system.pause_rows()
+            verdicts = hearing.verdicts(system, self._call.ridge.given)
         self._own_system = None
         self._add_all(rechunk(hearing.waiting_rows(), self._step_rows))
         return verdicts

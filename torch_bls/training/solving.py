@@ -58,7 +58,8 @@ def solve(
     system = _system_of(summary)
     sample = _sample_of(summary)
     standing = _standing_tuning(earlier, basis, system)
-    verdict = _verdict_of_increments(summary, earlier)
+    gathered = _verdict_of_increments(summary, earlier)
+    verdict = gathered if gathered and gathered.is_enough_for(summary.rows) else None
     ridges = request.given
     path = None
     if request.is_auto:
@@ -83,11 +84,12 @@ def solve(
     )
 
     if summary.verdicts:
-        verdict = summary.verdicts.get(ridge) or next(iter(summary.verdicts.values()))
+        verdict = gathered = summary.verdicts.get(ridge) or next(iter(summary.verdicts.values()))
     elif earlier is not None and request.given and ridge != earlier.predictor.ridge:
-        verdict = None  # it was on other weights
+        verdict = gathered = None  # it was on other weights
     tuned_trace = system.trace
-    if standing is not None and standing.predictor.ridge == ridge and not summary.later_verdict:
+    has_new_judges = verdict is not None and summary.later_verdict is not None
+    if standing is not None and standing.predictor.ridge == ridge and not has_new_judges:
         assert standing.state is not None and standing.report is not None
         predictor = calibrated_like(predictor, standing.predictor)
         report = with_estimate_of(system.report(ridge), standing.report)
@@ -104,7 +106,7 @@ def solve(
         report = with_estimate(system.report(ridge), unseen, basis.targets, judged_on)
     else:
         report = system.report(ridge)
-    return Solution(predictor, replace(report, validation=scores), tuned_trace, verdict)
+    return Solution(predictor, replace(report, validation=scores), tuned_trace, gathered)
 
 
 def _verdict_of_increments(summary: Summary, earlier: Fitted | None) -> Verdict | None:
@@ -112,9 +114,15 @@ def _verdict_of_increments(summary: Summary, earlier: Fitted | None) -> Verdict 
     if earlier is None or earlier.state is None or summary.rows == earlier.require_history().rows:
         return None
     before = earlier.state.verdict
-    if before is None or summary.later_verdict is None:
-        return before or summary.later_verdict
-    return before.followed_by(summary.later_verdict)
+    later = summary.later_verdict
+    verdict = before.followed_by(later) if before and later else before or later
+    if verdict and len(summary.basis.labels) > earlier.predictor.readout.weight.shape[1]:
+        warn(
+            f"The rows that {verdict.by}= held out could not judge the new classes, so the model "
+            f"is judged on rows like its own until further rows come with {verdict.by}=."
+        )
+        return None
+    return verdict
 
 
 def _judged_ridge(

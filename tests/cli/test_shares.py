@@ -34,6 +34,7 @@ def test_one_large_unit_does_not_take_over_the_test():
         assert len(random_share(np.repeat(range(3), sizes), 0.2, None)[1]) <= 40
 
 
+@pytest.mark.filterwarnings("default::UserWarning")
 def test_a_test_far_over_its_share_is_reported(patients, capsys, tmp_path):
     table, ids = patients
     table.assign(year=2020 + (ids >= 10)).to_csv(tmp_path / "a.csv", index=False)

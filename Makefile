@@ -3,9 +3,8 @@ BIN := .venv/bin
 READY := .venv/ready
 
 # The tests' problems are small, so each process has one thread.
-# There is one more process than cores, since many tests wait for a worker.
 # They share their bytecode, even where the shell asks for none.
-PYTEST := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest --numprocesses 3 --dist worksteal
+PYTEST := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 # Each library chooses its instruction set for itself. All but torch's are named for x86-64.
 NARROW := ATEN_CPU_CAPABILITY=default TORCH_BLS_KERNELS=torch

@@ -34,6 +34,7 @@ def describe(sums: Sums) -> Described:
     record = {
         "precision": sums.precision,
         "trace": sums.trace,
+        "faded_rows": sums.faded_rows,
         "noise_ridge": rounding.noise_ridge,
         "least_ridge": rounding.least_ridge,
         "lacks_rows": rounding.lacks_rows,
@@ -56,6 +57,9 @@ def rebuild(record: dict[str, Any], tensors: Mapping[str, Tensor], fitted: Fitte
     precision = checks.one_of("precision", record["precision"], ("double", "mixed"))
     device = nodes.template.device if widest_float(nodes.template.device) == torch.float64 else CPU
 
+    faded_rows = checks.real_number("faded_rows", record.get("faded_rows", 0), allow_zero=True)
+    require(faded_rows < rows, "no row counts")
+
     def take(name: str, *shape: int) -> Tensor:
         tensor = tensors[name]
         fits = tensor.shape == shape and tensor.dtype == torch.float64
@@ -64,6 +68,7 @@ def rebuild(record: dict[str, Any], tensors: Mapping[str, Tensor], fitted: Fitte
 
     sums = Sums(
         rows=rows,
+        faded_rows=faded_rows,
         trace=checks.real_number("trace", record["trace"], allow_zero=True),
         rhs=take("rhs", columns, outputs).to(device),
         energy=take("energy", outputs),

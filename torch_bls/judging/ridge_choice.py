@@ -48,7 +48,7 @@ def best_ridge(
     """Never less than can be solved and certified. `near` is a guess, which may save work."""
     floor = system.smallest_ridge()
     if recipe.held_out_ridge is not None:
-        choice = RidgeChoice(recipe.held_out_ridge * system.trace / system.rows)
+        choice = RidgeChoice(recipe.held_out_ridge * system.row_energy)
     elif sample is not None and (sample.is_whole_and_small or not sample.is_of_all_rows):
         with system.meter.phase("ridge"):
             choice = _by_leaving_out(sample, floor)
@@ -91,7 +91,7 @@ def _by_leaving_out(sample: Sample, floor: float) -> RidgeChoice:
 
 def _by_evidence(system: RidgeSystem, floor: float, near: float | None) -> RidgeChoice:
     """From one factorisation; or if the best lies beyond its reach, from another out there."""
-    energy = system.trace / system.rows
+    energy = system.row_energy
     pivot = max(near or round_ridge_up(_FIRST_PIVOT * energy), round_ridge_up(floor))
     direction = 0  # in which the pivot has moved, so that it never turns back
     for _ in range(_MOST_PIVOTS):
@@ -125,7 +125,7 @@ def _silencing_enhancement(
     choice: RidgeChoice, system: RidgeSystem, linear_share: float
 ) -> RidgeChoice:
     """Until the rows far outnumber those on which the search found no use for those nodes."""
-    searched_share = min(1.0, CALIBRATION_ROWS / system.rows)
+    searched_share = min(1.0, CALIBRATION_ROWS / (system.rows - system.faded_rows))
     return choice._replace(ridge=max(choice.ridge, searched_share * system.trace / linear_share))
 
 

@@ -118,7 +118,7 @@ class Judges:
 
         if given:
             return {ridge: verdict_at(max(ridge, floor)) for ridge in given}
-        first = round_ridge_up(_FIRST_RIDGE * system.trace / system.rows)
+        first = round_ridge_up(_FIRST_RIDGE * system.row_energy)
         loss_at = functools.cache(lambda ridge: self._loss(verdict_at(ridge)))
         best = _descended(loss_at, max(first, floor), floor, system.trace)
         return {best: verdict_at(best)}

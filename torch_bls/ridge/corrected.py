@@ -36,6 +36,7 @@ class CorrectedSystem(RemoteSystem):
         self.protocol = inner.protocol
         self.block_rows = inner.block_rows
         self.rows = inner.rows
+        self.faded_rows = inner.faded_rows
         self.trace = inner.trace
         self.energy = inner.energy
         self.corrections = inner.corrections

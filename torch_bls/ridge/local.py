@@ -98,6 +98,7 @@ class LocalSystem(RidgeSystem):
         is_factor_current = not self._rows_since_factor and not self._known_columns
         return Sums(
             rows=self.rows,
+            faded_rows=self.faded_rows,
             trace=self.trace,
             rhs=self.rhs,
             energy=self.energy,

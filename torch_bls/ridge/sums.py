@@ -101,6 +101,7 @@ class Sums:
     rounding: Rounding = field(default_factory=Rounding)
     factor: Cholesky | None = None  # of `gram`, which saves time where it is at hand
     corrections: Corrections | None = None  # if there are any, `gram` and `rhs` are estimates
+    faded_rows: float = 0.0  # by how many the rows count for less than their number
 
     @property
     def columns(self) -> int:
@@ -123,6 +124,7 @@ class Sums:
             sketch=_added(first.sketch, second.sketch),
             rounding=first.rounding + second.rounding,
             corrections=_joined(first.corrections, second.corrections),
+            faded_rows=first.faded_rows + second.faded_rows,
         )
 
     def with_gram(self) -> "Sums":

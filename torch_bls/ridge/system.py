@@ -62,6 +62,7 @@ class RidgeSystem(ABC):
         self.columns = problem.columns
         self.meter = meter
         self.rows = 0
+        self.faded_rows = 0.0  # by how many they count for less than their number
         self.trace = 0.0
         # AᵀY, in whatever orthonormal basis `apply_inverse` works in.
         self.rhs = torch.zeros(self.columns, 0, dtype=torch.float64, device=problem.device)
@@ -70,6 +71,7 @@ class RidgeSystem(ABC):
         self.corrections: Corrections | None = None
         if start is not None:
             self.rows = start.rows
+            self.faded_rows = start.faded_rows
             self.trace = start.trace
             self.rhs = start.rhs.to(problem.device)
             self.energy = start.energy
@@ -81,6 +83,11 @@ class RidgeSystem(ABC):
     @property
     def summed_rows(self) -> int:
         return self.rows - (0 if self.corrections is None else self.corrections.rows)
+
+    @property
+    def row_energy(self) -> float:
+        """‖a‖² of a usual row that has not faded."""
+        return self.trace / (self.rows - self.faded_rows)
 
     def make_room(self, other_bytes: int) -> None:  # noqa: B027
         """Before any row: fit the memory that the caller's own buffers leave, or refuse."""

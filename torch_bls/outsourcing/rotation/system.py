@@ -103,6 +103,7 @@ class RotationSystem(MaskedSystem):
         gram, error = self._until_verified(lambda afresh: self._verified_gram())
         return Sums(
             rows=self.rows,
+            faded_rows=self.faded_rows,
             trace=self.trace,
             rhs=self._Q @ self.rhs,
             energy=self.energy,

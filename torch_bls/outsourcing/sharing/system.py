@@ -106,6 +106,7 @@ class SharingSystem(OutsourcedSystem):
     def _workers_sums(self) -> Sums:
         return Sums(
             rows=self.rows,
+            faded_rows=self.faded_rows,
             trace=self.trace,
             rhs=self.rhs,
             energy=self.energy,

@@ -65,6 +65,7 @@ def describe(state: TrainingState) -> Described:
     assert isinstance(state.sums, Sums)
     kept = state.kept
     record: dict[str, Any] = {"tuned_trace": state.tuned_trace, "classes": None}
+    record["has_forgotten"] = kept.has_forgotten
     record["sums"], tensors = sums.describe(state.sums)
 
     parts = {"sample": describe_reservoir(kept.sample)}
@@ -97,6 +98,7 @@ def rebuild(record: dict[str, Any], tensors: dict[str, Tensor], fitted: Fitted) 
         return record[name], within(tensors, f"{name}.")
 
     kept = KeptRows(rebuild_reservoir(*part("sample"), form))
+    kept.has_forgotten = bool(record.get("has_forgotten"))
     if "node_sample" in record:
         nodes_form = InputForm((fitted.predictor.nodes.columns,))
         kept.node_sample = rebuild_reservoir(*part("node_sample"), nodes_form)

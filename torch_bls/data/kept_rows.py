@@ -33,12 +33,20 @@ class KeptRows:
     # (2, columns): the least and the greatest of each column of a table. A file does not hold them.
     extremes: np.ndarray | None = None
     groups: np.ndarray | None = None  # the keys of those that have been learnt
+    has_forgotten: bool = False  # whether some rows were learnt that the samples know nothing of
 
     @classmethod
     def empty(cls, form: InputForm) -> "KeptRows":
         sample = Reservoir(rows_that_fit(SAMPLE_ROWS, form))
         node_sample = Reservoir(EXACT_ROWS) if sample.size < EXACT_ROWS else None
         return cls(sample, node_sample, by_class={})
+
+    @classmethod
+    def forgotten(cls, form: InputForm, rows: int) -> "KeptRows":
+        """None, of so many that were learnt."""
+        sample = Reservoir(rows_that_fit(SAMPLE_ROWS, form))
+        sample.seen = rows
+        return cls(sample, has_forgotten=True)
 
     @classmethod
     def pooled(cls, shards: list["KeptRows"]) -> "KeptRows":
@@ -61,6 +69,11 @@ class KeptRows:
             if shard.extremes is not None:
                 pool.note_extremes(shard.extremes)
         return pool
+
+    @property
+    def can_judge(self) -> bool:
+        """Whether they stand for all the rows that count."""
+        return not self.has_forgotten and not self.sample.is_empty
 
     def copy(self) -> "KeptRows":
         """One that takes further rows, and leaves this one as it is."""

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_bls.data.feed import Feed
 from torch_bls.data.inputs import InputForm
 from torch_bls.data.ranks import Ranks
+from torch_bls.data.reservoir import Reservoir
 from torch_bls.data.rows import Rows
 from torch_bls.data.source import Source
 from torch_bls.data.targets import labels_of
@@ -29,13 +30,16 @@ def validation_scores(
     matrix: Callable[[Tensor], Tensor],
     readouts: dict[float, Readout],
     ranks: Ranks,
+    kept: Reservoir | None = None,
 ) -> dict[float, float]:
-    """Accuracy or mean squared error, by ridge."""
+    """Accuracy or mean squared error, by ridge. `kept` is offered the rows."""
     totals = np.zeros(len(readouts))
     count = 0
     for rows in Source(validation, form, to_predict=True).chunks(_CHUNK_ROWS):
         A = matrix(rows.x)
         totals += [_total(readout, A, rows) for readout in readouts.values()]
+        if kept is not None:
+            kept.add(rows, np.arange(count, count + len(rows)))
         count += len(rows)
     means = np.sum(ranks.gather(totals), axis=0) / sum(ranks.gather(count))
     return dict(zip(readouts, means.tolist(), strict=True))

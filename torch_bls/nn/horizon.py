@@ -9,6 +9,7 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -45,6 +46,22 @@ class Horizon(nn.Module):
         """Whether all the dates of these coded rows are in range."""
         return not any(trend.is_beyond(x[:, trend.column]).any() for trend in self.trends)
 
+    def over(self, extremes: np.ndarray) -> "Horizon":
+        """With the dates of further rows, whose least and greatest of each column are given.
+
+        No rows are at hand to measure a wider trend, so beyond it the nodes stay level.
+        """
+        trends = []
+        for trend in self.trends:
+            ends = [trend.first, trend.last, *extremes[:, trend.column]]
+            trends.append(trend._replace(first=float(np.nanmin(ends)), last=float(np.nanmax(ends))))
+        if tuple(trends) == self.trends:
+            return self
+        old_spans = self.drifts.new_tensor([each.last - each.first for each in self.trends])
+        spans = self.drifts.new_tensor([each.last - each.first for each in trends])
+        drifts = self.drifts * (spans / old_spans.where(old_spans > 0, 1.0))[:, None]
+        return Horizon(trends, drifts, torch.zeros_like(self.slopes))
+
     def forward(self, nodes: Nodes, x: Tensor) -> Tensor:
         """The matrix A of coded rows."""
         encoder = nodes.encoder
@@ -61,7 +78,9 @@ class Horizon(nn.Module):
             if cycle is not None:
                 lag = lag.sign() * (lag.abs() / cycle).ceil() * cycle
             lags.append(lag / ((last - first) or 1.0))
-            encoded = encoded - lags[-1] * self.drifts[number].to(encoded)
+            drift = self.drifts[number].to(encoded)
+            is_date = torch.arange(len(drift), device=drift.device) == place
+            encoded = encoded - torch.where(is_date, lag, lags[-1] * drift)
         A = nodes(x, encoded)
         return A + on_device(torch.cat(lags, dim=1), A.device).to(A.dtype) @ self.slopes
 

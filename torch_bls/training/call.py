@@ -29,6 +29,10 @@ class RidgeRequest:
     def is_auto(self) -> bool:
         return not self.given
 
+    def require_judges(self, validation: Any) -> None:
+        if len(self.given) > 1 and validation is None:
+            raise ValueError("A list of ridges needs validation= data to choose between them.")
+
 
 @dataclass(frozen=True)
 class Call:
@@ -48,8 +52,7 @@ class Call:
         judging: Judging | None,
     ) -> "Call":
         """Looks into the data, so that what is plainly wrong is refused before any work."""
-        if len(ridge.given) > 1 and validation is None:
-            raise ValueError("A list of ridges needs validation= data to choose between them.")
+        ridge.require_judges(validation)
         feed = Feed(data, sample_weight, judging)
         first = feed.first_batch()
         if validation is None:

@@ -107,8 +107,9 @@ class Predictor:
     def require_familiarity(self) -> Familiarity:
         if self.familiarity is None:
             raise ValueError(
-                "This model was saved in a format before 5, without what unfamiliarity needs. Fit "
-                "it again, or call add_nodes, which measures it."
+                "This model lacks what unfamiliarity needs. If it was saved in a format before 5, "
+                "fit it again, or call add_nodes, which measures it. If its classes have changed "
+                "while it had no rows of its own, pass validation= to partial_fit or fit_summary."
             )
         return self.familiarity
 
@@ -197,6 +198,8 @@ class History:
     fingerprint: int
     ridge_is_auto: bool
     balance: Balance | None = None
+    # Whether a pass over the same rows would give the sums again: not after a decay or a summary.
+    is_repeatable: bool = True
 
 
 @dataclass(frozen=True, kw_only=True)

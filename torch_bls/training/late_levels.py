@@ -261,7 +261,7 @@ def _with_earlier_rows(rows: Rows, earlier: KeptRows | None, nodes: Nodes, colum
     parts = [rows]
     if earlier.waiting is not None:
         parts.append(earlier.waiting[has_unknown_level(nodes, earlier.waiting.x, column)])
-    if earlier.sample.seen:
+    if not earlier.sample.is_empty:
         sample = earlier.sample.rows
         parts.append(sample[~has_unknown_level(nodes, sample.x, column)])
     return concatenate(parts)

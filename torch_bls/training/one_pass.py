@@ -233,7 +233,7 @@ class Pass:
                 draft.class_totals = added_totals([draft.class_totals, totals_of(rows)])
             if draft.basis.recipe.repeats_are_chance:
                 digests = self._told_apart(rows, digests, positions)
-            A, Y = _weighted(A, _with_signs(Y, rows, digests), weight)
+            A, Y = weighted(A, _with_signs(Y, rows, digests), weight)
         if self._own_system is not None:
             self._own_system.add_rows(A, Y, weight)
         if self._corrector is None:
@@ -255,7 +255,7 @@ class Pass:
 
     def _budget_noise(self) -> None:
         draft = self._draft
-        if draft.even_rows is None and not draft.kept.sample.seen:
+        if draft.even_rows is None and draft.kept.sample.is_empty:
             return
 
         def sample() -> tuple[Tensor, Tensor]:
@@ -263,7 +263,7 @@ class Pass:
             if rows is None:
                 rows = few_of(canonical(draft.kept.sample.rows.merged(), draft.basis.nodes.encoder))
             Y, weight = copy.deepcopy(draft.basis.targets).encode(rows)
-            return _weighted(draft.basis.nodes.matrix(rows.x).cpu(), Y, weight)
+            return weighted(draft.basis.nodes.matrix(rows.x).cpu(), Y, weight)
 
         self._workspace.system.budget_noise(sample, min(self._call.ridge.given, default=None))
 
@@ -343,7 +343,7 @@ class Pass:
             Y, _ = copy.deepcopy(self._draft.basis.targets).encode(rows)
             A = nodes.matrix(rows.x).cpu()
             digests = replace(rows, sameness=self._draft.basis.sameness).digests()
-            A, Y = _weighted(A, _with_signs(Y, rows, digests), rows.weight)
+            A, Y = weighted(A, _with_signs(Y, rows, digests), rows.weight)
             U = A[:, -new_columns:].double()
             gram_rows += U.T @ A.double()
             rhs_rows += U.T @ Y
@@ -384,7 +384,7 @@ def _with_signs(Y: Tensor, rows: Rows, digests: np.ndarray) -> Tensor:
     return torch.cat([signs, Y], dim=1)
 
 
-def _weighted(A: Tensor, Y: Tensor, weight: np.ndarray) -> tuple[Tensor, Tensor]:
+def weighted(A: Tensor, Y: Tensor, weight: np.ndarray) -> tuple[Tensor, Tensor]:
     """Each row times the root of its weight. A is changed in place."""
     if (weight == 1).all():
         return A, Y

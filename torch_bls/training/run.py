@@ -90,6 +90,7 @@ def _fitted(
         fingerprint=summary.fingerprint,
         ridge_is_auto=call.ridge.is_auto,
         balance=balance,
+        is_repeatable=draft.earlier is None or draft.earlier.require_history().is_repeatable,
     )
     assert summary.kept is not None
     state = TrainingState(

@@ -14,6 +14,8 @@ from torch_bls.arrays import widest_float
 from torch_bls.auto.copies import sameness_for
 from torch_bls.data.feed import Feed
 from torch_bls.data.ranks import ALONE, Ranks
+from torch_bls.data.reservoir import Reservoir
+from torch_bls.data.source import rows_that_fit
 from torch_bls.data.targets import ClassTargets, Targets
 from torch_bls.errors import IllConditionedError, warn
 from torch_bls.judging.estimate import with_estimate, with_estimate_of
@@ -21,7 +23,7 @@ from torch_bls.judging.ridge_choice import RidgeChoice, best_ridge
 from torch_bls.judging.trends import horizon_of
 from torch_bls.judging.unseen import Sample, UnseenScores, unseen_scores
 from torch_bls.judging.validation import best_scored, validation_scores
-from torch_bls.judging.verdict import Verdict
+from torch_bls.judging.verdict import JUDGING_ROWS, Verdict
 from torch_bls.nn.horizon import Horizon, matrix_within
 from torch_bls.nn.readout import ClassReadout, MultiLabelReadout, Readout, ValueReadout
 from torch_bls.ridge.local_solver import LocalRidgeSolver
@@ -32,6 +34,7 @@ from torch_bls.training.calibration import calibrated, calibrated_like
 from torch_bls.training.call import RidgeRequest
 from torch_bls.training.fitted import Fitted, Predictor
 from torch_bls.training.summary import Summary
+from torch_bls.training.without_rows import judged_without_rows
 
 # Less growth than this hardly moves the best ridge, and keeping it lets a few rows update a factor.
 _GROWTH_TO_TUNE = 1 + 1 / 16
@@ -74,10 +77,12 @@ def solve(
     horizon = _horizon(summary, earlier, system.meter)
     ridge = max(weights)
     scores: dict[float, float] = {}
+    validation_rows = Reservoir(rows_that_fit(JUDGING_ROWS, basis.form))
     if validation is not None:
         with system.meter.phase("validation"):
             matrix = functools.partial(matrix_within, horizon, nodes)
-            scores = validation_scores(validation, basis.form, matrix, readouts, ranks)
+            kept = validation_rows if sample is None else None
+            scores = validation_scores(validation, basis.form, matrix, readouts, ranks, kept)
         ridge = best_scored(scores, are_accuracies=isinstance(basis.targets, ClassTargets))
     predictor = Predictor(
         form=basis.form, nodes=nodes, readout=readouts[ridge], ridge=ridge, horizon=horizon
@@ -89,12 +94,26 @@ def solve(
         verdict = gathered = None  # it was on other weights
     tuned_trace = system.trace
     has_new_judges = verdict is not None and summary.later_verdict is not None
-    if standing is not None and standing.predictor.ridge == ridge and not has_new_judges:
+    is_standing = standing is not None and standing.predictor.ridge == ridge
+    if sample is None:
+        with system.meter.phase("ridge"):
+            predictor, report = judged_without_rows(
+                predictor,
+                system.report(ridge),
+                basis,
+                weights[ridge],
+                validation_rows,
+                verdict,
+                earlier,
+            )
+        if standing is not None and standing.state is not None and is_standing:
+            tuned_trace = standing.state.tuned_trace
+    elif standing is not None and is_standing and not has_new_judges:
         assert standing.state is not None and standing.report is not None
         predictor = calibrated_like(predictor, standing.predictor)
         report = with_estimate_of(system.report(ridge), standing.report)
         tuned_trace = standing.state.tuned_trace
-    elif sample is not None:
+    else:
         if verdict is not None:
             unseen = verdict.unseen(outputs=weights[ridge].shape[1])
         else:
@@ -104,8 +123,6 @@ def solve(
             predictor = calibrated(predictor, unseen, sample, verdict, earlier)
         judged_on = _LIKE_ITS_OWN if verdict is None else verdict.description
         report = with_estimate(system.report(ridge), unseen, basis.targets, judged_on)
-    else:
-        report = system.report(ridge)
     return Solution(predictor, replace(report, validation=scores), tuned_trace, gathered)
 
 
@@ -144,7 +161,7 @@ def _system_of(summary: Summary) -> RidgeSystem:
 
 
 def _sample_of(summary: Summary) -> Sample | None:
-    if summary.kept is None:
+    if summary.kept is None or not summary.kept.can_judge:
         return None
     basis = summary.basis
     are_chance = basis.recipe.repeats_are_chance
@@ -158,6 +175,9 @@ def _horizon(summary: Summary, earlier: Fitted | None, meter: Meter) -> Horizon 
     known = None if earlier is None else earlier.predictor.horizon
     if summary.kept is None or not summary.basis.recipe.time_columns:
         return known
+    if not summary.kept.can_judge:
+        extremes = summary.kept.extremes
+        return known if known is None or extremes is None else known.over(extremes)
     with meter.phase("ridge"):
         basis = summary.basis
         return horizon_of(basis.nodes, basis.recipe.time_columns, summary.kept, known)

@@ -29,6 +29,11 @@ def add_nodes(
     feature_nodes: int,
     enhancement_nodes: int,
 ) -> Fitted:
+    if not earlier.require_history().is_repeatable:
+        raise ValueError(
+            "add_nodes needs every row with the weight that it has in the model, which is not "
+            "known after fit_summary or a decay. Fit again with more nodes. The model is unchanged."
+        )
     require_corrections(settings.gram_rows, settings.solver)
     if call.feed.judging is not None:
         call.feed.remember()

@@ -18,6 +18,7 @@ from torch_bls.nn.enhancement import EnhancementLayer
 from torch_bls.nn.features import FeatureLayer
 from torch_bls.outsourcing.solver import OutsourcedRidgeSolver
 from torch_bls.ridge.local_solver import LocalRidgeSolver
+from torch_bls.summaries.summary import Summary
 
 __version__ = "0.5.0"
 
@@ -35,6 +36,7 @@ __all__ = [
     "LocalRidgeSolver",
     "OutsourcedRidgeSolver",
     "PrivacyWarning",
+    "Summary",
     "VerificationError",
     "cloud",
     "connect",

@@ -17,6 +17,7 @@ from torch_bls.auto.settings import GramRows, Ridge, Settings, check_solver
 from torch_bls.checkpoint import file, layout, pickling
 from torch_bls.checkpoint.rows import prefixed
 from torch_bls.checkpoint.training_state import local_state_of
+from torch_bls.data.feed import Feed
 from torch_bls.data.judging_keys import Judging
 from torch_bls.data.ranks import ALONE, ranks_of
 from torch_bls.data.tables.recorded import coded_tensor
@@ -25,6 +26,9 @@ from torch_bls.nn.readout import ValueReadout
 from torch_bls.nn.saved import within
 from torch_bls.ridge.report import Report
 from torch_bls.ridge.solver import RidgeSolver
+from torch_bls.summaries.fitting import fitted_to
+from torch_bls.summaries.making import summarised
+from torch_bls.summaries.summary import Summary
 from torch_bls.threads import one_core
 from torch_bls.training.agreement import require_same_call
 from torch_bls.training.call import Call, RidgeRequest
@@ -222,6 +226,37 @@ class BLS(nn.Module):
             call = Call.checked(data, sample_weight, request, validation, progress, judging)
             fitted = add_nodes(earlier, call, settings, feature_nodes, enhancement_nodes)
         return self._adopt(fitted, settings)
+
+    def summarise(self, data: Any, sample_weight: Any = None) -> Summary:
+        """The sums of these rows under the model's layers. The model does not change.
+
+        `data` and `sample_weight` are as for `fit`, and may have classes that the model lacks. The
+        summary's size does not depend on the rows, but it is as sensitive as they are.
+        """
+        fitted = self._require_fitted()
+        with training_mode():
+            return Summary(summarised(fitted, Feed(data, sample_weight)))
+
+    def fit_summary(self, summary: Summary, ridge: Ridge = "auto", validation: Any = None) -> Self:
+        """Keep the layers, and learn the weights from this summary alone, on this machine.
+
+        `validation` rows calibrate the probabilities, the intervals, the unfamiliarity and the
+        estimate. Without them the model keeps the calibration that it had, and has no estimate.
+        """
+        if not isinstance(summary, Summary):
+            raise TypeError(
+                f"fit_summary takes a Summary, not a {type(summary).__name__}. Make one with "
+                "model.summarise(data), or open one with torch_bls.Summary.load(path)."
+            )
+        earlier = self._require_fitted()
+        request = RidgeRequest.of(ridge)
+        request.require_judges(validation)
+        with training_mode():
+            feed = None if validation is None else Feed(validation)
+            if feed is not None:
+                feed.first_batch("The validation data")
+            fitted = fitted_to(earlier, summary._contents, request, feed)
+        return self._adopt(fitted)
 
     def drop_training_state(self) -> Self:
         """Free the Gram matrix, here or on the worker. Only `partial_fit` cannot do without it."""

@@ -37,7 +37,7 @@ _TRAINING = "training."
 _SETTINGS = "settings."
 _KEPT_INPUTS = re.compile(r"training\..*\.(x|cells\.\d+)")  # which may have gaps
 _MOST_PROBED_VALUES = 2**24
-_FAULTS = (
+FAULTS = (
     LookupError,
     TypeError,
     ValueError,
@@ -120,7 +120,7 @@ def _as_damage(path: Path) -> Iterator[None]:
         yield
     except (MissingModule, MissingZones):
         raise
-    except _FAULTS as error:
+    except FAULTS as error:
         reason = repr(error)[:300]
         raise ValueError(f"{path} is a damaged model file ({reason}). Save it again.") from error
 

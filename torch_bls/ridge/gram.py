@@ -77,6 +77,18 @@ def enlarged(lower: Tensor, size: int) -> Tensor:
     return copy
 
 
+def lower_half(gram: Tensor) -> Tensor:
+    """The lower triangle as one vector, row after row."""
+    return torch.cat([gram[row, : row + 1] for row in range(len(gram))])
+
+
+def from_lower_half(half: Tensor, columns: int) -> Tensor:
+    gram = zeros(columns, columns, half.dtype, half.device)
+    for row, values in enumerate(half.split(list(range(1, columns + 1)))):
+        gram[row, : row + 1] = values
+    return gram
+
+
 def converted_blocks(
     A: Tensor, template: Tensor, rows: int, buffers: Recycler | None = None
 ) -> Iterator[tuple[int, Tensor]]:

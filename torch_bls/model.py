@@ -35,6 +35,7 @@ from torch_bls.training.call import Call, RidgeRequest
 from torch_bls.training.description import describe_recipe
 from torch_bls.training.first_fit import first_fit
 from torch_bls.training.fitted import Fitted, Predictor
+from torch_bls.training.growth.forgetting import checked_decay, without_rows
 from torch_bls.training.growth.new_nodes import add_nodes
 from torch_bls.training.growth.new_rows import add_rows
 from torch_bls.training.run import training_mode
@@ -167,6 +168,7 @@ class BLS(nn.Module):
         sample_weight: Any = None,
         groups: Any = None,
         time: Any = None,
+        decay: float = 1.0,
         ridge: Ridge | None = None,
         validation: Any = None,
         progress: bool | None = None,
@@ -174,11 +176,13 @@ class BLS(nn.Module):
         """Add rows, new classes included, without the old ones. On an unfitted model, fit.
 
         A ridge that was given stays unless another is; an automatic one follows the rows. The
-        first rows of a stream are kept, and the layers calibrated again as more come.
+        first rows of a stream are kept, and the layers calibrated again as more come. `decay`
+        first multiplies the weight of all earlier rows.
 
         Under the rotation, an increment with fewer rows than nodes shows the worker its class
         counts, and any row that is alone in its class, rotated. protocol="sharing" hides both.
         """
+        decay = checked_decay(decay)
         settings = self._settings
         with training_mode():
             request = self._ridge_request(ridge)
@@ -188,7 +192,7 @@ class BLS(nn.Module):
                 call.require_rows_to_mix(settings.solver, settings.class_weight)
                 fitted = first_fit(call, settings, ALONE, is_stream=True)
             else:
-                fitted = add_rows(self._fitted, call, settings)
+                fitted = add_rows(self._fitted, call, settings, decay)
         return self._adopt(fitted)
 
     def add_nodes(
@@ -345,6 +349,8 @@ class BLS(nn.Module):
 
     def _adopt(self, fitted: Fitted, settings: Settings | None = None) -> Self:
         earlier = self._fitted
+        if fitted.state is not None and not (settings or self._settings).keep_rows:
+            fitted = without_rows(fitted)
         predictor = fitted.predictor
         described = layout.describe(predictor).to(predictor.nodes.template.device)
         earlier_names = () if earlier is None else earlier.predictor.modules
@@ -403,6 +409,7 @@ def fit(
     normalise: str = "auto",
     ridge: Ridge = "auto",
     gram_rows: GramRows = None,
+    keep_rows: bool = True,
     task: str = "auto",
     class_weight: Mapping[Any, float] | str | None = None,
     solver: RidgeSolver | None = None,
@@ -437,6 +444,8 @@ def fit(
         gram_rows: How many rows to sum into the Gram matrix, or "auto". The others only correct
             the weights, which is far cheaper to compute and to send, and nearly as accurate.
             More are summed if the rows come in an uneven order. None sums all, and is exact.
+        keep_rows: False makes a model that holds no training row between calls. Its first call
+            fixes its layers, and only `validation` rows calibrate and judge later ones.
         task: "classification", "regression", "multilabel", or "auto", which takes floats as
             regression.
         class_weight: A dict from label to weight, or "balanced".
@@ -466,6 +475,7 @@ def fit(
         normalise=normalise,
         ridge=ridge,
         gram_rows=gram_rows,
+        keep_rows=keep_rows,
         task=task,
         class_weight=class_weight,
         solver=solver,

@@ -21,6 +21,7 @@ GramRows = int | str | None
 class Settings(ModelOptions):
     ridge: Ridge = "auto"
     gram_rows: GramRows = None
+    keep_rows: bool = True
     task: str = "auto"
     class_weight: Mapping[Any, float] | str | None = None
     solver: RidgeSolver | None = None
@@ -34,6 +35,7 @@ class Settings(ModelOptions):
         super().__post_init__()
         checks.one_of("task", self.task, TASKS)
         check_solver(self.solver)
+        self._check_keep_rows()
         if self.columns is not None or self.gaps is not None:
             table = self.table_options
             object.__setattr__(self, "columns", dict(table.kinds))
@@ -45,6 +47,15 @@ class Settings(ModelOptions):
         object.__setattr__(self, "ridge", checked_ridge(self.ridge))
         object.__setattr__(self, "gram_rows", _checked_gram_rows(self.gram_rows))
         object.__setattr__(self, "class_weight", _checked_class_weight(self.class_weight))
+
+    def _check_keep_rows(self) -> None:
+        if not isinstance(self.keep_rows, bool):
+            raise TypeError(f"keep_rows must be True or False, not {self.keep_rows!r}.")
+        if not (self.keep_rows or self.solver is None or self.solver.takes_sums):
+            raise ValueError(
+                "keep_rows=False cannot go with the paper's protocol, which holds every row to "
+                "check its answers. Use the default protocol, or sharing."
+            )
 
     @property
     def table_options(self) -> TableOptions:

@@ -37,6 +37,7 @@ def describe(settings: Settings, fitted: Fitted) -> Described:
     record = {
         "plain": plain,
         "gram_rows": settings.gram_rows,
+        "keep_rows": settings.keep_rows,
         "class_weight": class_weight,
         "dtype": str(settings.dtype),
         "has_device": settings.device is not None,
@@ -61,6 +62,7 @@ def rebuild(record: dict[str, Any], tensors: Mapping[str, Tensor], fitted: Fitte
     return Settings(
         **{name: record["plain"][name] for name in _PLAIN},
         gram_rows=record.get("gram_rows"),  # which formats before 5 lack
+        keep_rows=record.get("keep_rows", True),  # likewise
         features=_features(record["features"], tensors, fitted),
         class_weight=class_weight,
         solver=None if precision is None else LocalRidgeSolver(precision),

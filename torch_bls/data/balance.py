@@ -43,6 +43,12 @@ class Balance:
             for label, count in self.counted.items()
         )
 
+    def faded(self, decay: float) -> "Balance":
+        tiny = float(np.finfo(np.float32).tiny)  # since the totals are divided by
+        counted = {label: max(tiny, decay * total) for label, total in self.counted.items()}
+        summed = {label: max(tiny, decay * total) for label, total in self.summed.items()}
+        return Balance(counted, summed, self.passes)
+
     def after(self, new: Totals, weights: dict[Label, float]) -> "Balance":
         weighed = {label: count * weights.get(label, 1.0) for label, count in new.items()}
         return Balance(

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_bls.data.inputs import InputForm
 from torch_bls.data.reservoir import Reservoir
-from torch_bls.data.rows import Rows, concatenate
+from torch_bls.data.rows import Rows, concatenate, faded_weights
 from torch_bls.data.source import rows_that_fit
 from torch_bls.data.targets import Label, labels_of
 
@@ -81,6 +81,17 @@ class KeptRows:
         if self.by_class is not None:
             twin.by_class = {label: copy.copy(rows) for label, rows in self.by_class.items()}
         return twin
+
+    def faded(self, decay: float) -> "KeptRows":
+        """The samples follow the rows that now count."""
+        faded = replace(self, sample=self.sample.faded(decay), node_sample=None)
+        if self.by_class is not None:
+            faded.by_class = {label: rows.faded(decay) for label, rows in self.by_class.items()}
+            for rows in faded.by_class.values():
+                rows.seen = max(len(rows.tickets), round(decay * rows.seen))
+        if self.waiting is not None:
+            faded.waiting = replace(self.waiting, weight=faded_weights(self.waiting.weight, decay))
+        return faded
 
     def note(self, rows: Rows, A: Tensor, positions: np.ndarray, is_unseen: np.ndarray) -> None:
         """`A` is the rows' nodes, and `positions` their places in all the data.

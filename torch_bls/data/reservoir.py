@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torch_bls.data.rows import Rows, concatenate, scrambled
+from torch_bls.data.rows import Rows, concatenate, scrambled, unscrambled
 
 # Rows are held until they are so many times the sample, or in so many parts, and then sorted out.
 _MOST_SURPLUS = 1.25
@@ -78,6 +78,17 @@ class Reservoir:
         fewer = Reservoir(self.size)
         if not self.is_empty:
             fewer.add(*self.contents(), may_keep=self.tickets <= ticket)
+        fewer.seen = self.seen
+        return fewer
+
+    def faded(self, decay: float) -> "Reservoir":
+        """With larger tickets, so that each row is `decay` times as likely to stay as a new one."""
+        fewer = Reservoir(self.size)
+        if not self.is_empty:
+            tickets = self.tickets / decay
+            stays = tickets < 2.0**64
+            positions = unscrambled(np.where(stays, tickets, 0).astype(np.uint64))
+            fewer.add(self.rows, positions, may_keep=stays)
         fewer.seen = self.seen
         return fewer
 

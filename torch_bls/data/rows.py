@@ -153,6 +153,11 @@ def weight_caps(weights: np.ndarray) -> np.ndarray:
     return np.minimum(1.0, _MOST_TIMES_MEDIAN_WEIGHT * np.median(weights) / weights)
 
 
+def faded_weights(weights: np.ndarray, decay: float) -> np.ndarray:
+    """They stay above zero, however often they fade."""
+    return np.maximum(decay * weights, np.finfo(np.float32).tiny)
+
+
 def random_signs(digests: np.ndarray, count: int) -> Tensor:
     """(rows, count) of ±1. Equal rows get equal signs, and nobody without the rows knows them."""
     shifts = np.arange(count, dtype=np.uint64)
@@ -194,3 +199,15 @@ def scrambled(words: np.ndarray) -> np.ndarray:
     words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return words ^ (words >> np.uint64(31))
+
+
+def unscrambled(words: np.ndarray) -> np.ndarray:
+    """The inverse of `scrambled`."""
+    words = _unshifted(words, 31) * np.uint64(pow(0x94D049BB133111EB, -1, 2**64))
+    words = _unshifted(words, 27) * np.uint64(pow(0xBF58476D1CE4E5B9, -1, 2**64))
+    return _unshifted(words, 30) - np.uint64(0x9E3779B97F4A7C15)
+
+
+def _unshifted(words: np.ndarray, shift: int) -> np.ndarray:
+    """The inverse of x ^ (x >> shift), for a shift of at least a third of the bits."""
+    return words ^ (words >> np.uint64(shift)) ^ (words >> np.uint64(2 * shift))

@@ -26,6 +26,11 @@ class FewRows:
         more.blocks = (*self.blocks, (kept, Y.to(self._kernel, copy=True)))
         return more
 
+    def times(self, factor: float) -> "FewRows":
+        scaled = FewRows(self.device)
+        scaled.blocks = tuple((factor * A, factor * Y) for A, Y in self.blocks)
+        return scaled
+
     def rows(self) -> tuple[Tensor, Tensor]:
         """A and Y, each in one piece."""
         if len(self.blocks) > 1:

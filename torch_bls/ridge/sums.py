@@ -73,6 +73,16 @@ class Rounding:
             fetches=self.fetches + other.fetches,
         )
 
+    def faded(self, decay: float) -> "Rounding":
+        """When the weight of every row is multiplied by `decay`."""
+        return replace(
+            self,
+            noise=None if self.noise is None else math.sqrt(decay) * self.noise,
+            noise_ridge=decay * self.noise_ridge,
+            least_ridge=decay * self.least_ridge,
+            gram_error=decay * self.gram_error,
+        )
+
     def after_fetch(self, gram_error: float) -> "Rounding":
         """A worker could make all its errors point the same way, so they add up in full."""
         return replace(self, gram_error=self.gram_error + gram_error, fetches=self.fetches + 1)
@@ -147,6 +157,26 @@ class Sums:
             least = max(rounding.least_ridge, least_mixed_ridge(self.gram, self.sketch))
             rounding = replace(rounding, least_ridge=least)
         return replace(sums, precision="double", sketch=None, rounding=rounding, factor=None)
+
+    def faded(self, decay: float) -> "Sums":
+        """With the weight of every row multiplied by `decay`."""
+        gram = None
+        if self.gram is not None:
+            gram = enlarged(self.gram, self.columns)
+            for low, high in spans(self.columns, _STRIP_ROWS):
+                gram[low:high, :high] *= decay
+        return replace(
+            self,
+            faded_rows=self.rows - decay * (self.rows - self.faded_rows),
+            trace=decay * self.trace,
+            rhs=decay * self.rhs,
+            energy=decay * self.energy,
+            gram=gram,
+            few_rows=None if self.few_rows is None else self.few_rows.times(math.sqrt(decay)),
+            sketch=None if self.sketch is None else decay * self.sketch,
+            rounding=self.rounding.faded(decay),
+            factor=None,
+        )
 
     def scaled(self, factor: float, diagonal: float) -> "Sums":
         """With factor · G + diagonal · I for G. The diagonal must cover the errors that grow."""

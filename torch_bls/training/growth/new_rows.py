@@ -7,19 +7,24 @@ from torch_bls.data.balance import class_totals
 from torch_bls.data.source import Source
 from torch_bls.data.targets import ClassTargets
 from torch_bls.errors import CloudError, JobLostError
+from torch_bls.nn.nodes import Nodes
+from torch_bls.ridge.faded import MOST_ENLARGEMENT, FadedSystem
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.system import RemoteSystem
 from torch_bls.training.call import Call
 from torch_bls.training.draft import Draft, Workspace
 from torch_bls.training.first_fit import fit_afresh
 from torch_bls.training.fitted import Fitted, TrainingState, caching
+from torch_bls.training.growth.forgetting import faded
 from torch_bls.training.growth.young_stream import YoungStream
 from torch_bls.training.run import run
 from torch_bls.training.summary import Summary
 
 
-def add_rows(earlier: Fitted, call: Call, settings: Settings) -> Fitted:
+def add_rows(earlier: Fitted, call: Call, settings: Settings, decay: float) -> Fitted:
     targets = earlier.summary.basis.targets
+    if decay < 1:
+        earlier = faded(earlier, call, decay)
     state = earlier.state
     assert state is not None
     solver = settings.solver or LocalRidgeSolver()
@@ -35,7 +40,7 @@ def add_rows(earlier: Fitted, call: Call, settings: Settings) -> Fitted:
     if young is not None:
         young = young.with_rows(source)
     with caching(predictor.nodes.backbone, state.cache):
-        return run(_NewRows(earlier, state, source, young), call, solver)
+        return run(_NewRows(earlier, state, source, young, decay, settings.keep_rows), call, solver)
 
 
 @dataclass(frozen=True)
@@ -44,15 +49,13 @@ class _NewRows:
     state: TrainingState
     source: Source
     young: YoungStream | None  # with the new rows
+    decay: float  # which all but the sums have had
+    keeps_rows: bool
 
     def begin(self, workspace: Workspace) -> Draft:
         history = self.earlier.require_history()
         basis = self.earlier.basis
-        sums = self.state.sums
-        if isinstance(sums, RemoteSystem):
-            workspace.take(_forked(sums, workspace))
-        else:
-            workspace.open(basis.nodes.columns, basis.nodes.template, start=sums)
+        self._open(workspace, basis.nodes)
         targets = basis.targets
         if history.balance is not None and isinstance(targets, ClassTargets):
             totals = class_totals(self.source, may_estimate=True)
@@ -66,11 +69,31 @@ class _NewRows:
             earlier=self.earlier,
             young=self.young,
             cache=self.state.cache,
+            may_gain_levels=self.keeps_rows,  # whose columns need the rows that waited for them
             warns_of_drift=self.young is None,  # a young stream will be calibrated again
         )
 
     def review(self, draft: Draft, summary: Summary) -> None:
         """Any rows will do."""
+
+    def _open(self, workspace: Workspace, nodes: Nodes) -> None:
+        sums = self.state.sums
+        if isinstance(sums, RemoteSystem):
+            enlargement = sums.enlargement if isinstance(sums, FadedSystem) else 1.0
+            if enlargement / self.decay <= MOST_ENLARGEMENT:
+                workspace.take(_forked(sums, workspace))
+                if self.decay < 1:
+                    workspace.wrap(FadedSystem.of(workspace.system, self.decay))
+                return
+            if not sums.can_fetch_sums:
+                raise ValueError(
+                    f"Under the paper's protocol, all the decays together cannot go below "
+                    f"{1 / MOST_ENLARGEMENT:g}. Fit again on the rows that still count."
+                )
+            workspace.take(_forked(sums, workspace))
+            sums = workspace.system.sums()
+        start = sums.faded(self.decay) if self.decay < 1 else sums
+        workspace.open(nodes.columns, nodes.template, start)
 
 
 def _forked(parked: RemoteSystem, workspace: Workspace) -> RemoteSystem:

@@ -20,7 +20,12 @@ SOLVERS = {
     "rotation": outsourced,
     "sharing": lambda: outsourced(protocol="sharing"),
 }
+
 NEARLY = 1.03  # the error over the exact fit's
+
+
+def slow(*cases):
+    return [pytest.param(case, marks=pytest.mark.full) for case in cases]
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +37,7 @@ def exact_errors(curves, new):
 
 
 @pytest.mark.parametrize("task", ["classes", "values"])
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", ["mixed", "rotation", *slow("double", "sharing")])
 def test_it_comes_near_the_exact_fit(solver, task, curves, new, exact_errors):
     data = (curves.x, getattr(curves, task))
     model = torch_bls.fit(data, gram_rows=SUMMED, solver=SOLVERS[solver](), **SMALL)
@@ -133,7 +138,7 @@ def containers(x, y):
 
 
 @pytest.mark.filterwarnings("ignore:.*(sorted|drift|unlike)")
-@pytest.mark.parametrize("container", ["array", "frame", "dataset", "loader", "stream"])
+@pytest.mark.parametrize("container", ["array", "stream", *slow("frame", "dataset", "loader")])
 @pytest.mark.parametrize("order", ["class", "input"])
 def test_no_order_spoils_it(order, container, curves, new):
     key = curves.classes if order == "class" else curves.x[:, 0]
@@ -148,7 +153,7 @@ def test_no_order_spoils_it(order, container, curves, new):
     assert error_of(model, new) < NEARLY * error_of(exact, new)
 
 
-@pytest.mark.parametrize("solver", ["mixed", "rotation"])
+@pytest.mark.parametrize("solver", ["mixed", *slow("rotation")])
 def test_a_class_that_comes_late_in_a_stream_is_learnt(solver, curves, new):
     is_late = (curves.classes == 2) & (np.arange(ROWS) > 9000)
     rows = curves[np.flatnonzero((curves.classes != 2) | is_late)]
@@ -160,7 +165,7 @@ def test_a_class_that_comes_late_in_a_stream_is_learnt(solver, curves, new):
     assert error_of(model, new) < NEARLY * error_of(exact, new)
 
 
-@pytest.mark.parametrize("solver", ["mixed", "rotation"])
+@pytest.mark.parametrize("solver", ["rotation", *slow("mixed")])
 @pytest.mark.parametrize("late_share", [0.02, 0.3])
 def test_a_level_that_comes_late_in_a_stream_is_learnt(late_share, solver, curves):
     rng = np.random.default_rng(0)
@@ -214,7 +219,7 @@ def test_each_row_is_scored_before_it_is_learnt(curves, monkeypatch):
     assert counts.min() >= 512
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", ["rotation", "sharing", *slow("double", "mixed")])
 def test_it_saves_and_grows(solver, curves, new, exact_errors, tmp_path):
     is_first = (curves.classes != 2) & (np.arange(ROWS) < 10_000)
     first, later = curves[is_first], curves[~is_first]

@@ -27,6 +27,11 @@ def flagged(model, rows):
     return f"{(model.unfamiliarity(rows) > 0.95).double().mean():.1%}"
 
 
+def turned(windows):
+    """As if both sensors were turned by 90° about their third axis."""
+    return windows[:, [1, 0, 2, 4, 3, 5]] * np.float32([1, -1, 1] * 2)[:, None]
+
+
 def wearers() -> None:
     x, y, wearer = data.wearables()
     is_new = np.isin(wearer, data.TEST_WEARERS)
@@ -44,8 +49,7 @@ def wearers() -> None:
         "Activities that were not taught": x[is_new & ~test],
         "A gyroscope that reads zero": x[test] * np.float32([1, 1, 1, 0, 0, 0])[:, None],
         "m/s² in place of g": x[test] * np.float32([9.81] * 3 + [1] * 3)[:, None],
-        "The sensor turned by 90°": x[test][:, [1, 0, 2, 4, 3, 5]]
-        * np.float32([1, -1, 1] * 2)[:, None],
+        "The sensor turned by 90°": turned(x[test]),
     }
     header("Against ordinary windows", "`unfamiliarity`", "The largest probability")
     for name, odd in faults.items():

@@ -21,6 +21,14 @@ from benchmarks.wearables import LAST_BASIC_ACTIVITY, turned
 SIDE = 64
 PROJECTED = 5000  # nodes of the random head, as many as our enhancement nodes
 PUBLIC_WEARERS = (1, 3)
+# Layers that the first task's classes hardly shape. They were chosen on held-out training rows.
+PLAIN = {
+    "features": "orthogonal",
+    "feature_nodes": 512,
+    "normalise": "shared",
+    "enhancement_activation": "relu",
+    "solver": torch_bls.LocalRidgeSolver("mixed"),
+}
 
 
 @torch.no_grad()
@@ -72,13 +80,14 @@ def tasks() -> None:
     start = time.process_time()
     joint = torch_bls.fit(split.train, seed=0, progress=False)
     row("A joint fit", f"{split.accuracy(joint):.1%}", f"{time.process_time() - start:.1f} s")
-    model = torch_bls.BLS(keep_rows=False, seed=0)
-    start = time.process_time()
-    for task in range(5):
-        is_taught = split.y // 2 == task
-        model.partial_fit((split.x[is_taught], split.y[is_taught]), progress=False)
-    seconds = time.process_time() - start
-    row("`keep_rows=False`", f"{split.accuracy(model):.1%}", f"{seconds:.1f} s")
+    for name, options in (("`keep_rows=False`", {}), ("The same, with plain layers", PLAIN)):
+        model = torch_bls.BLS(keep_rows=False, seed=0, **options)
+        start = time.process_time()
+        for task in range(5):
+            is_taught = split.y // 2 == task
+            model.partial_fit((split.x[is_taught], split.y[is_taught]), progress=False)
+        seconds = time.process_time() - start
+        row(name, f"{split.accuracy(model):.1%}", f"{seconds:.1f} s")
     row("A random projection and a tuned ridge", f"{random_head(split):.1%}", "")
 
 
@@ -86,13 +95,18 @@ def shots() -> None:
     x, y, test_x, test_y = resnet_features()
     base = torch.nonzero(y < 6)[:3600, 0]
     few = torch.cat([torch.nonzero(y == label)[:5, 0] for label in range(6, 10)])
-    model = torch_bls.fit((x[base], y[base]), class_weight="balanced", seed=0, progress=False)
-    model.partial_fit((x[few], y[few]))
+
+    def predicted_with(options):
+        model = torch_bls.BLS(class_weight="balanced", seed=0, **options)
+        model.fit((x[base], y[base]), progress=False)
+        return model.partial_fit((x[few], y[few])).predict(test_x)
+
     taught = torch.cat([base, few])
     means = torch.stack([x[taught][y[taught] == label].mean(dim=0) for label in range(10)])
     header("Six classes, then four of five rows", "All", "The six", "The four")
     for name, predicted in [
-        ('`class_weight="balanced"`', model.predict(test_x)),
+        ('`class_weight="balanced"`', predicted_with({})),
+        ("The same, with plain layers", predicted_with(PLAIN)),
         ("The nearest class mean", torch.cdist(test_x, means).argmin(dim=1)),
     ]:
         hits = (predicted == test_y).double()

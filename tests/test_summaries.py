@@ -146,3 +146,13 @@ def test_damaged_foreign_and_oversized_files_are_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(file, "available_bytes", lambda device: len(whole))
     with pytest.raises(ValueError, match="too large"):
         torch_bls.Summary.load(path)
+
+
+def test_a_late_level_after_a_summary_is_reported_and_breaks_nothing(tmp_path):
+    model, x, y = fitted("table")
+    model.fit_summary(model.summarise((x, y)))
+    with pytest.warns(UserWarning, match="levels that the model does not know"):
+        model.partial_fit((x.assign(shop="d"), y))
+    model.save(tmp_path / "model")
+    later = x.assign(day=x.day + pd.Timedelta("500D"))
+    assert torch.equal(torch_bls.load(tmp_path / "model").predict(later), model.predict(later))

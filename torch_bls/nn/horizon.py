@@ -46,21 +46,22 @@ class Horizon(nn.Module):
         """Whether all the dates of these coded rows are in range."""
         return not any(trend.is_beyond(x[:, trend.column]).any() for trend in self.trends)
 
-    def over(self, extremes: np.ndarray) -> "Horizon":
+    def over(self, extremes: np.ndarray, columns: int) -> "Horizon":
         """With the dates of further rows, whose least and greatest of each column are given.
 
-        No rows are at hand to measure a wider trend, so beyond it the nodes stay level.
+        No rows are at hand to measure a wider trend, so the nodes move no further over the whole of
+        it than they did. Any new ones among so many `columns` stay level.
         """
         trends = []
         for trend in self.trends:
             ends = [trend.first, trend.last, *extremes[:, trend.column]]
             trends.append(trend._replace(first=float(np.nanmin(ends)), last=float(np.nanmax(ends))))
-        if tuple(trends) == self.trends:
-            return self
         old_spans = self.drifts.new_tensor([each.last - each.first for each in self.trends])
         spans = self.drifts.new_tensor([each.last - each.first for each in trends])
         drifts = self.drifts * (spans / old_spans.where(old_spans > 0, 1.0))[:, None]
-        return Horizon(trends, drifts, torch.zeros_like(self.slopes))
+        return Horizon(
+            trends, drifts, nn.functional.pad(self.slopes, (0, columns - self.slopes.shape[1]))
+        )
 
     def forward(self, nodes: Nodes, x: Tensor) -> Tensor:
         """The matrix A of coded rows."""

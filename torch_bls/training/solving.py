@@ -177,7 +177,9 @@ def _horizon(summary: Summary, earlier: Fitted | None, meter: Meter) -> Horizon 
         return known
     if not summary.kept.can_judge:
         extremes = summary.kept.extremes
-        return known if known is None or extremes is None else known.over(extremes)
+        if known is None or extremes is None:
+            return known
+        return known.over(extremes, summary.basis.nodes.columns)
     with meter.phase("ridge"):
         basis = summary.basis
         return horizon_of(basis.nodes, basis.recipe.time_columns, summary.kept, known)

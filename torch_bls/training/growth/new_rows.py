@@ -40,7 +40,7 @@ def add_rows(earlier: Fitted, call: Call, settings: Settings, decay: float) -> F
     if young is not None:
         young = young.with_rows(source)
     with caching(predictor.nodes.backbone, state.cache):
-        return run(_NewRows(earlier, state, source, young, decay, settings.keep_rows), call, solver)
+        return run(_NewRows(earlier, state, source, young, decay), call, solver)
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,6 @@ class _NewRows:
     source: Source
     young: YoungStream | None  # with the new rows
     decay: float  # which all but the sums have had
-    keeps_rows: bool
 
     def begin(self, workspace: Workspace) -> Draft:
         history = self.earlier.require_history()
@@ -69,7 +68,8 @@ class _NewRows:
             earlier=self.earlier,
             young=self.young,
             cache=self.state.cache,
-            may_gain_levels=self.keeps_rows,  # whose columns need the rows that waited for them
+            # A level's column needs the rows that waited for it.
+            may_gain_levels=not self.state.kept.has_forgotten,
             warns_of_drift=self.young is None,  # a young stream will be calibrated again
         )
 

@@ -71,7 +71,10 @@ def test_intervals_and_dates_follow_the_summary():
 
 def test_a_class_that_is_taken_out_is_gone():
     model, x, y = fitted("names", class_weight="balanced")
-    rest = model.summarise((x, y)) - model.summarise((x[y == "elm"], y[y == "elm"]))
+    with pytest.warns(UserWarning, match="does not apply to a summary"):
+        total = model.summarise((x, y))
+    model.partial_fit((x[y == "oak"][:9], y[y == "oak"][:9]))  # which changes the classes' weights
+    rest = total - model.summarise((x[y == "elm"], y[y == "elm"]), np.ones(sum(y == "elm")))
     with pytest.warns(UserWarning, match="no row of the class.*elm"):
         model.fit_summary(rest)
     assert model.predict_proba(x).shape[1] == 2

@@ -81,6 +81,10 @@ class Feed:
         self._unread = self._read(expected_rows=None)
 
     @property
+    def has_weights(self) -> bool:
+        return self._weights is not None or self._weight_key is not None
+
+    @property
     def key_column(self) -> str | None:
         """The name of the inputs' column that has the groups or times, if one does."""
         return None if self.keys is None else self.keys.column

@@ -30,6 +30,9 @@ def fitted_to(
 ) -> Fitted:
     """On this machine, which has the whole Gram matrix already."""
     basis = _basis_for(contents, earlier.basis)
+    history = earlier.require_history()
+    if history.balance is not None and isinstance(basis.targets, ClassTargets):
+        basis.targets.class_weight = {}  # as the summary's rows were summed
     nodes = basis.nodes
     require_square_matrices(2, nodes.columns)
     device = nodes.template.device if widest_float(nodes.template.device) == torch.float64 else CPU
@@ -42,14 +45,14 @@ def fitted_to(
     summary = Summary(basis=basis, sums=system, fingerprint=0, kept=kept)
     solution = solve(summary, request, validation, replace(earlier, state=None))
 
-    history = earlier.require_history()
+    totals = summary.class_totals
     history = replace(
         history,
         targets=basis.targets,
         rows=contents.rows,
         fingerprint=0,
         ridge_is_auto=request.is_auto,
-        balance=None if history.balance is None else _balance(summary),
+        balance=None if history.balance is None else Balance(totals, totals),
         is_repeatable=False,
     )
     state = TrainingState(sums=system.sums(), kept=kept, tuned_trace=solution.tuned_trace)
@@ -102,12 +105,3 @@ def _sums(contents: Contents, device: torch.device) -> Sums:
         gram=contents.gram.to(device),
         rounding=Rounding(least_ridge=2 * factor.ridge),
     )
-
-
-def _balance(summary: Summary) -> Balance:
-    """The rows were summed with the weights that the model's classes had."""
-    assert isinstance(summary.basis.targets, ClassTargets)
-    weights = summary.basis.targets.class_weight
-    summed = summary.class_totals
-    counted = {label: total / weights.get(label, 1.0) for label, total in summed.items()}
-    return Balance(counted, summed)

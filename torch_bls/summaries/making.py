@@ -8,6 +8,7 @@ import torch
 from torch_bls.data.feed import Feed
 from torch_bls.data.source import Source
 from torch_bls.data.targets import ClassTargets
+from torch_bls.errors import warn
 from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.system import Problem
@@ -22,6 +23,13 @@ def summarised(fitted: Fitted, feed: Feed) -> Contents:
     basis = fitted.basis
     nodes = basis.nodes
     targets = basis.targets
+    if fitted.require_history().balance is not None and isinstance(targets, ClassTargets):
+        targets.class_weight = {}  # which change with every call, so that nothing would subtract
+        if not feed.has_weights:
+            warn(
+                "class_weight='balanced' does not apply to a summary, which cannot know the other "
+                "rows. Pass sample_weight, with a fixed weight for each class."
+            )
     problem = Problem(
         columns=nodes.columns, dtype=nodes.template.dtype, device=nodes.template.device
     )

@@ -126,3 +126,16 @@ def test_without_rows_classes_in_turn_give_the_joint_weights(protocol):
     assert error_of(model, parts, [1, 1]) < 0.02
     accuracy = (model.predict(new_x).numpy() == new_y).mean()
     assert model.report.estimated_score == pytest.approx(accuracy, abs=0.02)
+
+
+def test_a_model_that_has_faded_away_is_not_the_one_that_is_judged():
+    model = torch_bls.fit(rows(600, 0), time=True, **SMALL)
+    model.partial_fit(rows(400, 1, is_turned=True), time=True, decay=0.001)
+    assert model.report.estimated_score > 0.75
+
+
+def test_probabilities_from_one_class_are_warned_of():
+    x, y = rows(300, 0)
+    model = torch_bls.BLS(keep_rows=False, **SMALL).partial_fit((x[y == 0], y[y == 0]))
+    with pytest.warns(UserWarning, match="calibrated on one class"):
+        model.partial_fit((x[y == 1], y[y == 1]))

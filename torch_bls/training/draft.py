@@ -63,6 +63,7 @@ class Draft:
     class_totals: Totals = field(default_factory=dict)  # of this pass's rows
     even_rows: Rows | None = None  # that show a narrow wire what it may round; or else those kept
     earlier: Fitted | None = None  # the model that this one grows from
+    may_judge_earlier: bool = True
     young: YoungStream | None = None
     cache: FeatureCache  # of a backbone
     held_out: HeldOut | None = None  # only where the pass is over every row

@@ -105,7 +105,7 @@ class Hearing:
 
     def verdict_on_earlier(self) -> Verdict | None:
         """After an increment's pass."""
-        earlier = self._draft.earlier
+        earlier = self._draft.earlier if self._draft.may_judge_earlier else None
         if not self._is_increment or earlier is None or self._judges.is_empty:
             return None
         predictor = earlier.predictor

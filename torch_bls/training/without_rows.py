@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_bls.data.kept_rows import KeptRows
 from torch_bls.data.reservoir import Reservoir
+from torch_bls.errors import warn
 from torch_bls.judging.estimate import with_estimate
 from torch_bls.judging.ordinary_rows import familiarity_of
 from torch_bls.judging.unseen import Sample, UnseenScores
@@ -38,6 +39,11 @@ def judged_without_rows(
     if validation.seen > 1:
         return _by_validation(predictor, report, basis, W, validation)
     if verdict is None:
+        if earlier is not None and len(earlier.basis.labels) == 1 < len(basis.labels):
+            warn(
+                "The probabilities were calibrated on one class, so they will be far too sure. "
+                "Pass validation= rows of the classes so far."
+            )
         return predictor, replace(report, judged_on=NO_ESTIMATE)
     unseen = verdict.unseen(W.shape[1])
     calibrate_readout(predictor.readout, unseen, basis.targets)

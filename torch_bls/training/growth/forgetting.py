@@ -12,6 +12,11 @@ from torch_bls.training.call import Call
 from torch_bls.training.fitted import Fitted, TrainingState
 
 
+def leaves_model_to_judge(decay: float) -> bool:
+    """Whether enough stays of a model for a verdict on it to say something of the next."""
+    return decay >= 0.5
+
+
 def checked_decay(decay: Any) -> float:
     value = checks.real_number("decay", decay)
     if not 1 / MOST_ENLARGEMENT <= value <= 1:
@@ -33,7 +38,7 @@ def faded(earlier: Fitted, call: Call, decay: float) -> Fitted:
         rows = replace(young.rows, weight=faded_weights(young.rows.weight, decay))
         young = replace(young, rows=rows)
     verdict = None  # unless new judges join it, it would speak only of rows that are fading
-    if state.verdict is not None and call.feed.judging is not None:
+    if state.verdict is not None and call.feed.judging and leaves_model_to_judge(decay):
         weight = (decay * state.verdict.weight).clamp(min=1 / MOST_ENLARGEMENT**2)
         verdict = replace(state.verdict, weight=weight)
     state = replace(

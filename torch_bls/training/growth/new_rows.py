@@ -1,6 +1,6 @@
 """`partial_fit` on a fitted model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch_bls.auto.settings import Settings
 from torch_bls.data.balance import class_totals
@@ -15,7 +15,7 @@ from torch_bls.training.call import Call
 from torch_bls.training.draft import Draft, Workspace
 from torch_bls.training.first_fit import fit_afresh
 from torch_bls.training.fitted import Fitted, TrainingState, caching
-from torch_bls.training.growth.forgetting import faded
+from torch_bls.training.growth.forgetting import faded, leaves_model_to_judge
 from torch_bls.training.growth.young_stream import YoungStream
 from torch_bls.training.run import run
 from torch_bls.training.summary import Summary
@@ -32,7 +32,11 @@ def add_rows(earlier: Fitted, call: Call, settings: Settings, decay: float) -> F
     predictor = earlier.predictor
     young = state.young
     if young is not None and young.is_outgrown_by(call.feed, predictor.form, targets, solver):
-        return fit_afresh(call, settings, earlier, young)
+        fitted = fit_afresh(call, settings, earlier, young)
+        is_repeatable = earlier.require_history().is_repeatable
+        return replace(
+            fitted, history=replace(fitted.require_history(), is_repeatable=is_repeatable)
+        )
 
     source = Source(call.feed, predictor.form)
     if predictor.form.schema is None:
@@ -66,6 +70,7 @@ class _NewRows:
             fingerprint=history.fingerprint,
             balance=history.balance,
             earlier=self.earlier,
+            may_judge_earlier=leaves_model_to_judge(self.decay),
             young=self.young,
             cache=self.state.cache,
             # A level's column needs the rows that waited for it.

@@ -85,3 +85,14 @@ def test_any_other_number_keeps_its_bent_effect():
     y = 3 * np.abs(table.x.to_numpy() - 2) + rng.normal(size=len(table))
     model = fit(table[:200], y[:200])
     assert error_of(model.predict(table[200:]), y[200:]) < 2.5
+
+
+def test_a_date_is_not_moved_back_to_rows_that_have_faded(tmp_path):
+    table, rng = days(480)
+    steps = np.arange(len(table))
+    y = 10.0 * (steps >= 450) + 3 * (steps % 7 == 0) + 0.3 * rng.normal(size=len(steps))
+    recent = np.tile(np.arange(450, 480), 8)
+    model = fit(table[:450], y[:450])
+    model.partial_fit((table.iloc[recent].assign(x=rng.normal(size=240)), y[recent]), decay=0.001)
+    model.save(tmp_path / "model")
+    assert error_of(torch_bls.load(tmp_path / "model").predict(table[480:]), y[480:]) < 1.5

@@ -141,9 +141,11 @@ def _horizon(described: Any, tensors: Tensors, nodes: Nodes) -> Horizon | None:
         return None
     assert nodes.encoder is not None
     trends = []
-    for column, first, last, reach in described:
+    for column, first, last, reach, cycle in described:
+        if cycle is not None:
+            cycle = checks.real_number("a trend's cycle", cycle, allow_zero=True)
         reach = checks.real_number("a trend's reach", reach, allow_zero=True)
-        trends.append(Trend(checks.whole_number("a trend", column), first, last, reach))
+        trends.append(Trend(checks.whole_number("a trend", column), first, last, reach, cycle))
         has_range = math.isfinite(last - first) and first <= last
         require(has_range and bool(nodes.encoder.places_of([column])), "a trend does not fit")
     drifts = tensors.take("drifts", len(trends), nodes.encoder.width)

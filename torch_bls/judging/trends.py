@@ -20,7 +20,11 @@ _MOST_ROUGHNESS = 0.05
 
 
 def horizon_of(
-    nodes: Nodes, columns: Sequence[int], kept: KeptRows, earlier: Horizon | None = None
+    nodes: Nodes,
+    columns: Sequence[int],
+    kept: KeptRows,
+    earlier: Horizon | None = None,
+    has_faded: bool = False,
 ) -> Horizon | None:
     """For the trends in these columns of a table. `earlier` knows of rows before the pass."""
     encoder = nodes.encoder
@@ -45,7 +49,8 @@ def horizon_of(
         last = float(np.nanmax(ends))
         distinct = len(dates.unique())
         reach = _REACH * (last - first) / distinct if distinct >= _FEWEST_DATES else 0.0
-        trend = Trend(column, first, last, reach)
+        short_cycle = _short_cycle(dates, encoder.codes[column].periods) if has_faded else None
+        trend = Trend(column, first, last, reach if short_cycle is None else 0.0, short_cycle)
         trends.append(trend)
         factors.append(_slope_factors(dates, trend, encoder.codes[column].periods))
         follows.append(_follow_the_time(encoded[:, : encoder.numbers], dates))
@@ -63,6 +68,14 @@ def horizon_of(
     A = nodes(x, encoded.to(x.dtype))
     slopes = (by_row @ A.cpu().double()).to(nodes.template.dtype)
     return Horizon(trends, drifts, slopes.to(nodes.template.device))
+
+
+def _short_cycle(dates: Tensor, periods: Sequence[float]) -> float | None:
+    """The middle half of the dates shows their span, since a few faded rows are still kept."""
+    span = 2 * float(dates.quantile(0.75) - dates.quantile(0.25))
+    if all(period <= span for period in periods):
+        return None
+    return max((period for period in periods if period <= span), default=0.0)
 
 
 def _follow_the_time(numbers: Tensor, dates: Tensor) -> Tensor:

@@ -23,6 +23,8 @@ class Trend(NamedTuple):
     first: float
     last: float
     reach: float  # beyond either, where one more date like the others might have been
+    # If the rows that count no longer span the longest cycle: the longest that they do, or zero.
+    short_cycle: float | None = None
 
     def is_beyond(self, dates: Tensor) -> Tensor:
         low, high = dates.new_tensor([self.first - self.reach, self.last + self.reach])
@@ -67,10 +69,11 @@ class Horizon(nn.Module):
         """The matrix A of coded rows."""
         encoder = nodes.encoder
         assert encoder is not None
+        x = self._within_short_cycles(x)
         encoded = encoder(x)
         lags = []
         for number, trend in enumerate(self.trends):
-            column, first, last, _ = trend
+            column, first, last, *_ = trend
             (place,) = encoder.places_of([column])
             dates = encoded[:, place : place + 1]
             lag = dates - dates.clamp(dates.new_tensor(first), dates.new_tensor(last))
@@ -84,6 +87,19 @@ class Horizon(nn.Module):
             encoded = encoded - torch.where(is_date, lag, lags[-1] * drift)
         A = nodes(x, encoded)
         return A + on_device(torch.cat(lags, dim=1), A.device).to(A.dtype) @ self.slopes
+
+    def _within_short_cycles(self, x: Tensor) -> Tensor:
+        """The longer cycles would lead to rows that have faded, so those move back too."""
+        for trend in self.trends:
+            if trend.short_cycle is None:
+                continue
+            dates = x[:, trend.column : trend.column + 1]
+            lag = (dates - dates.new_tensor(trend.last)).nan_to_num().relu()
+            if trend.short_cycle:
+                cycle = lag.new_tensor(trend.short_cycle)
+                lag = (lag / cycle).ceil() * cycle
+            x = x - lag * (torch.arange(x.shape[1], device=x.device) == trend.column)
+        return x
 
 
 def matrix_within(horizon: Horizon | None, nodes: Nodes, x: Tensor) -> Tensor:

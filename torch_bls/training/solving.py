@@ -182,7 +182,8 @@ def _horizon(summary: Summary, earlier: Fitted | None, meter: Meter) -> Horizon 
         return known.over(extremes, summary.basis.nodes.columns)
     with meter.phase("ridge"):
         basis = summary.basis
-        return horizon_of(basis.nodes, basis.recipe.time_columns, summary.kept, known)
+        has_faded = summary.sums.faded_rows > summary.rows / 2
+        return horizon_of(basis.nodes, basis.recipe.time_columns, summary.kept, known, has_faded)
 
 
 def _foreseen(summary: Summary, system: RidgeSystem, ridge: float) -> UnseenScores | None:

@@ -9,7 +9,8 @@ import torch_bls
 from tests.support.clouds import Recorder, outsourced
 from tests.support.data import relative_error
 from tests.support.kinds import part, problem
-from torch_bls.data.rows import scrambled, unscrambled
+from torch_bls.data.balance import Balance
+from torch_bls.data.rows import effective_count, scrambled, unscrambled
 
 SMALL = {"feature_nodes": 5, "enhancement_nodes": 40, "seed": 0}
 
@@ -139,3 +140,12 @@ def test_probabilities_from_one_class_are_warned_of():
     model = torch_bls.BLS(keep_rows=False, **SMALL).partial_fit((x[y == 0], y[y == 0]))
     with pytest.warns(UserWarning, match="calibrated on one class"):
         model.partial_fit((x[y == 1], y[y == 1]))
+
+
+def test_the_balance_shows_how_few_rows_have_come_to_weigh():
+    even = Balance().after({0: 600.0, 1: 600.0}, {})
+    weights = even.weights_for({2: 5.0})
+    of_rows = np.repeat([1, weights[2]], [1200, 5])
+    later = even.after({2: 5.0}, weights)
+    assert even.gained_imbalance == 1
+    assert later.gained_imbalance == pytest.approx(1205 / effective_count(of_rows))

@@ -45,11 +45,13 @@ def _describe_balance(balance: Balance | None) -> list[Any] | None:
     """As pairs, since JSON's keys could not keep the labels' types."""
     if balance is None:
         return None
-    return [list(balance.counted.items()), list(balance.summed.items()), balance.passes]
+    totals = [list(balance.counted.items()), list(balance.summed.items())]
+    return [*totals, balance.passes, balance.first_imbalance]
 
 
 def _balance(described: list[Any] | None) -> Balance | None:
     if described is None:
         return None
-    counted, summed, passes = described
-    return Balance(dict(counted), dict(summed), int(passes))
+    counted, summed, passes, *more = described  # formats before 5 have no more
+    first_imbalance = float(more[0]) if more and more[0] is not None else None
+    return Balance(dict(counted), dict(summed), int(passes), first_imbalance)

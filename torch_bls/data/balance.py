@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -21,6 +21,18 @@ class Balance:
     counted: Totals = field(default_factory=dict)  # of the rows' own weights
     summed: Totals = field(default_factory=dict)  # of the weights that they were summed with
     passes: int = 0
+    first_imbalance: float | None = None  # in the pass that set the layers
+
+    @property
+    def imbalance(self) -> float:
+        """The rows over their effective number, as the classes' weights make it."""
+        squares = sum(self.summed[label] ** 2 / count for label, count in self.counted.items())
+        return sum(self.counted.values()) * squares / sum(self.summed.values()) ** 2
+
+    @property
+    def gained_imbalance(self) -> float:
+        """By how much more a few rows weigh than they did when the layers were set."""
+        return max(1.0, self.imbalance / (self.first_imbalance or self.imbalance))
 
     def weights_for(self, new: Totals) -> dict[Label, float]:
         """Summed rows keep their weight, so the new ones make up for it, within limits."""
@@ -47,15 +59,16 @@ class Balance:
         tiny = float(np.finfo(np.float32).tiny)  # since the totals are divided by
         counted = {label: max(tiny, decay * total) for label, total in self.counted.items()}
         summed = {label: max(tiny, decay * total) for label, total in self.summed.items()}
-        return Balance(counted, summed, self.passes)
+        return replace(self, counted=counted, summed=summed)
 
     def after(self, new: Totals, weights: dict[Label, float]) -> "Balance":
         weighed = {label: count * weights.get(label, 1.0) for label, count in new.items()}
-        return Balance(
+        later = Balance(
             counted=added_totals([self.counted, new]),
             summed=added_totals([self.summed, weighed]),
             passes=self.passes + 1,
         )
+        return replace(later, first_imbalance=self.first_imbalance or later.imbalance)
 
 
 def class_totals(source: Source, may_estimate: bool) -> Totals:

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 
 from torch_bls.arrays import widest_float
-from torch_bls.data.balance import Balance
 from torch_bls.data.feed import Feed
 from torch_bls.data.kept_rows import KeptRows
 from torch_bls.data.targets import ClassTargets
@@ -52,7 +51,7 @@ def fitted_to(
         rows=contents.rows,
         fingerprint=0,
         ridge_is_auto=request.is_auto,
-        balance=None if history.balance is None else Balance(totals, totals),
+        balance=history.balance and replace(history.balance, counted=totals, summed=totals),
         is_repeatable=False,
     )
     state = TrainingState(sums=system.sums(), kept=kept, tuned_trace=solution.tuned_trace)

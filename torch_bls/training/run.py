@@ -50,6 +50,10 @@ def run(plan: Plan, call: Call, solver: RidgeSolver, ranks: Ranks = ALONE) -> Fi
             if ranks.size > 1:
                 summary = _with_other_ranks(summary, draft, workspace, ranks)
             plan.review(draft, summary)
+            targets = summary.basis.targets
+            if draft.balance is not None and isinstance(targets, ClassTargets):
+                balance = draft.balance.after(draft.class_totals, targets.class_weight)
+                summary = replace(summary, balance=balance)
             solution = solve(summary, call.ridge, call.validation, draft.earlier, ranks)
             basis = summary.basis
             warn_of_rounding(solution.report, workspace.system.rounding, basis.form, basis.nodes)
@@ -80,16 +84,13 @@ def _fitted(
 ) -> Fitted:
     basis = summary.basis
     basis.nodes.cache = None
-    balance = draft.balance
-    if balance is not None and isinstance(basis.targets, ClassTargets):
-        balance = balance.after(draft.class_totals, basis.targets.class_weight)
     history = History(
         recipe=basis.recipe,
         targets=basis.targets,
         rows=summary.rows,
         fingerprint=summary.fingerprint,
         ridge_is_auto=call.ridge.is_auto,
-        balance=balance,
+        balance=summary.balance,
         is_repeatable=draft.earlier is None or draft.earlier.require_history().is_repeatable,
     )
     assert summary.kept is not None

@@ -68,7 +68,7 @@ def solve(
     if request.is_auto:
         choice = _judged_ridge(summary, system, earlier if verdict else None)
         if choice is None:
-            choice = _automatic_ridge(basis, sample, system, request, earlier, standing is None)
+            choice = _automatic_ridge(summary, sample, system, request, earlier, standing is None)
         ridges = (ranks.first(choice.ridge),)
         path = choice.path
     weights = _weights_by_ridge(system, ridges)
@@ -205,7 +205,7 @@ def _standing_tuning(earlier: Fitted | None, basis: Basis, system: RidgeSystem) 
 
 
 def _automatic_ridge(
-    basis: Basis,
+    summary: Summary,
     sample: Sample | None,
     system: RidgeSystem,
     request: RidgeRequest,
@@ -214,14 +214,19 @@ def _automatic_ridge(
 ) -> RidgeChoice:
     if system.corrections is not None:  # estimated sums cannot show how large the residuals are
         return RidgeChoice(raised_to_floor(system.corrections.ridge, system.smallest_ridge()))
-    may_discount = bool(basis.labels)
+    may_discount = bool(summary.basis.labels)
+    recipe = summary.basis.recipe
+    if recipe.held_out_ridge is not None and summary.balance is not None:
+        # It was chosen under other weights. Rows that weigh more need as much more of a ridge.
+        ridge = recipe.held_out_ridge * summary.balance.gained_imbalance
+        recipe = replace(recipe, held_out_ridge=ridge)
     if earlier is None:
-        return best_ridge(sample, system, basis.recipe, may_discount)
+        return best_ridge(sample, system, recipe, may_discount)
     current = earlier.predictor.ridge
     # A sample that lacks the earlier rows is too poor a reason to change a ridge unasked.
     may_judge = sample is None or sample.is_of_all_rows
     if not request.may_stay or (is_due and may_judge):
-        return best_ridge(sample, system, basis.recipe, may_discount, near=current)
+        return best_ridge(sample, system, recipe, may_discount, near=current)
     return RidgeChoice(raised_to_floor(current, system.smallest_ridge()))
 
 

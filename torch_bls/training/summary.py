@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from torch_bls.data.balance import Totals
+from torch_bls.data.balance import Balance, Totals
 from torch_bls.data.kept_rows import KeptRows
 from torch_bls.data.targets import Label
 from torch_bls.judging.unseen import UnseenScores
@@ -24,6 +24,7 @@ class Summary:
     # Of held-out rows, by ridge: for each that was given, or for the one that they chose.
     verdicts: dict[float, Verdict] = field(default_factory=dict)
     later_verdict: Verdict | None = None  # of an increment's rows, on the model before it
+    balance: Balance | None = None  # of all the rows, with class_weight="balanced"
 
     @property
     def rows(self) -> int:

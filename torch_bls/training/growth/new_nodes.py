@@ -82,7 +82,7 @@ class _NewNodes:
             source=self.source,
             basis=replace(basis, nodes=nodes),
             kept=KeptRows.empty(self.source.form),
-            balance=None if history.balance is None else Balance(),
+            balance=history.balance and Balance(first_imbalance=history.balance.first_imbalance),
             even_rows=few_of(rows[rows.are_among(history.recipe.held_out_share)]),
             earlier=self.earlier,
             young=None,  # since a fresh fit would lose the added nodes

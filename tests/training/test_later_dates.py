@@ -87,6 +87,7 @@ def test_any_other_number_keeps_its_bent_effect():
     assert error_of(model.predict(table[200:]), y[200:]) < 2.5
 
 
+@pytest.mark.filterwarnings("ignore:The input columns .* have moved beyond")
 def test_a_date_is_not_moved_back_to_rows_that_have_faded(tmp_path):
     table, rng = days(480)
     steps = np.arange(len(table))

@@ -79,10 +79,10 @@ def _left_out(
 
     With K = AAᵀ + λI, the weights are AᵀK⁻¹Y, and a group's residuals are (K⁻¹)ₒₒ⁻¹(K⁻¹Y)ₒ.
     """
-    K = (A @ A.T).double()
-    ridges = _RIDGE * float(K.diagonal().median()) / observations
-    K.diagonal().add_(ridges + math.sqrt(len(A)) * torch.finfo(A.dtype).eps * K.diagonal())
-    inverse = torch.cholesky_inverse(torch.linalg.cholesky(K))
+    energies = A.square().sum(dim=1).double()
+    ridges = _RIDGE * float(energies.median()) / observations
+    rounding = math.sqrt(len(A)) * torch.finfo(A.dtype).eps * energies
+    inverse = _kernel_inverse(A, ridges + rounding)
     mixtures = inverse @ outputs
 
     # Only one of a row's observations is left out.
@@ -92,6 +92,21 @@ def _left_out(
     for places in groups:
         residuals[places] = torch.linalg.solve(inverse[places][:, places], mixtures[places])
     return residuals, mixtures
+
+
+def _kernel_inverse(A: Tensor, diagonal: Tensor) -> Tensor:
+    """(AAᵀ + D)⁻¹ in float64. With few columns, Woodbury's identity is quicker."""
+    if 2 * A.shape[1] > len(A):
+        K = (A @ A.T).double()
+        K.diagonal().add_(diagonal)
+        return torch.cholesky_inverse(torch.linalg.cholesky(K))
+    divided = A.T / diagonal
+    inner = divided @ A.double()
+    inner.diagonal().add_(1)
+    half = torch.linalg.solve_triangular(torch.linalg.cholesky(inner), divided, upper=False)
+    inverse = -half.T @ half
+    inverse.diagonal().add_(1 / diagonal)
+    return inverse
 
 
 def _quantiles(values: Tensor, shares: Tensor, count: int) -> Tensor:

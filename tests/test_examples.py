@@ -54,6 +54,7 @@ def test_the_demo_says_so_in_one_line_where_there_is_no_mnist(tmp_path):
 
 
 @needs_rpc
+@pytest.mark.full
 def test_two_nodes_under_torchrun(flags):
     output = torchrun(TWO_NODES, *flags)
     assert accuracy(output) > 95 and "verification  passed" in output

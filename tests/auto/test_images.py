@@ -117,6 +117,7 @@ def test_increments_saving_export_and_gradients(textures, tmp_path):
 
 
 @pytest.mark.parametrize("protocol", ["rotation", "paper", "sharing"])
+@pytest.mark.full
 def test_local_and_outsourced_fits_choose_alike(protocol, textures):
     x, y = (part[:120] for part in textures)
     local, remote = (fit(x, y, solver=s) for s in (None, outsourced(protocol=protocol)))

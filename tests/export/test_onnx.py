@@ -99,6 +99,7 @@ def test_a_model_whose_rows_were_not_all_summed(tmp_path):
     assert_agrees(model, exported(model, tmp_path), x)
 
 
+@pytest.mark.full
 def test_series_of_any_length(tmp_path):
     model = fit(SERIES, NAMES, features="conv")
     session = exported(model, tmp_path)

@@ -99,7 +99,9 @@ def test_wrong_decays_and_settings_are_refused():
         torch_bls.BLS(keep_rows=False, solver=outsourced(protocol="paper"))
 
 
-@pytest.mark.parametrize("kind", ["names", "table", "text", "series"])
+@pytest.mark.parametrize(
+    "kind", ["names", "table", "text", pytest.param("series", marks=pytest.mark.full)]
+)
 def test_without_rows_a_file_has_only_sums(kind, tmp_path):
     x, y, options = problem(kind)
     model = torch_bls.BLS(keep_rows=False, **options)

@@ -137,6 +137,7 @@ def walk(seed, rows=400):
     return table, rng.normal(size=rows).cumsum() + table.x.to_numpy()
 
 
+@pytest.mark.full
 def test_intervals_by_time_cover_much_of_what_follows():
     coverages = {None: [], "day": []}
     for seed in range(8):

@@ -78,6 +78,7 @@ def test_it_is_saved_and_needs_no_training_state(shops, tmp_path):
     assert model.unfamiliarity(new[:0]).shape == (0,)
 
 
+@pytest.mark.full
 def test_it_is_exported_only_where_asked_and_later_dates_are_too(shops, tmp_path):
     model, new = shops
     new = new.assign(shop=new.shop.where(new["size"] < 1, "west"), day=new.day + pd.Timedelta("9D"))

@@ -91,6 +91,7 @@ def test_rules_share_a_given_width_and_beat_smooth_nodes_on_jumps(model):
 
 
 @pytest.mark.parametrize("protocol", [None, "rotation"])
+@pytest.mark.full
 def test_the_score_and_the_intervals_hold_on_new_rows(protocol):
     x, y = steps(20_000, seed=1)
     standard_errors_off = []

@@ -141,6 +141,7 @@ def test_a_file_grows_by_rows_and_nodes(saved, ridge):
 
 
 @pytest.mark.parametrize("saved", EVERY, ids=str)
+@pytest.mark.full
 def test_a_pickled_model_grows_by_nodes(saved):
     model = from_pickle(saved).add_nodes(saved.fitted_rows, enhancement_nodes=3)
     assert_exact(model, *saved.fitted_rows)

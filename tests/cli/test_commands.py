@@ -110,6 +110,7 @@ def test_a_legacy_code_page_matters_only_in_values(folder):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.toml")), ids=lambda path: path.name)
+@pytest.mark.full
 def test_the_shipped_configs_run(path, command):
     small = ["--dataset", "digits.npz", "--enhancement-nodes", 50, "--filters", 8]
     small += ["--test", "digits.npz"]

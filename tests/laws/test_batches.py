@@ -24,7 +24,7 @@ def assert_same_model(actual, expected, x):
     assert torch.equal(outputs_of(actual, x), outputs_of(expected, x))
 
 
-@seeds(quick=7, full=84)
+@seeds(quick=4, full=84)
 def test_any_cuts_give_the_same_model(seed):
     story = story_of(seed + 3000)
     rng = np.random.default_rng(seed)

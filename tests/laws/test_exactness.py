@@ -43,7 +43,7 @@ def assert_fits_about_as_well(model, story, rows, exact):
     assert distance < OF_CORRECTED_SCORES * np.linalg.norm(Y - Y.mean(axis=0))
 
 
-@seeds(quick=7, full=168)
+@seeds(quick=4, full=168)
 def test_the_weights_are_exact_within_the_reported_error(seed):
     story = story_of(seed + 1000)
     model = story.new_model(story.new_solver())
@@ -79,7 +79,7 @@ def as_others_write(x):
     return x.assign(shop=x["shop"].str.upper())[x.columns[::-1]].rename(columns=str.title)
 
 
-@seeds(quick=7, full=84)
+@seeds(quick=4, full=84)
 def test_validation_scores_are_those_of_predict(seed):
     story = story_of(seed + 2000)
     x, y = story.data(TEST_ROWS)

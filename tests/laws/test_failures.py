@@ -56,7 +56,7 @@ def failing_loader(story, step):
     raise OSError("The disk is gone.")
 
 
-@seeds(quick=7, full=84)
+@seeds(quick=4, full=84)
 def test_the_model_goes_on_as_if_nothing_had_happened(seed):
     story = story_of(seed + 4000)
     rng = np.random.default_rng(seed)

@@ -59,14 +59,14 @@ def widths_stay_alike(story, path):
     return True
 
 
-@seeds(quick=7, full=126)
+@seeds(quick=4, full=126)
 def test_the_model_its_warnings_and_what_a_worker_sees(seed, tmp_path):
     # A file holds no key, and new ones can tip a chunk that is on the edge between two widths.
     stories = (replace(story_of(seed), key_seed=key_seed) for key_seed in range(3))
     assert any(widths_stay_alike(story, tmp_path / "model") for story in stories)
 
 
-@seeds(quick=7, full=42)
+@seeds(quick=4, full=42)
 def test_the_settings(seed, tmp_path):
     story = story_of(seed)
     model = story.new_model(story.new_solver())

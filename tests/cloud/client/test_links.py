@@ -43,6 +43,7 @@ class Once:
 
 
 @pytest.mark.parametrize("progress", [False, True])
+@pytest.mark.full
 def test_an_outage_is_waited_out_on_data_that_is_read_once(
     progress, http_worker, digits, caplog, capsys
 ):
@@ -149,6 +150,7 @@ def test_every_reply_may_be_cut_short_and_nothing_is_done_twice(framing, monkeyp
 
 
 @pytest.mark.parametrize("is_date", [False, True])
+@pytest.mark.full
 def test_retry_after_is_obeyed_from_the_first_request(is_date, http_worker):
     after = formatdate(time.time() + 2.5, usegmt=True) if is_date else 1
     solve(http_worker, once := Once(page(503, f"Retry-After: {after}\r\n"), b"hello"))

@@ -32,6 +32,7 @@ def test_a_refused_job_evicts_nothing():
 
 @pytest.mark.parametrize("protocol", ["rotation", "paper"])
 @pytest.mark.parametrize("memory", [500_000, 3_000_000])
+@pytest.mark.full
 def test_an_admitted_job_finishes_however_many_come_after_it(protocol, memory, quick_hearts):
     cloud = limited(max_memory_bytes=memory, max_jobs=1000)
 

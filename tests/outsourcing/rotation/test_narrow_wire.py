@@ -34,6 +34,7 @@ def covered(report):
     ],
 )
 @pytest.mark.filterwarnings("ignore:Rounding the rows")
+@pytest.mark.full
 def test_a_fit_and_its_increment_over_several_workers(bits, dtype, sent, digits):
     solver = outsourced(cloud := Recorder(three_workers()), wire_bits=bits, chunk_rows=300)
     model = torch_bls.fit(digits.head(900), solver=solver, dtype=dtype, **SMALL)
@@ -157,6 +158,7 @@ def test_the_float32_sums_of_bytes_are_exact():
     ],
     ids=str,
 )
+@pytest.mark.full
 def test_the_two_errors_cover_the_callers_own_problem(options):
     solved = 0
     for seed in range(60):

@@ -271,7 +271,8 @@ def _enlargements_of(
     has_classes = isinstance(sample.targets, ClassTargets) or sample.targets.is_multilabel
     # A row's pull on the fit grows with its weight, and its class's may be very large.
     class_weight = encoded.weight / torch.from_numpy(encoded.rows.weight)
-    if has_classes and not sample.is_held_out and unexplained > _LOW_LEVERAGE:
+    weigh_alike = torch.allclose(class_weight, class_weight[0])
+    if has_classes and not sample.is_held_out and (weigh_alike or unexplained > _LOW_LEVERAGE):
         return _enlargements(class_weight, encoded.weight, unexplained)
     with system.meter.phase("ridge"):
         unusualness = sample.unusualness(encoded, ridge)

@@ -4,7 +4,6 @@ The images are CIFAR-10 at 64 x 64 through timm/resnet18.a1_in1k, which needs ti
 Their features are kept in results/.
 """
 
-import argparse
 import copy
 import time
 from pathlib import Path
@@ -15,6 +14,7 @@ import torch
 import torch_bls
 from benchmarks.support import data
 from benchmarks.support.output import header, row
+from benchmarks.support.parts import run_parts
 from benchmarks.support.solvers import use_one_thread
 from benchmarks.wearables import LAST_BASIC_ACTIVITY, turned
 
@@ -154,11 +154,8 @@ PARTS = {"tasks": tasks, "shots": shots, "wearers": wearers, "sensor": sensor}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS)
     use_one_thread()
-    for name in parser.parse_args().only:
-        PARTS[name]()
+    run_parts(__doc__, PARTS)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,5 @@
 """Attacks on what crosses the executor: on images under each protocol, and on tables."""
 
-import argparse
-
 import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -10,6 +8,7 @@ import torch_bls
 from benchmarks.support.data import mnist
 from benchmarks.support.exposure import Exposure, exposures
 from benchmarks.support.output import header, row, save
+from benchmarks.support.parts import run_parts
 from benchmarks.support.step_exposure import INCREMENT_ROWS, INCREMENTS, STEPS, increment
 from benchmarks.support.table_exposure import ALONE, REPEATED
 
@@ -77,10 +76,7 @@ ATTACKS = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=ATTACKS, nargs="+", default=ATTACKS)
-    for name in parser.parse_args().only:
-        ATTACKS[name]()
+    run_parts(__doc__, ATTACKS)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,5 @@
 """How a model is judged for new wearers and later days, and whether it knows when it is lost."""
 
-import argparse
-
 import numpy as np
 import pandas as pd
 import torch
@@ -10,6 +8,7 @@ from sklearn.metrics import roc_auc_score
 import torch_bls
 from benchmarks.support import data
 from benchmarks.support.output import header, row
+from benchmarks.support.parts import run_parts
 
 LAST_BASIC_ACTIVITY = 6  # the others are changes of posture, which are not taught
 WALKS = 40
@@ -91,10 +90,7 @@ PARTS = {"wearers": wearers, "digits": digits, "walks": walks}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS)
-    for name in parser.parse_args().only:
-        PARTS[name]()
+    run_parts(__doc__, PARTS)
 
 
 if __name__ == "__main__":

@@ -160,11 +160,7 @@ class Sums:
 
     def faded(self, decay: float) -> "Sums":
         """With the weight of every row multiplied by `decay`."""
-        gram = None
-        if self.gram is not None:
-            gram = enlarged(self.gram, self.columns)
-            for low, high in spans(self.columns, _STRIP_ROWS):
-                gram[low:high, :high] *= decay
+        gram = None if self.gram is None else _gram_times(self.gram, decay)
         return replace(
             self,
             faded_rows=self.rows - decay * (self.rows - self.faded_rows),
@@ -182,9 +178,7 @@ class Sums:
         """With factor · G + diagonal · I for G. The diagonal must cover the errors that grow."""
         sums = self.with_gram()
         assert sums.gram is not None
-        gram = enlarged(sums.gram, self.columns)
-        for low, high in spans(self.columns, _STRIP_ROWS):
-            gram[low:high, :high] *= factor
+        gram = _gram_times(sums.gram, factor)
         gram.diagonal().add_(diagonal)
         sketch = None
         if sums.sketch is not None:
@@ -266,6 +260,13 @@ def least_mixed_ridge(gram: Tensor, sketch: Tensor) -> float:
     # Few columns can gather all the error in one direction; many spread it.
     margin = 1.5 + 8 / math.sqrt(len(gram))
     return margin * noise / LARGEST_WEIGHT_ERROR
+
+
+def _gram_times(gram: Tensor, factor: float) -> Tensor:
+    product = enlarged(gram, len(gram))
+    for low, high in spans(len(gram), _STRIP_ROWS):
+        product[low:high, :high] *= factor
+    return product
 
 
 def _added(first: Tensor | None, second: Tensor | None) -> Tensor | None:

@@ -34,9 +34,8 @@ def calibrate_readout(readout: Readout, unseen: UnseenScores, targets: Targets) 
     if isinstance(readout, ClassReadout | MultiLabelReadout):
         calibrate_probabilities(readout, unseen, targets)
         if isinstance(readout, ClassReadout) and not unseen.Y.any(dim=0).all():
-            readout.link = (
-                None  # which would take the classes without rows for ones that never come
-            )
+            # A link would take the classes without rows for ones that never come.
+            readout.link = None
     else:
         misses = miss_quantiles(unseen, targets)
         readout.misses = misses.to(readout.weight.dtype).to(readout.weight.device)

@@ -23,7 +23,7 @@ import torch
 import torch_bls
 from tests.support.network import encoded
 from tests.support.released_models import CODES, FRAME, IMAGES, NAMES, TABLE, VALUES
-from torch_bls.checkpoint.file import checksum
+from torch_bls.checkpoint.container import checksum
 from torch_bls.cli.readers.labelled import labelled_table
 from torch_bls.cloud import Message, greeting, wire
 from torch_bls.datasets.norb_format import read_matrix

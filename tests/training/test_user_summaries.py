@@ -12,7 +12,7 @@ import torch
 
 import torch_bls
 from tests.support.kinds import problem
-from torch_bls.checkpoint.file import checksum
+from torch_bls.checkpoint.container import checksum
 from torch_bls.summaries import file
 
 

@@ -2,50 +2,38 @@
 
 import copy
 import dataclasses
-import hashlib
 import json
 import math
-import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import safetensors
-import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from torch_bls.arrays import raw_bytes
 from torch_bls.auto.settings import Settings
 from torch_bls.checkpoint import layout, training_state
 from torch_bls.checkpoint import settings as saved_settings
+from torch_bls.checkpoint.container import FAULTS, UNREADABLE, Container, checksum
 from torch_bls.checkpoint.features import MissingModule
 from torch_bls.checkpoint.record import record_of, with_record
 from torch_bls.checkpoint.rows import prefixed
 from torch_bls.checkpoint.upgrade.settings import settings_shown_by
 from torch_bls.data.tables.spellings import MissingZones
-from torch_bls.files import replacing
 from torch_bls.nn.saved import require, within
 from torch_bls.training.fitted import Fitted, Predictor
 
 FORMAT_VERSION = 5
 
-_FORMAT = "torch_bls"
+_CONTAINER = Container(
+    "torch_bls", FORMAT_VERSION, "not a torch_bls model. Write one with model.save."
+)
 _TRAINING = "training."
 _SETTINGS = "settings."
 _KEPT_INPUTS = re.compile(r"training\..*\.(x|cells\.\d+)")  # which may have gaps
 _MOST_PROBED_VALUES = 2**24
-FAULTS = (
-    LookupError,
-    TypeError,
-    ValueError,
-    RuntimeError,
-    AttributeError,
-    ArithmeticError,
-    AssertionError,
-)
 
 
 def write(
@@ -70,13 +58,7 @@ def write(
         raise ValueError(
             f"The model's {name} holds NaN or infinity, so it is not saved. Fit again."
         )
-    metadata = {"format": _FORMAT, "version": str(FORMAT_VERSION), "record": json.dumps(record)}
-    metadata["sha256"] = checksum(metadata, tensors)
-    with replacing(path) as temporary:
-        try:
-            safetensors.torch.save_file(tensors, temporary, metadata)
-        except safetensors.SafetensorError as error:
-            raise OSError(f"Cannot write {path}: {error}") from error
+    _CONTAINER.write(path, record, tensors)
 
 
 def read(path: Path, features: nn.Module | None, device: torch.device) -> tuple[Settings, Fitted]:
@@ -102,16 +84,6 @@ def read(path: Path, features: nn.Module | None, device: torch.device) -> tuple[
             state = training_state.rebuild(record["training"], within(tensors, _TRAINING), fitted)
             fitted = dataclasses.replace(fitted, state=state)
     return settings, fitted
-
-
-def checksum(metadata: Mapping[str, str], tensors: Mapping[str, Tensor]) -> str:
-    """Against damage, not against forgery: whoever can change the file can change this too."""
-    names = sorted(tensors)
-    index = [[name, str(tensors[name].dtype), list(tensors[name].shape)] for name in names]
-    digest = hashlib.sha256(json.dumps([metadata["version"], metadata["record"], index]).encode())
-    for name in names:
-        digest.update(raw_bytes(tensors[name]))
-    return digest.hexdigest()
 
 
 @contextmanager
@@ -143,12 +115,8 @@ def _open(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
     with path.open("rb") as file:  # for Python's own errors about a missing file or a folder
         start = file.read(9)
     try:
-        with safetensors.safe_open(os.fspath(path), "pt") as file:
-            metadata = file.metadata() or {}
-            _require_our_format(path, metadata)
-            # Copies, so that no mapping keeps the file from being replaced, as it would on Windows.
-            return metadata, {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-    except (safetensors.SafetensorError, RuntimeError, TypeError, OverflowError) as error:
+        return _CONTAINER.read(path)
+    except UNREADABLE as error:
         if start[8:] in (b"", b"{"):
             raise ValueError(
                 f"{path} is truncated or damaged ({error}). Copy or save it again."
@@ -157,19 +125,6 @@ def _open(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
             f"{path} is not a torch_bls model file: it is not safetensors. Write one with "
             "model.save; a file from torch.save opens with torch.load."
         ) from error
-
-
-def _require_our_format(path: Path, metadata: dict[str, str]) -> None:
-    version = metadata.get("version", "")
-    if metadata.get("format") != _FORMAT or not (version.isdecimal() and len(version) < 9):
-        raise ValueError(
-            f"{path} is a safetensors file, but not a torch_bls model. Write one with model.save."
-        )
-    if int(version) > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this "
-            "release reads. Upgrade torch_bls."
-        )
 
 
 def _fill_custom_module(predictor: Predictor, state: dict[str, Tensor]) -> None:

@@ -7,16 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import safetensors
-import safetensors.torch
 import torch
 from torch import Tensor
 
 from torch_bls import checks
-from torch_bls.checkpoint.file import FAULTS, checksum
+from torch_bls.checkpoint.container import FAULTS, UNREADABLE, Container, checksum
 from torch_bls.checkpoint.rows import require_compact
 from torch_bls.data.targets import ClassTargets, Label
-from torch_bls.files import replacing
 from torch_bls.memory import CPU, available_bytes, format_bytes
 from torch_bls.nn.saved import require
 from torch_bls.ridge.gram import from_lower_half, lower_half
@@ -24,7 +21,9 @@ from torch_bls.summaries.contents import Contents
 
 FORMAT_VERSION = 1
 
-_FORMAT = "torch_bls.summary"
+_CONTAINER = Container(
+    "torch_bls.summary", FORMAT_VERSION, "not a summary. A model opens with torch_bls.load."
+)
 _AMOUNTS = ("factors", "squared_factors", "gross_trace", "gross_energy")
 _TENSORS = {"gram", "rhs", "energy"}
 _MEMORY_PER_BYTE = 3  # of the file: the half, and then the whole matrix
@@ -43,13 +42,7 @@ def write(path: Path, contents: Contents) -> None:
         "rhs": contents.rhs.contiguous(),
         "energy": contents.energy.contiguous(),
     }
-    metadata = {"format": _FORMAT, "version": str(FORMAT_VERSION), "record": json.dumps(record)}
-    metadata["sha256"] = checksum(metadata, tensors)
-    with replacing(path) as temporary:
-        try:
-            safetensors.torch.save_file(tensors, temporary, metadata)
-        except safetensors.SafetensorError as error:
-            raise OSError(f"Cannot write {path}: {error}") from error
+    _CONTAINER.write(path, record, tensors)
 
 
 def read(path: Path) -> Contents:
@@ -72,27 +65,11 @@ def _open(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
             f"{format_bytes(available)} is available."
         )
     try:
-        with safetensors.safe_open(os.fspath(path), "pt") as file:
-            metadata = file.metadata() or {}
-            _require_our_format(path, metadata)
-            return metadata, {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-    except (safetensors.SafetensorError, RuntimeError, TypeError, OverflowError) as error:
+        return _CONTAINER.read(path)
+    except UNREADABLE as error:
         raise ValueError(
             f"{path} is truncated, damaged or no summary file ({error}). Copy or save it again."
         ) from error
-
-
-def _require_our_format(path: Path, metadata: dict[str, str]) -> None:
-    version = metadata.get("version", "")
-    if metadata.get("format") != _FORMAT or not (version.isdecimal() and len(version) < 9):
-        raise ValueError(
-            f"{path} is a safetensors file, but not a summary. A model opens with torch_bls.load."
-        )
-    if int(version) > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has the summary format {version}, newer than the {FORMAT_VERSION} that this "
-            "release reads. Upgrade torch_bls."
-        )
 
 
 def _contents(record: dict[str, Any], tensors: dict[str, Tensor]) -> Contents:

@@ -62,7 +62,8 @@ def widths_stay_alike(story, path):
 @seeds(quick=4, full=126)
 def test_the_model_its_warnings_and_what_a_worker_sees(seed, tmp_path):
     # A file holds no key, and new ones can tip a chunk that is on the edge between two widths.
-    stories = (replace(story_of(seed), key_seed=key_seed) for key_seed in range(3))
+    # Right on the edge, twins agree under half of all keys, so twelve miss once in 4,096 stories.
+    stories = (replace(story_of(seed), key_seed=key_seed) for key_seed in range(12))
     assert any(widths_stay_alike(story, tmp_path / "model") for story in stories)
 
 

@@ -36,12 +36,7 @@ class Container:
     otherwise: str  # ends the error for another kind of safetensors file
 
     def write(self, path: Path, record: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-        metadata = {
-            "format": self.format_name,
-            "version": str(self.version),
-            "record": json.dumps(record),
-        }
-        metadata["sha256"] = checksum(metadata, tensors)
+        metadata = self._metadata(record, tensors)
         with replacing(path) as temporary:
             try:
                 safetensors.torch.save_file(tensors, temporary, metadata)
@@ -56,7 +51,28 @@ class Container:
             # Copies, so that no mapping keeps the file from being replaced, as it would on Windows.
             return metadata, {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
 
-    def _require_format(self, path: Path, metadata: dict[str, str]) -> None:
+    def to_bytes(self, record: dict[str, Any], tensors: dict[str, Tensor]) -> bytes:
+        return safetensors.torch.save(tensors, self._metadata(record, tensors))
+
+    def from_bytes(self, content: bytes, name: str) -> tuple[dict[str, str], dict[str, Tensor]]:
+        """As `read`."""
+        tensors = safetensors.torch.load(content)
+        # safetensors has checked the header by now, but gives the metadata only of a file.
+        header_bytes = int.from_bytes(content[:8], "little")
+        metadata = json.loads(content[8 : 8 + header_bytes]).get("__metadata__") or {}
+        self._require_format(name, metadata)
+        return metadata, tensors
+
+    def _metadata(self, record: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, str]:
+        metadata = {
+            "format": self.format_name,
+            "version": str(self.version),
+            "record": json.dumps(record),
+        }
+        metadata["sha256"] = checksum(metadata, tensors)
+        return metadata
+
+    def _require_format(self, path: Path | str, metadata: dict[str, str]) -> None:
         version = metadata.get("version", "")
         is_version = version.isdecimal() and len(version) < 9
         if metadata.get("format") != self.format_name or not is_version:

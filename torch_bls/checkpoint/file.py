@@ -22,6 +22,7 @@ from torch_bls.checkpoint.record import record_of, with_record
 from torch_bls.checkpoint.rows import prefixed
 from torch_bls.checkpoint.upgrade.settings import settings_shown_by
 from torch_bls.data.tables.spellings import MissingZones
+from torch_bls.memory import CPU
 from torch_bls.nn.saved import require, within
 from torch_bls.training.fitted import Fitted, Predictor
 
@@ -39,6 +40,29 @@ _MOST_PROBED_VALUES = 2**24
 def write(
     path: Path, state: Mapping[str, Any], settings: Settings, fitted: Fitted, with_state: bool
 ) -> None:
+    _CONTAINER.write(path, *_contents(state, settings, fitted, with_state))
+
+
+def read(path: Path, features: nn.Module | None, device: torch.device) -> tuple[Settings, Fitted]:
+    return _rebuilt(path, *_open(path), features, device)
+
+
+def to_bytes(state: Mapping[str, Any], settings: Settings, fitted: Fitted) -> bytes:
+    """Those of a file without the training state."""
+    return _CONTAINER.to_bytes(*_contents(state, settings, fitted, with_state=False))
+
+
+def from_bytes(content: bytes, name: str, features: nn.Module | None) -> tuple[Settings, Fitted]:
+    try:
+        metadata, tensors = _CONTAINER.from_bytes(content, name)
+    except (*UNREADABLE, LookupError) as error:
+        raise ValueError(f"{name} is no model file ({error}).") from error
+    return _rebuilt(name, metadata, tensors, features, CPU)
+
+
+def _contents(
+    state: Mapping[str, Any], settings: Settings, fitted: Fitted, with_state: bool
+) -> tuple[dict[str, Any], dict[str, Tensor]]:
     odd = [name for name, value in state.items() if not isinstance(value, Tensor)]
     if odd:
         raise TypeError(f"A model file holds only tensors, but the features module has {odd}.")
@@ -58,11 +82,16 @@ def write(
         raise ValueError(
             f"The model's {name} holds NaN or infinity, so it is not saved. Fit again."
         )
-    _CONTAINER.write(path, record, tensors)
+    return record, tensors
 
 
-def read(path: Path, features: nn.Module | None, device: torch.device) -> tuple[Settings, Fitted]:
-    metadata, tensors = _open(path)
+def _rebuilt(
+    path: Path | str,
+    metadata: dict[str, str],
+    tensors: dict[str, Tensor],
+    features: nn.Module | None,
+    device: torch.device,
+) -> tuple[Settings, Fitted]:
     with _as_damage(path):
         has_checksum = int(metadata["version"]) != 1 or "sha256" in metadata
         if has_checksum:
@@ -87,7 +116,7 @@ def read(path: Path, features: nn.Module | None, device: torch.device) -> tuple[
 
 
 @contextmanager
-def _as_damage(path: Path) -> Iterator[None]:
+def _as_damage(path: Path | str) -> Iterator[None]:
     try:
         yield
     except (MissingModule, MissingZones):

@@ -11,13 +11,17 @@ from pathlib import Path
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A temporary file to write, which takes the place of `path` only once it is whole."""
+def replacing(path: Path, *, is_secret: bool = False) -> Iterator[Path]:
+    """A temporary file to write, which takes the place of `path` only once it is whole.
+
+    A secret can be read by its owner alone, from the first byte on.
+    """
     path = require_writable(path)
     temporary = path.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
-        temporary.touch(0o600 if path.exists() else 0o666, exist_ok=False)
-        mode = stat.S_IMODE((path if path.exists() else temporary).stat().st_mode)
+        temporary.touch(0o600 if is_secret or path.exists() else 0o666, exist_ok=False)
+        keeps_mode = path.exists() and not is_secret
+        mode = stat.S_IMODE((path if keeps_mode else temporary).stat().st_mode)
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())

@@ -76,6 +76,10 @@ class Contents:
             raise ValueError(f"A factor of {factor:g} takes these sums out of float64's range.")
         return scaled
 
+    def off_by(self, error: float) -> "Contents":
+        """With so much more error allowed for, as a spectral norm in the Gram matrix."""
+        return replace(self, gross_trace=self.gross_trace + error / _SUMS_ERROR)
+
     def factor(self) -> Cholesky | None:
         """Of the Gram matrix, with the least ridge that covers its errors.
 

@@ -24,6 +24,10 @@ from torch_bls.training.solving import solve
 from torch_bls.training.summary import Summary
 
 
+class ImpossibleSums(ValueError):
+    """No rows could have them."""
+
+
 def fitted_to(
     earlier: Fitted, contents: Contents, request: RidgeRequest, validation: Feed | None
 ) -> Fitted:
@@ -90,7 +94,7 @@ def _sums(contents: Contents, device: torch.device) -> Sums:
     """
     factor = contents.factor()
     if factor is None:
-        raise ValueError("No rows could have this summary's sums. Make it again from its rows.")
+        raise ImpossibleSums("No rows could have this summary's sums. Make it again from its rows.")
     signs = fixed_probes(len(contents.gram), SIGN_COLUMNS, CPU).sign()
     counted_rows = contents.counted_rows
     return Sums(

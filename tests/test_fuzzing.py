@@ -10,5 +10,5 @@ from tests.support.workers import forked
 @pytest.mark.full
 def test_any_bytes_give_a_value_or_the_documented_error():
     counts = json.loads(forked("-m", "tests.support.fuzzing", 400))
-    assert set(counts) == {"wire", "greeting", "norb", "layout", "csv"}
+    assert set(counts) == {"wire", "greeting", "norb", "layout", "plan", "csv"}
     assert all(outcomes["value"] and outcomes["refusal"] for outcomes in counts.values())

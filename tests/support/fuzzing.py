@@ -23,10 +23,12 @@ import torch
 import torch_bls
 from tests.support.network import encoded
 from tests.support.released_models import CODES, FRAME, IMAGES, NAMES, TABLE, VALUES
+from torch_bls import fleet
 from torch_bls.checkpoint.container import checksum
 from torch_bls.cli.readers.labelled import labelled_table
 from torch_bls.cloud import Message, greeting, wire
 from torch_bls.datasets.norb_format import read_matrix
+from torch_bls.fleet import plan_file
 
 ODD_VALUES = [None, True, -1, 0, 1, 3, 2**31, 10**30, 0.5, 1e308, float("nan"), "", "x", [], {}]
 ODD_VALUES += [
@@ -173,6 +175,26 @@ def _layout(folder):
     return attempt, ValueError
 
 
+def _plan(folder):
+    """With a checksum to match, as a dishonest owner would write it."""
+    model = torch_bls.fit((TABLE, NAMES), feature_nodes=4, enhancement_nodes=4, seed=0)
+    keys = [fleet.Key.generate() for _ in range(2)]
+    public = [key.public for key in keys]
+    plans = [fleet.Plan(model, public, public, epsilon=epsilon) for epsilon in (None, 1)]
+
+    def attempt(rng):
+        fields = plan_file.ENVELOPE.unpacked(rng.choice(plans).to_bytes())
+        if rng.random() < 0.5:
+            fields[1] = json.dumps(mutated_json(json.loads(fields[1]), rng)).encode()
+        else:
+            place = rng.randrange(len(fields))
+            fields[place] = mutated_bytes(fields[place], rng)
+        plan = fleet.Plan.from_bytes(plan_file.ENVELOPE.packed(fields))
+        plan.check(plan.contribute((TABLE, NAMES), keys[0]), keys[0])
+
+    return attempt, fleet.FleetError
+
+
 def _csv(folder):
     content = (
         'Title\nsize;when;kind;y\n1,5;31.12.2020;"a;b";1\nNA;01.02.2021;ü;0\n2;;c;1\n'.encode()
@@ -196,7 +218,7 @@ def main(runs, seed=0):
     with tempfile.TemporaryDirectory() as folder:
         targets = {
             make.__name__[1:]: make(Path(folder))
-            for make in (_wire, _greeting, _norb, _layout, _csv)
+            for make in (_wire, _greeting, _norb, _layout, _plan, _csv)
         }
         cap_memory()
         for name, (attempt, documented) in targets.items():

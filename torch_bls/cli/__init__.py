@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 import torch_bls
-from torch_bls.cli import evaluate, export, predict, serve, train
+from torch_bls.cli import evaluate, export, fleet, predict, serve, train
 from torch_bls.cli.arguments import Parser, add_examples
 from torch_bls.cli.terminal import escape_what_cannot_be_encoded, notices_shown, once_each, say
 from torch_bls.errors import BLSError
@@ -18,6 +18,7 @@ _COMMANDS = {
     "predict": predict,
     "export": export,
     "serve": serve,
+    "fleet": fleet,
 }
 
 

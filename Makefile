@@ -23,10 +23,13 @@ STRICT := -O3 -ffp-contract=fast -fno-math-errno -fno-trapping-math -Wall -Wextr
 SANITISED := -O1 -g -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
 PYTHON_HEADERS = -isystem $(shell $(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')
 
-.PHONY: demo test test-portable test-kernels test-full lint
+.PHONY: demo fleet-demo test test-portable test-kernels test-full lint
 
 demo: $(READY)
 	@$(BIN)/python examples/demo.py
+
+fleet-demo: $(READY)
+	@$(BIN)/python examples/fleet_demo.py
 
 test: $(READY)
 	$(PYTEST)

@@ -87,3 +87,11 @@ def test_from_recordings_to_a_model_that_is_judged_by_wearer(tmp_path):
     output = forked(ROOT / "examples/wearables.py", tmp_path / "raw.npz", "--steps", 32)
     assert "3 group(s)" in output and "accuracy      100.0%" in output
     assert "100% of that wearer's windows, with half" in output
+
+
+@pytest.mark.full
+def test_the_fleets_demo():
+    output = python(ROOT / "examples/fleet_demo.py")
+    alone, together = map(float, re.findall(r"accuracy ([\d.]+)%", output))
+    assert alone + 2 < together and len(set(re.findall(r"process \d+", output))) == 5
+    assert "was refused: Keyholder 0" in output

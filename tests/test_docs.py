@@ -10,6 +10,7 @@ from PIL import Image
 import torch_bls
 from tests.support.manual import PAGES, blocks, local_python
 from tests.support.workers import ROOT, torchrun
+from torch_bls import fleet
 from torch_bls.cli import main
 
 
@@ -42,10 +43,24 @@ def test_the_guide_prints_what_it_shows(folder, small_mnist, capsys):
     assert capsys.readouterr().out == "".join(shown)
 
 
+def test_the_fleets_page(folder, capsys):
+    (_, code), (_, shown), (_, commands) = blocks("docs/fleet.md")
+    exec(code, {})
+    assert capsys.readouterr().out == shown
+    for first, name in enumerate(("public", "north", "south")):
+        rows = "".join(f"{size},{size * 900}\n" for size in range(50 + first, 200, 3))
+        (folder / f"{name}.csv").write_text("size,price\n" + rows)
+    commands = commands.replace("--training-state", "--training-state --enhancement-nodes 50")
+    assert {main(shlex.split(line)[1:]) for line in commands.splitlines()} == {0}
+    price = torch_bls.load("fleet.safetensors").predict({"size": 100})
+    assert float(price) == pytest.approx(90_000, rel=0.01)
+
+
 def test_no_page_has_examples_that_are_not_run():
     assert [page.name for page in PAGES if local_python(page)] == [
         "README.md",
         "api.md",
+        "fleet.md",
         "guide.md",
     ]
 
@@ -91,4 +106,5 @@ def test_links(page):
 def test_the_reference_has_every_export():
     reference = (ROOT / "docs/api.md").read_text("utf-8")
     names = [*torch_bls.__all__, *(f"cloud.{name}" for name in torch_bls.cloud.__all__)]
+    names += [f"fleet.{name}" for name in fleet.__all__]
     assert [name for name in names if f"`{name}" not in reference] == []

@@ -39,10 +39,10 @@ def filled(series: Tensor) -> tuple[Tensor, Tensor]:
 
     distances = torch.arange(-_REACH, _REACH + 1, device=series.device).abs().clamp(min=1)
     kernel = distances.to(torch.float32) ** -_FALLOFF
-    weights = _nearby_sums(known, kernel).clamp(min=_LEAST_WEIGHT)
-    estimates = _nearby_sums(values, kernel) / weights
-
     inside = _inside(known)
+    lengths = inside.sum(dim=1).clamp(min=1)[:, None, None]
+    weights = _nearby_sums(known, kernel, lengths).clamp(min=_LEAST_WEIGHT)
+    estimates = _nearby_sums(values, kernel, lengths) / weights
     return values.where(is_known, estimates) * inside[:, None], inside
 
 
@@ -55,12 +55,12 @@ def _inside(known: Tensor) -> Tensor:
     return (has_begun & has_not_ended).to(known.dtype)
 
 
-def _nearby_sums(series: Tensor, kernel: Tensor) -> Tensor:
+def _nearby_sums(series: Tensor, kernel: Tensor, lengths: Tensor) -> Tensor:
     """At each step, the values around it under the kernel's weights, and a little of their mean."""
     single_channels = series.flatten(0, 1)[:, None].float()
     sums = nn.functional.conv1d(single_channels, kernel[None, None], padding=_REACH)
     sums = sums.reshape(series.shape).to(series.dtype)
-    return sums + _MEAN_WEIGHT * series.mean(dim=2, keepdim=True)
+    return sums + _MEAN_WEIGHT * series.sum(dim=2, keepdim=True) / lengths
 
 
 class Resampler(nn.Module):

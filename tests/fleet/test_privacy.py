@@ -5,6 +5,7 @@ import sys
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy.stats import kstest, norm
@@ -16,6 +17,7 @@ from tests.support.kinds import part, problem
 from torch_bls import fleet
 from torch_bls.data.feed import Feed
 from torch_bls.fleet import noise, private
+from torch_bls.nn.resampler import filled
 
 
 def vector_of(plan, *data):
@@ -55,6 +57,31 @@ def test_a_row_changes_no_other_rows_part(kind, tmp_path):
     assert np.linalg.norm(whole - rest - last) < 1e-3 * private.UNIT
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("public", "usual", "odd"),
+    [("2020-01-0{}", "0{}/11/2019", "13/01/2020"), ("{}.5", "{}.234", "1,5")],
+)
+def test_a_rows_spelling_changes_no_other_rows_part(public, usual, odd, tmp_path):
+    def rows(cells):
+        return pd.DataFrame({"a": cells}), np.arange(len(cells)) % 3 / 2
+
+    kinds = {"a": "date" if "-" in public else "number"}
+    cells = [public.format(1 + row % 9) for row in range(60)]
+    model = torch_bls.fit(rows(cells), columns=kinds, enhancement_nodes=10)
+    plan = Parties(model, tmp_path, epsilon=1).plan
+    cells = [usual.format(1 + row % 9) for row in range(60)]
+    moved = vector_of(plan, rows([*cells, odd])) - vector_of(plan, rows(cells))
+    assert np.linalg.norm(moved) <= private.sensitivity(len(moved))
+
+
+def test_a_longer_series_does_not_change_how_anothers_gap_is_filled():
+    series = torch.full((1, 1, 80), torch.nan)
+    series[..., :5], series[..., -5:] = 1.0, 9.0
+    padded = torch.nn.functional.pad(series, (0, 900), value=torch.nan)
+    torch.testing.assert_close(filled(padded)[0][..., :80], filled(series)[0])
+
+
 @pytest.mark.parametrize(("epsilon", "delta"), [(0.1, 1e-7), (1, 1e-5), (8, 1e-5)])
 def test_the_noise_against_balle_and_wangs_exact_curve(epsilon, delta):
     def exact_delta(scale):
@@ -79,6 +106,11 @@ def test_every_entry_gets_each_keyholders_noise_once(public_model, shards, tmp_p
     model = plan.finish(sent, releases)
     assert model.ridge == plan._coding.ridge and (plan.epsilon, plan.delta) == (3, 1e-5)
     assert model.report.rows == round(300 + added[-1] / (0.1 * private.UNIT))
+
+
+def test_a_total_that_is_all_noise_gets_a_warning(public_model, shards, tmp_path):
+    with pytest.warns(UserWarning, match="stands out of the noise"):
+        Parties(public_model, tmp_path, epsilon=0.01).learn(shards)
 
 
 def test_a_keyholder_checks_the_plans_noise(public_model, shards, tmp_path):

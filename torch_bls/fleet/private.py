@@ -4,7 +4,7 @@ docs/security.md derives the sensitivity.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from torch_bls.fleet import noise
 from torch_bls.fleet.flattening import Flattening
 from torch_bls.fleet.masking.errors import FleetError
 from torch_bls.fleet.tally import Tally, coded_rows
+from torch_bls.nn.row_blocks import in_blocks
 from torch_bls.summaries.contents import Contents
 from torch_bls.summaries.fitting import ImpossibleSums
 from torch_bls.training.fitted import Fitted
@@ -74,9 +75,8 @@ class PrivateCoding:
     def vector_of(self, feed: Feed) -> np.ndarray:
         tally = Tally.of_no_rows(self._fitted)
         heaviest = 0.0
-        for x, Y, weight in coded_rows(self._fitted, feed):
-            # Dates are read as at prediction, since their range may not show in the total.
-            A = self._flattening.flattened(self._fitted.predictor.matrix(x).double())
+        for x, Y, weight in coded_rows(_with_fixed_notations(self._fitted), feed):
+            A = self._flattening.flattened(self._matrix(x).double())
             weight = weight / self._heaviest_class
             heaviest = max(heaviest, float(weight.max()))
             tally.add(*_clipped(A, Y / self._flattening.target_unit, weight.clamp(max=1)))
@@ -111,6 +111,11 @@ class PrivateCoding:
         strengths, directions = torch.linalg.eigh(noisy.gram)
         if strengths[0] < -(self._noise_norm + _TAIL * self._gram_noise):
             raise ImpossibleSums("The Gram matrix is more negative than noise could make it.")
+        if strengths[-1] < self._noise_norm + _TAIL * self._gram_noise:
+            warn(
+                "Nothing in the total stands out of the noise, so the model may be no better than "
+                "chance. It needs more rows, fewer nodes or keyholders, or a larger epsilon."
+            )
         strengths = strengths.clamp(min=0) + _RIDGE_SHARE * self._noise_norm
         gram = (directions * strengths) @ directions.T
         explained = ((directions.T @ noisy.rhs).square() / strengths[:, None]).sum(dim=0)
@@ -122,6 +127,16 @@ class PrivateCoding:
         )
         time_columns = len(self._fitted.require_history().recipe.time_columns)
         return tally.contents(self._fitted, dates=np.full((2, time_columns), np.nan))
+
+    def _matrix(self, x: Tensor) -> Tensor:
+        """Dates are read as at prediction, since their range may not show in the total.
+
+        All rows go that way, or one row's date would choose the way for its whole chunk.
+        """
+        predictor = self._fitted.predictor
+        if predictor.horizon is None:
+            return predictor.matrix(x)
+        return in_blocks(predictor.differentiable_matrix, x, predictor.nodes.pace)
 
     @property
     def _heaviest_class(self) -> float:
@@ -142,6 +157,16 @@ class PrivateCoding:
             rows=_COUNT_SHARE,
         )
         return shares.vector().sqrt_().mul_(UNIT)
+
+
+def _with_fixed_notations(fitted: Fitted) -> Fitted:
+    """Or one date such as 13/01/2020 would turn all the others of its batch round."""
+    form = fitted.predictor.form
+    if form.schema is None:
+        return fitted
+    columns = tuple(column.with_fixed_notation() for column in form.schema.columns)
+    form = replace(form, schema=replace(form.schema, columns=columns))
+    return replace(fitted, predictor=replace(fitted.predictor, form=form))
 
 
 def _clipped(A: Tensor, Y: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:

@@ -25,6 +25,7 @@ from torch_bls.data.tables.cells import (
 from torch_bls.data.tables.frames import Cells, Origin, is_untyped
 from torch_bls.data.tables.notations import (
     NOTATIONS,
+    USUAL_NOTATIONS,
     Parsed,
     Reading,
     column_place,
@@ -72,6 +73,13 @@ class Column:
     verbatim: tuple[str, ...] = ()  # levels that only their zeros tell from another level
     is_kind_given: bool = False  # by the user, who then needs no advice on this column
     words: int = 0  # how many of a text are read
+    is_notation_fixed: bool = False  # so that no cell bears on how another is read
+
+    def with_fixed_notation(self) -> "Column":
+        if self.kind not in NOTATIONS:
+            return self
+        notation = self.notation or USUAL_NOTATIONS[self.kind]
+        return replace(self, notation=notation, is_notation_fixed=True)
 
 
 class Finding:
@@ -260,8 +268,16 @@ def coded_words(column: Column, cells: Cells) -> np.ndarray:
 
 
 def _usable_plain_numbers(column: Column, cells: Cells, origin: Origin | None) -> np.ndarray | None:
-    """Text as `float` reads it, which is quick, unless its points may mark thousands."""
-    if column.kind != "number" or cells.kind is not None or cells.plain_numbers is None:
+    """Numbers; or text as `float` reads it, unless its points may mark thousands. This is quick."""
+    if column.kind != "number":
+        return None
+    kind = cells.kind
+    if kind is not None:
+        values = cells.values
+        return values if kind == "number" and isinstance(values, np.ndarray) else None
+    if cells.are_floats:
+        return np.array(cells.values, dtype=np.float64)
+    if cells.plain_numbers is None:
         return None
     notation = _expected_notation(column, origin)
     if notation is None and not has_semicolons(origin):
@@ -332,7 +348,7 @@ def _warn_of_merged_codes(column: Column, spellings: list[Any]) -> None:
         )
 
 
-@functools.lru_cache(maxsize=256)  # each batch asks again, for each column
+@functools.lru_cache(maxsize=4096)  # each batch asks again, for each column
 def _known_levels(
     spellings: tuple[str, ...], verbatim: tuple[str, ...]
 ) -> tuple[set[str], dict[str, str]]:
@@ -352,7 +368,7 @@ def _parsed_codes(
     """The code of each spelling of a number or a date."""
     as_expected = Parsed.of(spellings, column.kind, _expected_notation(column, origin), math.inf)
     parsed = as_expected
-    if as_expected.strays and column.notation:
+    if as_expected.strays and column.notation and not column.is_notation_fixed:
         # These cells may be in another notation than the training data were.
         parsed = Parsed.of(spellings, column.kind, given_notation(column.kind, origin), math.inf)
     reading = parsed.reading(_chosen_notation(column, parsed, origin))
@@ -397,7 +413,7 @@ def gap_numbers(column: Column) -> list[float]:
 
 
 def _without_gap_numbers(numbers: np.ndarray, column: Column) -> np.ndarray:
-    gaps = gap_numbers(column)
+    gaps = gap_numbers(column) if column.gaps else None
     if not gaps:
         return numbers
     return np.where(np.isin(numbers, gaps), np.nan, numbers)

@@ -2,13 +2,14 @@
 
 import functools
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from torch_bls.data.tables import short_frames
 from torch_bls.data.tables.cells import is_gap
 from torch_bls.data.tables.spellings import plain_numbers
 
@@ -52,6 +53,7 @@ class Cells:
 
     def __init__(self, column: Any) -> None:
         self._column = column
+        self._conversion: tuple[str | None, Any] | None = None
 
     def __len__(self) -> int:
         return len(self._column)
@@ -59,7 +61,7 @@ class Cells:
     @classmethod
     def of(cls, kind: str | None, values: Any) -> "Cells":
         cells = cls(values)
-        cells._converted = (kind, values)
+        cells._conversion = (kind, values)
         return cells
 
     @classmethod
@@ -68,11 +70,20 @@ class Cells:
 
     @property
     def kind(self) -> str | None:
-        return self._converted[0]
+        return (self._conversion or self._convert())[0]
 
     @property
     def values(self) -> Any:
-        return self._converted[1]
+        return (self._conversion or self._convert())[1]
+
+    @property
+    def are_floats(self) -> bool:
+        """Whether a list has only Python's own numbers and gaps, as a record's cells do."""
+        for value in self.values:
+            is_short_integer = type(value) is int and abs(value) <= _LARGEST_EXACT_INTEGER
+            if not (type(value) is float or value is None or is_short_integer):
+                return False
+        return True
 
     def texts(self) -> Iterator[str]:
         """Cells that are all text, joined by NUL."""
@@ -102,7 +113,10 @@ class Cells:
             return Cells.of(self.kind, [values[row] for row in rows])
         return Cells.of(self.kind, values[rows])
 
-    @functools.cached_property
+    def _convert(self) -> tuple[str | None, Any]:
+        self._conversion = self._converted()
+        return self._conversion
+
     def _converted(self) -> tuple[str | None, Any]:
         column = self._column
         if isinstance(column, Tensor):
@@ -136,7 +150,7 @@ class Frame:
         schema: Any = None,
     ) -> None:
         """`schema` is the one that the cells were typed by, if they were."""
-        self.names = tuple(str(name) for name in names)
+        self.names = tuple(map(str, names))
         self.origin = origin
         self.schema = schema
         self.columns = [c if isinstance(c, Cells) else Cells(c) for c in columns]
@@ -218,13 +232,22 @@ def as_frame(x: Any) -> Frame:
             raise ValueError(f"The model takes a table, not an array of shape {matrix.shape}.")
         return Frame(range(matrix.shape[1]), list(matrix.T))
     if hasattr(x, "iloc"):  # narwhals refuses repeated names, which pandas allows
-        return Frame(list(x.columns), [column for _, column in x.items()])
+        return Frame(x.columns.tolist(), _columns_of(x, lambda place: x.iloc[:, place]))
     import narwhals as nw
 
     if _is_record_batch(x):
         x = sys.modules["pyarrow"].Table.from_batches([x])
     frame = nw.from_native(x, eager_only=True)
-    return Frame(frame.columns, [frame[name].to_native() for name in frame.columns])
+    names = frame.columns
+    return Frame(names, _columns_of(frame, lambda place: frame[names[place]].to_native()))
+
+
+def _columns_of(table: Any, column_at: Callable[[int], Any]) -> list[Any]:
+    rows, columns = table.shape
+    plain = short_frames.plain_columns(table) if 0 < rows <= short_frames.MOST_ROWS else {}
+    return [
+        Cells.of(*plain[place]) if place in plain else column_at(place) for place in range(columns)
+    ]
 
 
 def _is_record_batch(x: Any) -> bool:

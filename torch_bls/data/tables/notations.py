@@ -13,6 +13,7 @@ from torch_bls.data.tables.spellings import moment_of, number_of
 from torch_bls.errors import warn
 
 NOTATIONS = {"number": (".", ","), "date": ("dmy", "mdy")}
+USUAL_NOTATIONS = {"number": ".", "date": "mdy"}
 
 Reading = dict[Any, Any]  # each spelling's number or moment, in one notation
 
@@ -106,7 +107,6 @@ def guessed_notation(name: str, parsed: Parsed, origin: Origin | None) -> str | 
             return "dmy"
         doubt = "may have its day or its month first"
         fix = "--date-order dmy or mdy"
-        guess = "mdy"
     else:
         if has_semicolons(origin):
             return _decimal_mark_among_semicolons(spelling, parsed, place)
@@ -114,9 +114,9 @@ def guessed_notation(name: str, parsed: Parsed, origin: Origin | None) -> str | 
             return "."
         doubt = "may mark decimals or thousands"
         fix = "--decimal , or --decimal ."
-        guess = "."
     if is_untyped(origin):
         raise ValueError(f"{place}: {spelling!r} {doubt}. Say which with {fix}")
+    guess = USUAL_NOTATIONS[parsed.kind]
     warn(
         f"{place}: {spelling!r} {doubt}, and is read as {parsed.readings[guess][spelling]}. "
         "If that is wrong, convert the column first."

@@ -3,11 +3,18 @@
 import codecs
 import os
 import re
-import secrets
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+from torch_bls.staging import staging_folder
+
+# By their first bytes: files whose loss cannot be made good.
+_IRREPLACEABLE = {
+    b"torch_bls fleet private key ": "a private key",
+    b"SQLite format 3\0": "a ledger or another database",
+}
 
 
 @contextmanager
@@ -17,8 +24,8 @@ def replacing(path: Path, *, is_secret: bool = False) -> Iterator[Path]:
     A secret can be read by its owner alone, from the first byte on.
     """
     path = require_writable(path)
-    temporary = path.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
+    with staging_folder(path.parent) as folder:
+        temporary = folder / "file.tmp"
         temporary.touch(0o600 if is_secret or path.exists() else 0o666, exist_ok=False)
         keeps_mode = path.exists() and not is_secret
         mode = stat.S_IMODE((path if keeps_mode else temporary).stat().st_mode)
@@ -27,8 +34,6 @@ def replacing(path: Path, *, is_secret: bool = False) -> Iterator[Path]:
             os.fsync(file.fileno())
         temporary.chmod(mode)
         temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def require_writable(path: Path) -> Path:
@@ -40,7 +45,19 @@ def require_writable(path: Path) -> Path:
         raise FileNotFoundError(f"Cannot write {path}: its folder does not exist. Create it first.")
     if not os.access(real.parent, os.W_OK):
         raise PermissionError(f"Cannot write {path}: its folder is read-only. Choose another.")
+    start = _first_bytes(real)
+    for signature, what in _IRREPLACEABLE.items():
+        if start.startswith(signature):
+            raise FileExistsError(f"Writing {path} would overwrite {what}. Name a new file.")
     return real
+
+
+def _first_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(max(map(len, _IRREPLACEABLE)))
+    except OSError:
+        return b""
 
 
 def read_text(path: Path, skip: re.Pattern[bytes] | None = None) -> str:

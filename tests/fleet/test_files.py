@@ -68,7 +68,7 @@ def test_a_private_key_is_its_owners_alone(tmp_path):
     path.touch(0o644)
     key.save(path)
     assert stat.S_IMODE(path.stat().st_mode) == 0o600
-    with pytest.raises(FileExistsError, match="another private key"):
+    with pytest.raises(FileExistsError, match="overwrite a private key"):
         fleet.Key.generate().save(path)
     path.chmod(0o644)
     with pytest.warns(torch_bls.PrivacyWarning, match="chmod 600"):

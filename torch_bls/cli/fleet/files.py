@@ -6,7 +6,6 @@ from pathlib import Path
 
 from torch_bls.cli.outputs import require_new_place
 from torch_bls.fleet import FleetError, Plan
-from torch_bls.fleet.masking.envelope import kind_of
 
 
 def add_plan_argument(parser: argparse.ArgumentParser) -> None:
@@ -30,5 +29,3 @@ def agreed_plan(arguments: argparse.Namespace) -> Plan:
 
 def require_output(flag: str, output: Path, inputs: Iterable[Path | None]) -> None:
     require_new_place(flag, output, filter(None, inputs))
-    if output.expanduser().is_file() and kind_of(output) == "private key":
-        raise ValueError(f"{flag} {output} would overwrite a private key. Name another file.")

@@ -87,10 +87,9 @@ class Key(Message):
         """Write a file that only its owner can read. It never replaces another private key."""
         place = Path(path).expanduser()
         content = self.to_bytes()
-        if place.is_file() and kind_of(place) == "private key" and place.read_bytes() != content:
-            raise FileExistsError(
-                f"{path} holds another private key, which would be lost. Name a new file."
-            )
+        if place.is_file() and kind_of(place) == "private key" and place.read_bytes() == content:
+            place.chmod(0o600)
+            return
         with replacing(place, is_secret=True) as temporary:
             temporary.write_bytes(content)
 

@@ -28,6 +28,7 @@ def run(tmp_path, monkeypatch, capsys):
 PLAN = "fleet plan public --devices 0.key.pub 1.key.pub 2.key.pub --keyholders 3.key.pub"
 
 
+@pytest.mark.filterwarnings("default::torch_bls.PrivacyWarning")
 def test_a_round_with_one_bad_contribution(run, tmp_path):
     run(f"{PLAN} --min-devices 2 --output plan")
     shown = json.loads(run("fleet show plan --json"))
@@ -39,8 +40,16 @@ def test_a_round_with_one_bad_contribution(run, tmp_path):
     (tmp_path / "c1").write_bytes((tmp_path / "c1").read_bytes()[:-8] + bytes(8))
     checked = run("fleet check plan c0 c1 c2 c0", status=1)
     assert "c1: The contribution of device 1" in checked and "2 of 4" in checked
+    again = "fleet contribute plan 0.csv --key 0.key --output"
+    assert "to this plan already" in run(f"{again} c0", status=1)
+    run(f"{again} other")
+    assert "different runs" in run("fleet check plan c0 other.slip", status=1)
     run("fleet check plan c0.slip c2.slip --key 3.key")
-    run("fleet release plan c0.slip c2.slip --key 3.key --ledger ledger --output release")
+    released = run(
+        "fleet release plan c0.slip c2.slip --key 3.key --ledger ledger --output release"
+    )
+    assert "A new ledger is begun" in released
+    assert "overwrite a ledger" in run("fleet finish plan release c0 c2 --output ledger", status=1)
     finished = run("fleet finish plan release c0 c2 --validation 1.csv --output model")
     assert "rows          210" in finished and "validation" in finished
     table, y, _ = problem("table")
@@ -54,6 +63,7 @@ def test_refusals(run):
         f"{PLAN} --output 0.key": "overwrite a private key",
         f"{PLAN} 2.key --output other": "2.key: This is a private key, where a public key",
         "fleet show plan --digest 00": "not the plan that was agreed on",
+        "train 3.csv --target price --save 0.key": "overwrite a private key",
         "fleet show public": "no file of a fleet",
         "fleet contribute plan --key 0.key --output c": "Name the device's data",
         "fleet contribute plan 0.csv --key 0.key --output 0.csv": "overwrite an input",

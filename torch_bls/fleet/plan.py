@@ -14,7 +14,7 @@ from torch_bls.data.feed import Feed
 from torch_bls.errors import PrivacyWarning, warn
 from torch_bls.files import replacing
 from torch_bls.fleet.exact import ExactCoding
-from torch_bls.fleet.masking.envelope import Bytes, sha256
+from torch_bls.fleet.masking.envelope import Bytes, Message, checked_bytes, sha256
 from torch_bls.fleet.masking.errors import FleetError
 from torch_bls.fleet.masking.keys import Key, PublicKey
 from torch_bls.fleet.masking.messages import MOST_WORDS, Contribution, Release, Slip, message_in
@@ -29,6 +29,7 @@ from torch_bls.training.fitted import Fitted
 from torch_bls.training.run import training_mode
 
 _USUAL_DELTA = 1e-5
+_MOST_TELLING_EPSILON = 10  # beyond it, a row may change the odds of an outcome 20,000-fold
 
 
 class Plan:
@@ -149,7 +150,7 @@ class Plan:
         `ledger` is the file that remembers this. Keep one for as long as the key.
         """
         noise = self._coding.noise if isinstance(self._coding, PrivateCoding) else None
-        return self._sum.release(slips, Key._of(key), Path(ledger), noise)
+        return self._sum.release(_several(slips), Key._of(key), Path(ledger), noise)
 
     def finish(
         self,
@@ -163,6 +164,8 @@ class Plan:
         `contributions` may be an iterator, of which one is held at a time. `validation` and `ridge`
         are as for `BLS.fit_summary`.
         """
+        contributions = _several(contributions)
+        releases = _several(releases)
         request = RidgeRequest.of(ridge)
         request.require_judges(validation)
         if request.is_auto and isinstance(self._coding, PrivateCoding):
@@ -190,7 +193,7 @@ class Plan:
     def from_bytes(cls, content: Bytes, *, features: nn.Module | None = None) -> Self:
         """Read what `to_bytes` gave. No code in it is run. `features` is as for torch_bls.load."""
         plan = cls.__new__(cls)
-        plan._open(bytes(memoryview(content)), features)
+        plan._open(bytes(checked_bytes(content)), features)
         return plan
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -242,10 +245,18 @@ class Plan:
         return BLS()._adopt(public, settings)
 
     def _warn_of_lone_device(self) -> None:
-        if self.min_devices == 1 and self.epsilon is None:
+        if self.min_devices > 1:
+            return
+        if self.epsilon is None:
             warn(
                 "This plan has min_devices=1, so the owner can see one device's sums, and from "
                 "them its rows. Ask for more devices, or for epsilon.",
+                PrivacyWarning,
+            )
+        elif self.epsilon > _MOST_TELLING_EPSILON:
+            warn(
+                f"This plan has min_devices=1, and epsilon={self.epsilon:g} hides next to nothing. "
+                "Ask for more devices, or for a smaller epsilon.",
                 PrivacyWarning,
             )
 
@@ -264,6 +275,11 @@ class Plan:
             f"keyholders={len(self.keyholders)}, min_devices={self.min_devices}, "
             f"epsilon={self.epsilon}, delta={self.delta})"
         )
+
+
+def _several(messages: Any) -> Iterable[Any]:
+    """A lone message counts as a list of one."""
+    return [messages] if isinstance(messages, Message | Bytes) else messages
 
 
 def _require_room(fitted: Fitted, entries: int) -> None:

@@ -15,10 +15,12 @@ from torch_bls.cli.fleet.files import (
 )
 from torch_bls.cli.splits import evaluation_split, input_paths, training_splits
 from torch_bls.cli.terminal import show
-from torch_bls.fleet import Contribution, FleetError, Key, Release, Slip
+from torch_bls.data.tables.notations import USUAL_NOTATIONS
+from torch_bls.fleet import Contribution, FleetError, Key, Plan, Release, Slip
 from torch_bls.fleet.masking.envelope import kind_of
 from torch_bls.fleet.masking.ledger import file_of
 from torch_bls.fleet.masking.messages import sent_as
+from torch_bls.model import BLS
 
 _DATA_OPTIONS = ("dataset", "root", "download", "target", *READING)
 
@@ -53,10 +55,35 @@ def contribute(arguments: argparse.Namespace) -> None:
     require_output("--slip", slip_file, inputs)
     plan = agreed_plan(arguments)
     key = Key.load(arguments.key)
-    contribution = plan.contribute(training_splits(config, plan._model()).train, key)
+    _require_no_earlier(plan, arguments.output)
+    model = plan._model()
+    if plan.epsilon is not None:
+        config = {**_fixed_notations(model), **config}
+    contribution = plan.contribute(training_splits(config, model).train, key)
     contribution.save(arguments.output)
     contribution.slip.save(slip_file)
     _report(arguments, plan=plan.digest, contribution=arguments.output, slip=slip_file)
+
+
+def _require_no_earlier(plan: Plan, output: Path) -> None:
+    try:
+        plan.check(Contribution.load(output))
+    except (FleetError, OSError):
+        return
+    raise ValueError(
+        f"{output} is a contribution to this plan already, and a release may cover it. Send that "
+        "one; or remove it first, if its slip has gone to nobody."
+    )
+
+
+def _fixed_notations(model: BLS) -> dict[str, str]:
+    """As flags, so that no row of the file bears on how another is read."""
+    notations = dict(USUAL_NOTATIONS)
+    schema = model._predictor.form.schema
+    for column in () if schema is None else (*schema.columns, schema.target):
+        if column is not None and column.notation is not None:
+            notations[column.kind] = column.notation
+    return {"decimal": notations["number"], "date_order": notations["date"]}
 
 
 def add_check_arguments(parser: argparse.ArgumentParser) -> None:
@@ -81,6 +108,7 @@ def check(arguments: argparse.Namespace) -> None:
         plan._sum.roster.keyholders.number_of(key.public)
     refused = 0
     first_files: dict[Any, Path] = {}
+    slips: dict[Any, Slip] = {}
     for path in arguments.files:
         try:
             message = sent_as(kind_of(path)).load(path)
@@ -88,6 +116,10 @@ def check(arguments: argparse.Namespace) -> None:
             first = first_files.get(_role_of(message))
             if first is not None:
                 raise FleetError(f"It is repeated: {first} is from the same party.")
+            if not isinstance(message, Release):
+                slip = message if isinstance(message, Slip) else message.slip
+                if slips.setdefault(slip.device, slip) != slip:
+                    raise FleetError("Its device's slip and contribution are from different runs.")
         except (FleetError, OSError) as error:
             refused += 1
             show("refused", f"{path}: {str(error).removeprefix(f'{path}: ')}")
@@ -126,7 +158,10 @@ def release(arguments: argparse.Namespace) -> None:
     plan = agreed_plan(arguments)
     slips = [Slip.load(path) for path in arguments.slips]
     plan.release(slips, Key.load(arguments.key), arguments.ledger).save(arguments.output)
-    _report(arguments, plan=plan.digest, devices=len(slips), release=arguments.output)
+    ledger = file_of(arguments.ledger)
+    _report(
+        arguments, plan=plan.digest, devices=len(slips), release=arguments.output, ledger=ledger
+    )
 
 
 def add_finish_arguments(parser: argparse.ArgumentParser) -> None:

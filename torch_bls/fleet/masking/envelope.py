@@ -1,4 +1,4 @@
-"""The framing that every file of a fleet has. docs/architecture.md gives the formats."""
+"""The framing that every file of a fleet has. docs/fleet.md gives the formats."""
 
 import os
 import re
@@ -28,6 +28,12 @@ def sha256(*parts: Bytes) -> bytes:
     for part in parts:
         digest.update(part)
     return digest.finalize()
+
+
+def checked_bytes(content: object) -> Bytes:
+    if not isinstance(content, Bytes):
+        raise TypeError(f"from_bytes takes bytes, not a {type(content).__name__}. Files take load.")
+    return content
 
 
 def kind_in(content: Bytes) -> str | None:
@@ -148,7 +154,7 @@ class Message(ABC):
     @classmethod
     def from_bytes(cls, content: Bytes) -> Self:
         """Read what `to_bytes` gave. No code in it is run."""
-        return cls._of_fields(cls._ENVELOPE.unpacked(content))
+        return cls._of_fields(cls._ENVELOPE.unpacked(checked_bytes(content)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically."""

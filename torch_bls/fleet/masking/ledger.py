@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 
+from torch_bls.errors import PrivacyWarning, warn
 from torch_bls.fleet.masking.errors import FleetError
 
 _FILE_IN_FOLDER = "ledger.sqlite"
@@ -29,7 +30,14 @@ def first_release(path: Path, plan: bytes, keyholder: bytes, make: Callable[[], 
 
     Of two processes that both make one, only the first to write has its own returned.
     """
+    is_relative = not path.expanduser().is_absolute()
     path = file_of(path)
+    if is_relative and not path.exists():
+        warn(
+            f"A new ledger is begun at {path}. Give that full path from now on: from another "
+            "folder, the same name would allow a second release.",
+            PrivacyWarning,
+        )
     try:
         with closing(sqlite3.connect(path, _WAIT_SECONDS, isolation_level=None)) as ledger:
             ledger.execute("PRAGMA synchronous = EXTRA")  # which syncs the folder too

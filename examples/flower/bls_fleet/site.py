@@ -1,9 +1,11 @@
 """A site's two steps. Its node config names a folder with site.key, rows.npz and roster/*.pub."""
 
+import functools
+import logging
 from pathlib import Path
 
 import numpy as np
-from flwr.app import ConfigRecord, Context, Message, RecordDict
+from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 
 from torch_bls import fleet
@@ -11,7 +13,22 @@ from torch_bls import fleet
 app = ClientApp()
 
 
+def refusing_quietly(step):
+    """Flower would send the owner an error's text, which may quote a row."""
+
+    @functools.wraps(step)
+    def guarded(message: Message, context: Context) -> Message:
+        try:
+            return step(message, context)
+        except Exception:
+            logging.exception("This site refuses.")
+            return Message(Error(0, "The site's own log says why."), reply_to=message)
+
+    return guarded
+
+
 @app.train()
+@refusing_quietly
 def contribute(message: Message, context: Context) -> Message:
     folder = Path(context.node_config["folder"])
     plan = agreed_plan(message, folder)
@@ -21,6 +38,7 @@ def contribute(message: Message, context: Context) -> Message:
 
 
 @app.query("release")
+@refusing_quietly
 def release(message: Message, context: Context) -> Message:
     folder = Path(context.node_config["folder"])
     plan = agreed_plan(message, folder)

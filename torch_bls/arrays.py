@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+import torch.utils.dlpack
 from torch import Tensor
 
 
@@ -112,6 +113,23 @@ def raw_bytes(values: Tensor) -> memoryview:
 
 def rms(values: Tensor) -> float:
     return float(torch.linalg.vector_norm(values)) / values.numel() ** 0.5 or 1.0
+
+
+def numpy_view(values: Tensor) -> np.ndarray:
+    """Of a tensor on the CPU. `Tensor.numpy` would forbid its owner ever to resize it."""
+    return torch.utils.dlpack.from_dlpack(torch.utils.dlpack.to_dlpack(values.detach())).numpy()
+
+
+def is_transformed() -> bool:
+    """Whether this runs under torch.func, whose tensors do not show their values."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def needs_graph(values: Tensor) -> bool:
+    """Whether what is computed from these must be open to differentiation."""
+    if is_transformed() or torch.autograd.forward_ad.unpack_dual(values).tangent is not None:
+        return True
+    return values.requires_grad and torch.is_grad_enabled()
 
 
 def is_recording() -> bool:

@@ -14,6 +14,7 @@ from torch_bls import cgroups
 
 CPU = torch.device("cpu")
 
+_ACCELERATOR_BLOCKS = 16  # which keeps their temporary tensors to some hundred megabytes
 _LARGE_BYTES = 2**23
 # Threads' stacks and the libraries' buffers are hardly used, but a ulimit counts them in full.
 _UNTOUCHED_BYTES = 192 * 2**20
@@ -71,10 +72,18 @@ def require_rows(rows: int, columns: int, like: Tensor) -> None:
         )
 
 
+def sized_for(device: torch.device, cached: int) -> int:
+    """The size of a block that on the CPU is `cached`, so as to stay in its cache.
+
+    A GPU pays for each operation that it is sent, and is idle within small ones.
+    """
+    return cached if device.type == "cpu" else _ACCELERATOR_BLOCKS * cached
+
+
 def is_out_of_memory(error: BaseException) -> bool:
-    """On the CPU, where torch raises a RuntimeError."""
+    """On the CPU, torch raises a plain RuntimeError."""
     is_torchs = isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error)
-    return is_torchs or isinstance(error, MemoryError)
+    return is_torchs or isinstance(error, MemoryError | torch.OutOfMemoryError)
 
 
 def zeros(rows: int, columns: int, dtype: torch.dtype, device: torch.device = CPU) -> Tensor:

@@ -19,6 +19,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import torch
 
@@ -40,7 +41,7 @@ class _Allowance:
 
     def idle_cores(self) -> int:
         """Those that other programs have left alone since the last look."""
-        if self.threads == 1:
+        if self.threads == 1 or is_forked():
             return 1
         now = time.perf_counter()
         if self._last_reading is None:
@@ -59,6 +60,21 @@ class _ThreadState(threading.local):
 
 
 _state = _ThreadState()
+_first_process = os.getpid()
+_turns: WeakKeyDictionary[object, threading.RLock] = WeakKeyDictionary()
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_turns.clear)  # whoever held a turn is not in the child
+
+
+def is_forked() -> bool:
+    """If so, torch's threads may be the parent's, and an operation would wait for them for ever."""
+    return os.getpid() != _first_process
+
+
+def turn_at(owner: object) -> threading.RLock:
+    """A lock for the calls that change `owner`. It is no part of its copies and pickles."""
+    return _turns.setdefault(owner, threading.RLock())
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from torch_bls.nn.feature_map import Convolution, FeatureNodes, is_own_layer
 from torch_bls.nn.features import FeatureLayer
 from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.nodes import for_features
-from torch_bls.nn.row_blocks import in_blocks
+from torch_bls.nn.row_blocks import ONE_AT_A_TIME, Pace, in_blocks
 from torch_bls.nn.scaling import (
     ChannelNormaliser,
     Fence,
@@ -84,8 +84,8 @@ def scaled(
     def unscaled(block: Tensor) -> Tensor:
         return through(cache, features, block).to(template.dtype)
 
-    is_thread_safe = isinstance(features, Convolution) and source.is_cpu
-    Z = in_blocks(unscaled, source, is_thread_safe=is_thread_safe)
+    pace = Pace.of_own_layers(source.device) if isinstance(features, Convolution) else ONE_AT_A_TIME
+    Z = in_blocks(unscaled, source, pace)
     scaler = Standardiser(Z.shape[1])
     scaler.calibrate(Z, shared=shares_scale)
     Z -= scaler.mean

@@ -73,5 +73,5 @@ def examples_of(
     """The rows, with what a function of these nodes makes of them, in float32 on the CPU."""
     Y, weight = copy.deepcopy(targets).encode(rows)
     weight = weight * weight_caps(rows.weight)
-    x = in_blocks(function, rows.x, is_thread_safe=nodes.is_thread_safe).flatten(1).cpu().float()
+    x = in_blocks(function, rows.x, nodes.pace).flatten(1).cpu().float()
     return Examples(x, few_outputs(Y), torch.from_numpy(weight / (weight.mean() or 1.0)))

@@ -170,9 +170,7 @@ class Sample:
 
     def fitted_scores(self, rows: Rows, W: Tensor) -> Tensor:
         W = W.to(self._nodes.template.dtype).to(self._nodes.template.device)
-        scores = in_blocks(
-            lambda x: self.matrix(x).to(W) @ W, rows.x, is_thread_safe=self._nodes.is_thread_safe
-        )
+        scores = in_blocks(lambda x: self.matrix(x).to(W) @ W, rows.x, self._nodes.pace)
         return scores.cpu().double()
 
     def unusualness(self, encoded: Encoded, ridge: float) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
-from torch_bls.arrays import is_recording
+from torch_bls.arrays import is_recording, needs_graph, numpy_view
 from torch_bls.kernels import choice
 from torch_bls.threads import allowed_threads, in_parallel
 
@@ -23,7 +23,7 @@ def can_take(*tensors: Tensor, dtypes: Sequence[torch.dtype] = (torch.float32,))
 def run(kernel: str, arrays: Sequence[Tensor], numbers: Sequence[float] = ()) -> None:
     from torch_bls.kernels import _compiled
 
-    views = tuple(array.detach().numpy() for array in arrays)
+    views = tuple(map(numpy_view, arrays))
     _compiled.run(choice.path(), kernel, views, tuple(numbers))
 
 
@@ -41,12 +41,7 @@ def in_parts(step: Callable[[slice], None], length: int, values: int, unit: int 
 
 def _is_torch_watching() -> bool:
     """Whether something records or changes torch's operations. It would miss a kernel's work."""
-    return (
-        is_recording()
-        or is_in_torch_dispatch_mode()
-        or torch._C._are_functorch_transforms_active()
-        or torch.is_autocast_enabled("cpu")
-    )
+    return is_recording() or is_in_torch_dispatch_mode() or torch.is_autocast_enabled("cpu")
 
 
 def _is_plain(tensor: Tensor) -> bool:
@@ -54,9 +49,7 @@ def _is_plain(tensor: Tensor) -> bool:
         return False
     if tensor.layout != torch.strided or tensor.is_neg() or not tensor.numel():
         return False
-    if tensor.requires_grad and torch.is_grad_enabled():
-        return False
-    if torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None:
+    if needs_graph(tensor):
         return False
     try:
         address = tensor.data_ptr()

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch_bls import checks
 from torch_bls.arrays import is_recording
 from torch_bls.kernels import calls
+from torch_bls.memory import sized_for
 from torch_bls.nn.deskew import deskewed
 from torch_bls.nn.feature_map import Convolution
 from torch_bls.nn.seeds import generator, resolve_seed
@@ -318,7 +319,7 @@ class ConvFeatureLayer(Convolution):
         if is_recording():  # a loop would fix the number of rows
             return self._pooled(self._responses(padded, gains), down, across)
         responses_per_row = self.filters * down.shape[1] * across.shape[1]
-        height = max(1, _MOST_RESPONSES // responses_per_row)
+        height = max(1, sized_for(padded.device, _MOST_RESPONSES) // responses_per_row)
         blocks = []
         for start in range(0, max(1, len(padded)), height):
             rows = slice(start, start + height)

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_bls.arrays import is_recording
+from torch_bls.arrays import is_recording, is_transformed
 from torch_bls.kernels import calls
+from torch_bls.memory import sized_for
 from torch_bls.nn.feature_map import Convolution
 from torch_bls.nn.resampler import channels_first, filled
 from torch_bls.nn.seeds import generator
@@ -110,7 +111,7 @@ class SeriesConvLayer(Convolution):
         if is_recording():  # a loop would fix the number of rows
             return self._recorded(series, inside)
         responses_per_row = self.cut.shape[1] * series.shape[2]
-        rows = max(1, _MOST_RESPONSES // responses_per_row)
+        rows = max(1, sized_for(series.device, _MOST_RESPONSES) // responses_per_row)
         blocks = zip(series.split(rows), inside.split(rows), strict=True)
         return torch.cat([self._pooled(*block, self._sums) for block in blocks])
 
@@ -312,6 +313,6 @@ def _contests(responses: Tensor, whole: Tensor) -> Tensor:
 
 def _greater(values: Tensor, bounds: Tensor) -> Tensor:
     """As floats. Writing them at once takes a third of the time of converting booleans."""
-    if is_recording():
+    if is_recording() or is_transformed():
         return (values > bounds).to(values.dtype)
     return torch.gt(values.detach(), bounds.detach(), out=torch.empty_like(values))

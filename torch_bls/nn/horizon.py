@@ -106,4 +106,4 @@ def matrix_within(horizon: Horizon | None, nodes: Nodes, x: Tensor) -> Tensor:
     """`nodes.matrix` for rows that are to be predicted."""
     if horizon is None or horizon.has_within(x):
         return nodes.matrix(x)
-    return in_blocks(functools.partial(horizon, nodes), x, is_thread_safe=nodes.is_thread_safe)
+    return in_blocks(functools.partial(horizon, nodes), x, nodes.pace)

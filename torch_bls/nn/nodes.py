@@ -16,7 +16,7 @@ from torch_bls.nn.feature_map import FeatureNodes, takes_any_length
 from torch_bls.nn.frozen import FrozenFeatures
 from torch_bls.nn.levels import NUMBER_GAP
 from torch_bls.nn.resampler import Resampler
-from torch_bls.nn.row_blocks import for_each_block
+from torch_bls.nn.row_blocks import ONE_AT_A_TIME, Pace, for_each_block
 from torch_bls.nn.scaling import Normaliser
 from torch_bls.nn.table import GAP, ColumnCode, TableEncoder
 from torch_bls.nn.vocabulary import Vocabulary
@@ -144,9 +144,8 @@ class Nodes(nn.Module):
         return None
 
     @property
-    def is_thread_safe(self) -> bool:
-        """Whether blocks of rows may go through at once. A user's module may keep state."""
-        return self.backbone is None and self.template.device.type == "cpu"
+    def pace(self) -> Pace:
+        return Pace.of_own_layers(self.template.device) if self.backbone is None else ONE_AT_A_TIME
 
     def forward(self, x: Tensor, encoded: Tensor | None = None) -> Tensor:
         """`encoded` takes the place of what the encoder would make of `x`."""
@@ -166,7 +165,7 @@ class Nodes(nn.Module):
                 block.fill(reading, out[rows, start:end])
                 start = end
 
-        for_each_block(fill, x, self.is_thread_safe)
+        for_each_block(fill, x, self.pace)
         return out
 
     def read(self, x: Tensor, encoded: Tensor | None = None) -> Reading:

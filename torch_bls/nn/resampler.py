@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torch_bls.arrays import is_recording
+from torch_bls.arrays import is_recording, is_transformed
 from torch_bls.errors import warn
 from torch_bls.nn.row_blocks import in_blocks
 
@@ -25,8 +25,8 @@ def channels_first(x: Tensor, time_axis: int) -> Tensor:
 
 
 def may_have_gaps(x: Tensor) -> bool:
-    """A graph that is being recorded has to allow for them."""
-    return is_recording() or x.is_meta or bool(x.sum().isnan())
+    """A graph that is being recorded has to allow for them, and so has torch.func."""
+    return is_recording() or is_transformed() or x.is_meta or bool(x.sum().isnan())
 
 
 def filled(series: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_bls.memory import zeros
+from torch_bls.memory import sized_for, zeros
 from torch_bls.ridge import blas
 from torch_bls.ridge.gram import enlarged, spans
 
@@ -50,13 +50,14 @@ def factorise(gram: Tensor, ridge: float, corner: Cholesky | None = None) -> Cho
     `corner` is the factor of a leading block at the same ridge; only the rest is computed.
     """
     size = len(gram)
+    tile = sized_for(gram.device, TILE)
     known = gram[:0, :0] if corner is None else corner.lower
     L = enlarged(known, size)
-    for low, high in spans(size, TILE, len(known)):
+    for low, high in spans(size, tile, len(known)):
         L[low:high, :high] = gram[low:high, :high]
     L.diagonal()[len(known) :] += ridge
 
-    for low, high in [*spans(len(known), TILE), *spans(size, TILE, len(known))]:
+    for low, high in [*spans(len(known), tile), *spans(size, tile, len(known))]:
         earlier = L[low:high, :low]
         diagonal = L[low:high, low:high]
         if low >= len(known):

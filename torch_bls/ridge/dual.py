@@ -5,7 +5,7 @@ import copy
 import torch
 from torch import Tensor
 
-from torch_bls.memory import zeros
+from torch_bls.memory import sized_for, zeros
 from torch_bls.ridge import blas
 from torch_bls.ridge.cholesky import Cholesky, factorise
 from torch_bls.ridge.gram import add_gram, converted_blocks, enlarged, pad_columns
@@ -30,6 +30,11 @@ class FewRows:
         scaled = FewRows(self.device)
         scaled.blocks = tuple((factor * A, factor * Y) for A, Y in self.blocks)
         return scaled
+
+    def to(self, device: torch.device) -> "FewRows":
+        moved = FewRows(device)
+        moved.blocks = tuple((A.to(device), Y.to(device)) for A, Y in self.blocks)
+        return moved
 
     def rows(self) -> tuple[Tensor, Tensor]:
         """A and Y, each in one piece."""
@@ -65,7 +70,7 @@ class FewRows:
         """(AᵀA + λI)⁻¹X, by Woodbury's identity."""
         assert self._factor is not None
         AX = X.new_zeros(len(self._kernel), X.shape[1])
-        for low, block in converted_blocks(self.blocks[0][0], X, 128):
+        for low, block in converted_blocks(self.blocks[0][0], X, sized_for(self.device, 128)):
             blas.gemm(AX[low : low + len(block)], block, X.contiguous())
         return (X - self._spread(AX)) / self._factor.ridge
 
@@ -74,6 +79,6 @@ class FewRows:
         assert self._factor is not None
         A, weights = self.blocks[0][0], self._factor.solve(Y)
         total = weights.new_zeros(Y.shape[1], A.shape[1])
-        for low, block in converted_blocks(A, weights, 128):
+        for low, block in converted_blocks(A, weights, sized_for(self.device, 128)):
             blas.gemm(total, weights[low : low + len(block)].T, block)
         return total.T

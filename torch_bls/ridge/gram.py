@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torch_bls.memory import Recycler, zeros
+from torch_bls.memory import Recycler, sized_for, zeros
 from torch_bls.ridge import blas
 
 # Threaded OpenBLAS is known to crash in one very wide syrk or potrf. Tiles also let Ctrl-C in.
@@ -60,7 +60,7 @@ def symmetric_product(gram: Tensor, X: Tensor) -> Tensor:
     # torch multiplies faster with the thin factor on the left, so this forms the transpose.
     factors = X.T.contiguous()
     product = torch.zeros_like(factors)
-    for low, high in spans(len(gram), 256):
+    for low, high in spans(len(gram), sized_for(gram.device, 256)):
         left = gram[low:high, :low]
         corner = gram[low:high, low:high]
         product[:, low:high] += factors[:, :low] @ left.T

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_bls.arrays import norm
 from torch_bls.errors import warn
-from torch_bls.memory import require_square_matrices, zeros
+from torch_bls.memory import require_square_matrices, sized_for, zeros
 from torch_bls.ridge import blas, rounding_error
 from torch_bls.ridge.cholesky import Cholesky, factorise
 from torch_bls.ridge.dual import FewRows
@@ -150,7 +150,7 @@ class LocalSystem(RidgeSystem):
     def _add_rhs(self, A: Tensor, Y: Tensor) -> None:
         total = self.rhs.new_zeros(Y.shape[1], self.columns)
         Y = Y.to(self.rhs).contiguous()
-        for low, block in converted_blocks(A, total, 256):
+        for low, block in converted_blocks(A, total, sized_for(self.device, 256)):
             blas.gemm(total, Y[low : low + len(block)].T, block)
         self.rhs = add_padded(self.rhs, total.T)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_bls.errors import IllConditionedError
+from torch_bls.memory import sized_for
 from torch_bls.ridge.cholesky import Cholesky
 from torch_bls.ridge.gram import add_gram, add_padded, spans
 from torch_bls.ridge.local import LocalSystem
@@ -61,14 +62,15 @@ class MixedSystem(LocalSystem):
         scratch = self._buffers.take(height, self.columns, torch.float32, self.device)
         products = scratch[: self.columns]
         centred = scratch[self.columns :]
-        for low, high in spans(self.columns, _PANEL_ROWS, self._known_columns):
+        panel_rows = sized_for(self.device, _PANEL_ROWS)
+        for low, high in spans(self.columns, panel_rows, self._known_columns):
             products[low:high, :high] = 0
         for block in A.split(_CENTRED_ROWS):
             torch.sub(block.to(centred), shift, out=centred[: len(block)])
             add_gram(products, centred[: len(block)], self._known_columns)
         left = len(A) * torch.stack([shift.double(), mean - shift], dim=1)
         right = torch.stack([mean, shift.double()])
-        for low, high in spans(self.columns, _PANEL_ROWS, self._known_columns):
+        for low, high in spans(self.columns, panel_rows, self._known_columns):
             rows = self._gram[low:high, :high]
             rows.add_(products[low:high, :high]).addmm_(left[low:high], right[:, :high])
 

@@ -137,6 +137,16 @@ class Sums:
             faded_rows=first.faded_rows + second.faded_rows,
         )
 
+    def to(self, device: torch.device) -> "Sums":
+        return replace(
+            self,
+            rhs=self.rhs.to(device),
+            gram=None if self.gram is None else self.gram.to(device),
+            few_rows=None if self.few_rows is None else self.few_rows.to(device),
+            sketch=None if self.sketch is None else self.sketch.to(device),
+            factor=None,
+        )
+
     def with_gram(self) -> "Sums":
         """The same sums, with a Gram matrix in place of any rows that were held."""
         if self.few_rows is None:

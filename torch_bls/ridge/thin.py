@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_bls.kernels import calls
+from torch_bls.memory import sized_for
 from torch_bls.ridge.gram import STRIP_VALUES, spans
 
 # Short strips also keep the rounding of equal rows from adding up.
@@ -57,6 +58,7 @@ def _by_strips(A: Tensor, more_columns: Tensor, probes: Tensor, Y: Tensor) -> Te
     total = probes.new_zeros(count + Y.shape[1], columns)
     probes_by_row = probes.T.contiguous()
     height = min(_MOST_STRIP_ROWS, max(_FEWEST_STRIP_ROWS, STRIP_VALUES // columns))
+    height = min(max(1, len(A)), sized_for(probes.device, height))
     buffer = probes.new_empty(height, columns)
     for low, high in spans(len(A), height):
         strip = buffer[: high - low]

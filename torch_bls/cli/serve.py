@@ -8,6 +8,7 @@ from torch_bls.cli.arguments import usable_device
 from torch_bls.cloud.addresses import DEFAULT_PORTS
 from torch_bls.cloud.tokens import TOKEN_VARIABLE, read_token
 from torch_bls.cloud.worker.clients import Clients
+from torch_bls.cloud.worker.devices import warm_up
 from torch_bls.cloud.worker.limits import Limits, default_memory_bytes
 from torch_bls.cloud.worker.server import DRAIN_SECONDS, serve
 
@@ -66,6 +67,7 @@ def run(arguments: argparse.Namespace) -> None:
     device, transport = usable_device(arguments.device), arguments.transport
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     logging.getLogger("torch_bls").setLevel(logging.DEBUG if arguments.verbose else logging.INFO)
+    warm_up(device)  # before the free memory is measured
     limits = Limits(
         max_columns=arguments.max_columns,
         max_jobs=arguments.max_jobs,

@@ -9,7 +9,8 @@ from torch_bls.memory import CPU, available_bytes
 
 
 def default_memory_bytes(device: torch.device = CPU) -> int:
-    return int(0.85 * available_bytes(device))
+    """Messages and kept chunks are on the host, whatever device holds the matrices."""
+    return int(0.85 * min(available_bytes(device), available_bytes(CPU)))
 
 
 @dataclass(frozen=True, kw_only=True)

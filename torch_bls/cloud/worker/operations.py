@@ -21,7 +21,7 @@ from torch_bls.cloud.messages import (
     size_of,
     version_mismatch,
 )
-from torch_bls.cloud.worker import fields, sums
+from torch_bls.cloud.worker import devices, fields, sums
 from torch_bls.cloud.worker.clients import UNNAMED
 from torch_bls.cloud.worker.jobs import Job, JobTable
 from torch_bls.cloud.worker.limits import Limits
@@ -80,6 +80,8 @@ class Worker:
                         raise Refusal("bad_request", f"{op!r} is for another kind of job.")
                     seconds = self._settle(job) - time.perf_counter()
                     result = self._job_operations[request.op](job, request)
+                    if job.summing is None:
+                        devices.wait_for(self.device)
                     seconds += time.perf_counter()
             level = logging.INFO if request.op == "solve" else logging.DEBUG
             _log.log(level, "job %s: %s took %.2f s", job.label, op, seconds)
@@ -241,6 +243,7 @@ class Worker:
             start = time.perf_counter()
             with one_core():
                 add()
+            devices.wait_for(self.device)
             return time.perf_counter() - start
 
         if size <= job.summing_room:

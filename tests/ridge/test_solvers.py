@@ -55,7 +55,8 @@ def test_solve_and_pinv_match_numpy(name, shape, dtype):
 def test_takes_views_arrays_and_vectors_and_leaves_them_alone(name):
     A, _ = problem(40, 90)
     view, y, before = A.T[::2].requires_grad_(), np.arange(45.0)[::-1], A.clone()
-    W = SOLVERS[name]().solve(view, y, ridge=1)
+    with pytest.warns(UserWarning, match="differentiable=True"):
+        W = SOLVERS[name]().solve(view, y, ridge=1)
     assert relative_error(W, reference(view.detach(), y, 1)) < 1e-4
     assert torch.equal(A, before)
 

@@ -13,11 +13,12 @@ from torch_bls.outsourcing.paper.system import PaperSystem
 from torch_bls.outsourcing.rotation.system import RotationSystem
 from torch_bls.outsourcing.sharing.system import SharingSystem
 from torch_bls.outsourcing.system import OutsourcedSystem
+from torch_bls.ridge.local_solver import LocalRidgeSolver
 from torch_bls.ridge.report import Meter
 from torch_bls.ridge.rounding_error import SPOILED
 from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.ridge.sums import Sums
-from torch_bls.ridge.system import Problem
+from torch_bls.ridge.system import Problem, RidgeSystem
 
 _PROTOCOLS: dict[str, Callable[..., OutsourcedSystem]] = {
     "rotation": RotationSystem,
@@ -108,8 +109,11 @@ class OutsourcedRidgeSolver(RidgeSolver):
     def takes_corrections(self) -> bool:
         return self.protocol != "paper"
 
-    def solve(self, A: Any, Y: Any, *, ridge: float) -> Tensor:
-        return self._with_warning(super().solve(A, Y, ridge=ridge))
+    def solve(
+        self, A: Any, Y: Any, *, ridge: float | Tensor, differentiable: bool = False
+    ) -> Tensor:
+        """W = (AᵀA + λI)⁻¹AᵀY, as `LocalRidgeSolver.solve` gives it, but blinded and verified."""
+        return self._with_warning(super().solve(A, Y, ridge=ridge, differentiable=differentiable))
 
     def pinv(self, A: Any, *, ridge: float) -> Tensor:
         if self.protocol == "sharing":
@@ -143,6 +147,9 @@ class OutsourcedRidgeSolver(RidgeSolver):
                 "themselves. Load the model with another solver."
             )
         return system_type(self.cloud, problem, self._options, meter, start.in_double())
+
+    def open_own_sums(self, problem: Problem, sums: Sums) -> RidgeSystem:
+        return LocalRidgeSolver().open_own_sums(problem, sums)  # sharing's workers only ever sum
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds no connection, and so no token."""

@@ -16,6 +16,7 @@ from torch_bls.arrays import norm
 from torch_bls.cloud.messages import Executor
 from torch_bls.memory import require_square_matrices, zeros
 from torch_bls.outsourcing.job_handle import PANEL_BYTES
+from torch_bls.outsourcing.masking.certificate import GramError
 from torch_bls.outsourcing.masking.system import MaskedSystem
 from torch_bls.outsourcing.options import ProtocolOptions
 from torch_bls.outsourcing.paper.keys import ScaledPermutation, sandwich
@@ -47,7 +48,7 @@ class PaperSystem(MaskedSystem):
         self._Y = zeros(0, 0, torch.float64)
         self._probed_rows = self._verifier.probes[:0]  # AΓ
         self._gram: Tensor | None = None  # from the first round
-        self._gram_error = 0.0
+        self._gram_error = GramError(size=0.0, bound=0.0)
         self._factor: Cholesky | None = None
 
     def fork(self, meter: Meter) -> Self:
@@ -67,7 +68,8 @@ class PaperSystem(MaskedSystem):
 
     def _end_rows(self) -> None:
         """The first round, which does not depend on the ridge."""
-        self.prob_transformation_1()
+        if self._unsent:  # a backward pass has no new rows
+            self.prob_transformation_1()
         self._finish_upload()
         # The worst case, in whatever order a BLAS adds the rows.
         self._verifier.coherent_rounding = self.rows * 2.0**-53 * self.trace
@@ -75,7 +77,7 @@ class PaperSystem(MaskedSystem):
         def round_one(afresh: bool) -> Tensor:
             gram = self.recovery_1(self.computation_1())
             with self.meter.phase("verification"):
-                self._gram_error = self._verifier.check_gram(gram, self._float64_error).size
+                self._gram_error = self._verifier.check_gram(gram, self._float64_error)
             return gram
 
         self._gram = self._until_verified(round_one)
@@ -103,11 +105,15 @@ class PaperSystem(MaskedSystem):
                 self._factor = None  # free the old one first
                 self._factor = factorise(self._gram, ridge)
             if self._factor is None:
-                raise self._verifier.ill_conditioned(ridge, self._gram_error)
+                raise self._verifier.ill_conditioned(ridge, self._gram_error.size)
             return self._factor.solve(X)
 
+    def direction(self, gradient: Tensor, ridge: float) -> Tensor:
+        self._record_bound(ridge, self._gram_error.bound / ridge)
+        return self.apply_inverse(gradient, ridge)
+
     def smallest_ridge(self) -> float:
-        by_gram = self._verifier.smallest_ridge(self._gram_error / math.sqrt(self.columns))
+        by_gram = self._verifier.smallest_ridge(self._gram_error.size / math.sqrt(self.columns))
         return max(super().smallest_ridge(), by_gram)
 
     def park(self) -> Self:

@@ -9,6 +9,8 @@ from torch_bls.nn.enhancement import PLAIN_BIAS, PLAIN_GAIN
 from torch_bls.nn.scaling import two_valued
 from torch_bls.nn.seeds import generator
 
+_STRIP_ROWS = 256  # of the weights, drawn at a time, since the draws are in float64
+
 # The search for Z's strongest directions. It need not be exact, since random nodes mix them.
 _POWER_STEPS = 2
 _POWER_SHIFT = 0.1  # added to the covariance's diagonal, so that few rows still give a full basis
@@ -35,13 +37,15 @@ def enhancement_weights(
     threshold_nodes = round(recipe.threshold_share * nodes)
     smooth_nodes = nodes - threshold_nodes
 
-    weight = rng.normal(0, recipe.gain / columns**0.5, (columns, smooth_nodes))
+    weight = torch.empty(columns, nodes, dtype=U.dtype, device="cpu")
+    for strip in weight[:, :smooth_nodes].split(_STRIP_ROWS):
+        strip.copy_(torch.from_numpy(rng.normal(0, recipe.gain / columns**0.5, strip.shape)))
     bias = rng.normal(0, _bias_spread(recipe), smooth_nodes)
     if threshold_nodes:
         threshold_weight, threshold_bias = _thresholds(U.cpu(), threshold_nodes, rng)
-        weight = np.hstack([weight, threshold_weight])
+        weight[:, smooth_nodes:] = torch.from_numpy(threshold_weight)
         bias = np.concatenate([bias, threshold_bias])
-    return torch.from_numpy(weight).to(U), torch.from_numpy(bias).to(U)
+    return weight.to(U), torch.from_numpy(bias).to(U)
 
 
 def principal_subspace(U: Tensor, rank: int, seed: int) -> Tensor:

@@ -40,6 +40,8 @@ def describe(form: InputForm) -> dict[str, Any]:
         described["longest"] = form.longest
     if form.sides is not None:
         described["sides"] = form.sides
+    if form.full_shape is not None:
+        described["full_shape"] = form.full_shape
     if form.fields is not None:
         described["fields"] = [dataclasses.asdict(field) for field in form.fields]
     return described
@@ -58,6 +60,7 @@ def rebuild(layout: dict[str, Any]) -> InputForm:
         magnitudes=_magnitudes(layout["magnitudes"]),
         channels=_channels(layout.get("channels"), shape),
         sides=_sides(layout.get("sides"), shape),
+        full_shape=_full_shape(layout, shape),
         longest=checks.whole_number("longest", layout["longest"]) if "longest" in layout else None,
     )
 
@@ -67,6 +70,14 @@ def _sides(described: Any, shape: tuple[int, ...]) -> tuple[int, int] | None:
         return None
     require(described in ([0, 1], [1, 2]) and described[1] < len(shape) <= 3, "no such sides")
     return int(described[0]), int(described[1])
+
+
+def _full_shape(layout: dict[str, Any], shape: tuple[int, ...]) -> tuple[int, ...] | None:
+    if "full_shape" not in layout:
+        return None
+    full_shape = checked_shape(layout["full_shape"])
+    require("sides" in layout and len(full_shape) == len(shape), "the full shape does not fit")
+    return full_shape
 
 
 def checked_shape(lengths: Any) -> tuple[int, ...]:

@@ -1,7 +1,7 @@
 """Finding the batches in a loader, a data set or a pair."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from itertools import chain, islice
 from typing import Any
 
@@ -68,9 +68,11 @@ def batches_of(data: Any, places: Places) -> Iterator[Batch]:
     """The batches of a container. If it holds samples, they are gathered into batches."""
     items = items_of(data)
     if is_dataset(data):
-        head = list(islice(items, _ITEMS_TO_JUDGE))
-        items = chain(head, items)
-        if head and not _are_batches(head, is_stream=isinstance(data, IterableDataset)):
+        head = _head_of(items)
+        are_samples = head and not _are_batches(head, isinstance(data, IterableDataset))
+        items = chain(iter(head), items)
+        del head  # so that they are freed once they have passed
+        if are_samples:
             yield from _batches_of_samples(items, places)
             return
     is_collated = collates_by_default(data)
@@ -100,7 +102,7 @@ def sample_count(data: Any) -> int | None:
         return len(data.sampler) if is_known else None  # type: ignore[arg-type]
     if not is_dataset(data) or not isinstance(data, Sized) or isinstance(data, IterableDataset):
         return None
-    head = list(islice(items_of(data), _ITEMS_TO_JUDGE))
+    head = _head_of(items_of(data))
     return None if head and _are_batches(head, is_stream=False) else len(data)
 
 
@@ -126,20 +128,40 @@ def is_dataset(data: Any) -> bool:
     return is_indexable and not isinstance(data, Iterable)
 
 
+def next_samples(samples: Iterator[Any], inputs_of: Callable[[Any], Any]) -> list[Any]:
+    """Enough for a batch: fewer if they are large. None are left if it is empty."""
+    gathered = []
+    values = 0
+    for sample in samples:
+        gathered.append(sample)
+        values += math.prod(shape_of(inputs_of(sample)))
+        if len(gathered) == SAMPLES_PER_BATCH or values >= _MOST_BATCH_VALUES:
+            break
+    return gathered
+
+
+def _head_of(items: Iterator[Any]) -> list[Any]:
+    """Enough to tell samples from batches. One is, unless it has as many targets as rows."""
+    head = list(islice(items, 1))
+    if head and not _is_sample(head[0]):
+        first = split(head[0], Places(), "Item 0")
+        if shape_of(first.x)[:1] == shape_of(first.y)[:1]:
+            head += islice(items, _ITEMS_TO_JUDGE - 1)
+    return head
+
+
 def _batches_of_samples(samples: Iterator[Any], places: Places) -> Iterator[Batch]:
     parts = (
         split(sample, places, f"Sample {number}", is_sample=True)
         for number, sample in enumerate(samples)
     )
-    for first in parts:
-        sample_size = max(1, math.prod(shape_of(first[0])))
-        count = max(1, min(SAMPLES_PER_BATCH, _MOST_BATCH_VALUES // sample_size))
-        x, y, weights, keys = zip(first, *islice(parts, count - 1), strict=True)
+    while gathered := next_samples(parts, lambda sample: sample.x):
+        x, y, weights, keys = zip(*gathered, strict=True)
         yield Batch(
             collated(x),
             list(y),
             None if places.weights is None else list(weights),
-            None if first.keys is None else list(keys),
+            None if keys[0] is None else list(keys),
         )
 
 

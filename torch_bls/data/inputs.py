@@ -1,5 +1,6 @@
 """The form of a model's input: learnt from the first rows, and required of every other."""
 
+import functools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -52,6 +53,7 @@ class InputForm:
     magnitudes: tuple[float, float] | None = None  # the usual range of a row's largest value
     channels: tuple[str, ...] | None = None  # the columns' names, if each sample was a frame
     sides: resizing.Sides | None = None  # of an image, which is resized if they have other lengths
+    full_shape: tuple[int, ...] | None = None  # of large images, which are reduced to `shape`
     longest: int | None = None  # the most steps of any series that was learnt
 
     @classmethod
@@ -99,7 +101,10 @@ class InputForm:
         sides = resizing.sides_of(set(shapes), has_pictures)
         if sides is None or not (has_any_size or rule in ("auto", "series")):
             return None
-        return cls(resizing.usual_shape(shapes), is_integer=named_inputs.is_integer(x), sides=sides)
+        usual = resizing.usual_shape(shapes)
+        shape = resizing.reduced(usual, sides) if rule in ("auto", "series") else usual
+        full_shape = None if shape == usual else usual
+        return cls(shape, is_integer=named_inputs.is_integer(x), sides=sides, full_shape=full_shape)
 
     def _with_features(self, name: str) -> "InputForm":
         if math.prod(self.shape) == 0:
@@ -147,10 +152,15 @@ class InputForm:
         return self.longest or self.shape[self.time_axis]
 
     @property
+    def given_shape(self) -> tuple[int, ...]:
+        """Of one sample, as the user has it."""
+        return self.full_shape or self.shape
+
+    @property
     def columns(self) -> tuple[str, ...] | None:
         return self.schema.names if self.schema else None
 
-    @property
+    @functools.cached_property
     def kinds(self) -> tuple[str, ...] | None:
         """Of a table's columns, if the model encodes them."""
         if self.schema is None or not self.schema.is_encoded:
@@ -192,7 +202,8 @@ class InputForm:
         x = with_pixels(x, self.shape)
         x = with_channels(x, self.channels, name)
         if self.sides is not None:
-            x = resizing.resized(x, self.shape, self.sides, name, were_pictures)
+            is_reduced = self.full_shape is not None
+            x = resizing.resized(x, self.shape, self.sides, name, were_pictures, is_reduced)
         as_tensor = as_float_tensor if self.time_axis is None else series.padded
         x = as_tensor(x, name)
         shape = self._as_sample(x.shape[1:])
@@ -305,9 +316,10 @@ class InputForm:
         return not is_plain or is_of_objects or np.ma.is_masked(x)
 
     def _shape_error(self, shape: tuple[int, ...], name: str) -> ValueError:
+        own = self.given_shape
         return ValueError(
             f"{name} has the shape {tuple(shape)}, but the model's samples have the shape "
-            f"{self.shape}. Pass a batch of shape (rows, {', '.join(map(str, self.shape))})."
+            f"{own}. Pass a batch of shape (rows, {', '.join(map(str, own))})."
         )
 
 
@@ -334,7 +346,10 @@ def is_table(x: Any, options: TableOptions | None) -> bool:
 
 def slice_rows(x: Any) -> int:
     """How many rows of `x` to convert at a time."""
-    return max(1, min(_SLICE_ROWS, _SLICE_VALUES // max(1, math.prod(shape_of(x)[1:]))))
+    shape = shape_of(x)[1:]
+    if isinstance(x, list | tuple) and len(shape) > 1:  # images may differ in size
+        shape = max(map(shape_of, x), key=math.prod)
+    return max(1, min(_SLICE_ROWS, _SLICE_VALUES // max(1, math.prod(shape))))
 
 
 def _is_vector(x: Any) -> bool:

@@ -13,6 +13,9 @@ from torch_bls.data.shapes import shape_of, squeezed
 Sides = tuple[int, int]  # the axes of a sample that are its height and its width
 
 _MOST_CHANNELS = 4  # of an ordinary picture. A side is longer, or it might be the channels.
+# The filters shrink an image to about 32 pixels a side, so twice that is all that need be held.
+_READ_SIDE = 64
+_SHORTEST_READ_SIDE = 16
 _SHORTEST_GREY_SIDE = 12  # of bare matrices, which might otherwise be series of a few channels
 
 
@@ -35,6 +38,14 @@ def sides_of(shapes: set[tuple[int, ...]], are_pictures: bool) -> Sides | None:
 
 def usual_shape(shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
     return tuple(int(length) for length in np.quantile(shapes, 0.5, axis=0, method="lower"))
+
+
+def reduced(shape: tuple[int, ...], sides: Sides) -> tuple[int, ...]:
+    """The shape at which a model of the library's own filters reads such images."""
+    height, width = (shape[axis] for axis in sides)
+    by_area = int(math.sqrt(height * width) / _READ_SIDE)
+    factor = max(1, min(by_area, min(height, width) // _SHORTEST_READ_SIDE))
+    return tuple(length // factor if axis in sides else length for axis, length in enumerate(shape))
 
 
 def as_image(
@@ -61,10 +72,12 @@ def as_image(
     return tuple(image) if math.prod(image) == math.prod(shape) else None
 
 
-def resized(x: Any, model: tuple[int, ...], sides: Sides, name: str, are_pictures: bool) -> Any:
+def resized(
+    x: Any, model: tuple[int, ...], sides: Sides, name: str, are_pictures: bool, is_reduced: bool
+) -> Any:
     """A batch, or a list of images of any sizes. Anything else is left for the caller to refuse."""
     if isinstance(x, list | tuple) and len({shape_of(image) for image in x}) > 1:
-        batches = [resized([image], model, sides, name, are_pictures) for image in x]
+        batches = [resized([image], model, sides, name, are_pictures, is_reduced) for image in x]
         for number, batch in enumerate(batches):
             if squeezed(shape_of(batch)[1:]) != squeezed(model):
                 raise ValueError(
@@ -75,13 +88,19 @@ def resized(x: Any, model: tuple[int, ...], sides: Sides, name: str, are_picture
     shape = as_image(shape_of(x)[1:], model, sides, are_pictures)
     if shape is None or shape == model:
         return x
-    return _stretched(as_float_tensor(x, name).reshape(-1, *shape), model, sides)
+    return stretched(as_float_tensor(x, name).reshape(-1, *shape), model, sides, is_reduced)
 
 
-def _stretched(images: Tensor, model: tuple[int, ...], sides: Sides) -> Tensor:
+def stretched(images: Tensor, model: tuple[int, ...], sides: Sides, is_reduced: bool) -> Tensor:
+    """With `is_reduced`, whole squares are averaged first, which is quick and can be exported."""
     axes = (1 + sides[0], 1 + sides[1])
     planes = images.movedim(axes, (-2, -1))
     size = (model[sides[0]], model[sides[1]])
-    flat = planes.reshape(-1, 1, *planes.shape[-2:])
-    flat = torch.nn.functional.interpolate(flat, size, mode="bilinear", antialias=True)
+    flat = planes if planes.ndim == 4 else planes[:, None]
+    factor = min(flat.shape[2] // size[0], flat.shape[3] // size[1])
+    if is_reduced and factor > 1:
+        flat = torch.nn.functional.avg_pool2d(flat, factor)
+    if flat.shape[2:] != size:
+        flat = flat.reshape(-1, 1, *flat.shape[2:])
+        flat = torch.nn.functional.interpolate(flat, size, mode="bilinear", antialias=True)
     return flat.reshape(*planes.shape[:-2], *size).movedim((-2, -1), axes).contiguous()

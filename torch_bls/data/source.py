@@ -1,10 +1,13 @@
 """The user's data as checked rows in a model's form."""
 
+import functools
 import math
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_bls.data.feed import CheckedBatch, Feed
@@ -32,6 +35,8 @@ class Source:
         self._to_predict = to_predict
         self._head: deque[Rows] = deque()  # of the next pass
         self._rest: Iterator[Rows] | None = None  # of the next pass, once it has been looked into
+        if form.full_shape is not None and not feed.is_in_memory:
+            feed.shrink = functools.partial(_reduced, form)
 
     @classmethod
     def of(cls, data: Any, rule: InputRule = "array") -> "Source":
@@ -131,6 +136,19 @@ class Source:
 def rows_that_fit(rows: int, form: InputForm) -> int:
     """`rows`, or fewer if the samples are large."""
     return min(rows, max(_FEWEST_CHUNK_ROWS, _CHUNK_VALUES // math.prod(form.coded_shape)))
+
+
+def _reduced(form: InputForm, batch: CheckedBatch) -> CheckedBatch:
+    """Large images in the model's own size."""
+    if batch.is_converted:
+        return batch
+    name = f"The input of {batch.where}"
+    step = slice_rows(batch.x)
+    starts = range(0, len(batch.y), step)
+    parts = [form.convert(batch.x[low : low + step], name).detach().cpu() for low in starts]
+    x = torch.cat(parts)
+    form.require_usable(x, name)
+    return replace(batch, x=x, is_converted=True)
 
 
 def _draining(head: deque[Rows], rest: Iterator[Rows]) -> Iterator[Rows]:

@@ -1,7 +1,7 @@
 """The inputs alone of anything that `fit` takes, with its targets or without."""
 
 from collections.abc import Iterator, Mapping, Sequence, Sized
-from itertools import groupby, islice
+from itertools import groupby
 from typing import Any
 
 from torch import Tensor
@@ -59,7 +59,7 @@ def _as_batches(inputs: Iterator[Any], form: InputForm) -> Iterator[Any]:
     """Runs of samples are gathered into batches, and batches pass as they are."""
     for are_samples, run in groupby(inputs, lambda x: _is_sample(x, form)):
         if are_samples:
-            while samples := list(islice(run, containers.SAMPLES_PER_BATCH)):
+            while samples := containers.next_samples(run, lambda sample: sample):
                 yield collated(samples)
         else:
             yield from run

@@ -1,15 +1,17 @@
 """The layers as an ONNX graph of numbers, by torch's exporter."""
 
+import io
 import logging
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 
 import onnx
 import torch
 from onnx import TensorProto, helper
 from torch import Tensor, nn
 
+from torch_bls.data.resizing import stretched
 from torch_bls.data.tables.recorded import without_gap_numbers
 from torch_bls.export.inputs import Input
 from torch_bls.nn.readout import ClassReadout
@@ -65,6 +67,8 @@ class _Served(nn.Module):
                 for field, x in zip(form.fields, inputs, strict=True)
             ]
             return torch.cat([x.reshape(x.shape[0], -1).double() for x in parts], dim=1)
+        if form.full_shape is not None and form.sides is not None:
+            return stretched(inputs[0], form.shape, form.sides, is_reduced=True)
         if form.schema is None:
             return inputs[0] if inputs[0].is_floating_point() else inputs[0].double()
         columns = [torch.zeros_like(inputs[0])] * len(form.schema.columns)
@@ -101,7 +105,8 @@ def _quietly() -> Iterator[None]:
     before = logging.root.manager.disable
     logging.disable(max(before, logging.ERROR))
     try:
-        with warnings.catch_warnings(action="ignore"):
+        # Older versions of onnxscript print.
+        with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()):
             yield
     finally:
         logging.disable(before)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from torch_bls.data.named_inputs import MASK, Field
+from torch_bls.data.resizing import stretched
 from torch_bls.data.tables.cells import GAP_SPELLINGS, TRUTH, level_of
 from torch_bls.data.tables.columns import Column, coded
 from torch_bls.data.tables.frames import Cells, Frame, as_frame
@@ -21,6 +22,7 @@ from torch_bls.training.fitted import Predictor
 
 _USUAL_OUTPUTS = ("prediction", "probabilities")
 _ROWS, _TOKENS = 24, 12
+_LARGE_ROWS = 4  # of images at their full size
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,9 @@ def inputs_of(predictor: Predictor, outputs: Collection[str] = ()) -> list[Input
     buffers = [predictor.nodes.template, *predictor.nodes.normaliser.buffers()]
     is_double = any(buffer.dtype == torch.float64 for buffer in buffers)
     values = values.astype(np.float64 if is_double else np.float32)
+    if form.full_shape is not None and form.sides is not None:
+        few = torch.from_numpy(values[:_LARGE_ROWS])
+        return [Input("input", stretched(few, form.full_shape, form.sides, False).numpy())]
     if form.time_axis is None:
         return [Input("input", values)]
     steps = np.moveaxis(values, 1 + form.time_axis, 1)

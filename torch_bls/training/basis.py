@@ -67,4 +67,4 @@ def _reading(form: InputForm) -> list[Any]:
     """What decides the numbers that an input becomes."""
     columns = [] if form.schema is None else form.schema.columns
     cells = [[each.name, each.kind, each.notation, each.zone, each.words] for each in columns]
-    return [form.shape, form.time_axis, form.channels, cells]
+    return [form.shape, form.time_axis, form.channels, cells, *filter(None, [form.full_shape])]

@@ -28,8 +28,9 @@ def add_rows(earlier: Fitted, call: Call, settings: Settings, decay: float) -> F
     state = earlier.state
     assert state is not None
     solver = settings.solver or LocalRidgeSolver()
-    call.require_rows_to_mix(solver, getattr(targets, "class_weight", None))
     predictor = earlier.predictor
+    source = Source(call.feed, predictor.form)
+    call.require_rows_to_mix(solver, getattr(targets, "class_weight", None))
     young = state.young
     if young is not None and young.is_outgrown_by(call.feed, predictor.form, targets, solver):
         fitted = fit_afresh(call, settings, earlier, young)
@@ -38,7 +39,6 @@ def add_rows(earlier: Fitted, call: Call, settings: Settings, decay: float) -> F
             fitted, history=replace(fitted.require_history(), is_repeatable=is_repeatable)
         )
 
-    source = Source(call.feed, predictor.form)
     if predictor.form.schema is None:
         predictor.warn_of_other_form(source.first_rows().x)
     if young is not None:

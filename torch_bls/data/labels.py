@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bls.arrays import as_float_tensor, integer_array
+from torch_bls.arrays import as_float_tensor, integer_array, numpy_view
 from torch_bls.data.inputs import require_finite
 
 
@@ -45,7 +45,7 @@ def as_weights(weights: Any, name: str) -> np.ndarray:
     require_finite(values, name)
     if bool((values < 0).any()):
         raise ValueError(f"{name} must not be negative.")
-    return values.flatten().numpy().copy()
+    return numpy_view(values.flatten()).copy()
 
 
 def _array(y: Any, name: str) -> np.ndarray:
@@ -54,7 +54,7 @@ def _array(y: Any, name: str) -> np.ndarray:
         y = y.detach().cpu().to_dense()
         if y.dtype == torch.bfloat16:  # which NumPy lacks
             y = y.float()
-        return y.numpy().copy()
+        return numpy_view(y).copy()
     if np.ma.is_masked(y):
         raise ValueError(f"{name} has masked entries. Drop those rows.")
     if isinstance(y, list | tuple):

@@ -76,6 +76,7 @@ class TableEncoder(nn.Module):
         self.width += sum(vocabulary.topics.shape[1] for vocabulary in self.vocabularies)
         self._numbers = [position for position, code in enumerate(codes) if code.is_numeric]
         self._fills = [code.fill for code in codes if code.is_numeric]
+        self._derived = _Derived(codes)
 
     @classmethod
     def learnt(cls, x: Tensor, kinds: Sequence[str]) -> "TableEncoder":
@@ -117,9 +118,8 @@ class TableEncoder(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         numbers = x[:, self._numbers]
         parts = [torch.where(numbers.isnan(), x.new_tensor(self._fills), numbers)]
-        for position, code in enumerate(self.codes):
-            if code.derived_width:
-                parts += _derived_columns(x[:, position : position + 1], code)
+        if self._derived.order:
+            parts.append(self._derived.columns_of(x))
         parts += [vocabulary(x) for vocabulary in self.vocabularies]
         return torch.cat([part.to(x.dtype) for part in parts], dim=1)
 
@@ -127,17 +127,44 @@ class TableEncoder(nn.Module):
         return f"{len(self.codes)}, {self.width}"
 
 
-def _derived_columns(column: Tensor, code: ColumnCode) -> list[Tensor]:
-    parts = []
-    if code.marks_gaps:
-        parts.append(column.isnan())
-    for period in code.periods:
-        angle = column.remainder(period) * (2 * math.pi / period)
-        parts.append(angle.sin().nan_to_num())
-        parts.append(angle.cos().nan_to_num())
-    if code.levels:
-        parts.append(column.nan_to_num(GAP) == column.new_tensor(code.levels))
-    return parts
+class _Derived:
+    """The columns beside the numbers. Each kind is made at once, however wide the table is."""
+
+    def __init__(self, codes: Sequence[ColumnCode]) -> None:
+        self._gaps: list[int] = []  # these three are positions in the table
+        self._cycles: list[int] = []
+        self._categories: list[int] = []
+        self._periods: list[float] = []
+        self._levels: list[int] = []
+        sources = []  # of each derived column: its kind, and its place among that kind
+        for position, code in enumerate(codes):
+            if code.marks_gaps:
+                sources.append(("gap", len(self._gaps)))
+                self._gaps.append(position)
+            for period in code.periods:
+                sources += [("sine", len(self._cycles)), ("cosine", len(self._cycles))]
+                self._cycles.append(position)
+                self._periods.append(period)
+            for level in code.levels:
+                sources.append(("level", len(self._categories)))
+                self._categories.append(position)
+                self._levels.append(level)
+        gaps = len(self._gaps)
+        cycles = len(self._cycles)
+        starts = {"gap": 0, "sine": gaps, "cosine": gaps + cycles, "level": gaps + 2 * cycles}
+        self.order = [starts[kind] + place for kind, place in sources]
+
+    def columns_of(self, x: Tensor) -> Tensor:
+        parts = []
+        if self._gaps:
+            parts.append(x[:, self._gaps].isnan())
+        if self._cycles:
+            speeds = x.new_tensor([2 * math.pi / period for period in self._periods])
+            angles = x[:, self._cycles].remainder(x.new_tensor(self._periods)) * speeds
+            parts += [angles.sin().nan_to_num(), angles.cos().nan_to_num()]
+        if self._categories:
+            parts.append(x.nan_to_num(GAP)[:, self._categories] == x.new_tensor(self._levels))
+        return torch.cat([part.to(x.dtype) for part in parts], dim=1)[:, self.order]
 
 
 def _numeric_code(column: Tensor, kind: str) -> ColumnCode:

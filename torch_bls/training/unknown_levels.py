@@ -24,8 +24,13 @@ class UnknownLevels:
 
     def watch(self, nodes: Nodes, x: Tensor) -> None:
         self._rows += len(x)
-        for column in nodes.known_levels:
-            self._unknown[column] += int(has_unknown_level(nodes, x, column).sum())
+        if not nodes.known_levels:
+            return
+        columns = x[:, list(nodes.known_levels)].detach().cpu().numpy().T
+        filled = (~np.isnan(columns)).sum(axis=1).tolist()
+        for number, (column, known) in enumerate(nodes.known_levels.items()):
+            known_cells = sum(map(known.__contains__, columns[number].tolist()))
+            self._unknown[column] += filled[number] - known_cells
 
     def watch_gaps(self, nodes: Nodes, x: Tensor) -> None:
         if nodes.unmarked_gaps:

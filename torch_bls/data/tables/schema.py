@@ -1,5 +1,6 @@
 """A table's schema: learnt once, from enough rows, and saved with the model."""
 
+import functools
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -70,7 +71,7 @@ class Schema:
         shown = _agreed_notations(findings)
         return cls(tuple(finding.column(shown) for finding in findings))
 
-    @property
+    @functools.cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(column.name for column in self.columns)
 
@@ -90,7 +91,7 @@ class Schema:
                 start += column.words
         return spans
 
-    @property
+    @functools.cached_property
     def width(self) -> int:
         """Of a coded row."""
         return sum(1 + column.words for column in self.columns)
@@ -167,9 +168,9 @@ class Schema:
 
     def completed(self, record: Mapping[Any, Any]) -> dict[str, Any]:
         """A record with the model's own keys. One that it lacks is a gap."""
-        keys = [str(key) for key in record]
         values = list(record.values())
-        places = {name: position_of(name, keys, self.names) for name in self.names}
+        found = positions_of(self.names, list(map(str, record)))
+        places = dict(zip(self.names, found, strict=True))
         if record and all(place is None for place in places.values()):
             raise ValueError(f"The record has none of the model's columns: {listed(self.names)}.")
         return {name: None if place is None else values[place] for name, place in places.items()}
@@ -188,13 +189,11 @@ class Schema:
         if names == tuple(given) or (are_positions(given) and len(names) == len(given)):
             return in_order
 
-        exact_places = {column: place for place, column in enumerate(given)}
+        found = positions_of(names, given)
         places = {}
         missing = []
         for position in to_read:
-            place = exact_places.get(names[position])
-            if place is None:
-                place = position_of(names[position], given, taken=names)
+            place = found[position]
             if place is not None:
                 places[position] = place
             elif position not in self.unused:
@@ -244,6 +243,16 @@ def position_of(name: str, names: Sequence[str], taken: Collection[str] = ()) ->
     folded = name.strip().casefold()
     alike = [i for i, n in enumerate(names) if n.strip().casefold() == folded and n not in taken]
     return alike[0] if len(alike) == 1 else None
+
+
+def positions_of(wanted: Sequence[str], names: Sequence[str]) -> list[int | None]:
+    """`position_of` for each, where the others are taken; in linear time."""
+    exact = {name: place for place, name in reversed(list(enumerate(names)))}
+    alike: dict[str, int | None] = {}
+    for name in exact.keys() - set(wanted):
+        folded = name.strip().casefold()
+        alike[folded] = None if folded in alike else exact[name]
+    return [exact[name] if name in exact else alike.get(name.strip().casefold()) for name in wanted]
 
 
 def spellings_by_code(column: Column) -> dict[int, str]:

@@ -18,7 +18,7 @@ from torch_bls.data.unlabelled import input_batches
 from torch_bls.errors import BLSError
 from torch_bls.export.graph import has_probabilities, numeric_graph, output_names
 from torch_bls.export.inputs import Input, as_model_takes, inputs_of, with_spelled_levels
-from torch_bls.export.row_blocks import block_rows, run_in_blocks
+from torch_bls.export.row_blocks import block_rows, has_filters, pad_empty_batch, run_in_blocks
 from torch_bls.files import replacing, require_writable
 from torch_bls.nn.readout import ClassReadout, MultiLabelReadout
 from torch_bls.training.fitted import Predictor
@@ -46,6 +46,8 @@ def write(predictor: Predictor, path: Path, example: Any) -> None:
     rows = block_rows(predictor.nodes)
     if rows is not None:
         run_in_blocks(model.graph, rows, prefix)
+    if has_filters(predictor.nodes):
+        pad_empty_batch(model.graph, prefix)
     _name_inputs(model, inputs)
     _name_outputs(model.graph, predictor)
     model.producer_name, model.producer_version = "torch_bls", version("torch-bls")

@@ -7,6 +7,7 @@ take gigabytes, and run far slower than it does in the cache.
 import onnx
 from onnx import helper
 
+from torch_bls.nn.conv import ConvFeatureLayer
 from torch_bls.nn.dilated import SeriesConvLayer
 from torch_bls.nn.nodes import Nodes
 
@@ -20,6 +21,36 @@ def block_rows(nodes: Nodes) -> int | None:
         return None
     responses_per_row = max(layer.filters * layer.steps for layer in layers)
     return max(1, _MOST_RESPONSES // responses_per_row)
+
+
+def has_filters(nodes: Nodes) -> bool:
+    return any(isinstance(layer, SeriesConvLayer | ConvFeatureLayer) for layer in nodes.modules())
+
+
+def pad_empty_batch(graph: onnx.GraphProto, prefix: str) -> None:
+    """Run no rows as one, which is cut off again: ONNX Runtime 1.20 cannot multiply none."""
+    names = ("zero", "one", "count", "least", "added", "pads")
+    zero, one, count, least, added, pads = (f"{prefix}padding/{name}" for name in names)
+    before = [
+        helper.make_node("Constant", [], [zero], value_ints=[0]),
+        helper.make_node("Constant", [], [one], value_ints=[1]),
+        helper.make_node("Shape", [f"{graph.input[0].name}/given"], [count], end=1),
+        helper.make_node("Max", [count, one], [least]),
+        helper.make_node("Sub", [least, count], [added]),
+        helper.make_node("Concat", [zero, added], [pads], axis=0),
+    ]
+    for value in graph.input:
+        padded = value.name
+        value.name = f"{padded}/given"
+        before.append(helper.make_node("Pad", [value.name, pads, "", zero], [padded]))
+    after = []
+    for value in graph.output:
+        padded = value.name
+        value.name = f"{padded}/given"
+        after.append(helper.make_node("Slice", [padded, zero, count], [value.name]))
+    steps = [*before, *graph.node, *after]
+    del graph.node[:]
+    graph.node.extend(steps)
 
 
 def run_in_blocks(graph: onnx.GraphProto, rows: int, prefix: str) -> None:
@@ -50,17 +81,15 @@ def run_in_blocks(graph: onnx.GraphProto, rows: int, prefix: str) -> None:
 
 
 def _block_heights(batch: str, rows: int, heights: str) -> list[onnx.NodeProto]:
-    """Steps that list the blocks' heights. No rows still make one block, to shape the outputs."""
-    names = ("zero", "one", "height", "shape", "count", "end", "starts", "left")
-    zero, one, height, shape, count, end, starts, left = (f"{heights}/{name}" for name in names)
+    """Steps that list the blocks' heights, for one row or more."""
+    names = ("zero", "height", "shape", "count", "starts", "left")
+    zero, height, shape, count, starts, left = (f"{heights}/{name}" for name in names)
     return [
         helper.make_node("Constant", [], [zero], value_int=0),
-        helper.make_node("Constant", [], [one], value_int=1),
         helper.make_node("Constant", [], [height], value_int=rows),
         helper.make_node("Shape", [batch], [shape]),
         helper.make_node("Gather", [shape, zero], [count]),
-        helper.make_node("Max", [count, one], [end]),
-        helper.make_node("Range", [zero, end, height], [starts]),
+        helper.make_node("Range", [zero, count, height], [starts]),
         helper.make_node("Sub", [count, starts], [left]),
         helper.make_node("Min", [left, height], [heights]),
     ]

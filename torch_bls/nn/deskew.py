@@ -18,7 +18,8 @@ def deskewed(images: Tensor) -> Tensor:
         return out
 
     rows, _, height, width = images.shape
-    y = _pixel_centres(height, images).repeat_interleave(width)
+    # Not repeat_interleave, which only the newest onnxscript exports.
+    y = _pixel_centres(height, images)[:, None].expand(height, width).flatten()
     x = _pixel_centres(width, images).repeat(height)
     one = torch.ones_like(x)
     zero = torch.zeros_like(x)

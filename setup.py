@@ -5,19 +5,23 @@ from glob import glob
 
 from setuptools import Extension, setup
 
+# These follow the user's CFLAGS, and undo any that let the compiler reorder a sum, or assume that
+# there is no NaN. The wire's rounding would become truncation.
+EXACT = ["-O3", "-fno-fast-math", "-fno-unsafe-math-optimizations"]
+
 kernels = Extension(
     "torch_bls.kernels._compiled",
     sources=sorted(glob("torch_bls/kernels/c/*.c")),
     depends=sorted(glob("torch_bls/kernels/c/*.h")),
-    # None of these lets the compiler reorder a sum, or assume that there is no NaN.
     extra_compile_args=[
-        "-O3",
+        *EXACT,
         "-ffp-contract=fast",
         "-fno-math-errno",
         "-fno-trapping-math",
         "-fvisibility=hidden",
         "-g0",
     ],
+    extra_link_args=EXACT,  # or loading them could make the process flush tiny numbers to zero
     py_limited_api=True,
     optional=True,  # without a compiler, the torch code runs
 )

@@ -6,6 +6,10 @@
    TILE_ROWS  how many rows of two vectors fit the registers, with a few to spare
 */
 
+#if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || __FINITE_MATH_ONLY__
+#error "The kernels need exact floating point: build them without -ffast-math."
+#endif
+
 #include "dense.h"
 #include "deskew.h"
 #include "image.h"

@@ -2,10 +2,12 @@
 
 import copy
 import dataclasses
+import functools
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 import torch
@@ -20,7 +22,6 @@ from torch_bls.checkpoint.training_state import local_state_of
 from torch_bls.data.feed import Feed
 from torch_bls.data.judging_keys import Judging
 from torch_bls.data.ranks import ALONE, ranks_of
-from torch_bls.data.tables.recorded import coded_tensor
 from torch_bls.data.unlabelled import input_batches
 from torch_bls.nn.readout import ValueReadout
 from torch_bls.nn.saved import within
@@ -29,7 +30,7 @@ from torch_bls.ridge.solver import RidgeSolver
 from torch_bls.summaries.fitting import fitted_to
 from torch_bls.summaries.making import summarised
 from torch_bls.summaries.summary import Summary
-from torch_bls.threads import one_core
+from torch_bls.threads import is_forked, one_core, turn_at
 from torch_bls.training.agreement import require_same_call
 from torch_bls.training.call import Call, RidgeRequest
 from torch_bls.training.description import describe_recipe
@@ -39,6 +40,30 @@ from torch_bls.training.growth.forgetting import checked_decay, without_rows
 from torch_bls.training.growth.new_nodes import add_nodes
 from torch_bls.training.growth.new_rows import add_rows
 from torch_bls.training.run import training_mode
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _in_turn(method: Method) -> Method:
+    """Calls that change or save a model wait for each other. Predictions wait for nothing."""
+
+    @functools.wraps(method)
+    def waiting(model: "BLS", *arguments: Any, **options: Any) -> Any:
+        with turn_at(model), one_core():
+            return method(model, *arguments, **options)
+
+    return cast(Method, waiting)
+
+
+def _safe_threads() -> AbstractContextManager[None]:
+    """torch's own, as any module has them, except where they would hang."""
+    return one_core() if not is_recording() and is_forked() else nullcontext()
+
+
+def _are_equal(own: Any, other: Any) -> bool:
+    if not (isinstance(own, Tensor) and isinstance(other, Tensor)) or own.is_meta or other.is_meta:
+        return False
+    return own.dtype == other.dtype and torch.equal(own, other.to(own.device))
 
 
 class BLS(nn.Module):
@@ -57,28 +82,44 @@ class BLS(nn.Module):
         self.register_buffer("layout", torch.zeros(0, dtype=torch.uint8))
 
     def forward(self, x: Tensor) -> Tensor:
-        """Scores of shape (rows, classes), in the order of `classes`; or (rows, outputs)."""
-        with full_precision():
-            return self._predictor.readout(self._nodes_of(x))
+        """Scores of shape (rows, classes), in the order of `classes`; or (rows, outputs).
+
+        They are near 0 and 1, and are no logits. For a loss, use `predict_log_proba`.
+        """
+        predictor = self._predictor
+        with _safe_threads(), full_precision():
+            return predictor.readout(predictor.nodes_of(x))
 
     def transform(self, x: Any) -> Tensor:
         """The matrix A: [Z | H | 1], followed by the nodes that were added later."""
-        A = self._nodes_of(x)
-        readout = self._predictor.readout
-        # Targets in float64 keep their precision, so `weight` has it too.
-        return A.to(readout.scale.dtype) if isinstance(readout, ValueReadout) else A
+        predictor = self._predictor
+        readout = predictor.readout
+        with _safe_threads():
+            A = predictor.nodes_of(x)
+            # Targets in float64 keep their precision, so `weight` has it too.
+            return A.to(readout.scale.dtype) if isinstance(readout, ValueReadout) else A
 
     def predict(self, x: Any) -> Tensor | np.ndarray:
         """Labels, or values shaped like the targets: a tensor, or for strings a NumPy array.
 
         `x` is inputs, or anything that `fit` takes; targets in it are ignored.
         """
-        return self._predictor.readout.decode(self._scores(x))
+        predictor = self._predictor
+        with predictor.threads():
+            return predictor.readout.decode(predictor.scores_of(x))
 
     def predict_proba(self, x: Any) -> Tensor:
         """Probabilities: (rows, classes) in the order of `classes`, or (rows, labels)."""
-        readout = self._predictor.calibrated_readout()
-        return readout.probabilities(self._scores(x))
+        predictor = self._predictor
+        with predictor.threads():
+            return predictor.calibrated_readout().probabilities(predictor.scores_of(x))
+
+    def predict_log_proba(self, x: Any) -> Tensor:
+        """The logarithms of `predict_proba`, which do not underflow, and have gradients in `x`."""
+        predictor = self._predictor
+        readout = predictor.calibrated_readout()
+        with predictor.threads():
+            return readout.log_probabilities(predictor.scores_of(x, keeps_graph=True))
 
     def predict_interval(self, x: Any, coverage: float = 0.9) -> tuple[Tensor, Tensor]:
         """(low, high) for a regression, each shaped like `predict(x)`.
@@ -87,11 +128,13 @@ class BLS(nn.Module):
         the training rows were. Every row gets the same width, so that holds on average over the
         rows, and not for each kind of row.
         """
-        margin = self._predictor.margin(coverage)
-        readout = self._predictor.readout
+        predictor = self._predictor
+        margin = predictor.margin(coverage)
+        readout = predictor.readout
         assert isinstance(readout, ValueReadout)
-        scores = self._scores(x)
-        return readout.decode(scores - margin), readout.decode(scores + margin)
+        with predictor.threads():
+            scores = predictor.scores_of(x)
+            return readout.decode(scores - margin), readout.decode(scores + margin)
 
     def unfamiliarity(self, x: Any) -> Tensor:
         """For each row, the share of ordinary new rows that look more familiar, from 0 to 1.
@@ -99,8 +142,9 @@ class BLS(nn.Module):
         So a threshold of 0.99 flags one ordinary row in a hundred, and most rows that are of
         another kind than the model has learnt. `x` is as for `predict`.
         """
-        self._predictor.require_familiarity()
-        return self._predictor.unfamiliarity(input_batches(x, self._predictor.form))
+        predictor = self._predictor
+        with predictor.threads():
+            return predictor.unfamiliarity(input_batches(x, predictor.form))
 
     @property
     def classes(self) -> Tensor | np.ndarray | None:
@@ -124,7 +168,7 @@ class BLS(nn.Module):
     @property
     def input_shape(self) -> tuple[int, ...]:
         """The shape of one sample."""
-        return self._predictor.form.shape
+        return self._predictor.form.given_shape
 
     @property
     def feature_nodes(self) -> int:
@@ -139,6 +183,7 @@ class BLS(nn.Module):
         """The output weights W, such that model(x) is model.transform(x) @ W."""
         return self._predictor.weight_in_target_units()
 
+    @_in_turn
     def fit(
         self,
         data: Any,
@@ -151,7 +196,7 @@ class BLS(nn.Module):
         progress: bool | None = None,
     ) -> Self:
         """Fit from nothing with this model's settings. See `torch_bls.fit`."""
-        settings = self._settings
+        settings = self._settings_here()
         with ranks_of(distributed) as ranks, training_mode():
             ridge = RidgeRequest.of(settings.ridge)
             judging = Judging.checked(groups, time)
@@ -161,6 +206,7 @@ class BLS(nn.Module):
             fitted = first_fit(call, settings, ranks, is_stream=False)
         return self._adopt(fitted)
 
+    @_in_turn
     def partial_fit(
         self,
         data: Any,
@@ -183,7 +229,7 @@ class BLS(nn.Module):
         counts, and any row that is alone in its class, rotated. protocol="sharing" hides both.
         """
         decay = checked_decay(decay)
-        settings = self._settings
+        settings = self._settings_here()
         with training_mode():
             request = self._ridge_request(ridge)
             judging = Judging.checked(groups, time)
@@ -195,6 +241,7 @@ class BLS(nn.Module):
                 fitted = add_rows(self._fitted, call, settings, decay)
         return self._adopt(fitted)
 
+    @_in_turn
     def add_nodes(
         self,
         data: Any,
@@ -241,6 +288,7 @@ class BLS(nn.Module):
         with training_mode():
             return Summary(summarised(fitted, Feed(data, sample_weight)))
 
+    @_in_turn
     def fit_summary(self, summary: Summary, ridge: Ridge = "auto", validation: Any = None) -> Self:
         """Keep the layers, and learn the weights from this summary alone, on this machine.
 
@@ -262,12 +310,14 @@ class BLS(nn.Module):
             fitted = fitted_to(earlier, summary._contents, request, feed)
         return self._adopt(fitted)
 
+    @_in_turn
     def drop_training_state(self) -> Self:
         """Free the Gram matrix, here or on the worker. Only `partial_fit` cannot do without it."""
         if self._fitted is not None:
             self._adopt(dataclasses.replace(self._fitted, state=None))
         return self
 
+    @_in_turn
     def save(self, path: str | os.PathLike[str], *, training_state: bool = False) -> None:
         """Write one safetensors file, atomically.
 
@@ -277,8 +327,7 @@ class BLS(nn.Module):
                 rotation, this fetches the sums from the worker and verifies them.
         """
         fitted = self._require_fitted()
-        with one_core():
-            file.write(Path(path), self.state_dict(), self._settings, fitted, training_state)
+        file.write(Path(path), self.state_dict(), self._settings, fitted, training_state)
 
     def export_onnx(
         self, path: str | os.PathLike[str], *, example: Any = None, unfamiliarity: bool = False
@@ -304,7 +353,8 @@ class BLS(nn.Module):
 
     def encode_table(self, table: Any) -> Tensor:
         """A table as one float64 tensor, which this model takes too: as `torch.export` needs."""
-        return torch.cat(list(input_batches(table, self._predictor.form))).double()
+        with _safe_threads():
+            return torch.cat(list(input_batches(table, self._predictor.form))).double()
 
     def extra_repr(self) -> str:
         return "not fitted" if self._fitted is None else f"ridge={self.ridge:.3g}"
@@ -318,21 +368,11 @@ class BLS(nn.Module):
             raise ValueError("This BLS is not fitted yet. Call fit, or use torch_bls.fit(data).")
         return self._fitted
 
-    def _nodes_of(self, x: Any) -> Tensor:
-        form = self._predictor.form
-        if is_recording() and isinstance(x, Tensor) and form.schema and form.kinds:
-            inputs = coded_tensor(x, self._predictor.spelled_schema())
-        else:
-            inputs = form.convert(x, "The input", to_predict=True)
-        if not (is_recording() or inputs.is_meta):
-            self._predictor.warn_of_odd_inputs(inputs)
-        with full_precision():
-            return self._predictor.differentiable_matrix(inputs)
-
-    def _scores(self, data: Any) -> Tensor:
-        if is_recording() and isinstance(data, Tensor):
-            return self(data)
-        return self._predictor.scores(input_batches(data, self._predictor.form))
+    def _settings_here(self) -> Settings:
+        """A model that is on a device is fitted there, wherever its inputs are."""
+        if self._settings.device is not None or self.layout.device.type in ("cpu", "meta"):
+            return self._settings
+        return dataclasses.replace(self._settings, device=self.layout.device)
 
     def _use_solver(self, solver: RidgeSolver | None) -> None:
         self._settings = dataclasses.replace(self._settings, solver=solver)
@@ -352,7 +392,9 @@ class BLS(nn.Module):
         if fitted.state is not None and not (settings or self._settings).keep_rows:
             fitted = without_rows(fitted)
         predictor = fitted.predictor
-        described = layout.describe(predictor).to(predictor.nodes.template.device)
+        predictor.leave_inference_mode()
+        with torch.inference_mode(False):
+            described = layout.describe(predictor).to(predictor.nodes.template.device)
         earlier_names = () if earlier is None else earlier.predictor.modules
         others = {name: part for name, part in self._modules.items() if name not in earlier_names}
         # In one step, so that not even Ctrl-C can leave parts of two models.
@@ -366,11 +408,12 @@ class BLS(nn.Module):
             earlier.state.close()
         return self
 
+    @_in_turn
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # torch calls this before it visits the children, so they can still be replaced.
-        if len(state_dict.get(prefix + "layout", ())):
+        stored = within(state_dict, prefix)
+        if len(stored.get("layout", ())) and not self._holds(stored):
             custom = copy.deepcopy(pickling.custom_module(self._settings, self._fitted))
-            stored = within(state_dict, prefix)
             tensors = layout.upgraded(stored, custom)
             self._adopt(pickling.rebuilt(tensors, custom, {}, self.layout.device))
             # torch goes on with this dict, which is a copy, so it gets today's names.
@@ -378,6 +421,28 @@ class BLS(nn.Module):
                 del state_dict[prefix + name]
             state_dict.update(prefixed({**tensors, "layout": self.layout}, prefix))
         super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def _holds(self, tensors: Mapping[str, Tensor]) -> bool:
+        """If so, loading them changes nothing, and the training state still fits."""
+        own = self.state_dict()
+        return own.keys() == tensors.keys() and all(
+            _are_equal(tensor, tensors[name]) for name, tensor in own.items()
+        )
+
+    @_in_turn
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """What `to`, `cuda` and `cpu` go through."""
+        before = self.layout.device
+        if self._fitted is None and self._settings.device is not None:
+            before = torch.device(self._settings.device)
+        after = fn(torch.zeros(0, dtype=torch.uint8, device=before)).device
+        super()._apply(fn, recurse)
+        if after == before or after.type == "meta":
+            return self
+        self._settings = dataclasses.replace(self._settings, device=after)
+        if self._fitted is not None and self._fitted.state is not None:
+            self._fitted = dataclasses.replace(self._fitted, state=self._fitted.state.to(after))
+        return self
 
     def __getstate__(self) -> dict[str, Any]:
         return pickling.plain_state(super().__getstate__(), self.state_dict())
@@ -388,6 +453,7 @@ class BLS(nn.Module):
         if fitted is not None:
             self._adopt(fitted)
 
+    @_in_turn
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = type(self).__new__(type(self))
         memo[id(self)] = twin
@@ -511,7 +577,8 @@ def load(
         solver: An outsourced one, for `partial_fit` and `add_nodes` to go on with under new keys.
     """
     check_solver(solver)
-    settings, fitted = file.read(Path(path).expanduser(), features, torch.device(device))
+    with _safe_threads():
+        settings, fitted = file.read(Path(path).expanduser(), features, torch.device(device))
     if solver is not None:
         settings = dataclasses.replace(settings, solver=solver)
     return BLS()._adopt(fitted, settings)

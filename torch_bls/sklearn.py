@@ -17,6 +17,7 @@ from torch_bls.data.tables.frames import as_frame, is_frame, is_strings
 from torch_bls.errors import listed, warn
 from torch_bls.model import BLS
 from torch_bls.ridge.solver import RidgeSolver
+from torch_bls.threads import turn_at
 from torch_bls.training.fitted import Fitted
 
 try:
@@ -136,12 +137,13 @@ class _Estimator(BaseEstimator):
 
     @contextmanager
     def _unchanged_on_failure(self) -> Iterator[None]:
-        before = dict(vars(self))
-        try:
-            yield
-        except BaseException:
-            self.__dict__ = before
-            raise
+        with turn_at(self):
+            before = dict(vars(self))
+            try:
+                yield
+            except BaseException:
+                self.__dict__ = before
+                raise
 
     def _new_model(self, settings: dict[str, Any]) -> BLS:
         settings = self.get_params(deep=False) | settings
@@ -278,16 +280,16 @@ class BLSClassifier(ClassifierMixin, _Estimator):
         time: Any = None,
     ) -> Self:
         """Add rows. The first call needs `classes`: every label that will ever come."""
-        is_first = not hasattr(self, "model_")
-        if classes is None and is_first:
-            raise ValueError("classes must be passed on the first call to partial_fit.")
-        classes = self.classes_ if classes is None else np.unique(classes)
-        if not is_first and not np.array_equal(classes, self.classes_):
-            raise ValueError(
-                f"`classes={classes!r}` is not the same as on last call to partial_fit, was: "
-                f"{self.classes_!r}"
-            )
         with self._unchanged_on_failure():
+            is_first = not hasattr(self, "model_")
+            if classes is None and is_first:
+                raise ValueError("classes must be passed on the first call to partial_fit.")
+            classes = self.classes_ if classes is None else np.unique(classes)
+            if not is_first and not np.array_equal(classes, self.classes_):
+                raise ValueError(
+                    f"`classes={classes!r}` is not the same as on last call to partial_fit, was: "
+                    f"{self.classes_!r}"
+                )
             judging = {"groups": groups, "time": time}
             return self._add(X, y, sample_weight, judging, classes, is_first, is_stream=True)
 
@@ -340,7 +342,9 @@ class BLSClassifier(ClassifierMixin, _Estimator):
     def decision_function(self, X: Any) -> np.ndarray:
         """Scores of shape (rows, classes); for two classes, the second's lead, of shape (rows,)."""
         X = self._checked_input(X)
-        known = self.model_._scores(X).cpu().numpy()
+        predictor = self._fitted.predictor
+        with predictor.threads():
+            known = predictor.scores_of(X).cpu().numpy()
         scores = self._by_class(known, known.min(axis=1, keepdims=True) - 1)
         return scores[:, 1] - scores[:, 0] if len(self.classes_) == 2 else scores
 
@@ -385,8 +389,8 @@ class BLSRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
     def partial_fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, time: Any = None
     ) -> Self:
-        is_first = not hasattr(self, "model_")
         with self._unchanged_on_failure():
+            is_first = not hasattr(self, "model_")
             judging = {"groups": groups, "time": time}
             return self._add(X, y, sample_weight, judging, is_first, is_stream=True)
 

@@ -37,7 +37,7 @@ class Field(Protocol):
 
 
 class FrozenFeatures(FeatureNodes):
-    """Runs a module in eval mode without gradients, and makes one row of whatever it returns."""
+    """Runs a module, which it owns, in eval mode, and makes one row of whatever that returns."""
 
     kind = "custom"  # whose code is not saved
 
@@ -45,7 +45,7 @@ class FrozenFeatures(FeatureNodes):
         self, module: nn.Module, takes_integers: bool, fields: Sequence[Field] | None = None
     ) -> None:
         super().__init__()
-        self.module = module
+        self.module = module.requires_grad_(False)
         self.takes_integers = takes_integers
         self.fields = fields
         self._cache: FeatureCache | None = None
@@ -96,7 +96,7 @@ class FrozenFeatures(FeatureNodes):
         return through(self._cache, self._features, x)
 
     def _features(self, x: Tensor) -> Tensor:
-        with _in_eval_mode(self.module), torch.no_grad(), _threads():
+        with _in_eval_mode(self.module), _threads():
             features = self._call(x)
         if not isinstance(features, Tensor) or features.shape[:1] != x.shape[:1]:
             returned = getattr(features, "shape", type(features).__name__)

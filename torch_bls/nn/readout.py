@@ -80,20 +80,24 @@ class ClassReadout(nn.Module):
 
     def probabilities(self, scores: Tensor) -> Tensor:
         """The class that `decode` gives always has the largest."""
-        assert self.sharpness is not None
         best = scores.argmax(dim=1, keepdim=True)
-        if self.link is None:
-            logits = (scores - scores.gather(1, best)) * self.sharpness
-        else:
-            # The link may favour another class. The best one is then raised to be level with it.
-            logits = self.link.logits(scores)
-            logits = logits.scatter(1, best, logits.amax(dim=1, keepdim=True))
-        shares = logits.softmax(dim=1)
+        shares = self._logits(scores, best).softmax(dim=1)
 
         # Rounding must not make a tie of what `decode` tells apart.
         top = shares.gather(1, best)
         just_below_top = top * (1 - torch.finfo(top.dtype).eps)
         return shares.minimum(just_below_top).scatter(1, best, top)
+
+    def log_probabilities(self, scores: Tensor) -> Tensor:
+        return self._logits(scores, scores.argmax(dim=1, keepdim=True)).log_softmax(dim=1)
+
+    def _logits(self, scores: Tensor, best: Tensor) -> Tensor:
+        assert self.sharpness is not None
+        if self.link is None:
+            return (scores - scores.gather(1, best)) * self.sharpness
+        # The link may favour another class. The best one is then raised to be level with it.
+        logits = self.link.logits(scores)
+        return logits.scatter(1, best, logits.amax(dim=1, keepdim=True))
 
     def _returned(self, labels: np.ndarray) -> Tensor | np.ndarray:
         if labels.dtype.kind == "U":
@@ -149,15 +153,19 @@ class MultiLabelReadout(ValueReadout):
 
     def probabilities(self, scores: Tensor) -> Tensor:
         """Each is on the side of one half that `decode` says."""
+        return super().decode(self._logits(scores).sigmoid())
+
+    def log_probabilities(self, scores: Tensor) -> Tensor:
+        return super().decode(nn.functional.logsigmoid(self._logits(scores)))
+
+    def _logits(self, scores: Tensor) -> Tensor:
         assert self.sharpness is not None
         if self.link is None:
-            logits = (scores - LABEL_CUT) * self.sharpness
-        else:
-            linked = self.link.logits(scores)
-            positive = linked.clamp(min=_LEAST_LOGIT)
-            negative = linked.clamp(max=-_LEAST_LOGIT)
-            logits = torch.where(scores > LABEL_CUT, positive, negative)
-        return super().decode(logits.sigmoid())
+            return (scores - LABEL_CUT) * self.sharpness
+        linked = self.link.logits(scores)
+        positive = linked.clamp(min=_LEAST_LOGIT)
+        negative = linked.clamp(max=-_LEAST_LOGIT)
+        return torch.where(scores > LABEL_CUT, positive, negative)
 
 
 Readout = ClassReadout | ValueReadout

@@ -4,22 +4,26 @@ import copy
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_bls import checks
-from torch_bls.arrays import full_precision, is_recording, widest_float
+from torch_bls.arrays import full_precision, is_recording, is_transformed, needs_graph, widest_float
 from torch_bls.auto.recipe import NodeRecipe
 from torch_bls.data.balance import Balance
 from torch_bls.data.inputs import InputForm
 from torch_bls.data.kept_rows import KeptRows
 from torch_bls.data.series import warn_of_odd_series
+from torch_bls.data.tables.recorded import coded_tensor
 from torch_bls.data.tables.recovery import with_guessed_levels
 from torch_bls.data.tables.schema import LevelNames, Schema
 from torch_bls.data.targets import Targets
+from torch_bls.data.unlabelled import input_batches
 from torch_bls.errors import listed, warn
 from torch_bls.judging.verdict import Verdict
+from torch_bls.memory import CPU
 from torch_bls.nn.cache import FeatureCache
 from torch_bls.nn.conv import ConvFeatureLayer
 from torch_bls.nn.familiarity import Familiarity
@@ -31,7 +35,7 @@ from torch_bls.nn.row_blocks import in_blocks
 from torch_bls.ridge.report import Report
 from torch_bls.ridge.sums import Sums
 from torch_bls.ridge.system import RemoteSystem
-from torch_bls.threads import one_core
+from torch_bls.threads import is_forked, one_core
 from torch_bls.training.basis import Basis
 from torch_bls.training.growth.young_stream import YoungStream
 from torch_bls.training.summary import Summary
@@ -87,9 +91,36 @@ class Predictor:
         return torch.cat(parts)
 
     def _in_blocks(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-        is_thread_safe = self.nodes.is_thread_safe
-        with one_core() if is_thread_safe else nullcontext():
-            return in_blocks(function, x, is_thread_safe=is_thread_safe)
+        return in_blocks(function, x, self.nodes.pace)
+
+    def threads(self) -> AbstractContextManager[None]:
+        """For all of a prediction. A backbone keeps torch's threads, where that is safe."""
+        if is_recording() or (self.nodes.backbone is not None and not is_forked()):
+            return nullcontext()
+        return one_core()
+
+    def scores_of(self, data: Any, *, keeps_graph: bool = False) -> Tensor:
+        """For anything that `predict` takes."""
+        if isinstance(data, Tensor):
+            must_keep_graph = is_recording() or is_transformed()
+            if must_keep_graph or (keeps_graph and needs_graph(data)):
+                with full_precision():
+                    return self.readout(self.nodes_of(data))
+        return self.scores(input_batches(data, self.form))
+
+    def nodes_of(self, x: Any) -> Tensor:
+        """A of one batch as it was given, with its graph."""
+        form = self.form
+        hides_values = is_recording() or is_transformed()
+        is_table = isinstance(x, Tensor) and form.schema and form.kinds
+        if is_table and (hides_values or (needs_graph(x) and not form.has_text)):
+            inputs = coded_tensor(x, self.spelled_schema())
+        else:
+            inputs = form.convert(x, "The input", to_predict=True)
+        if not (hides_values or inputs.is_meta):
+            self.warn_of_odd_inputs(inputs)
+        with full_precision():
+            return self.differentiable_matrix(inputs)
 
     @torch.no_grad()
     @full_precision()
@@ -181,6 +212,19 @@ class Predictor:
         weight[self.nodes.intercept_column] += readout.offset
         return weight
 
+    def leave_inference_mode(self) -> None:
+        """Tensors that were made in it could never be part of a graph."""
+        modules = (part for module in self.modules.values() for part in module.modules())
+        with torch.inference_mode(False):
+            for module in modules:
+                own = [
+                    *module.named_buffers(recurse=False),
+                    *module.named_parameters(recurse=False),
+                ]
+                for name, tensor in own:
+                    if tensor.is_inference():
+                        setattr(module, name, _ordinary(tensor))
+
     def move_to(self, device: torch.device) -> None:
         for module in self.modules.values():
             if widest_float(device) != torch.float64:
@@ -212,6 +256,13 @@ class TrainingState:
     verdict: Verdict | None = None  # if groups or the time have judged the model
     young: YoungStream | None = None
     cache: FeatureCache = field(default_factory=FeatureCache)  # of a backbone
+
+    def to(self, device: torch.device) -> "TrainingState":
+        """With the sums where a model on that device would have made them."""
+        sums = self.sums
+        if isinstance(sums, Sums):
+            sums = sums.to(device if widest_float(device) == torch.float64 else CPU)
+        return replace(self, sums=sums, cache=FeatureCache())
 
     def close(self) -> None:
         """Free the sums, if a worker holds them."""
@@ -258,9 +309,15 @@ class Fitted:
         if self.history is None:
             raise ValueError(
                 "This model came from a state_dict, which holds only what prediction needs. To go "
-                "on learning, use model.save and torch_bls.load."
+                "on learning, write the original with model.save(path, training_state=True), and "
+                "open that with torch_bls.load."
             )
         return self.history
+
+
+def _ordinary(tensor: Tensor) -> Tensor:
+    clone = tensor.detach().clone()
+    return nn.Parameter(clone, requires_grad=False) if isinstance(tensor, nn.Parameter) else clone
 
 
 def form_for(nodes: Nodes, form: InputForm, names: LevelNames) -> InputForm:

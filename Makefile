@@ -23,7 +23,7 @@ STRICT := -O3 -ffp-contract=fast -fno-math-errno -fno-trapping-math -Wall -Wextr
 SANITISED := -O1 -g -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
 PYTHON_HEADERS = -isystem $(shell $(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')
 
-.PHONY: demo fleet-demo test test-portable test-kernels test-full lint
+.PHONY: demo fleet-demo test test-portable test-kernels test-full test-gpu lint
 
 demo: $(READY)
 	@$(BIN)/python examples/demo.py
@@ -57,6 +57,10 @@ test-kernels: $(READY)
 test-full: $(READY)
 	$(BIN)/python -m pytest -m full --ignore tests/laws
 	$(PYTEST) -m full tests/laws
+
+# On CUDA if there is one, and otherwise on a simulated device.
+test-gpu: $(READY)
+	$(BIN)/python -m pytest -m gpu tests/device
 
 lint: $(READY)
 	$(BIN)/ruff check .

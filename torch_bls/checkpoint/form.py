@@ -98,6 +98,8 @@ def _spelling(column: Column) -> dict[str, Any]:
     }
     if column.kind == "text":
         described["words"] = column.words
+    if column.is_folded:
+        described["is_folded"] = True
     return described
 
 
@@ -131,6 +133,7 @@ def _column(name: Any, kind: str, spelling: dict[str, Any]) -> Column:
         words = checks.whole_number("words", spelling["words"], minimum=1)
         require(words <= MOST_WORDS, "a text is too long")
         column = dataclasses.replace(column, words=words)
+    column = dataclasses.replace(column, is_folded=bool(spelling.get("is_folded")))
     return dataclasses.replace(column, is_kind_given=bool(spelling["is_kind_given"]))
 
 

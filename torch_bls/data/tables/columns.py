@@ -22,6 +22,7 @@ from torch_bls.data.tables.cells import (
     note_spelling,
     require_calculated,
 )
+from torch_bls.data.tables.folding import folded
 from torch_bls.data.tables.frames import Cells, Origin, is_untyped
 from torch_bls.data.tables.notations import (
     NOTATIONS,
@@ -73,6 +74,7 @@ class Column:
     verbatim: tuple[str, ...] = ()  # levels that only their zeros tell from another level
     is_kind_given: bool = False  # by the user, who then needs no advice on this column
     words: int = 0  # how many of a text are read
+    is_folded: bool = False  # whether words and levels match by `folded`, or only in any case
     is_notation_fixed: bool = False  # so that no cell bears on how another is read
 
     def with_fixed_notation(self) -> "Column":
@@ -119,7 +121,7 @@ class Finding:
             column = replace(column, verbatim=differing_in_zeros(_spellings(values, column)))
         if kind == "category":
             column = _with_error_gaps(column)  # or a later one would be an unknown level
-        self._column = replace(column, kind=kind)
+        self._column = replace(column, kind=kind, is_folded=kind in ("category", "text"))
 
     @property
     def shown_notation(self) -> str | None:
@@ -264,7 +266,7 @@ def coded_words(column: Column, cells: Cells) -> np.ndarray:
     """(rows, column.words), for a column of text."""
     values = cells.objects()
     _spellings(values, column)  # which refuses containers
-    return word_codes(values, column.words, column.gaps)
+    return word_codes(values, column.words, column.gaps, column.is_folded)
 
 
 def _usable_plain_numbers(column: Column, cells: Cells, origin: Origin | None) -> np.ndarray | None:
@@ -311,13 +313,13 @@ def _spellings(values: list[Any], column: Column) -> list[Any]:
 def _level_codes(
     column: Column, spellings: list[Any], names: dict[int, str] | None, in_any_case: bool
 ) -> dict[Any, float]:
-    known, by_folded_text = _known_levels(column.levels, column.verbatim)
+    known, by_folded_text = _known_levels(column.levels, column.verbatim, column.is_folded)
     verbatim = set(column.verbatim)
     codes: dict[Any, float] = {}
     for spelling in spellings:
         level = level_of(spelling, verbatim)
         if level not in known and in_any_case:
-            level = by_folded_text.get(_folded(level), level)
+            level = by_folded_text.get(_folded(level, column.is_folded), level)
         if level not in known and _is_known_rounded(spelling, known):
             level = level_of(float(spelling))
         code = code_of(level)
@@ -350,16 +352,17 @@ def _warn_of_merged_codes(column: Column, spellings: list[Any]) -> None:
 
 @functools.lru_cache(maxsize=4096)  # each batch asks again, for each column
 def _known_levels(
-    spellings: tuple[str, ...], verbatim: tuple[str, ...]
+    spellings: tuple[str, ...], verbatim: tuple[str, ...], is_folded: bool
 ) -> tuple[set[str], dict[str, str]]:
     """A model's levels, and the same by their folded text."""
     levels = [level_of(spelling, verbatim) for spelling in spellings]
-    return set(levels), {_folded(level): level for level in levels}
+    return set(levels), {_folded(level, is_folded): level for level in levels}
 
 
-def _folded(level: str) -> str:
+def _folded(level: str, is_folded: bool) -> str:
     """In one letter case, and with plain spaces: web pages and spreadsheets have no-break ones."""
-    return " ".join(level.casefold().split())
+    plain = folded(level) if is_folded else level.casefold()
+    return " ".join(plain.split())
 
 
 def _parsed_codes(

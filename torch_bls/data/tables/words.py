@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from torch_bls.data.tables.cells import code_of, is_gap
+from torch_bls.data.tables.folding import folded
 
 # A row has a fixed number of places for a text's words, which bounds its time and memory.
 MOST_WORDS = 1024
@@ -47,13 +48,16 @@ _CODE_LETTER = re.compile(r"[\d@_=\\]|://")  # as in codes, addresses and links
 _LETTER = re.compile(r"[^\W\d_]")
 
 
-def words_of(text: str) -> list[str]:
-    """In lower case, and without most punctuation."""
-    folded = unicodedata.normalize("NFKC", text[:MOST_LETTERS]).casefold()
-    return _word_pattern().findall(folded)
+def words_of(text: str, is_folded: bool = True) -> list[str]:
+    """In lower case, and without most punctuation. Formats before 5 folded only the case."""
+    text = text[:MOST_LETTERS]
+    plain = folded(text) if is_folded else unicodedata.normalize("NFKC", text).casefold()
+    return _word_pattern().findall(plain)
 
 
-def word_codes(values: list[Any], places: int, gaps: Collection[str]) -> np.ndarray:
+def word_codes(
+    values: list[Any], places: int, gaps: Collection[str], is_folded: bool
+) -> np.ndarray:
     """(rows, places): the codes of each text's first words in their order, and then zeros."""
     codes = np.zeros((len(values), places))
     code_of_word = functools.cache(code_of)
@@ -61,7 +65,7 @@ def word_codes(values: list[Any], places: int, gaps: Collection[str]) -> np.ndar
         value = shortened(value)
         if is_gap(value, gaps):
             continue
-        words = words_of(_as_text(value))[:places]
+        words = words_of(_as_text(value), is_folded)[:places]
         codes[row, : len(words)] = list(map(code_of_word, words))
     return codes
 

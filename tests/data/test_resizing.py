@@ -7,6 +7,7 @@ from PIL import Image
 from torch.utils.data import DataLoader
 
 import torch_bls
+from torch_bls.data.pictures import picture_shape, with_pixels
 
 LABELS = np.arange(40) % 2
 SIZES = np.random.default_rng(0).integers(16, 40, size=(40, 2))
@@ -84,3 +85,14 @@ def test_other_channels_and_flattened_images_are_refused(wrong):
     model = fit((np.stack(images("matrices", [(20, 20)] * 40)), LABELS))
     with pytest.raises(ValueError, match="shape"):
         model.predict(wrong)
+
+
+@pytest.mark.parametrize("suffix", ["png", "tiff"])
+def test_a_photograph_is_turned_upright(tmp_path, suffix):
+    pixels = np.random.default_rng(0).integers(0, 255, (14, 20, 3), dtype="u1")
+    notes = Image.Exif()
+    notes[274] = 6
+    Image.fromarray(np.rot90(pixels)).save(tmp_path / f"a.{suffix}", exif=notes)
+    with Image.open(tmp_path / f"a.{suffix}") as photograph:
+        assert picture_shape(photograph) == pixels.shape
+        assert np.array_equal(with_pixels([photograph])[0], pixels)

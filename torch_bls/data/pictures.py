@@ -1,5 +1,6 @@
 """Pillow's images as arrays that show what a viewer shows."""
 
+import struct
 import sys
 from typing import Any
 
@@ -12,6 +13,10 @@ _GREY_MODES = (_BILEVEL_MODE, "L", "I", "F", "I;16", "I;16L", "I;16B")
 _PALETTE_MODES = ("P", "PA")
 _ALPHA_MODES = ("RGBA", "LA", "PA", "RGBa", "La")
 _KEPT_MODES = ("LA", "RGBA", "CMYK")  # keep their own bands, if all the pictures share the mode
+_ORIENTATION_TAG = 274  # of Exif, with these values:
+_UPRIGHT = 1
+_TURNED = range(2, 9)
+_ON_ITS_SIDE = range(5, 9)
 _MOST_BANDS = 4  # of any mode
 _LIGHT_INK = 224  # of 255: ink that is nowhere darker than this would hardly show on white
 
@@ -24,12 +29,34 @@ def is_picture(value: Any) -> bool:
 
 def picture_shape(image: Any) -> tuple[int, ...]:
     """(height, width), and then the bands if there are several. A palette counts as RGB."""
+    size = image.height, image.width
+    if _orientation(image) in _ON_ITS_SIDE:
+        size = size[::-1]
     if image.mode in _PALETTE_MODES:
-        return image.height, image.width, 3
+        return *size, 3
     bands = len(image.getbands())
     if bands > 1:
-        return image.height, image.width, bands
-    return image.height, image.width
+        return *size, bands
+    return size
+
+
+def _orientation(image: Any) -> int:
+    """As a camera notes it. Pillow turns a TIFF by itself as it loads it, and drops the note."""
+    try:
+        if image.getexif().get(_ORIENTATION_TAG) not in _TURNED:
+            return _UPRIGHT
+        image.load()
+        return image.getexif().get(_ORIENTATION_TAG, _UPRIGHT)
+    except (SyntaxError, struct.error):  # damaged notes, which viewers pass over too
+        return _UPRIGHT
+
+
+def _upright(image: Any) -> Any:
+    if _orientation(image) == _UPRIGHT:
+        return image
+    from PIL import ImageOps
+
+    return ImageOps.exif_transpose(image)
 
 
 def are_pictures(x: Any) -> bool:
@@ -44,6 +71,7 @@ def with_pixels(x: Any, shape: tuple[int, ...] | None = None) -> Any:
     """
     if not are_pictures(x):
         return x
+    x = [_upright(image) for image in x]
     modes = {image.mode for image in x}
     band_axis = None
     if shape is None:

@@ -3,6 +3,7 @@
 import codecs
 import functools
 import io
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO
@@ -18,6 +19,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _HEAD_BYTES = 4096  # searched for zero bytes, which mean UTF-16 or a binary file
+_CONTROL_BYTE = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _READ_BYTES = 2**20  # checked at a time, so that the file is never all in memory
 _MOST_LINE_LETTERS = 2**26  # a limit, since a line's cells take many times its memory
 
@@ -56,6 +58,11 @@ def lines_of(file: IO[str], name: str) -> Iterator[str]:
                 f"{name}, line {line}, is over the limit of {_MOST_LINE_LETTERS:,} characters. "
                 "Write each row on a line of its own."
             )
+        if "\0" in text:
+            raise ValueError(
+                f"{name}, line {line}, has a NUL character, which text never has. Remove it; or if "
+                "the file is binary, unpack it or save it as CSV."
+            )
         yield text
 
 
@@ -64,12 +71,18 @@ def _guessed_encoding(file: IO[bytes], name: str) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if head.startswith(mark):
             return encoding
-    if 0 in head:
+    if 0 in head and not _has_stray_nul(head):
         return _unmarked_utf16(head, name)
     if _is_utf8(head, file):
         return "utf-8"
     warn(f"{name} is not UTF-8, so it is read as Windows-1252. If it is not, pass --encoding.")
     return "cp1252"
+
+
+def _has_stray_nul(head: bytes) -> bool:
+    """Whether it has lines of text apart from its zero bytes, the first of which has none."""
+    first_line = head.partition(b"\n")[0]
+    return b"\n" in head and 0 not in first_line and not _CONTROL_BYTE.search(head)
 
 
 def _unmarked_utf16(head: bytes, name: str) -> str:

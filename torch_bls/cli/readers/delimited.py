@@ -1,56 +1,77 @@
 """Delimited text, as spreadsheets save it, to records."""
 
-import contextlib
 import csv
-import io
-import re
-from collections import Counter
-from collections.abc import Collection, Iterator
-from itertools import islice
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import IO
 
 from torch_bls.cli.readers import limits
 from torch_bls.cli.readers.decoding import lines_of
 from torch_bls.cli.readers.records import Record
-from torch_bls.cli.readers.sheets import HEAD_RECORDS
 from torch_bls.cli.readers.unpacked import size_of
+from torch_bls.errors import warn
 
-_DELIMITERS = "\t;,|"  # of two that fit equally well, the earlier wins
-_HEAD_LETTERS = 2**20  # a limit on the text from which the delimiter is chosen
+TEXT_LETTERS = 2**20  # that are looked through at a time
+SURE_LINES = 4  # so many lines of one text do not each have a row's shape by chance
+
 _MOST_CELL_LETTERS = 2**24
-_DECLARATION = re.compile(r'"?sep=(.)"?[ \t]*[\r\n]', re.IGNORECASE)  # Excel's first line "sep=;"
 _LINE_END = " \r\n\x1a"  # the last is the mark with which DOS ended a file
 
 
-def delimiter_of(file: IO[str], expected: Collection[str]) -> str:
-    """The delimiter that the file declares, or else the one that splits its head most evenly.
-
-    `expected` names some of the columns.
-    """
-    head = file.read(_HEAD_LETTERS)
-    file.seek(0)
-    declaration = _DECLARATION.match(head)
-    if declaration:
-        return declaration[1]
-    delimiter = max(_DELIMITERS, key=lambda candidate: _agreeing_records(head, candidate))
-    if delimiter == "," and _has_header_of_one_name(head, expected):
-        return ";"  # the table has one column, so its commas are decimal marks
-    return delimiter
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str
+    is_quoted: bool = True  # if not, a quotation mark is a letter like any other
+    is_split: bool = True  # if not, the table has one column
 
 
-def records(file: IO[str], delimiter: str, name: str) -> Iterator[Record]:
+class QuotingError(ValueError):
+    pass
+
+
+def records(file: IO[str], dialect: Dialect, name: str) -> Iterator[Record]:
     """Each record with the line on which it starts. A quoted cell may span several lines."""
-    lines = (line.rstrip(_LINE_END) + "\n" for line in lines_of(file, name))
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    reader = csv.reader(
+        (line.rstrip(_LINE_END) + "\n" for line in lines_of(file, name)),
+        delimiter=dialect.delimiter if dialect.is_split else "\0",  # which no line has
+        quoting=csv.QUOTE_MINIMAL if dialect.is_quoted else csv.QUOTE_NONE,
+        skipinitialspace=True,
+        strict=True,
+    )
     line = 1
     try:
         while (cells := _next_cells(reader)) is not None:
             yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:
-        raise ValueError(
+        raise QuotingError(
             f"{name}, line {line}: {error}. Look for a quotation mark that is not closed."
         ) from error
+
+
+def watched_for_swallowed_rows(
+    rows: Iterator[Record], dialect: Dialect, name: str
+) -> Iterator[Record]:
+    """The same records, with a warning if one cell seems to hold some rows."""
+    last: Record | None = None
+    for record in rows:
+        if last is not None and record[0] - last[0] >= SURE_LINES:
+            _warn_if_rows(*last, dialect, name)
+        last = record
+        yield record
+    if last is not None:
+        _warn_if_rows(*last, dialect, name)
+
+
+def _warn_if_rows(line: int, cells: list[str], dialect: Dialect, name: str) -> None:
+    lines = dialect.delimiter.join(cells).split("\n")
+    counts = {text.count(dialect.delimiter) for text in lines}
+    if len(lines) >= SURE_LINES and len(cells) > 1 and counts == {len(cells) - 1}:
+        warn(
+            f"{name}: quotation marks enclose lines {line} to {line + len(lines) - 1}, which look "
+            "like rows, and are read as one. If they are rows, double each mark, and put another "
+            "pair around its cell."
+        )
 
 
 def _next_cells(reader: Iterator[list[str]]) -> list[str] | None:
@@ -62,44 +83,17 @@ def _next_cells(reader: Iterator[list[str]]) -> list[str] | None:
         csv.field_size_limit(own_limit)
 
 
-def require_few_fields(file: IO[str], delimiters: str, name: str) -> None:
+def require_few_fields(file: IO[str], delimiters: str, name: str, is_quoted: bool = True) -> None:
     """Count the cells by the marks that end them, which is far quicker than reading them."""
     if size_of(file) <= limits.MOST_CELLS:
         return
     count = 0
     quotes = 0
-    while text := file.read(_HEAD_LETTERS):
-        pieces = text.split('"')
+    while text := file.read(TEXT_LETTERS):
+        pieces = text.split('"') if is_quoted else [text]
         unquoted = "".join(pieces[quotes % 2 :: 2])
         quotes += len(pieces) - 1
         count += sum(map(unquoted.count, delimiters))
         count += max(unquoted.count("\n"), unquoted.count("\r"))
         limits.require_few_cells(count, name)
     file.seek(0)
-
-
-def _head_records(head: str, delimiter: str) -> list[list[str]]:
-    """The cells of the first records that are not empty, as far as they can be read."""
-    found: list[list[str]] = []
-    rows = (cells for _, cells in records(io.StringIO(head, newline=""), delimiter, ""))
-    filled_rows = filter(any, rows)
-    with contextlib.suppress(ValueError):  # a wrong delimiter, or the head ends inside a quote
-        for cells in islice(filled_rows, HEAD_RECORDS):
-            found.append(cells)
-    return found
-
-
-def _agreeing_records(head: str, delimiter: str) -> int:
-    """How many of the first records agree on a width of two or more."""
-    widths = Counter(len(cells) for cells in _head_records(head, delimiter) if len(cells) > 1)
-    return max(widths.values(), default=0)
-
-
-def _has_header_of_one_name(head: str, expected: Collection[str]) -> bool:
-    """Whether an expected name is found, and only on lines that no comma splits."""
-    wanted = {name.casefold() for name in expected}
-    header_widths = set()
-    for cells in _head_records(head, ","):
-        if any(cell.strip().casefold() in wanted for cell in cells):
-            header_widths.add(len(cells))
-    return header_widths == {1}

@@ -12,6 +12,7 @@ import numpy as np
 from torch_bls import checks
 from torch_bls.cli.readers import delimited, limits, parquet, parquet_folders
 from torch_bls.cli.readers.decoding import decoded
+from torch_bls.cli.readers.dialects import dialect_of
 from torch_bls.cli.readers.json_lines import json_frames
 from torch_bls.cli.readers.sheets import PackedCells, sheet_frames
 from torch_bls.cli.readers.unpacked import STANDARD_INPUT, name_of, size_of, unpacked
@@ -56,6 +57,8 @@ def table_blocks(
     rows = 0
     empty = [] if schema is None else schema.needed
     for frame in _blocks(path, origin, options, expected, every_row):
+        if not rows and (schema is None or len(schema.needed) > 1):
+            _require_no_spaced_cells(frame, origin.name)
         rows += len(frame)
         empty = [column for column in empty if _has_only_gaps(frame, column)]
         yield frame
@@ -80,6 +83,18 @@ def read_table(
         cell_count += len(block) * len(block.names)
         limits.require_few_cells(cell_count, name_of(path))
     return _joined(blocks)
+
+
+def _require_no_spaced_cells(frame: Frame, file_name: str) -> None:
+    if len(frame.names) != 1:
+        return
+    width = len(frame.names[0].split())
+    cells = frame.columns[0].values
+    if width > 1 and sum(len(str(cell).split()) >= width for cell in cells) > len(cells) / 2:
+        raise ValueError(
+            f"{file_name} has only one column, and seems to have spaces between its cells. Part "
+            "them by commas, semicolons, tabs or bars."
+        )
 
 
 def _has_only_gaps(frame: Frame, column: Column) -> bool:
@@ -197,8 +212,11 @@ def _text_frames(
     if _JSON_START.match(start) or (has_json_name and start.strip()):
         yield from json_frames(text, origin, expected, is_whole=not every_row)
     else:
-        origin = replace(origin, delimiter=delimited.delimiter_of(text, expected))
+        dialect = dialect_of(text, origin.name, expected)
+        origin = replace(origin, delimiter=dialect.delimiter)
         if not every_row:
-            delimited.require_few_fields(text, origin.delimiter, origin.name)
-        records = delimited.records(text, origin.delimiter, origin.name)
+            delimiters = dialect.delimiter if dialect.is_split else ""
+            delimited.require_few_fields(text, delimiters, origin.name, dialect.is_quoted)
+        records = delimited.records(text, dialect, origin.name)
+        records = delimited.watched_for_swallowed_rows(records, dialect, origin.name)
         yield from sheet_frames(records, origin, expected, every_row)

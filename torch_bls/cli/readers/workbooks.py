@@ -1,10 +1,12 @@
 """A workbook's sheet as records, with what its cells show."""
 
 import contextlib
+import re
 import warnings
 import zipfile
 from collections import defaultdict
 from collections.abc import Collection, Iterator
+from datetime import datetime, timedelta
 from itertools import chain, islice, repeat
 from typing import IO, Any
 
@@ -18,6 +20,8 @@ from torch_bls.data.tables.schema import position_of
 from torch_bls.errors import listed, warn
 
 _ERROR_GAP = "#N/A"  # stands for every error. It is a gap, but does not make its row empty.
+_SHOWS_DATE = re.compile("[dy]|mmm", re.IGNORECASE)
+_MOST_DAYS = 10_000  # of a duration. More are a real date, of which only the time is shown.
 _MOST_ROWS = 2**20  # of a sheet, in the format itself
 
 
@@ -114,7 +118,22 @@ def _shown(cell: Any) -> Any:
         return ""
     if cell.data_type == "e":
         return _ERROR_GAP
+    if isinstance(cell.value, datetime) and not _SHOWS_DATE.search(_codes_of(cell.number_format)):
+        return _as_hours(cell)
     return cell.value
+
+
+def _codes_of(number_format: str) -> str:
+    """Without its literal text, colour and locale."""
+    return re.sub(r'"[^"]*"|\[[^\]]*\]|\\.', "", number_format)
+
+
+def _as_hours(cell: Any) -> datetime | timedelta:
+    """openpyxl gives 25:00 as a time in the workbook's first days."""
+    from openpyxl.utils.datetime import to_excel
+
+    days = to_excel(cell.value, cell.parent.parent.epoch)
+    return timedelta(days) if days < _MOST_DAYS else cell.value
 
 
 def _with_merged_values(records: Iterator[Record], survey: Survey) -> Iterator[Record]:

@@ -22,6 +22,8 @@ _DELTA_LOG = "_delta_log"
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _INTEGER = re.compile(r"0|-?[1-9]\d{0,17}")
 _SPLIT = re.compile(r"(?<![a-z])(train|test)(?![a-z])")
+# A subfolder such as "travel=train/" is a column's value, unless its name says otherwise.
+_PARTITION = re.compile(r"(?<![^/])(?!(\w*split|(sub|data)?set)=)[^/=]*=[^/]*/")
 
 
 def holds_parts(folder: Path) -> bool:
@@ -89,7 +91,8 @@ def _parts(folder: Path) -> list[Path]:
     parts = list(filter(_is_part, files))
     splits = set()
     for part in parts:
-        splits.update(_SPLIT.findall(str(part.relative_to(folder)).lower())[:1])
+        path = _PARTITION.sub("", part.relative_to(folder).as_posix().lower())
+        splits.update(_SPLIT.findall(path)[:1])
     if len(splits) > 1:
         raise ValueError(
             f"{folder} holds both training and test files, which would be read as one table. "

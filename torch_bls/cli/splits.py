@@ -15,7 +15,7 @@ from torch_bls.cli.config import Config, suggestion
 from torch_bls.cli.readers import series
 from torch_bls.cli.readers.arrays import labelled_arrays, named_array
 from torch_bls.cli.readers.images import LabelledImages, folder_split
-from torch_bls.cli.readers.labelled import keyed_table, labelled_table
+from torch_bls.cli.readers.labelled import keyed_table, labelled_table, task_shown_by
 from torch_bls.cli.readers.tables import is_table
 from torch_bls.cli.readers.unpacked import STANDARD_INPUT
 from torch_bls.data.judging_keys import Judging, KeyReader
@@ -179,7 +179,7 @@ def _table_splits(path: Path, config: Config, model: BLS | None) -> Splits:
     if keys is None:
         keys = _keys_beside(path, (x, y), config)
     if "test" in config:
-        task = "regression" if y.dtype.kind == "f" else "classification"
+        task = task_shown_by(y)
         classes = np.unique(y).tolist() if task == "classification" else ()
         test_path = Path(config["test"]).expanduser()
         try:

@@ -1,25 +1,24 @@
 """A table's file as inputs and targets."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from torch_bls.cli.readers.labels import indicator_lists, missing_labels
 from torch_bls.cli.readers.tables import read_table
 from torch_bls.cli.readers.totals import warn_of_total
 from torch_bls.cli.readers.unpacked import name_of
 from torch_bls.data.judging_keys import JudgedBy, Judging, KeyReader
-from torch_bls.data.tables.cells import differing_in_zeros, is_gap, level_of, require_calculated
+from torch_bls.data.tables.cells import differing_in_zeros, level_of, require_calculated
 from torch_bls.data.tables.columns import Column, coded
 from torch_bls.data.tables.frames import Cells, Frame, Origin
 from torch_bls.data.tables.schema import Schema, TableOptions, position_of, require_finite
 from torch_bls.errors import listed, warn
 
-# These spell a gap among inputs. As targets they are labels, unless the user names them as gaps.
-_LABELS_LIKE_GAPS = ("none", "-", "--", ".")
 _TARGET_NAMES = ("target", "label", "class", "y", "outcome")
 _ID_NAME = re.compile(r"(?i:(.*[\W_])?(id|uuid|index|key))|.*[a-z]I[dD]")  # "row_id", "userId"
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,17}")  # 18 digits always fit int64
@@ -66,12 +65,26 @@ def keyed_table(
     key_name = None if judging is None or judging.place is None else str(judging.place)
     frame = read_table(path, options, [*expected, key_name] if key_name else expected, schema)
 
+    if len(frame.names) == 1:
+        raise ValueError(
+            f"{file_name} has only one column, {frame.names[0]!r}, but a target and an input are "
+            "needed. Part the cells by commas, semicolons, tabs or bars."
+        )
     position = _target_position(frame, wanted, schema, file_name)
     name = frame.names[position]
     cells = frame.columns[position]
     inputs = Frame(_without(frame.names, position), _without(frame.columns, position), frame.origin)
 
     table_options = _table_options(options, task, name, schema)
+    is_category = _is_given_as_category(options, name)
+    listed_labels = None if task == "classification" else indicator_lists(cells.values, name)
+    if listed_labels is not None:
+        table_options = replace(table_options, kinds={**table_options.kinds, name: "ignored"})
+    elif task == "multilabel" and _holds_lists(cells):
+        raise ValueError(
+            f"{file_name}: for several labels, the column {name!r} needs lists of 0 and 1 with a "
+            "place for each label, such as [0, 1, 1]."
+        )
     keys = None
     if judging is not None and key_name is not None:
         key_name, keys = _keys(inputs, key_name, judging.by, table_options.gaps, file_name)
@@ -90,12 +103,17 @@ def keyed_table(
 
     if target.kind == "text":  # a class may have a long name
         target = replace(target, kind="category")
-    rows, numbers = _present_targets(target, cells, frame.origin)
+    rows, numbers = listed_labels or _present_targets(
+        target, cells, frame.origin, classes, is_category
+    )
     if not len(rows):
         raise ValueError(
             f"{file_name}: the column {name!r} is empty, so there is nothing to learn."
         )
-    if numbers is None or (task == "auto" and _are_classes(target, numbers, table_options)):
+    if listed_labels is not None:
+        _, y = listed_labels
+        target = Column(name, "")
+    elif numbers is None or (task == "auto" and _are_classes(target, numbers, table_options)):
         y = class_labels(cells[rows], classes, task, name)
         target = Column(name, "category", gaps=target.gaps)
     else:
@@ -106,9 +124,20 @@ def keyed_table(
 
     inputs = replace(schema, target=target).typed(inputs, file_name)
     if len(rows) < len(frame):
-        warn(f"{file_name}: {len(frame) - len(rows):,} row(s) with no {name!r} are skipped.")
+        has_na = target.kind == "category" and "NA" in cells.objects()
+        advice = f" If NA is a class, pass --columns '{name}=category'." if has_na else ""
+        warn(
+            f"{file_name}: {len(frame) - len(rows):,} row(s) with no {name!r} are skipped.{advice}"
+        )
         inputs = inputs[rows]
     return inputs, y, None if keys is None else keys[rows]
+
+
+def task_shown_by(y: np.ndarray) -> str:
+    """Of the targets that a reader gave."""
+    if y.ndim == 2:
+        return "multilabel"
+    return "regression" if y.dtype.kind == "f" else "classification"
 
 
 def _keys(
@@ -158,6 +187,15 @@ def _table_options(
     if task == "classification":
         return replace(table_options, kinds={**table_options.kinds, target_name: "category"})
     return table_options
+
+
+def _is_given_as_category(options: Mapping[str, Any], name: str) -> bool:
+    kinds = TableOptions.checked(options.get("columns"), None).kinds
+    return any(position_of(given, [name]) == 0 and kinds[given] == "category" for given in kinds)
+
+
+def _holds_lists(cells: Cells) -> bool:
+    return str(cells.values[0]).startswith("[")
 
 
 def _suits(target: Column, task: str) -> bool:
@@ -214,26 +252,18 @@ def _counts_rows(cells: Cells) -> bool:
 
 
 def _present_targets(
-    target: Column, cells: Cells, origin: Origin | None
+    target: Column, cells: Cells, origin: Origin | None, classes: Sequence[Any], is_category: bool
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The rows that have a target, and those targets as numbers unless they are a category."""
     if target.kind == "category":
         labels = cells.objects()
         require_calculated(labels, target.name)
-        missing = {label for label in set(labels) if is_missing_label(label, target.gaps)}
+        missing = missing_labels(labels, target.gaps, classes, is_category)
         return np.flatnonzero([label not in missing for label in labels]), None
     numbers = coded(target, cells, origin)
     require_finite(numbers, target.name, origin)
     rows = np.flatnonzero(~np.isnan(numbers))
     return rows, numbers[rows]
-
-
-def is_missing_label(label: Any, gaps: Collection[str] = ()) -> bool:
-    if isinstance(label, str):
-        text = label.strip().lower()
-        if text in _LABELS_LIKE_GAPS:
-            return text in gaps
-    return is_gap(label, gaps)
 
 
 def class_labels(cells: Cells, classes: Sequence[Any], task: str, name: str) -> np.ndarray:

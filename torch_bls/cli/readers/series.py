@@ -14,7 +14,8 @@ from torch_bls.cli.readers import limits, series_text
 from torch_bls.cli.readers.decoding import decoded, lines_of
 from torch_bls.cli.readers.delimited import require_few_fields
 from torch_bls.cli.readers.headers import are_consecutive, are_mostly_values, is_numbered_header
-from torch_bls.cli.readers.labelled import class_labels, is_missing_label
+from torch_bls.cli.readers.labelled import class_labels
+from torch_bls.cli.readers.labels import missing_labels
 from torch_bls.cli.readers.margins import is_value
 from torch_bls.cli.readers.series_text import Case, Lines
 from torch_bls.cli.readers.unpacked import size_of, unpacked
@@ -70,7 +71,8 @@ def labelled_series(
     if given:
         raise ValueError(f"--{given[0]} is for a table's columns, but {path} holds series.")
     cases, own_task = _read(path, options, has_labels=True)
-    labelled = [case for case in cases if not is_missing_label(case.label)]
+    missing = missing_labels([case.label for case in cases], classes=classes)
+    labelled = [case for case in cases if case.label not in missing]
     if not labelled:
         raise ValueError(f"{path} has no classes or targets, so only predict can take it.")
     if len(labelled) < len(cases):
@@ -81,6 +83,14 @@ def labelled_series(
         labels = list(map(_without_exponent, labels))
         if task == "auto" and own_task == "classification":
             _warn_of_quantities(labels, path)
+    elif task == "auto" and own_task == "classification" and _are_measured(labels):
+        warn(
+            f"{path} declares classes, as sktime does for any target, but they are fractions that "
+            "seldom repeat, and are read as a regression. If not, pass --task classification."
+        )
+        own_task = "regression"
+    elif task == "auto" and own_task == "classification":
+        _warn_of_quantities(labels, path)
     if task == "auto":
         task = own_task
     if task == "regression":
@@ -146,6 +156,12 @@ def for_model(x: np.ndarray, form: InputForm, path: Path) -> np.ndarray:
     if form.time_axis is None and channels != steps and form.shape == (steps, channels):
         return x.swapaxes(1, 2)
     return x
+
+
+def _are_measured(labels: list[str]) -> bool:
+    distinct = set(labels)
+    are_rare = len(distinct) > len(labels) / 2
+    return are_rare and all(map(_is_number, distinct)) and any(map(_is_fraction, distinct))
 
 
 def _warn_of_quantities(labels: list[str], path: Path) -> None:

@@ -1,7 +1,6 @@
 """Score a saved model on a data set's test split, or on all of it if it has none."""
 
 import argparse
-import json
 from pathlib import Path
 
 from torch_bls.cli import scoring, summary
@@ -16,6 +15,7 @@ from torch_bls.cli.arguments import (
     usable_device,
 )
 from torch_bls.cli.config import READING
+from torch_bls.cli.outputs import as_json
 from torch_bls.cli.report import request
 from torch_bls.cli.splits import evaluation_split, input_paths, scored_name
 from torch_bls.cli.terminal import show
@@ -48,7 +48,7 @@ def run(arguments: argparse.Namespace) -> None:
     answers = answers_of(model, data, role)
     scores = scoring.score(answers)
     if arguments.json:
-        print(json.dumps(scores))
+        print(as_json(scores))
     else:
         summary.show_scores(scores, model)
     if arguments.report:

@@ -48,7 +48,7 @@ def json_lists(keys: Sequence[str], others: dict[str, Any]) -> Iterator[Callable
 
         def extend(**items: list[Any]) -> None:
             for key, file in files.items():
-                file.write(", " * bool(file.tell()) + json.dumps(items[key], default=str)[1:-1])
+                file.write(", " * bool(file.tell()) + as_json(items[key])[1:-1])
 
         yield extend
         for number, (key, file) in enumerate(files.items()):
@@ -56,7 +56,15 @@ def json_lists(keys: Sequence[str], others: dict[str, Any]) -> Iterator[Callable
             sys.stdout.write(f'{", " if number else "{"}"{key}": [')
             shutil.copyfileobj(file, sys.stdout)
             sys.stdout.write("]")
-        print(", " * bool(others) + json.dumps(others)[1:])
+        print(", " * bool(others) + as_json(others)[1:])
+
+
+def as_json(value: Any) -> str:
+    """JSON has only finite numbers, so NaN is null, and infinity is the text "Infinity"."""
+    text = json.dumps(value, default=str)
+    if "NaN" not in text and "Infinity" not in text:
+        return text
+    return json.dumps(json.loads(text, parse_constant=lambda word: None if word == "NaN" else word))
 
 
 def _as_text(value: Any) -> Any:

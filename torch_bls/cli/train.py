@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-import json
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,7 +20,8 @@ from torch_bls.cli.arguments import (
     usable_device,
 )
 from torch_bls.cli.config import Config, section_of
-from torch_bls.cli.outputs import require_new_place
+from torch_bls.cli.outputs import as_json, require_new_place
+from torch_bls.cli.readers.labelled import task_shown_by
 from torch_bls.cli.report import request
 from torch_bls.cli.splits import (
     Splits,
@@ -127,7 +127,7 @@ def _print_json(model: BLS, scores: scoring.Scores | None, seconds: float, confi
         "task": task_of(model),
         "recipe": model.recipe,
     }
-    print(json.dumps(result))
+    print(as_json(result))
 
 
 def _print_text(
@@ -198,13 +198,14 @@ def _model_settings(config: Config, training: Any) -> dict[str, Any]:
         if settings.get(name, "auto") == "auto":
             settings[name] = value
     settings["device"] = usable_device(settings.get("device", "cpu"))
+    is_table = isinstance(training, tuple) and is_frame(training[0])
     if settings.get("features") == "conv" and (conv := section_of(config, "conv")):
         shape = Source.of(training).form.shape
         channels = image_shape(shape)[0] if len(shape) == 3 else 1
         settings["features"] = ConvFeatureLayer(channels, seed=config.get("seed"), **conv)
-    elif isinstance(training, tuple) and is_frame(training[0]) and "task" not in settings:
+    elif is_table and settings.get("task", "auto") == "auto":
         # The reader has judged the targets, on all the rows.
-        settings["task"] = "regression" if training[1].dtype.kind == "f" else "classification"
+        settings["task"] = task_shown_by(training[1])
     return settings
 
 

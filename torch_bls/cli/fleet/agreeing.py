@@ -1,7 +1,6 @@
 """Before a round: keys, the plan, and what it says."""
 
 import argparse
-import json
 from pathlib import Path
 
 from torch_bls.cli.answers import task_of
@@ -12,6 +11,7 @@ from torch_bls.cli.fleet.files import (
     agreed_plan,
     require_output,
 )
+from torch_bls.cli.outputs import as_json
 from torch_bls.cli.terminal import show
 from torch_bls.errors import listed
 from torch_bls.fleet import Key, Plan, PublicKey
@@ -35,7 +35,7 @@ def key(arguments: argparse.Namespace) -> None:
     private.save(arguments.file)
     private.public.save(public_file)
     if arguments.json:
-        print(json.dumps({"fingerprint": private.public.fingerprint, "public": str(public_file)}))
+        print(as_json({"fingerprint": private.public.fingerprint, "public": str(public_file)}))
         return
     show("fingerprint", private.public.fingerprint)
     show("private key", f"{arguments.file}: keep it here")
@@ -89,12 +89,12 @@ def show_plan(arguments: argparse.Namespace) -> None:
     _describe(agreed_plan(arguments), arguments.json)
 
 
-def _describe(plan: Plan, as_json: bool) -> None:
+def _describe(plan: Plan, wants_json: bool) -> None:
     model = plan._model()
     labels = None if model.classes is None else model.classes.tolist()
     columns = model._predictor.form.columns
     upload = plan._sum.entries * WORD.itemsize
-    if as_json:
+    if wants_json:
         described = {
             "digest": plan.digest,
             "min_devices": plan.min_devices,
@@ -109,7 +109,7 @@ def _describe(plan: Plan, as_json: bool) -> None:
             "keyholders": [key.fingerprint for key in plan.keyholders],
             "devices": [key.fingerprint for key in plan.devices],
         }
-        print(json.dumps(described))
+        print(as_json(described))
         return
     show("digest", plan.digest)
     show("total", f"of at least {plan.min_devices:,} of the {len(plan.devices):,} devices")

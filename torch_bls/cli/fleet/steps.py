@@ -1,7 +1,6 @@
 """The round itself."""
 
 import argparse
-import json
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from torch_bls.cli.fleet.files import (
     agreed_plan,
     require_output,
 )
+from torch_bls.cli.outputs import as_json
 from torch_bls.cli.splits import evaluation_split, input_paths, training_splits
 from torch_bls.cli.terminal import show
 from torch_bls.data.tables.notations import USUAL_NOTATIONS
@@ -215,7 +215,7 @@ def _role_of(message: Slip | Contribution | Release) -> tuple[type, Any]:
 
 def _report(arguments: argparse.Namespace, **facts: object) -> None:
     if arguments.json:
-        print(json.dumps(facts, default=str))
+        print(as_json(facts))
         return
     for name, fact in facts.items():
         show(name, fact)

@@ -69,15 +69,59 @@ def _are_equal(own: Any, other: Any) -> bool:
 class BLS(nn.Module):
     """Fixed feature and enhancement nodes, and output weights found by ridge regression.
 
-    `BLS(**settings)` is an unfitted model, with the settings of `torch_bls.fit` from
-    `feature_nodes` to `device`. A call that fails leaves the model as it was.
+    It starts unfitted, and `torch_bls.fit` explains its settings. A call that fails leaves the
+    model as it was.
+
+    >>> model = torch_bls.BLS(enhancement_nodes=20)
+    >>> for rows in torch.randn(2, 100, 4):
+    ...     model = model.partial_fit((rows, rows[:, 0] > 0))
+    >>> model.report.rows
+    200
     """
 
     layout: Tensor
 
-    def __init__(self, **settings: Any) -> None:
+    def __init__(
+        self,
+        *,
+        feature_nodes: int | None = None,
+        enhancement_nodes: int | None = None,
+        features: str | nn.Module = "auto",
+        feature_activation: str = "linear",
+        enhancement_activation: str = "auto",
+        normalise: str = "auto",
+        ridge: Ridge = "auto",
+        gram_rows: GramRows = None,
+        keep_rows: bool = True,
+        task: str = "auto",
+        class_weight: Mapping[Any, float] | str | None = None,
+        solver: RidgeSolver | None = None,
+        seed: int | None = None,
+        columns: Mapping[Any, str] | None = None,
+        gaps: Any = None,
+        dtype: torch.dtype = torch.float32,
+        device: torch.device | str | None = None,
+    ) -> None:
         super().__init__()
-        self._settings = Settings(**settings)
+        self._settings = Settings(
+            feature_nodes=feature_nodes,
+            enhancement_nodes=enhancement_nodes,
+            features=features,
+            feature_activation=feature_activation,
+            enhancement_activation=enhancement_activation,
+            normalise=normalise,
+            ridge=ridge,
+            gram_rows=gram_rows,
+            keep_rows=keep_rows,
+            task=task,
+            class_weight=class_weight,
+            solver=solver,
+            seed=seed,
+            columns=columns,
+            gaps=gaps,
+            dtype=dtype,
+            device=device,
+        )
         self._fitted: Fitted | None = None
         self.register_buffer("layout", torch.zeros(0, dtype=torch.uint8))
 
@@ -153,6 +197,7 @@ class BLS(nn.Module):
 
     @property
     def ridge(self) -> float:
+        """λ, as it was given or chosen."""
         return self._predictor.ridge
 
     @property
@@ -172,10 +217,12 @@ class BLS(nn.Module):
 
     @property
     def feature_nodes(self) -> int:
+        """Their number."""
         return self._predictor.nodes.feature_nodes
 
     @property
     def enhancement_nodes(self) -> int:
+        """Their number, with any rules."""
         return self._predictor.nodes.enhancement_nodes
 
     @property
@@ -491,15 +538,23 @@ def fit(
     distributed: Any = False,
     progress: bool | None = None,
 ) -> BLS:
-    """Train a Broad Learning System in one streaming pass.
+    """Train a Broad Learning System.
+
+    A sample of the rows sets the layers, and one pass sums them all. Sorted data, a large table,
+    balanced classes and held-out groups may each take a further pass, if the data allows it.
+
+    >>> x = torch.randn(200, 4)
+    >>> model = torch_bls.fit((x, x[:, 0] > 0), enhancement_nodes=20)
+    >>> model.predict(torch.tensor([[2.0, 0, 0, 0]]))
+    tensor([True])
 
     Args:
         data: A DataLoader, any iterable of (inputs, targets) batches, a Dataset, or (X, y). The
-            inputs are arrays, tables or, for a features module, dicts.
+            inputs are arrays, images, series, texts, tables or, for a features module, dicts.
         feature_nodes: Asks for so many dense nodes. By default images and series get a
-            convolution; other inputs get 100, or one per column where that does better.
-        enhancement_nodes: By default 5,000; beside a convolution, enough for 5,000 nodes in all;
-            or none with features="conv".
+            convolution, and other inputs keep their columns unless 100 nodes do better.
+        enhancement_nodes: By default 5,000, or fewer where a large table or a text needs no more;
+            beside a convolution, enough for 5,000 nodes in all; none with features="conv".
         features: "conv" for images and series; "sparse", "random" or "orthogonal"; or any module,
             of which the model keeps a frozen copy. "auto" goes by the data.
         feature_activation, enhancement_activation: "linear", "tanh", "sigmoid", "relu", "gelu"
@@ -509,7 +564,7 @@ def fit(
         ridge: λ, "auto", or a list to choose from on `validation`.
         gram_rows: How many rows to sum into the Gram matrix, or "auto". The others only correct
             the weights, which is far cheaper to compute and to send, and nearly as accurate.
-            More are summed if the rows come in an uneven order. None sums all, and is exact.
+            More are summed if the rows come in an uneven order. None sums them all.
         keep_rows: False makes a model that holds no training row between calls. Its first call
             fixes its layers, and only `validation` rows calibrate and judge later ones.
         task: "classification", "regression", "multilabel", or "auto", which takes floats as
@@ -575,6 +630,11 @@ def load(
         features: For a model fitted with a custom module, a module of that kind. A copy of it
             gets the saved weights.
         solver: An outsourced one, for `partial_fit` and `add_nodes` to go on with under new keys.
+
+    >>> x = torch.randn(100, 4)
+    >>> torch_bls.fit((x, x[:, 0]), enhancement_nodes=20).save("model.safetensors")
+    >>> torch_bls.load("model.safetensors").input_shape
+    (4,)
     """
     check_solver(solver)
     with _safe_threads():

@@ -265,6 +265,7 @@ class BLSClassifier(ClassifierMixin, _Estimator):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, time: Any = None
     ) -> Self:
+        """Fit from nothing. `groups` and `time` are as for `torch_bls.fit`."""
         with self._unchanged_on_failure():
             judging = {"groups": groups, "time": time}
             return self._add(X, y, sample_weight, judging, None, is_first=True, is_stream=False)
@@ -332,10 +333,12 @@ class BLSClassifier(ClassifierMixin, _Estimator):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
+        """A label for each row."""
         X = self._checked_input(X)
         return self.classes_[self._positions(self.model_.predict(X))]
 
     def predict_proba(self, X: Any) -> np.ndarray:
+        """Calibrated probabilities, in the order of `classes_`."""
         X = self._checked_input(X)
         return self._by_class(self.model_.predict_proba(X).cpu().numpy(), 0.0)
 
@@ -382,6 +385,7 @@ class BLSRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, time: Any = None
     ) -> Self:
+        """Fit from nothing. `groups` and `time` are as for `torch_bls.fit`."""
         with self._unchanged_on_failure():
             judging = {"groups": groups, "time": time}
             return self._add(X, y, sample_weight, judging, is_first=True, is_stream=False)
@@ -389,6 +393,7 @@ class BLSRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
     def partial_fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, time: Any = None
     ) -> Self:
+        """Add rows to those that were learnt."""
         with self._unchanged_on_failure():
             is_first = not hasattr(self, "model_")
             judging = {"groups": groups, "time": time}
@@ -406,6 +411,7 @@ class BLSRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
+        """Values, shaped like the targets."""
         X = self._checked_input(X)
         return torch.as_tensor(self.model_.predict(X)).cpu().numpy()
 

@@ -50,6 +50,12 @@ class OutsourcedRidgeSolver(RidgeSolver):
         wire_bits: 4, 8 or 16 send the rotation's chunks as integers, 32 or 64 as floats. By
             default a float32 model's fit uses the fewest from 8 up that do it no harm, and
             everything else the precision of A.
+
+    >>> with torch_bls.cloud.InProcessExecutor() as cloud:
+    ...     solver = torch_bls.OutsourcedRidgeSolver(cloud)
+    ...     W = solver.solve(torch.randn(300, 8), torch.randn(300), ridge=1.0)
+    >>> W.shape, solver.report.error_bound < 1e-4
+    (torch.Size([8]), True)
     """
 
     is_outsourced = True
@@ -116,6 +122,7 @@ class OutsourcedRidgeSolver(RidgeSolver):
         return self._with_warning(super().solve(A, Y, ridge=ridge, differentiable=differentiable))
 
     def pinv(self, A: Any, *, ridge: float) -> Tensor:
+        """(AᵀA + λI)⁻¹Aᵀ, for which the rows travel twice. Sharing cannot give it."""
         if self.protocol == "sharing":
             raise ValueError(
                 "protocol='sharing' cannot serve pinv: the workers only sum AᵀA, and multiplying "

@@ -21,6 +21,9 @@ class LocalRidgeSolver(RidgeSolver):
         precision: "double" works in float64. Where the ridge is too small for Cholesky, it warns
             and returns the minimum-norm solution. "mixed" multiplies in float32 and sums in
             float64, about twice as fast, and raises IllConditionedError for too small a ridge.
+
+    >>> torch_bls.LocalRidgeSolver().solve(torch.eye(2), torch.ones(2), ridge=1.0)
+    tensor([0.5000, 0.5000])
     """
 
     def __init__(self, precision: str = "double") -> None:

@@ -17,6 +17,12 @@ class Summary:
     The layers themselves remember the rows that set them.
 
     A summary holds no row, but is as sensitive as its rows: they can be recovered from it.
+
+    >>> x, y = torch.randn(300, 4), torch.randn(300)
+    >>> model = torch_bls.fit((x[:100], y[:100]), enhancement_nodes=20)
+    >>> first, second = (model.summarise((x[i::2], y[i::2])) for i in range(2))
+    >>> model.fit_summary(first + second).report.rows
+    300
     """
 
     __array_ufunc__ = None  # so that NumPy leaves `np.float64(0.9) * a` to this class

@@ -115,7 +115,7 @@ def test_a_model_without_residuals_says_so_and_can_get_them():
             model.predict_interval(data[0], coverage)
     model.readout.misses = None
     earlier = pickle.loads(pickle.dumps(model))
-    with pytest.raises(ValueError, match="saved by an earlier release"):
+    with pytest.raises(ValueError, match="saved in a format before 4"):
         earlier.predict_interval(data[0])
     low, high = earlier.add_nodes(data, enhancement_nodes=1).predict_interval(data[0])
     assert (low < high).all()

@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--example",
         type=Path,
         metavar="TABLE",
-        help="rows with every level, for a table's model from an earlier release",
+        help="rows with every level, for a table's model in format 2",
     )
     parser.add_argument("--unfamiliarity", action="store_true", help="add it as an output")
     add_option_flags(parser, READING)

@@ -54,7 +54,7 @@ def with_spelled_levels(predictor: Predictor, example: Any) -> Predictor:
     if unspelled:
         raise ValueError(
             f"The model does not know how all the levels of {listed(map(repr, unspelled))} are "
-            "spelled, since earlier releases saved only their hashes. Pass rows that have every "
+            "spelled, since format 2 saved only their hashes. Pass rows that have every "
             "level, such as the training table, as example= (--example on the command line)."
         )
     return replace(predictor, form=replace(predictor.form, schema=schema))

@@ -192,7 +192,7 @@ class Predictor:
             )
         if readout.misses is None:
             raise ValueError(
-                "This model was saved by an earlier release, without the residuals that intervals "
+                "This model was saved in a format before 4, without the residuals that intervals "
                 "need. Fit it again, or call add_nodes, which measures them."
             )
         rows = readout.judging_rows

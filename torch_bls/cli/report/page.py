@@ -30,7 +30,7 @@ _TITLE_WIDTH = 80
 _TICK_WIDTH = 24
 _PROBABILITY_BINS = 10
 _COVERAGES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
-_NOT_CALIBRATED = "This model was saved by an earlier release, without it. Train it again."
+_NOT_CALIBRATED = "This model was saved in a format before 4, without it. Train it again."
 
 
 def page(name: str, model: BLS, data: Any, answers: Answers, scores: Scores) -> str:

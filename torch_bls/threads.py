@@ -6,6 +6,9 @@ fit takes ten times as long. So the library runs each operation on one thread, a
 blocks of rows to further threads, which sleep when they wait.
 
 No setting of the process is changed: OpenMP and MKL keep their limits for each thread.
+
+A backbone and a loader are the user's code, and may not be safe to run twice at once. They get as
+many of torch's threads as there are idle cores, so their last bits can depend on the load.
 """
 
 import ctypes

@@ -1,6 +1,10 @@
 """Choosing the terms of a table's texts, and finding their topics. No target is looked at.
 
 `benchmarks.text` judges the numbers, which were set on held-out training rows.
+
+A term is a word, a pair of neighbours, or all the words of a text, which serves a name that recurs.
+Each term's TF-IDF is a node that no other reads. The topics join the table's columns, so that
+enhancement nodes and rules can combine a text with them, at the cost of a narrow table.
 """
 
 from collections.abc import Mapping

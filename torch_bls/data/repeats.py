@@ -3,6 +3,10 @@
 A table of a few categories is bound to repeat itself, and a new row will equal some old ones. An
 oversampled data set repeats its rows too, but a new row will equal none. So to stand for a new
 row, only one of the first kind is left out, and all of the second.
+
+Calibration decides once, by what most repeats are. They are by chance if equal inputs have other
+common targets, or so many rows must meet. They are copies if small groups of equal inputs agree in
+their targets far more than large ones, and more than with the nearest other input.
 """
 
 from collections.abc import Collection, Mapping

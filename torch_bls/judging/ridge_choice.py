@@ -6,6 +6,11 @@ is blind to rows of high leverage, and on tables chose ridges up to a thousand t
 
 Both would take nodes that have seen the targets at their word. So such a model keeps the ridge
 that was best on rows which those nodes did not see.
+
+Of ridges that are nearly as good the largest is taken, since on few rows a small one often wins by
+chance. The rows' mean leverage is the share of some columns of random signs that the fit
+reproduces, so all this needs only solves, which any worker can serve. A classifier needs only the
+right score to be the largest, and bears less ridge than squared error does.
 """
 
 import math

@@ -1,4 +1,9 @@
-"""What held-out groups, or the last rows, say of a fit on the others, before they are learnt."""
+"""What held-out groups, or the last rows, say of a fit on the others, before they are learnt.
+
+The standard error is that of a mean over groups or stretches of time, with one more imagined, since
+a few may all have gone well. Rows that miss together count as fewer, which widens an interval about
+as Student's t would.
+"""
 
 import copy
 import functools

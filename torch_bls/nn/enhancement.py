@@ -1,4 +1,8 @@
-"""Enhancement nodes."""
+"""Enhancement nodes.
+
+They read standardised features at a moderate gain. Chen and Liu's scaling by the largest pre-
+activation needs a ridge near 2⁻³⁰, at which no answer can be certified.
+"""
 
 from torch_bls import checks
 from torch_bls.nn.dense import FixedDense, checked_sizes

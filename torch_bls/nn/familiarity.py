@@ -2,6 +2,9 @@
 
 A row can show several signs of being new. Each is turned into a surprise, the logarithm of how
 seldom an ordinary row shows as much. Their sum is then ranked among ordinary rows' sums.
+
+The signs are the distance ‖aᵀ(I − Kᵀ(KKᵀ + λI)⁻¹K)Γ‖, for kept rows K and random columns Γ; a
+classifier's doubt; and what the nodes hide: unknown levels, gaps and words, and wild values.
 """
 
 import math

@@ -5,6 +5,9 @@ The errors cost columns x outputs a row, where the Gram matrix costs columns² /
 
 The inner system keeps the sample's sums G and B, wherever they are. With ρ the sample's share of
 all the weight, this one acts as if its own were (G + λI)/ρ − λI and B/ρ.
+
+With H = G + λI for m summed rows, and t rows before a block B, its gradient is g = Bᵀ(Y − BW) and d
+= H⁻¹g. Each output adds d times gᵀd / (gᵀd · t/m + ‖Bd‖²), the best step along d.
 """
 
 import math

@@ -1,4 +1,9 @@
-"""How far rounding A before it is sent moves the answer. docs/security.md derives the estimate."""
+"""How far rounding A before it is sent moves the answer. docs/security.md derives the estimate.
+
+Its margin is wide in case one direction carries all the error, and narrower where the inverse's
+norm shows that many share it. Where the answer may be mostly noise, it says little of the exact
+one's size, which must still be large enough to fit the targets as well.
+"""
 
 import math
 from dataclasses import dataclass

@@ -2,6 +2,9 @@
 
 In a pass over every row, the held-out rows wait, judge the fit of the others, and are then learnt.
 In an increment, the rows of new groups, or all by time, judge the model as it was.
+
+The search is judged by other groups where there are enough, since the best of many recipes has been
+lucky with its judges.
 """
 
 import functools

@@ -1,4 +1,10 @@
-"""A table's levels and gaps that calibration left out get columns when their rows come."""
+"""A table's levels and gaps that calibration left out get columns when their rows come.
+
+A first fit finds them before its pass, if it can read the data again. Otherwise the sums are
+widened as the rows come. That costs a factorisation, or a worker's Gram matrix there and back, so
+rare levels get their columns together, and ever less often. Each rank widens by itself, and after
+the pass all take the levels of all.
+"""
 
 import copy
 from collections.abc import Iterable, Iterator

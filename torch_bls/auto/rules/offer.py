@@ -1,4 +1,9 @@
-"""For a table of many rows: whether it gets rule nodes, and how many nodes of each kind."""
+"""For a table of many rows: whether it gets rule nodes, and how many nodes of each kind.
+
+Smooth nodes follow a jump poorly. But trees have seen the targets, so their own rows would flatter
+them. A digest of each input holds some out, with their copies, and those alone judge the rules,
+their size, the width and the ridge. The output weights still learn them.
+"""
 
 import copy
 from dataclasses import replace

@@ -1,4 +1,14 @@
-"""Choosing what the user left open, one change at a time. `margins.py` says which are kept."""
+"""Choosing what the user left open, one change at a time. `margins.py` says which are kept.
+
+In order: the kind of input, its scaling, the feature nodes, a mirror, a fence, a warp, the gain and
+threshold nodes, the columns' weights, and the size of Z beside H. On few rows a tie says little, so
+the search starts from what loses no information.
+
+A mirror must harm no class, since it makes one class of two arrows. A fence keeps one typing error
+from giving a wild prediction; those are too rare to show in a trial, so it stays unless it harms.
+For a rare event, bent nodes follow the curve of a small risk and spoil the ranking of all other
+rows, so the model keeps to a line unless they clearly win.
+"""
 
 import copy
 import math

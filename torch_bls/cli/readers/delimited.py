@@ -1,4 +1,8 @@
-"""Delimited text, as spreadsheets save it, to records."""
+"""Delimited text, as spreadsheets save it, to records.
+
+It uses the csv module, since the readers of pandas, Arrow and DuckDB misread about half of the ways
+in which people save one table.
+"""
 
 import csv
 from collections.abc import Iterator

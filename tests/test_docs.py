@@ -1,16 +1,21 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import doctest
+import inspect
 import re
 import shlex
+from operator import attrgetter
+from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
 import torch_bls
 from tests.support.manual import PAGES, blocks, local_python
 from tests.support.workers import ROOT, torchrun
-from torch_bls import fleet
+from torch_bls import datasets, fleet, sklearn
 from torch_bls.cli import main
 
 
@@ -88,7 +93,7 @@ def test_the_readmes_table(folder):
     rows = "".join(f"{size},{size * 900}\n" for size in range(50, 100))
     for name in ("houses", "sold-since", "for-sale"):
         (folder / f"{name}.csv").write_text("size,price\n" + rows)
-    commands = blocks("README.md")[1][1].splitlines()
+    commands = blocks("README.md", "Tables, text and files")[0][1].splitlines()
     assert [main(shlex.split(line)[1:]) for line in commands] == [0, 0, 0]
     assert np.loadtxt("prices.csv", skiprows=1)[10] == pytest.approx(54_000, rel=0.01)
 
@@ -108,3 +113,36 @@ def test_the_reference_has_every_export():
     names = [*torch_bls.__all__, *(f"cloud.{name}" for name in torch_bls.cloud.__all__)]
     names += [f"fleet.{name}" for name in fleet.__all__]
     assert [name for name in names if f"`{name}" not in reference] == []
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["fit", "load", "BLS", "Summary", "LocalRidgeSolver", "OutsourcedRidgeSolver", "fleet.Plan"],
+)
+def test_the_example_in_a_docstring(name):
+    names = {"torch": torch, "torch_bls": torch_bls, "Path": Path}
+    text = attrgetter(name)(torch_bls).__doc__
+    example = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
+    failed, tried = doctest.DocTestRunner().run(example)
+    assert tried and not failed
+
+
+def test_every_public_name_has_a_signature_and_a_docstring():
+    modules = (torch_bls, torch_bls.cloud, fleet, sklearn, datasets)
+    public = [getattr(module, name) for module in modules for name in module.__all__]
+    for owner in (
+        torch_bls.BLS,
+        torch_bls.Summary,
+        fleet.Plan,
+        sklearn.BLSClassifier,
+        sklearn.BLSRegressor,
+    ):
+        public += [
+            member
+            for name, member in vars(owner).items()
+            if not name.startswith(("_", "set_", "extra_"))
+        ]
+    assert [each for each in public if not each.__doc__] == []
+    for each in public:
+        function = vars(each).get("__init__") if inspect.isclass(each) else each
+        assert not inspect.isfunction(function) or "**" not in str(inspect.signature(function))

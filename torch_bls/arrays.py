@@ -127,7 +127,12 @@ def is_transformed() -> bool:
 
 def needs_graph(values: Tensor) -> bool:
     """Whether what is computed from these must be open to differentiation."""
-    if is_transformed() or torch.autograd.forward_ad.unpack_dual(values).tangent is not None:
+    return is_transformed() or has_gradient(values)
+
+
+def has_gradient(values: Tensor) -> bool:
+    """Backward or forward."""
+    if not is_transformed() and torch.autograd.forward_ad.unpack_dual(values).tangent is not None:
         return True
     return values.requires_grad and torch.is_grad_enabled()
 

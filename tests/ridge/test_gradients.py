@@ -1,7 +1,5 @@
 """`solve(differentiable=True)`, against autograd through torch's own solve."""
 
-import gc
-
 import pytest
 import torch
 
@@ -64,7 +62,7 @@ def test_second_order_and_torch_func():
     torch.testing.assert_close(own, right)
 
 
-def test_the_backward_pass_is_one_blinded_solve_and_the_job_goes_with_the_graph():
+def test_the_backward_pass_is_one_blinded_solve_and_frees_the_job():
     cloud = Recorder()
     A, Y, _ = leaves()
     W = outsourced(cloud).solve(A, Y, ridge=2.0, differentiable=True)
@@ -74,8 +72,7 @@ def test_the_backward_pass_is_one_blinded_solve_and_the_job_goes_with_the_graph(
     (sent,) = cloud.sent("solve", "rhs")
     assert not cloud.sent("accumulate", "chunk")
     assert not torch.isclose(sent.reshape(-1, 1).abs(), gradient.flatten().abs(), 1e-9, 0).any()
-    del W
-    eventually(lambda: gc.collect() is not None and not len(cloud.inner._worker.jobs))
+    eventually(lambda: not len(cloud.inner._worker.jobs))
 
 
 def test_a_wrong_answer_in_the_backward_pass_is_refused():
@@ -101,3 +98,29 @@ def test_a_gradient_of_zero(name):
     A, Y, _ = leaves()
     (0 * SOLVERS[name][0]().solve(A, Y, ridge=2.0, differentiable=True)).sum().backward()
     assert not A.grad.any() and not Y.grad.any()
+
+
+@pytest.mark.parametrize("name", ["double", "rotation"])
+def test_an_episode_of_few_float32_rows(name):
+    A = (5 * torch.randn(25, 512).relu()).requires_grad_()
+    Y = torch.eye(5).repeat(5, 1).requires_grad_()
+    ridge = torch.tensor(0.01, requires_grad=True)
+    found = gradients(SOLVERS[name][0]().solve, A, Y, ridge)
+    assert_right(found, [each.double() for each in (A, Y, ridge)], 1e-3)
+    with pytest.warns(UserWarning) as said:
+        gradients(outsourced(wire_bits=16).solve, A, Y, ridge)
+    assert "too coarsely for this gradient" in str(said[-1].message)
+
+
+def test_forward_mode_and_vmap_without_gradients():
+    solver = torch_bls.LocalRidgeSolver()
+    A, Y, ridge = (each.detach() for each in leaves(5, 3))
+
+    def loss(solve):
+        return lambda A: solve(A, Y, ridge=ridge, differentiable=True).sin().sum()
+
+    torch.testing.assert_close(
+        *(torch.func.hessian(loss(each))(A) for each in (solver.solve, exact))
+    )
+    with torch.no_grad():
+        torch.testing.assert_close(torch.vmap(loss(solver.solve))(A[None])[0], loss(exact)(A))

@@ -11,9 +11,16 @@ import torch
 from torch import Tensor
 
 from torch_bls import checks
-from torch_bls.arrays import as_float_tensor, first_non_finite_row, full_precision
+from torch_bls.arrays import (
+    as_float_tensor,
+    first_non_finite_row,
+    full_precision,
+    has_gradient,
+    is_transformed,
+    needs_graph,
+)
 from torch_bls.errors import CloudError, JobLostError, warn
-from torch_bls.ridge.differentiable import Solve
+from torch_bls.ridge.differentiable import solved_with_graph
 from torch_bls.ridge.gram import spans
 from torch_bls.ridge.report import Meter, Report
 from torch_bls.ridge.sums import Sums
@@ -21,6 +28,8 @@ from torch_bls.ridge.system import Problem, RemoteSystem, RidgeSystem
 from torch_bls.threads import one_core
 
 Result = TypeVar("Result")
+
+_MOST_GRADIENT_ERROR = 0.05
 
 _RESTARTS = 2
 _log = logging.getLogger(__name__)
@@ -67,7 +76,7 @@ class RidgeSolver(ABC):
             Y: (rows, outputs) or (rows,).
             ridge: λ, a number or a tensor of one value.
             differentiable: Let gradients reach A, Y and the ridge. The backward pass is one more
-                solve by this solver, so its cloud must still be open then.
+                solve by this solver, so its cloud must still be open then. Both are in float64.
 
         Returns:
             (columns, outputs) or (columns,), on A's device; float32 if A fits that, else float64.
@@ -81,10 +90,14 @@ class RidgeSolver(ABC):
             ridge = torch.tensor(number, dtype=torch.float64, device="cpu")
         if ridge.numel() != 1:
             raise ValueError(f"ridge must be one number, not of shape {tuple(ridge.shape)}.")
-        if differentiable and torch.is_grad_enabled():
-            W = Solve.apply(KeptSystem(self), A, targets, ridge.reshape(()))
+        inputs = (A, targets, ridge.reshape(()))
+        if differentiable and any(map(needs_graph, inputs)):
+            W = solved_with_graph(KeptSystem(self), *inputs)
+        elif is_transformed():  # whose tensors show their values only within a Function
+            _warn_of_cut_gradient("Pass differentiable=True", *inputs)
+            W = solved_with_graph(KeptSystem(self), *(each.detach() for each in inputs))
         else:
-            _warn_of_cut_gradient("Pass differentiable=True", A, Y, ridge)
+            _warn_of_cut_gradient("Pass differentiable=True", *inputs)
             W = self._run(A, targets, ridge.item(), lambda system, λ: system.solve(λ))
         return W.reshape(A.shape[1], *Y.shape[1:])
 
@@ -147,7 +160,7 @@ class RidgeSolver(ABC):
 
 
 class KeptSystem:
-    """The sums of one matrix, from a solve until its backward passes. It lives with their graph."""
+    """The sums of one matrix, from a solve until its backward pass."""
 
     def __init__(self, solver: RidgeSolver) -> None:
         self._solver = solver
@@ -161,6 +174,12 @@ class KeptSystem:
         self._parked = system.park()
         return isinstance(self._parked, RemoteSystem)
 
+    def release(self) -> None:
+        """A loss that is kept for a log must not hold a job. A further pass sums the rows again."""
+        parked, self._parked = self._parked, None
+        if isinstance(parked, RemoteSystem):
+            parked.close()
+
     def solve(self, A: Tensor, Y: Tensor, ridge: float) -> Tensor:
         return self._solver._run(A, Y, ridge, lambda system, λ: system.solve(λ), self)
 
@@ -172,7 +191,9 @@ class KeptSystem:
             return torch.full_like(B, math.nan)
 
         def finish(system: RidgeSystem, ridge: float) -> Tensor:
-            return system.direction(B.detach().to(system.rhs.device).double(), ridge)
+            Z = system.direction(B.detach().to(system.rhs.device).double(), ridge)
+            _warn_of_rounded_gradient(A.detach(), B.detach(), Z.to(A), ridge)
+            return Z
 
         if self._parked is not None:
             try:
@@ -226,8 +247,18 @@ def _finite(matrix: Tensor, name: str) -> Tensor:
     return matrix.detach()
 
 
+def _warn_of_rounded_gradient(A: Tensor, B: Tensor, Z: Tensor, ridge: float) -> None:
+    """With few rows and a small ridge, rounding moves a gradient far more than it does W."""
+    residual = A.T @ (A @ Z) + ridge * Z - B
+    if residual.norm() > _MOST_GRADIENT_ERROR * B.norm():
+        warn(
+            "The solver rounds A too coarsely for this gradient, which may be far off. Use a "
+            "larger ridge, or a solver that works in float64: the default ones do."
+        )
+
+
 def _warn_of_cut_gradient(fix: str, *inputs: Tensor) -> None:
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
+    if any(map(has_gradient, inputs)):
         warn(
             "An input requires gradients, but none will flow through this answer, so a gradient "
             f"that depends on it will be wrong. {fix}, or detach the inputs."

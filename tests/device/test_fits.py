@@ -113,3 +113,9 @@ def test_blocks_are_large(simulation):
     simulation.operations_by_thread.clear()
     model.predict(x[:256])
     assert simulation.operations_by_thread.total() < 200
+
+
+def test_a_backbone_follows_its_model(device):
+    x, y, _ = problem("classes")
+    model = torch_bls.BLS(features=torch.nn.Linear(5, 8), enhancement_nodes=10).to(device)
+    assert {each.device for each in model.fit((x, y)).parameters()} == {device}

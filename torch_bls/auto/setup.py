@@ -104,6 +104,8 @@ def _backbone(
             f"The model keeps its own copy of the features module, which failed: {error}"
         ) from error
     assert isinstance(module, nn.Module)
+    if not template.is_cpu and all(each.is_cpu for each in module.parameters()):
+        module.to(template.device)
     is_integer = form.is_integer and settings.normalise in ("auto", "none")
     x = first_row.nan_to_num()
     if not is_integer and not form.fields:

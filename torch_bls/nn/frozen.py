@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import torch
 from torch import Tensor, nn
@@ -45,7 +45,9 @@ class FrozenFeatures(FeatureNodes):
         self, module: nn.Module, takes_integers: bool, fields: Sequence[Field] | None = None
     ) -> None:
         super().__init__()
-        self.module = module.requires_grad_(False)
+        self.module = module
+        for parameter in module.parameters():  # scripted and lazy modules refuse requires_grad_
+            parameter.requires_grad = False
         self.takes_integers = takes_integers
         self.fields = fields
         self._cache: FeatureCache | None = None
@@ -92,11 +94,17 @@ class FrozenFeatures(FeatureNodes):
         finally:
             self._cache = None
 
+    def train(self, mode: bool = True) -> Self:
+        """The module stays as it is, since another thread may be running it."""
+        self.training = mode
+        return self
+
     def forward(self, x: Tensor) -> Tensor:
         return through(self._cache, self._features, x)
 
     def _features(self, x: Tensor) -> Tensor:
-        with _in_eval_mode(self.module), _threads():
+        self.module.eval()
+        with _threads():
             features = self._call(x)
         if not isinstance(features, Tensor) or features.shape[:1] != x.shape[:1]:
             returned = getattr(features, "shape", type(features).__name__)
@@ -139,18 +147,6 @@ class FrozenFeatures(FeatureNodes):
 def starts_with_embedding(module: nn.Module) -> bool:
     leaves = (layer for layer in module.modules() if not list(layer.children()))
     return isinstance(next(leaves), nn.Embedding | nn.EmbeddingBag)
-
-
-@contextmanager
-def _in_eval_mode(module: nn.Module) -> Iterator[None]:
-    """Afterwards each of its layers is back in its own mode."""
-    modes = [(layer, layer.training) for layer in module.modules()]
-    module.eval()
-    try:
-        yield
-    finally:
-        for layer, was_training in modes:
-            layer.training = was_training
 
 
 def _threads() -> AbstractContextManager[None]:

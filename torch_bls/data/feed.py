@@ -62,7 +62,7 @@ class Feed:
         self.is_in_memory = self._whole is not None or isinstance(data, list)
         self.target_name: str | None = None  # if the targets are a named series
         self.has_begun = False  # whether the first batch of the latest pass has been handed out
-        self.shrink: Callable[[CheckedBatch], CheckedBatch] | None = None  # for batches that wait
+        self.shrink: Callable[[CheckedBatch], CheckedBatch | None] | None = None  # those that wait
 
         self._weight_key: int | str | None = None
         self._weights: np.ndarray | None = None
@@ -191,8 +191,9 @@ class Feed:
         batch = next(self._unread, None)
         if batch is None:
             return None
-        if self.shrink is not None:
-            batch = self.shrink(batch)
+        smaller = None if self.shrink is None else self.shrink(batch)
+        if smaller is not None:
+            batch = smaller
         elif not self.is_in_memory:  # a generator may refill one buffer for every batch
             batch = replace(batch, x=_copied(batch.x))
         self._ahead.append(batch)

@@ -17,6 +17,7 @@ _MOST_CHANNELS = 4  # of an ordinary picture. A side is longer, or it might be t
 _READ_SIDE = 64
 _SHORTEST_READ_SIDE = 16
 _SHORTEST_GREY_SIDE = 12  # of bare matrices, which might otherwise be series of a few channels
+_SHORTEST_PHOTOGRAPH_SIDE = 512  # of bare matrices of one size; a series has fewer channels
 
 
 def sides_of(shapes: set[tuple[int, ...]], are_pictures: bool) -> Sides | None:
@@ -25,7 +26,8 @@ def sides_of(shapes: set[tuple[int, ...]], are_pictures: bool) -> Sides | None:
     lengths = np.array(list(shapes)) if len(axis_counts) == 1 else np.zeros((1, 0))
     if lengths.shape[1] == 2:
         vary_both_ways = np.ptp(lengths, axis=0).all() and lengths.min() >= _SHORTEST_GREY_SIDE
-        return (0, 1) if are_pictures or vary_both_ways else None
+        are_photographs = lengths.min() >= _SHORTEST_PHOTOGRAPH_SIDE
+        return (0, 1) if are_pictures or vary_both_ways or are_photographs else None
     if lengths.shape[1] != 3:
         return None
     for channel_axis, sides in ((2, (0, 1)), (0, (1, 2))):

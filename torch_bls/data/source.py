@@ -14,6 +14,7 @@ from torch_bls.data.feed import CheckedBatch, Feed
 from torch_bls.data.first_rows import learnt_form
 from torch_bls.data.inputs import InputForm, InputRule, has_slices, slice_rows
 from torch_bls.data.rows import Rows, rechunk
+from torch_bls.data.shapes import shape_of
 from torch_bls.data.tables.schema import LevelNames, TableOptions
 from torch_bls.memory import CPU
 
@@ -21,6 +22,7 @@ CALIBRATION_ROWS = 4096  # that set the layers
 
 _CHUNK_VALUES = 2**25
 _FEWEST_CHUNK_ROWS = 64
+_FLOAT_BYTES = 4  # to which each byte of a picture grows
 
 
 class Source:
@@ -35,7 +37,7 @@ class Source:
         self._to_predict = to_predict
         self._head: deque[Rows] = deque()  # of the next pass
         self._rest: Iterator[Rows] | None = None  # of the next pass, once it has been looked into
-        if form.full_shape is not None and not feed.is_in_memory:
+        if form.sides is not None and not feed.is_in_memory:
             feed.shrink = functools.partial(_reduced, form)
 
     @classmethod
@@ -138,10 +140,13 @@ def rows_that_fit(rows: int, form: InputForm) -> int:
     return min(rows, max(_FEWEST_CHUNK_ROWS, _CHUNK_VALUES // math.prod(form.coded_shape)))
 
 
-def _reduced(form: InputForm, batch: CheckedBatch) -> CheckedBatch:
-    """Large images in the model's own size."""
-    if batch.is_converted:
-        return batch
+def _reduced(form: InputForm, batch: CheckedBatch) -> CheckedBatch | None:
+    """Images in the model's own size; or None if they are not far larger."""
+    if batch.is_converted or not has_slices(batch.x):
+        return None
+    samples = batch.x if isinstance(batch.x, list | tuple) else batch.x[:1]
+    if max(math.prod(shape_of(each)) for each in samples) <= _FLOAT_BYTES * math.prod(form.shape):
+        return None
     name = f"The input of {batch.where}"
     step = slice_rows(batch.x)
     starts = range(0, len(batch.y), step)

@@ -228,7 +228,8 @@ class BLS(nn.Module):
     @property
     def weight(self) -> Tensor:
         """The output weights W, such that model(x) is model.transform(x) @ W."""
-        return self._predictor.weight_in_target_units()
+        with _safe_threads():
+            return self._predictor.weight_in_target_units()
 
     @_in_turn
     def fit(
@@ -276,6 +277,7 @@ class BLS(nn.Module):
         counts, and any row that is alone in its class, rotated. protocol="sharing" hides both.
         """
         decay = checked_decay(decay)
+        earlier = self._fitted
         settings = self._settings_here()
         with training_mode():
             request = self._ridge_request(ridge)
@@ -286,6 +288,11 @@ class BLS(nn.Module):
                 fitted = first_fit(call, settings, ALONE, is_stream=True)
             else:
                 fitted = add_rows(self._fitted, call, settings, decay)
+        if self._fitted is not earlier:
+            raise ValueError(
+                "The data of this partial_fit changed the model while it was read, so its own rows "
+                "were not added. Make one call after the other."
+            )
         return self._adopt(fitted)
 
     @_in_turn
@@ -495,7 +502,10 @@ class BLS(nn.Module):
         return pickling.plain_state(super().__getstate__(), self.state_dict())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        settings, fitted = pickling.settings_and_fit(state)
+        with _safe_threads():
+            settings, fitted = pickling.settings_and_fit(state)
+        if fitted is not None and settings.device is not None:  # as after a map_location
+            settings = dataclasses.replace(settings, device=fitted.predictor.nodes.template.device)
         super().__setstate__({**state, "_settings": settings, "_fitted": None})
         if fitted is not None:
             self._adopt(fitted)

@@ -63,6 +63,7 @@ class _ThreadState(threading.local):
 
 
 _state = _ThreadState()
+_FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC
 _first_process = os.getpid()
 _turns: WeakKeyDictionary[object, threading.RLock] = WeakKeyDictionary()
 
@@ -72,7 +73,17 @@ if hasattr(os, "register_at_fork"):
 
 def is_forked() -> bool:
     """If so, torch's threads may be the parent's, and an operation would wait for them for ever."""
-    return os.getpid() != _first_process
+    return os.getpid() != _first_process or _was_forked_before_import()
+
+
+@functools.cache
+def _was_forked_before_import() -> bool:
+    """Linux notes whether a process has run a program of its own since its fork."""
+    try:
+        flags = Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6]
+    except (OSError, IndexError):
+        return False
+    return bool(int(flags) & _FORKED_WITHOUT_EXEC)
 
 
 def turn_at(owner: object) -> threading.RLock:

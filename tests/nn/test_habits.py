@@ -85,14 +85,16 @@ def test_its_own_state_dict_leaves_a_model_able_to_learn():
 
 
 IN_A_FORKED_CHILD = """
-import multiprocessing, torch, torch_bls
+import multiprocessing, pickle, torch, torch_bls
 torch.set_num_threads(2)
 x = torch.randn(600, 100)
-model = torch_bls.fit((x, x[:, 0] > 0), enhancement_nodes=50, features="random")
+model = torch_bls.fit((x, x[:, 0] > 0), enhancement_nodes=400, features="random")
 def use():
     for method in (model, model.predict, model.predict_proba, model.unfamiliarity):
         method(x)
     model.partial_fit((x, x[:, 0] > 0))
+    pickle.loads(pickle.dumps(model))
+    2 * model.summarise((x, x[:, 0] > 0))
 use()
 child = multiprocessing.get_context("fork").Process(target=use)
 child.start()
@@ -162,3 +164,31 @@ def test_large_images_wait_in_the_models_own_size():
     Source(feed, learnt_form(feed, "auto", TableOptions()))
     first, *others = (batch.x.numel() for batch in feed.ahead(4))
     assert len(others) == 3 and max(others) < first / 100
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+@pytest.mark.parametrize(
+    "make", [lambda: torch.jit.script(torch.nn.Linear(5, 8)), lambda: torch.nn.LazyLinear(8)]
+)
+def test_scripted_and_lazy_backbones(make):
+    x, y, _ = problem("classes")
+    model = torch_bls.fit((x, y), features=make(), enhancement_nodes=10)
+    assert model.feature_nodes == 8 and not any(each.requires_grad for each in model.parameters())
+
+
+def test_a_backbone_never_enters_training_mode():
+    x, y, _ = problem("classes")
+    model = torch_bls.fit((x, y), features=torch.nn.Dropout(), enhancement_nodes=10).train()
+    assert model.training and not model.nodes.backbone.module.training
+
+
+def test_an_increment_within_another_is_not_lost_in_silence():
+    model, x, y = fitted("classes")
+
+    def batches():
+        yield x[150:200], y[150:200]
+        model.partial_fit((x[200:210], y[200:210]))
+
+    with pytest.raises(ValueError, match="changed the model while it was read"):
+        model.partial_fit(batches())
+    assert model.report.rows == 160

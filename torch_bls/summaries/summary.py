@@ -7,6 +7,7 @@ from pathlib import Path
 from torch_bls import checks
 from torch_bls.summaries import file
 from torch_bls.summaries.contents import Contents
+from torch_bls.threads import one_core
 
 
 class Summary:
@@ -35,15 +36,18 @@ class Summary:
         """How many there are, whatever their weights."""
         return self._contents.rows
 
+    @one_core()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file of about 4 bytes x nodes², atomically."""
         file.write(Path(path).expanduser(), self._contents)
 
     @classmethod
+    @one_core()
     def load(cls, path: str | os.PathLike[str]) -> "Summary":
         """Open a file written by `save`. No code in it is run."""
         return cls(file.read(Path(path).expanduser()))
 
+    @one_core()
     def __add__(self, other: "Summary") -> "Summary":
         if not isinstance(other, Summary):
             return NotImplemented
@@ -53,11 +57,13 @@ class Summary:
         """`sum` begins with zero."""
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
+    @one_core()
     def __sub__(self, other: "Summary") -> "Summary":
         if not isinstance(other, Summary):
             return NotImplemented
         return Summary(self._contents.minus(other._contents))
 
+    @one_core()
     def __mul__(self, factor: float) -> "Summary":
         if not isinstance(factor, numbers.Real):
             return NotImplemented

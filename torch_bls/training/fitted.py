@@ -1,7 +1,7 @@
 """The outcome of a fit or an increment."""
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -101,9 +101,11 @@ class Predictor:
 
     def scores_of(self, data: Any, *, keeps_graph: bool = False) -> Tensor:
         """For anything that `predict` takes."""
-        if isinstance(data, Tensor):
+        given = data.values() if self.form.fields and isinstance(data, Mapping) else [data]
+        tensors = [each for each in given if isinstance(each, Tensor)]
+        if tensors:
             must_keep_graph = is_recording() or is_transformed()
-            if must_keep_graph or (keeps_graph and needs_graph(data)):
+            if must_keep_graph or (keeps_graph and any(map(needs_graph, tensors))):
                 with full_precision():
                     return self.readout(self.nodes_of(data))
         return self.scores(input_batches(data, self.form))

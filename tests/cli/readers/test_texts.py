@@ -27,7 +27,10 @@ def read(path):
     """Its texts, and all that was said."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        blocks = list(table_blocks(path, {}, ["text"]))
+        try:
+            blocks = list(table_blocks(path, {}, ["text"]))
+        except ValueError as error:
+            return [], str(error)
     texts = [text for block in blocks for text in block.columns[block.names.index("text")].values]
     return texts, " ".join(str(each.message) for each in caught)
 
@@ -59,7 +62,7 @@ def test_joined_by_tabs(folder, texts, layout):
     path.write_text("".join("\t".join(row) + "\n" for row in rows), "utf-8")
     found, said = read(path)
     is_whole = without(r'[\s"]', found) == without(r'[\s"]', texts)
-    assert is_whole or (len(layout) == 1 and "quotation marks enclose" in said)
+    assert is_whole or "quotation mark" in said
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -72,6 +75,21 @@ def test_stray_marks_far_down_a_file(folder, layout):
     if len(layout) > 1:
         (folder / "far.csv").write_text("".join(",".join(row) + "\n" for row in rows))
         assert "lines 222 to 322, which look like rows" in read(folder / "far.csv")[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("ragged.tsv", 'text\ty\n"a\t1\n' + "b\t1\n" * 5 + 'c\tc\t1\nd"\t1\n', "lines 2 to 9"),
+        ("pasted.tsv", 'y\ttext\n1\t"see\nx\t1\ny\t2\nz\t3"\n', "lines 2 to 5"),
+        ("escaped.tsv", "text\ty\n" + '"a"\t"b"\n' * 5 + '"a \\"b\\""\t"b"\n', "line 7"),
+        ("lone.csv", 'text\n"open\ntwo\nthree\nit is 5"\nlast\n', "lines 2 to 5"),
+    ],
+    ids=["ragged", "pasted", "escaped", "lone"],
+)
+def test_a_doubt_is_never_silent(folder, name, content, cause):
+    (folder / name).write_text(content)
+    assert cause in read(folder / name)[1]
 
 
 @pytest.mark.parametrize(

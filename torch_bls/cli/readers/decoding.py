@@ -80,7 +80,9 @@ def _guessed_encoding(file: IO[bytes], name: str) -> str:
 
 
 def _has_stray_nul(head: bytes) -> bool:
-    """Whether it has lines of text apart from its zero bytes, the first of which has none."""
+    """Whether it has lines of text apart from a few zero bytes, and the first line has none."""
+    if head.count(0) > _UTF16_LEAST_ZERO_SHARE * len(head):
+        return False
     first_line = head.partition(b"\n")[0]
     return b"\n" in head and 0 not in first_line and not _CONTROL_BYTE.search(head)
 

@@ -16,8 +16,9 @@ from torch_bls.cli.readers.unpacked import size_of
 from torch_bls.errors import warn
 
 TEXT_LETTERS = 2**20  # that are looked through at a time
-SURE_LINES = 4  # so many lines of one text do not each have a row's shape by chance
+SURE_LINES = 4  # so many lines of one text seldom have a row's shape by chance
 
+_MOST_LINES = 3 / 4  # as a share; among swallowed rows, a few may be out of shape
 _MOST_CELL_LETTERS = 2**24
 _LINE_END = " \r\n\x1a"  # the last is the mark with which DOS ended a file
 
@@ -69,8 +70,8 @@ def watched_for_swallowed_rows(
 
 def _warn_if_rows(line: int, cells: list[str], dialect: Dialect, name: str) -> None:
     lines = dialect.delimiter.join(cells).split("\n")
-    counts = {text.count(dialect.delimiter) for text in lines}
-    if len(lines) >= SURE_LINES and len(cells) > 1 and counts == {len(cells) - 1}:
+    row_shaped = sum(text.count(dialect.delimiter) == len(cells) - 1 for text in lines)
+    if len(cells) > 1 and len(lines) >= SURE_LINES and row_shaped >= _MOST_LINES * len(lines):
         warn(
             f"{name}: quotation marks enclose lines {line} to {line + len(lines) - 1}, which look "
             "like rows, and are read as one. If they are rows, double each mark, and put another "

@@ -5,11 +5,10 @@ import io
 import re
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import IO
 
-from torch_bls.cli.readers.decoding import lines_of
 from torch_bls.cli.readers.delimited import (
     SURE_LINES,
     TEXT_LETTERS,
@@ -21,6 +20,7 @@ from torch_bls.cli.readers.sheets import HEAD_RECORDS
 from torch_bls.errors import warn
 
 _DELIMITERS = "\t;,|"  # of two that fit equally well, the earlier wins
+_ENCLOSED = re.compile('".*"')
 _DECLARATION = re.compile(r'"?sep=(.)"?[ \t]*[\r\n]', re.IGNORECASE)  # Excel's first line "sep=;"
 
 
@@ -100,50 +100,65 @@ def _has_quotes(file: IO[str]) -> bool:
 
 def _is_quoted(file: IO[str], name: str, dialect: Dialect) -> bool:
     """By the reading under which fewer lines of the whole file are out of shape."""
-    file.seek(0)
-    plain = Counter(
-        len(cells) for _, cells in records(file, replace(dialect, is_quoted=False), name) if cells
-    )
-    quoted: Counter[int] = Counter()
-    spans = []  # the first and last line of each record that has several
-    file.seek(0)
+    plain = _Reading.of(file, name, replace(dialect, is_quoted=False))
     try:
-        for line, cells in records(file, dialect, name):
-            if cells:
-                quoted[len(cells)] += 1
-            breaks = sum(cell.count("\n") for cell in cells)
-            if breaks:
-                spans.append((line, line + breaks))
+        quoted = _Reading.of(file, name, dialect)
     except QuotingError:
-        return False
-    if _misfits(quoted) != _misfits(plain):
-        return _misfits(quoted) < _misfits(plain)
-    return not spans or _are_long_cells(file, name, dialect, spans)
-
-
-def _misfits(widths: Counter[int]) -> int:
-    return widths.total() - max(widths.values(), default=0)
-
-
-def _are_long_cells(
-    file: IO[str], name: str, dialect: Dialect, spans: list[tuple[int, int]]
-) -> bool:
-    """Whether quotation marks join these lines, each of which would also do as a row."""
-    if not dialect.is_split and name.lower().removesuffix(".gz").endswith(".csv"):
+        return plain.is_mostly_enclosed  # and is then refused, with the line at fault
+    if quoted.misfits != plain.misfits:
+        return quoted.misfits < plain.misfits
+    if not quoted.spans:
         return True
-    first, last = spans[0]
-    if dialect.is_split and last - first + 1 >= SURE_LINES:
-        return False
-    are_cells = not dialect.is_split and _was_written_quoted(file, name, len(spans))
-    reading = "one row" if are_cells else "a row each"
+
+    # Marks enclose some lines, each of which would also do as a row.
+    first, last = quoted.spans[0]
+    is_by_program = plain.is_mostly_enclosed or plain.has_doubled_marks
+    if dialect.is_split:
+        is_one_row = is_by_program
+    else:
+        # Stray marks seldom pair up twice, or so near each other.
+        is_one_row = is_by_program or len(quoted.spans) > 1 or last - first + 1 < SURE_LINES
+        if name.lower().removesuffix(".gz").endswith(".csv"):
+            if is_one_row:
+                return True
+            is_one_row = True
     warn(
-        f"{name}: quotation marks enclose lines {first} to {last}, which are read as {reading}. "
-        "If that is wrong, save the file as CSV or JSON lines."
+        f"{name}: quotation marks enclose lines {first} to {last}, which are read as "
+        f"{'one row' if is_one_row else 'a row each'}. If that is wrong, save the table as JSON "
+        "lines, or as CSV with a column of row numbers."
     )
-    return are_cells
+    return is_one_row
 
 
-def _was_written_quoted(file: IO[str], name: str, long_cells: int) -> bool:
-    """A program doubles the marks within a quoted cell. Stray ones seldom pair up twice."""
-    file.seek(0)
-    return long_cells > 1 or any('""' in line for line in lines_of(file, name))
+@dataclass
+class _Reading:
+    """What the whole file is like in one dialect."""
+
+    widths: Counter[int] = field(default_factory=Counter)
+    spans: list[tuple[int, int]] = field(default_factory=list)  # of records with several lines
+    enclosed: int = 0  # records with a cell that begins and ends with a mark
+    has_doubled_marks: bool = False
+
+    @classmethod
+    def of(cls, file: IO[str], name: str, dialect: Dialect) -> "_Reading":
+        reading = cls()
+        file.seek(0)
+        for line, cells in records(file, dialect, name):
+            if not cells:
+                continue
+            reading.widths[len(cells)] += 1
+            text = "".join(cells)
+            if "\n" in text:
+                reading.spans.append((line, line + text.count("\n")))
+            if '"' in text:
+                reading.enclosed += any(map(_ENCLOSED.fullmatch, cells))
+                reading.has_doubled_marks |= any('""' in cell for cell in cells)
+        return reading
+
+    @property
+    def misfits(self) -> int:
+        return self.widths.total() - max(self.widths.values(), default=0)
+
+    @property
+    def is_mostly_enclosed(self) -> bool:
+        return self.enclosed > self.widths.total() / 2

@@ -124,7 +124,8 @@ def keyed_table(
 
     inputs = replace(schema, target=target).typed(inputs, file_name)
     if len(rows) < len(frame):
-        has_na = target.kind == "category" and "NA" in cells.objects()
+        is_settled = is_category or "na" in target.gaps or len(classes) or y.dtype.kind != "U"
+        has_na = not is_settled and "NA" in cells.objects()
         advice = f" If NA is a class, pass --columns '{name}=category'." if has_na else ""
         warn(
             f"{file_name}: {len(frame) - len(rows):,} row(s) with no {name!r} are skipped.{advice}"

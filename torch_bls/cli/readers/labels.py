@@ -43,20 +43,20 @@ def _is_missing(label: Any, gaps: Collection[str]) -> bool:
 
 def _is_code(label: str, others: list[str], classes: Sequence[Any], is_category: bool) -> bool:
     """Whether "NA" is North America or sodium, and not R's word for a gap."""
-    if len(classes):
-        return label in classes
+    if label in classes:
+        return True
     if is_category:
         return not all(text.lower() in TRUTH or number_of(text, ".") is not None for text in others)
-    shape = _shape(label)
-    if not others or any(_shape(text) != shape for text in others):
+    if len(classes) or not others or not all(_is_written_like(label, text) for text in others):
         return False
-    if label == "NA":
-        warn("'NA' is taken for a class, like the other codes. If it is a gap, pass --gaps NA.")
+    warn(f"{label!r} is taken for a class, like the other codes. If it is a gap, pass --gaps NA.")
     return True
 
 
-def _shape(text: str) -> list[tuple[bool, bool]]:
-    return [(letter.isupper(), letter.islower()) for letter in text]
+def _is_written_like(label: str, other: str) -> bool:
+    if label.istitle():  # as the symbols of elements are
+        return other.istitle() and len(other) <= len(label)
+    return label.isupper() and other.isupper() and len(other) == len(label)
 
 
 def indicator_lists(values: Any, name: str) -> tuple[np.ndarray, np.ndarray] | None:

@@ -52,3 +52,10 @@ def test_a_column_from_an_earlier_format_reads_as_it_did():
     cells = Cells(["καλός", "ΚΑΛΟΣ"])
     assert not np.array_equal(*coded_words(earlier, cells))
     assert np.array_equal(*coded_words(replace(earlier, is_folded=True), cells))
+
+
+def test_levels_that_fold_alike_still_match_by_their_case():
+    y = np.arange(40) % 2
+    taught = pd.DataFrame({"town": np.array(["Kır", "Kir"])[y]})
+    model = torch_bls.fit((taught, y), enhancement_nodes=20)
+    assert model.predict(pd.DataFrame({"town": ["kır", "kir"]})).tolist() == [0, 1]

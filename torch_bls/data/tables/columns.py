@@ -319,7 +319,8 @@ def _level_codes(
     for spelling in spellings:
         level = level_of(spelling, verbatim)
         if level not in known and in_any_case:
-            level = by_folded_text.get(_folded(level, column.is_folded), level)
+            alike = (by_folded_text.get(form) for form in _folded(level, column.is_folded))
+            level = next(filter(None, alike), level)
         if level not in known and _is_known_rounded(spelling, known):
             level = level_of(float(spelling))
         code = code_of(level)
@@ -356,13 +357,15 @@ def _known_levels(
 ) -> tuple[set[str], dict[str, str]]:
     """A model's levels, and the same by their folded text."""
     levels = [level_of(spelling, verbatim) for spelling in spellings]
-    return set(levels), {_folded(level, is_folded): level for level in levels}
+    forms = {level: _folded(level, is_folded) for level in levels}
+    by_loosest = {forms[level][-1]: level for level in levels}
+    return set(levels), by_loosest | {forms[level][0]: level for level in levels}
 
 
-def _folded(level: str, is_folded: bool) -> str:
-    """In one letter case, and with plain spaces: web pages and spreadsheets have no-break ones."""
-    plain = folded(level) if is_folded else level.casefold()
-    return " ".join(plain.split())
+def _folded(level: str, is_folded: bool) -> list[str]:
+    """In one letter case and with plain spaces; and then more loosely."""
+    forms = [level.casefold(), folded(level)] if is_folded else [level.casefold()]
+    return [" ".join(form.split()) for form in forms]
 
 
 def _parsed_codes(

@@ -7,6 +7,7 @@ from PIL import Image
 from torch.utils.data import DataLoader
 
 import torch_bls
+from torch_bls.data.inputs import InputForm
 from torch_bls.data.pictures import picture_shape, with_pixels
 
 LABELS = np.arange(40) % 2
@@ -96,3 +97,10 @@ def test_a_photograph_is_turned_upright(tmp_path, suffix):
     with Image.open(tmp_path / f"a.{suffix}") as photograph:
         assert picture_shape(photograph) == pixels.shape
         assert np.array_equal(with_pixels([photograph])[0], pixels)
+        earlier, today = (
+            InputForm((20, 14, 3), sides=(0, 1), is_upright=each) for each in (False, True)
+        )
+        as_stored = suffix == "png"  # Pillow turns a TIFF by itself
+        assert (
+            earlier.convert([photograph], "x").equal(today.convert([photograph], "x")) != as_stored
+        )

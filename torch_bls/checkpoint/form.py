@@ -38,6 +38,8 @@ def describe(form: InputForm) -> dict[str, Any]:
         described["channels"] = form.channels
     if form.longest is not None:
         described["longest"] = form.longest
+    if form.is_upright:
+        described["is_upright"] = True
     if form.sides is not None:
         described["sides"] = form.sides
     if form.full_shape is not None:
@@ -60,6 +62,7 @@ def rebuild(layout: dict[str, Any]) -> InputForm:
         magnitudes=_magnitudes(layout["magnitudes"]),
         channels=_channels(layout.get("channels"), shape),
         sides=_sides(layout.get("sides"), shape),
+        is_upright=bool(layout.get("is_upright")),
         full_shape=_full_shape(layout, shape),
         longest=checks.whole_number("longest", layout["longest"]) if "longest" in layout else None,
     )

@@ -54,6 +54,7 @@ class InputForm:
     channels: tuple[str, ...] | None = None  # the columns' names, if each sample was a frame
     sides: resizing.Sides | None = None  # of an image, which is resized if they have other lengths
     full_shape: tuple[int, ...] | None = None  # of large images, which are reduced to `shape`
+    is_upright: bool = False  # whether photographs are turned as noted, which format 5 began
     longest: int | None = None  # the most steps of any series that was learnt
 
     @classmethod
@@ -76,7 +77,7 @@ class InputForm:
         x = with_channels(x, channels, name)
         as_images = cls._of_images(x, rule)
         if as_images is not None:
-            return as_images._with_features(name)
+            return replace(as_images, is_upright=True)._with_features(name)
         time_axis = None
         if rule in ("auto", "series") and not are_pictures(x):
             time_axis = series.time_axis_of(x, name, rule == "series")
@@ -87,7 +88,7 @@ class InputForm:
         shape = tuple(values.shape[1:]) or (1,)
         is_integer = named_inputs.is_integer(x)
         form = cls(shape, is_integer=is_integer, time_axis=time_axis, channels=channels)
-        return form._with_features(name)
+        return replace(form, is_upright=len(shape) > 1)._with_features(name)
 
     @classmethod
     def _of_images(cls, x: Any, rule: InputRule) -> "InputForm | None":
@@ -199,7 +200,7 @@ class InputForm:
             x = self._coded(x, name, names, to_predict)
         x = unboxed(x)
         were_pictures = are_pictures(x)
-        x = with_pixels(x, self.shape)
+        x = with_pixels(x, self.shape, self.is_upright)
         x = with_channels(x, self.channels, name)
         if self.sides is not None:
             is_reduced = self.full_shape is not None

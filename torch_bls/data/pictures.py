@@ -63,7 +63,7 @@ def are_pictures(x: Any) -> bool:
     return isinstance(x, list | tuple) and len(x) > 0 and is_picture(x[0])
 
 
-def with_pixels(x: Any, shape: tuple[int, ...] | None = None) -> Any:
+def with_pixels(x: Any, shape: tuple[int, ...] | None = None, is_upright: bool = True) -> Any:
     """`x`; or if it is a list of pictures, their pixels in one mode.
 
     `shape` is that of the model's samples, if there is a model. The bands come last, unless it has
@@ -71,7 +71,8 @@ def with_pixels(x: Any, shape: tuple[int, ...] | None = None) -> Any:
     """
     if not are_pictures(x):
         return x
-    x = [_upright(image) for image in x]
+    if is_upright:
+        x = [_upright(image) for image in x]
     modes = {image.mode for image in x}
     band_axis = None
     if shape is None:

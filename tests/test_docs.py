@@ -5,7 +5,6 @@ import inspect
 import re
 import shlex
 from operator import attrgetter
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -120,7 +119,7 @@ def test_the_reference_has_every_export():
     ["fit", "load", "BLS", "Summary", "LocalRidgeSolver", "OutsourcedRidgeSolver", "fleet.Plan"],
 )
 def test_the_example_in_a_docstring(name):
-    names = {"torch": torch, "torch_bls": torch_bls, "Path": Path}
+    names = {"torch": torch, "torch_bls": torch_bls}
     text = attrgetter(name)(torch_bls).__doc__
     example = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
     failed, tried = doctest.DocTestRunner().run(example)

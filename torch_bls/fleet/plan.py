@@ -47,10 +47,12 @@ class Plan:
 
     Each message may be passed as its object or as its bytes. One that is refused raises FleetError.
 
+    >>> from pathlib import Path
+    >>> from torch_bls import fleet
     >>> x, y = torch.randn(300, 4), torch.randn(300)
-    >>> keys = [torch_bls.fleet.Key.generate() for _ in range(2)]
+    >>> keys = [fleet.Key.generate() for _ in range(2)]
     >>> public = torch_bls.fit((x[:100], y[:100]), enhancement_nodes=20)
-    >>> plan = torch_bls.fleet.Plan(public, [key.public for key in keys], [keys[0].public])
+    >>> plan = fleet.Plan(public, [key.public for key in keys], [keys[0].public])
     >>> sent = [plan.contribute((x[i::2], y[i::2]), key) for i, key in enumerate(keys)]
     >>> release = plan.release([each.slip for each in sent], keys[0], Path.cwd() / "ledger")
     >>> plan.finish(sent, [release]).report.rows

@@ -136,6 +136,7 @@ def test_many_rows_outweigh_the_noise(tmp_path):
 
 
 @pytest.mark.full
+@pytest.mark.filterwarnings("ignore:No device had a row", "ignore:Nothing in the total stands out")
 def test_the_attack_finds_rows_only_without_noise(digits, tmp_path):
     x, y = digits.x.flatten(1), digits.y
     model = torch_bls.fit((x[:300], y[:300]), feature_nodes=64, enhancement_nodes=100, seed=0)
@@ -145,11 +146,9 @@ def test_the_attack_finds_rows_only_without_noise(digits, tmp_path):
     for terms in ({}, {"epsilon": 3}):
         parties = Parties(model, tmp_path, keyholders=1, **terms)
         sent = parties.contributions(shards)
-        with torch.no_grad(), pytest.MonkeyPatch.context() as patch:
-            patch.setattr("torch_bls.fleet.exact.warn", lambda message: None)
-            total = parties.plan._coding.contents_of(
-                *parties.plan._sum.total(sent, parties.releases(sent))
-            )
+        sums = parties.plan._sum.total(sent, parties.releases(sent))
+        with torch.no_grad():
+            total = parties.plan._coding.contents_of(*sums)
         found.append(recovered_rows(model, total.gram, secret, starts=x[400:460], steps=150))
     assert found[0] >= 4 and found[1] == 0
 

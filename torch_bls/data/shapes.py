@@ -5,9 +5,13 @@ from typing import Any
 
 from torch_bls.data.pictures import is_picture, picture_shape
 
+_SCALARS = frozenset({bool, int, float, str, type(None)})
+
 
 def shape_of(values: Any) -> tuple[int, ...]:
     """Nested lists and dicts are judged by their first items."""
+    if type(values) in _SCALARS:  # first, since a wide record has thousands
+        return ()
     if _holds_arrays(values):
         return (len(values), *shape_of(next(iter(values))))
     if isinstance(values, tuple | list):
